@@ -1,0 +1,25 @@
+"""Timing of a baseline beside the code that pytest-benchmark times."""
+
+import time
+from collections.abc import Callable
+
+
+def best_time(function: Callable[[], object], *, budget: float = 0.5, least: int = 1) -> float:
+    """The shortest wall time in seconds, over ``least`` calls or as many as fit the budget."""
+    times: list[float] = []
+    while len(times) < least or sum(times) < budget:
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6)):
+        if seconds >= size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds * 1e9:.3g} ns"
+
+
+def versus(ours: float, baseline: float) -> str:
+    return f"{duration(ours)} against {duration(baseline)}"

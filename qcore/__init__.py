@@ -1,0 +1,1 @@
+"""Queueing networks with finite buffers and bursty, correlated traffic."""

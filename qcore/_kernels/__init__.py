@@ -1,0 +1,1 @@
+"""Compiled kernels, built from ``pyx/``. Their callers validate all input."""
