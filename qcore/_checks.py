@@ -1,6 +1,7 @@
 """Conversion and validation of arguments, shared by every layer."""
 
 import difflib
+import importlib
 import math
 import numbers
 import reprlib
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qcore.errors import ModelError
+from qcore.errors import MissingExtraError, ModelError
 
 Array = NDArray[np.float64]
 
@@ -149,3 +150,13 @@ def generator(rng: Any) -> np.random.Generator:
         return np.random.default_rng(rng)
     except (TypeError, ValueError):
         raise ModelError(f"rng must be a Generator or a seed, not {show(rng)}") from None
+
+
+def extra(module: str, name: str) -> Any:
+    """Import a module that only the extra called ``name`` installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise MissingExtraError(
+            f'this needs {module.partition(".")[0]}; in the qcore folder, run pip install ".[{name}]"'
+        ) from None

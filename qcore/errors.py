@@ -43,3 +43,7 @@ class DeadlockError(QcoreError):
 
 class QcoreWarning(UserWarning):
     """The answer is usable, but something about it deserves attention."""
+
+
+class MissingExtraError(QcoreError, ImportError):
+    """An optional dependency is not installed."""

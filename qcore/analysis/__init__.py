@@ -1,0 +1,1 @@
+"""Network methods, one module each, and the driver that the decompositions share."""

@@ -1,0 +1,244 @@
+"""The loop that every decomposition method shares (Sadre 2006, chapter 2).
+
+Strong components are taken upstream first. Within one, merge, serve and split are repeated until
+the streams that close its loops settle.
+"""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import Generic
+
+import numpy as np
+
+from qcore import _checks as check
+from qcore._checks import Array
+from qcore.analysis.anderson import Anderson
+from qcore.analysis.decomposition import Decomposition, Stream
+from qcore.analysis.totals import network_result
+from qcore.analysis.wiring import Wiring
+from qcore.errors import ConvergenceError, ModelError, QcoreError, UnstableError
+from qcore.network.results import UNVISITED, Result
+
+MAX_WORKERS = 1_024
+# Rounding must not make a load of exactly 1 look stable.
+_FULL_LOAD = 1 - 1e-12
+# While a loop settles, an overloaded station is fed at this load instead.
+_RELIEVED_LOAD = 0.999
+# A stream this much slower than its station's service is no traffic at all.
+_NEGLIGIBLE = 1e-100
+_RUNAWAY = 1e12
+
+
+def decompose(
+    method: Decomposition[Stream], *, tol: float = 1e-9, max_iter: int = 200, workers: int = 1
+) -> Result:
+    """Run a method on its network. The result does not depend on ``workers``."""
+    tol, max_iter = check.positive(tol, "tol"), check.count(max_iter, "max_iter")
+    workers = check.count(workers, "workers", most=MAX_WORKERS)
+    if workers == 1:
+        return _Run(method, tol, max_iter).solve()
+    pool = ThreadPoolExecutor(workers)
+    try:
+        return _Run(method, tol, max_iter, pool, workers).solve()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+class _Run(Generic[Stream]):
+    def __init__(
+        self,
+        method: Decomposition[Stream],
+        tol: float,
+        max_iter: int,
+        pool: Executor | None = None,
+        workers: int = 1,
+    ) -> None:
+        self.method, self.graph = method, method.graph
+        self.tol, self.max_iter, self.pool, self.workers = tol, max_iter, pool, workers
+        self.wiring = Wiring(self.graph, absorb_self_loops=method.absorbs_self_loops)
+        self.outlets: list[Stream | None] = [None] * (2 * len(self.graph.stations))
+        self.sources: dict[int, Stream] = {}
+        self.results = [UNVISITED] * len(self.graph.stations)
+        self.warnings: dict[int, tuple[str, ...]] = {}
+        self.overloads: dict[int, float] = {}
+        # Within a loop: the streams that stations read before their senders have been solved.
+        self.guesses: dict[int, Stream | None] = {}
+        self.wave_of: Mapping[int, int] = {}
+        self.sweeps, self.residual = 1, 0.0
+
+    def solve(self) -> Result:
+        for singles, loops in self._stages():
+            self._visit_all(singles)
+            self._refuse_overload()
+            for loop in loops:
+                self._settle(loop)
+        warnings = [
+            f"station {self.graph.names[i]!r}: {note}"
+            for i in sorted(self.warnings)
+            for note in self.warnings[i]
+        ]
+        return network_result(
+            self.graph,
+            self.results,
+            method=self.method.name,
+            iterations=self.sweeps,
+            residual=self.residual,
+            warnings=warnings,
+        )
+
+    def _stages(self) -> list[tuple[list[int], list[list[int]]]]:
+        """Lone stations and loops, grouped so that each stage depends on earlier ones only."""
+        stages: list[tuple[list[int], list[list[int]]]] = []
+        depths = [-1] * len(self.graph.stations)
+        inlets = self.wiring.inlets
+        for component in self.graph.components:
+            depth = 1 + max([depths[o >> 1] for i in component for o, _ in inlets[i]], default=-1)
+            for i in component:
+                depths[i] = depth
+            if depth == len(stages):
+                stages.append(([], []))
+            if self.wiring.is_loop(component):
+                stages[depth][1].append(sorted(component))
+            else:
+                stages[depth][0].append(component[0])
+        return stages
+
+    def _visit_all(self, stations: Sequence[int]) -> None:
+        if self.pool is None or len(stations) < 2 * self.workers:
+            self._visit_each(stations)
+            return
+        size = min(-(-len(stations) // self.workers), 64)
+        chunks = [stations[start : start + size] for start in range(0, len(stations), size)]
+        list(self.pool.map(self._visit_each, chunks))
+
+    def _visit_each(self, stations: Sequence[int]) -> None:
+        for i in stations:
+            try:
+                self._visit(i)
+            except QcoreError as error:
+                name = self.graph.names[i]
+                error.args = (f"station {name!r}: {error}",)
+                if isinstance(error, ModelError | UnstableError):
+                    error.station = name
+                raise
+
+    def _source(self, i: int) -> Stream:
+        if i not in self.sources:
+            self.sources[i] = self.method.source(i)
+        return self.sources[i]
+
+    def _visit(self, i: int) -> None:
+        method, station, wave_of = self.method, self.graph.stations[i], self.wave_of
+        parts = [] if station.arrivals is None else [self._source(i)]
+        for outlet, share in self.wiring.inlets[i]:
+            early = wave_of and wave_of.get(outlet >> 1, -1) >= wave_of[i]
+            stream = self.guesses[outlet] if early else self.outlets[outlet]
+            if stream is not None:
+                parts.append(stream if share == 1 else method.split(stream, share))
+        if not parts:
+            self.results[i] = UNVISITED
+            self.outlets[2 * i] = self.outlets[2 * i + 1] = None
+            return
+        stream = parts[0] if len(parts) == 1 else method.merge(i, parts)
+        if station.capacity is None:
+            load = method.rate(stream) / self.wiring.capacity(i)
+            self.overloads.pop(i, None)
+            if load >= _FULL_LOAD:
+                self.overloads[i] = load
+                if not wave_of:
+                    return
+                stream = method.split(stream, _RELIEVED_LOAD / load)
+        visit = method.serve(i, stream)
+        refused = visit.refused
+        if refused is not None and method.rate(refused) * station.service.mean < _NEGLIGIBLE:
+            refused = None
+        self.results[i] = visit.result
+        self.outlets[2 * i], self.outlets[2 * i + 1] = visit.departures, refused
+        if visit.warnings or i in self.warnings:
+            self.warnings[i] = visit.warnings
+
+    def _refuse_overload(self) -> None:
+        if self.overloads:
+            worst = max(sorted(self.overloads), key=self.overloads.__getitem__)
+            raise overload_error(self.graph.names[worst], self.overloads[worst])
+
+    def _entering(self, i: int) -> float:
+        """The rate that reaches a station from outside its loop, which has not been solved yet."""
+        rate = 0.0 if self.graph.stations[i].arrivals is None else self.method.rate(self._source(i))
+        for outlet, share in self.wiring.inlets[i]:
+            if (stream := self.outlets[outlet]) is not None:
+                rate += share * self.method.rate(stream)
+        return rate
+
+    def _settle(self, loop: list[int]) -> None:
+        wiring, stations = self.wiring, self.graph.stations
+        entering = {i: self._entering(i) for i in loop}
+        rates = wiring.estimate_rates(entering)
+        if all(stations[i].capacity is None for i in loop):
+            loads = {i: rates[2 * i] / wiring.capacity(i) for i in loop}
+            self.overloads = {i: load for i, load in loads.items() if load >= _FULL_LOAD}
+            self._refuse_overload()
+        waves = wiring.waves(entering, rates)
+        wave_of = self.wave_of = {i: depth for depth, wave in enumerate(waves) for i in wave}
+        closing = sorted(
+            {o for i in loop for o, _ in wiring.inlets[i] if wave_of.get(o >> 1, -1) >= wave_of[i]}
+        )
+        # Rates are compared on the scale of all that their station handles.
+        scales = [max(rates[o & ~1] + rates[o | 1], 1e-300) for o in closing]
+        self.guesses = {
+            o: self.method.poisson(rates[o]) if rates[o] > _NEGLIGIBLE * scale else None
+            for o, scale in zip(closing, scales, strict=True)
+        }
+        self._iterate(waves, closing, scales)
+        self.wave_of = {}
+        self._refuse_overload()
+
+    def _iterate(self, waves: list[list[int]], closing: list[int], scales: list[float]) -> None:
+        accelerator = Anderson()
+        point = self._coordinates([self.guesses[outlet] for outlet in closing], scales)
+        for sweep in range(1, self.max_iter + 1):
+            for wave in waves:
+                self._visit_all(wave)
+            streams = [self.outlets[outlet] for outlet in closing]
+            image = self._coordinates(streams, scales)
+            changes = np.abs(image - point).max(axis=1)
+            residual = float(changes.max())
+            if residual <= self.tol:
+                self.sweeps, self.residual = max(self.sweeps, sweep), max(self.residual, residual)
+                return
+            if not residual < _RUNAWAY:
+                break
+            proposal = accelerator.propose(point.ravel(), image.ravel()).reshape(image.shape)
+            # A leap may not change a rate by more than a factor of two.
+            proposal[:, 0] = np.clip(proposal[:, 0], image[:, 0] / 2, image[:, 0] * 2)
+            if sweep > 1:
+                streams = [
+                    None if stream is None else self.method.restore(row[0] * scale, row[1:], stream)
+                    for stream, row, scale in zip(streams, proposal, scales, strict=True)
+                ]
+                image = self._coordinates(streams, scales)
+            self.guesses, point = dict(zip(closing, streams, strict=True)), image
+        self._refuse_overload()
+        name = self.graph.names[closing[int(np.argmax(changes))] >> 1]
+        state = "diverges" if not residual < _RUNAWAY else f"still changes by {residual:.2g}"
+        raise ConvergenceError(
+            f"{self.method.name} did not settle: after {sweep} sweeps the traffic that leaves "
+            f"station {name!r} {state}; try another method, a larger max_iter, or simulate"
+        )
+
+    def _coordinates(self, streams: list[Stream | None], scales: list[float]) -> Array:
+        method = self.method
+        silent = method.coordinates(method.poisson(scales[0]))
+        table = np.empty((len(streams), 1 + len(silent)))
+        for row, stream, scale in zip(table, streams, scales, strict=True):
+            row[0] = 0.0 if stream is None else method.rate(stream) / scale
+            row[1:] = silent if stream is None else method.coordinates(stream)
+        return np.nan_to_num(table, copy=False, nan=_RUNAWAY**2, posinf=_RUNAWAY**2)
+
+
+def overload_error(name: str, load: float) -> UnstableError:
+    return UnstableError(
+        f"station {name!r} is unstable: its load is {load:.6g}, and without a capacity it must be "
+        "below 1; give it a capacity, more servers or faster service",
+        name,
+    )

@@ -1,0 +1,107 @@
+"""The table of network methods, and the choice among them."""
+
+import functools
+import importlib
+import inspect
+from types import ModuleType
+from typing import Any
+
+from qcore import _checks as check
+from qcore.errors import ModelError, UnsupportedError
+from qcore.network.graph import Graph
+from qcore.network.model import Network, graph_of
+from qcore.network.results import Result
+from qcore.network.station import Station
+from qcore.processes import Sampler
+
+# Each is the module of that name here, with ``refusal(graph)``, which gives the reason why it
+# cannot take the model or None, and ``solve(graph, **options)``.
+METHODS = (
+    "multiscale",
+    "jackson",
+    "qna",
+    "fifiqueues",
+    "three-moments",
+    "joint-moments",
+    "truncation",
+    "mva",
+    "marie",
+    "exact",
+    "slotted",
+)
+# What ``auto`` tries, most accurate first. A module's ``preferred(graph)``, if it has one, says
+# whether it is exact and cheap for the model.
+_AUTO = ("jackson", "mva", "exact", "multiscale", "marie", "slotted", "fifiqueues")
+
+
+@functools.cache
+def _module(method: str) -> ModuleType:
+    return importlib.import_module(f"qcore.analysis.{method.replace('-', '_')}")
+
+
+def _present(methods: tuple[str, ...]) -> list[str]:
+    import importlib.util
+
+    return [m for m in methods if importlib.util.find_spec(f"qcore.analysis.{m.replace('-', '_')}")]
+
+
+@functools.cache
+def _options(method: str) -> tuple[str, ...]:
+    return tuple(inspect.signature(_module(method).solve).parameters)[1:]
+
+
+def accepting_methods(graph: Graph) -> list[str]:
+    """The methods that can take the model."""
+    if any(map(_has_sampler, graph.stations)):
+        return []
+    return [method for method in _present(METHODS) if _module(method).refusal(graph) is None]
+
+
+def _has_sampler(station: Station) -> bool:
+    return type(station.service) is Sampler or type(station.arrivals) is Sampler
+
+
+def _choose(graph: Graph) -> str:
+    for method in _present(_AUTO):
+        module = _module(method)
+        preferred = getattr(module, "preferred", None)
+        if (preferred is None or preferred(graph)) and module.refusal(graph) is None:
+            return method
+    able = accepting_methods(graph)
+    if able:
+        return able[0]
+    nearest = "slotted" if graph.slotted else "multiscale" if graph.population is None else "marie"
+    reason = _module("exact" if graph.blocking and not graph.slotted else nearest).refusal(graph)
+    raise UnsupportedError(f"no analytic method can take this model: {reason}; use simulate")
+
+
+def solve(network: Network, method: str = "auto", **options: Any) -> Result:
+    """Analyse a network in its steady state.
+
+    ``auto`` runs the most accurate method that is cheap for the model; ``Result.method`` names
+    it. ``options`` go to the method. ``auto`` takes those of ``multiscale``, and drops them if
+    it runs another method.
+
+    Raises ``UnstableError`` if a queue grows without bound, ``UnsupportedError`` if the method
+    cannot take the model, and ``ConvergenceError`` if its iteration fails.
+    """
+    graph = graph_of(network)
+    check.choice(method, "method", ("auto", *METHODS))
+    known = _options("multiscale" if method == "auto" else method) if options else ()
+    for key in options:
+        if key not in known:
+            hint = check.suggestion(key, known) if known else "it has none"
+            raise ModelError(f"method {method!r} has no option {key!r}; {hint}")
+    for station in filter(_has_sampler, graph.stations):
+        raise UnsupportedError(
+            f"station {station.name!r} has a sampler function, which only simulate can use; "
+            "to analyse it, give an array of its samples"
+        )
+    graph.check_overflow_ends()
+    if method == "auto":
+        method = _choose(graph)
+        options = {key: value for key, value in options.items() if key in _options(method)}
+    elif reason := _module(method).refusal(graph):
+        others = ", ".join([*accepting_methods(graph), "simulate"])
+        raise UnsupportedError(f"{method} cannot take this model: {reason}; these can: {others}")
+    return _module(method).solve(graph, **options)

@@ -1,0 +1,66 @@
+"""Picks the command, runs it, and turns errors into a message and an exit status."""
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+import qcore
+from qcore.cli.common import complain, warn
+from qcore.errors import MissingExtraError, ModelError, QcoreError
+
+# Each is a module of this package with ``configure(parser)`` and ``run(arguments)``.
+COMMANDS = {
+    "solve": "analyse a model",
+    "simulate": "simulate a model, with confidence intervals",
+    "compare": "set analytic methods beside a simulation",
+    "sweep": "solve a model over a grid of parameter values",
+    "size": "find the capacity, servers or load that meets a target",
+    "fit": "fit a process to a trace",
+    "bench": "compare QBD solvers",
+    "convert": "translate a model between TOML, JSON and JMT",
+    "example": "list the bundled models, or write one out",
+    "design": "edit a model in the browser",
+}
+INVALID_INPUT, NO_ANSWER, INTERRUPTED = 2, 3, 130
+
+
+def _parser(words: Sequence[str]) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="qcore", description=qcore.__doc__)
+    parser.add_argument("--version", action="version", version=f"qcore {qcore.__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if name in words[:1]:  # only the chosen command pays for its imports
+            module = importlib.import_module(f"qcore.cli.{name}")
+            module.configure(command)
+            command.set_defaults(run=module.run)
+    return parser
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit status."""
+    words = sys.argv[1:] if words is None else words
+    try:
+        arguments = _parser(words).parse_args(words)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: warn([str(message)])
+            status = arguments.run(arguments)
+        sys.stdout.flush()
+        return status or 0
+    except (ModelError, MissingExtraError) as error:
+        return complain(error, INVALID_INPUT)
+    except QcoreError as error:
+        return complain(error, NO_ANSWER)
+    except MemoryError:
+        return complain("there is not enough memory for this", NO_ANSWER)
+    except KeyboardInterrupt:
+        return complain("interrupted", INTERRUPTED)
+    except BrokenPipeError:
+        # The reader, such as `head`, has seen enough. Keep the last flush quiet too.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except OSError as error:
+        return complain(error, INVALID_INPUT)

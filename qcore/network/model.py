@@ -1,0 +1,203 @@
+"""The network that a user builds."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+from qcore import _checks as check
+from qcore.errors import ModelError
+from qcore.network.graph import Graph
+from qcore.network.process_schema import check_keys
+from qcore.network.station import Station, build_station, fault
+
+FORMAT_VERSION = 1
+MAX_STATIONS = 1_000_000
+MAX_POPULATION = 10**7
+
+
+class Network:
+    """Stations and the routes between them. A ``population`` makes the network closed.
+
+    Each station is checked when it is added, and the whole when it is loaded, solved or simulated.
+
+    >>> network = Network()
+    >>> network.add_station("cpu", arrivals={"rate": 1.3}, service={"rate": 1.5}, capacity=10)
+    >>> network.add_station("disk", service={"mean": 0.4, "scv": 4})
+    >>> network.add_route("cpu", "disk", 0.8)
+    >>> network
+    <Network of 2 stations, open>
+    """
+
+    def __init__(
+        self, name: str | None = None, *, population: int | None = None, time: str = "continuous"
+    ) -> None:
+        if name is not None and not isinstance(name, str):
+            raise ModelError(f"the network's name must be text, not {check.show(name)}", key="name")
+        self.name = name
+        self._stations: dict[str, Station] = {}
+        self._checked: Graph | None = None
+        self._time = check.choice(time, "time", ("continuous", "slotted"))
+        self._time_written = False
+        self.population = population
+
+    @property
+    def stations(self) -> Mapping[str, Station]:
+        return MappingProxyType(self._stations)
+
+    @property
+    def time(self) -> str:
+        return self._time
+
+    @property
+    def population(self) -> int | None:
+        return self._population
+
+    @population.setter
+    def population(self, value: int | None) -> None:
+        try:
+            jobs = None if value is None else check.count(value, "population", most=MAX_POPULATION)
+        except ModelError as error:
+            raise ModelError(str(error), key="population") from None
+        self._population, self._checked = jobs, None
+
+    def add_station(
+        self,
+        name: str,
+        *,
+        service: Any,
+        arrivals: Any = None,
+        capacity: int | None = None,
+        servers: float | str | None = None,
+        routes: Mapping[str, float] | None = None,
+        overflow: Mapping[str, float] | None = None,
+        when_full: str | None = None,
+        position: tuple[float, float] | None = None,
+    ) -> None:
+        """Add a station; the arguments are the keys of its table in a model file.
+
+        ``service`` and ``arrivals`` are processes, their tables, arrays to replay, or sampler
+        functions.
+        """
+        table = {
+            "arrivals": arrivals,
+            "service": service,
+            "capacity": capacity,
+            "servers": servers,
+            "routes": routes,
+            "overflow": overflow,
+            "when_full": when_full,
+            "position": position,
+        }
+        station = build_station(name, table)
+        if name in self._stations:
+            raise fault(name, None, "there is already a station of this name")
+        check.count(len(self._stations) + 1, "the number of stations", most=MAX_STATIONS)
+        self._put(station)
+
+    def update_station(self, name: str, /, **changes: Any) -> None:
+        """Change some of what ``add_station`` set. None restores a default."""
+        self._put(build_station(name, changes, base=self._station(name)))
+
+    def add_route(self, source: str, target: str, probability: float = 1.0) -> None:
+        """Send this share of the jobs that finish at ``source`` to ``target``."""
+        self._link("routes", source, target, probability)
+
+    def add_overflow(self, source: str, target: str, probability: float = 1.0) -> None:
+        """Send this share of the jobs that ``source`` refuses to ``target``."""
+        self._link("overflow", source, target, probability)
+
+    def _link(self, key: str, source: str, target: str, probability: float) -> None:
+        links = getattr(self._station(source), key)
+        if self._station(target).name in links:
+            raise fault(
+                source, key, f"{target!r} is already there; use update_station to change it"
+            )
+        self.update_station(source, **{key: {**links, target: probability}})
+
+    def _station(self, name: str) -> Station:
+        return self._stations[check.choice(name, "station", self._stations)]
+
+    def _put(self, station: Station) -> None:
+        self._stations[station.name] = station
+        self._checked = None
+
+    def copy(self) -> "Network":
+        twin = Network.__new__(Network)
+        twin.__dict__.update(self.__dict__, _stations=dict(self._stations))
+        return twin
+
+    __copy__ = copy
+
+    def validate(self) -> None:
+        """Raise ``ModelError`` unless the stations make a network."""
+        graph_of(self)
+
+    @classmethod
+    def from_dict(
+        cls, model: Mapping[str, Any], *, folder: str | os.PathLike[str] | None = None
+    ) -> "Network":
+        """A network from the schema of a model file. Traces' paths are relative to ``folder``."""
+        if not isinstance(model, Mapping):
+            raise ModelError(f"a model must be a table of keys, not {check.show(model)}")
+        version = check.count(model.get("version", FORMAT_VERSION), "version")
+        if version > FORMAT_VERSION:
+            raise ModelError(
+                f"the model has version {check.show(version)}, but this qcore reads up to "
+                f"{FORMAT_VERSION}; upgrade qcore"
+            )
+        check_keys(model, ("version", "name", "population", "time", "stations"))
+        network = cls(
+            model.get("name"),
+            population=model.get("population"),
+            time=model.get("time", "continuous"),
+        )
+        network._time_written = "time" in model
+        stations = model.get("stations", {})
+        if not isinstance(stations, Mapping):
+            raise ModelError(f"stations must be a table by name, not {check.show(stations)}")
+        check.count(len(stations), "the number of stations", least=0, most=MAX_STATIONS)
+        base = None if folder is None else Path(folder)
+        for name, table in stations.items():
+            network._put(build_station(name, table, folder=base))
+        network.validate()
+        return network
+
+    def to_dict(self) -> dict[str, Any]:
+        """The network in the schema of a model file."""
+        model: dict[str, Any] = {"version": FORMAT_VERSION}
+        if self.name is not None:
+            model["name"] = self.name
+        if self.population is not None:
+            model["population"] = self.population
+        if self._time_written or self.time != "continuous":
+            model["time"] = self.time
+        model["stations"] = {name: station.to_dict() for name, station in self._stations.items()}
+        return model
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_checked": None}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Network) and all(
+            getattr(self, key) == getattr(other, key)
+            for key in ("name", "population", "time", "_stations")
+        )
+
+    def __repr__(self) -> str:
+        name = "" if self.name is None else f" {self.name!r}"
+        kind = "open" if self.population is None else f"closed with {self.population} jobs"
+        return f"<Network{name} of {len(self._stations)} stations, {kind}>"
+
+
+def graph_of(network: Network) -> Graph:
+    """The checked, indexed form that the solvers work on. It is kept until the next change."""
+    if not isinstance(network, Network):
+        raise ModelError(
+            f"expected a Network, not {check.show(network)}; see qcore.load and Network.from_dict"
+        )
+    if network._checked is None:
+        stations = tuple(network._stations.values())
+        network._checked = Graph(stations, network.population, network.time)
+    return network._checked

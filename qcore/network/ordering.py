@@ -1,0 +1,56 @@
+"""Reachability and strongly connected components, in time linear in the edges."""
+
+from collections.abc import Iterable, Sequence
+
+Adjacency = Sequence[Sequence[int]]
+
+
+def reversed_edges(successors: Adjacency) -> list[list[int]]:
+    predecessors: list[list[int]] = [[] for _ in successors]
+    for node, targets in enumerate(successors):
+        for target in targets:
+            predecessors[target].append(node)
+    return predecessors
+
+
+def spread(successors: Adjacency, starts: Iterable[int], seen: list[bool]) -> list[int]:
+    """Mark and return the unmarked nodes that can be reached from ``starts``."""
+    found = []
+    for node in starts:
+        if not seen[node]:
+            seen[node] = True
+            found.append(node)
+    for node in found:  # grows as it is read
+        for target in successors[node]:
+            if not seen[target]:
+                seen[target] = True
+                found.append(target)
+    return found
+
+
+def reachable(successors: Adjacency, starts: Iterable[int]) -> list[bool]:
+    seen = [False] * len(successors)
+    spread(successors, starts, seen)
+    return seen
+
+
+def components(successors: Adjacency, starts: Iterable[int]) -> list[list[int]]:
+    """The strong components that ``starts`` lead to, upstream first (Kosaraju's algorithm)."""
+    unreached = [True] * len(successors)
+    finished = []
+    for start in starts:
+        if not unreached[start]:
+            continue
+        unreached[start] = False
+        path = [(start, iter(successors[start]))]
+        while path:
+            for target in path[-1][1]:
+                if unreached[target]:
+                    unreached[target] = False
+                    path.append((target, iter(successors[target])))
+                    break
+            else:
+                finished.append(path.pop()[0])
+    predecessors = reversed_edges(successors)
+    done = unreached
+    return [spread(predecessors, [node], done) for node in reversed(finished) if not done[node]]

@@ -1,0 +1,86 @@
+"""From a process's table in a model, or whatever else stands for one, to the process."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qcore import _checks as check
+from qcore import fit, processes
+from qcore.errors import ModelError
+from qcore.processes import Process, Sampler, Trace
+
+
+@dataclass(frozen=True)
+class ProcessType:
+    build: Callable[..., Process]
+    required: tuple[str, ...] = ()
+    optional: tuple[str, ...] = ()
+    reads_files: bool = False
+    """Whether ``build`` also takes ``folder``, the base of relative paths."""
+
+
+_SPEED = ("rate", "mean")
+_MOMENTS = ProcessType(fit.moments, optional=(*_SPEED, "scv", "skewness"))
+
+# The io layer adds "trace", which has to read files.
+PROCESS_TYPES: dict[str, ProcessType] = {
+    "exponential": ProcessType(processes.Exponential, optional=_SPEED),
+    "erlang": ProcessType(processes.Erlang, ("phases",), _SPEED),
+    "hyperexponential": ProcessType(processes.HyperExponential, ("probabilities", "rates")),
+    "hypoexponential": ProcessType(processes.HypoExponential, ("rates",)),
+    "ph": ProcessType(processes.PhaseType, ("alpha", "T")),
+    "map": ProcessType(processes.MAP, ("D0", "D1")),
+    "mmpp": ProcessType(processes.MMPP, ("Q", "rates")),
+    "mep": ProcessType(processes.MEP, ("D0", "D1")),
+    "deterministic": ProcessType(processes.Deterministic, ("value",)),
+    "uniform": ProcessType(processes.Uniform, ("low", "high")),
+    "gamma": ProcessType(processes.Gamma, ("scv",), _SPEED),
+    "lognormal": ProcessType(processes.Lognormal, ("scv",), _SPEED),
+    "weibull": ProcessType(processes.Weibull, ("scv",), _SPEED),
+    "pareto": ProcessType(processes.Pareto, ("scv",), _SPEED),
+    "normal": ProcessType(processes.Normal, ("scv",), _SPEED),
+}
+
+
+def check_keys(table: Mapping[str, Any], known: tuple[str, ...]) -> None:
+    for key in table:
+        if key not in known:
+            raise ModelError(f"unknown key {check.show(key)}; {check.suggestion(key, known)}")
+
+
+def process_from_dict(table: Mapping[str, Any], folder: Path | None = None) -> Process:
+    kind = _MOMENTS
+    if "type" in table:
+        kind = PROCESS_TYPES[check.choice(table["type"], "type", PROCESS_TYPES)]
+    check_keys(table, ("type", *kind.required, *kind.optional))
+    for key in kind.required:
+        if key not in table:
+            raise ModelError(f"type {table['type']!r} needs the key {key!r}")
+    arguments = {key: value for key, value in table.items() if key != "type"}
+    process = (
+        kind.build(**arguments, folder=folder) if kind.reads_files else kind.build(**arguments)
+    )
+    if "type" not in table:
+        # Keep just the keys that were written, so that a model round-trips exactly.
+        process._described_as(
+            {key: float(value) for key, value in table.items() if value is not None}
+        )
+    return process
+
+
+def as_process(value: Any, folder: Path | None = None) -> Process:
+    """A process from itself, its table, an array to replay, or a sampler function."""
+    if isinstance(value, Process):
+        return value
+    if isinstance(value, Mapping):
+        return process_from_dict(value, folder)
+    if isinstance(getattr(value, "process", None), Process):
+        return value.process  # the result of a fit
+    if isinstance(value, list | tuple | np.ndarray) or getattr(value, "ndim", 0) == 1:
+        return Trace(value)
+    if callable(value) and not isinstance(value, type):
+        return Sampler(value)
+    raise ModelError(f"expected a process, such as {{ rate = 1.5 }}, not {check.show(value)}")

@@ -1,0 +1,196 @@
+"""What solving or simulating a network gives."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+
+from qcore import _checks as check
+from qcore._checks import Array
+from qcore.errors import UnsupportedError
+
+STATION_MEASURES = (
+    "arrival_rate",
+    "throughput",
+    "loss_probability",
+    "utilization",
+    "mean_jobs",
+    "var_jobs",
+    "mean_wait",
+    "mean_response",
+)
+NETWORK_MEASURES = ("throughput", "loss_probability", "mean_jobs", "mean_response")
+
+
+class ResponseDetail(Protocol):
+    def response_quantile(self, p: float) -> float: ...
+
+
+class StationDetail(ResponseDetail, Protocol):
+    """The distributions behind a station's means. It pickles, and may compute on demand."""
+
+    @property
+    def jobs_distribution(self) -> Array: ...
+
+    @property
+    def departure_scv(self) -> float: ...
+
+    def wait_quantile(self, p: float) -> float: ...
+
+
+def _required(detail: Any) -> Any:
+    if detail is None:
+        raise UnsupportedError(
+            "this result holds means only; for distributions and quantiles use "
+            "method='multiscale', or simulate"
+        )
+    return detail
+
+
+@dataclass(frozen=True, slots=True)
+class StationResult:
+    """One station's measures. Times are those of accepted jobs, for one visit.
+
+    ``arrival_rate`` is the offered rate, refused jobs included. ``utilization`` is per server,
+    and so 0 with infinitely many.
+    """
+
+    arrival_rate: float
+    throughput: float
+    loss_probability: float
+    utilization: float
+    mean_jobs: float
+    var_jobs: float
+    mean_wait: float
+    mean_response: float
+    _detail: StationDetail | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def jobs_distribution(self) -> Array:
+        """P(n jobs) for n = 0, 1, …, at a random time; without a capacity, until it is negligible."""
+        return _required(self._detail).jobs_distribution
+
+    @property
+    def departure_scv(self) -> float:
+        return _required(self._detail).departure_scv
+
+    def wait_quantile(self, p: float) -> float:
+        return _required(self._detail).wait_quantile(check.quantile_level(p))
+
+    def response_quantile(self, p: float) -> float:
+        return _required(self._detail).response_quantile(check.quantile_level(p))
+
+    def to_dict(self) -> dict[str, float]:
+        return {key: float(getattr(self, key)) for key in STATION_MEASURES}
+
+
+class _Unvisited:
+    jobs_distribution = check.frozen(np.ones(1))
+    departure_scv = 0.0
+
+    def wait_quantile(self, p: float) -> float:
+        return 0.0
+
+    def response_quantile(self, p: float) -> float:
+        return 0.0
+
+
+UNVISITED = StationResult(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, _Unvisited())
+"""The result of a station that no job reaches."""
+
+
+@dataclass(frozen=True, slots=True)
+class NetworkResult:
+    """The network as a whole. ``throughput`` and ``mean_response`` are those of jobs that finish.
+
+    In a closed network they are the first station's throughput, and the time between a job's
+    visits to it.
+    """
+
+    throughput: float
+    loss_probability: float
+    mean_jobs: float
+    mean_response: float
+    _detail: ResponseDetail | None = field(default=None, repr=False, compare=False)
+
+    def response_quantile(self, p: float) -> float:
+        """A quantile of the end-to-end time. From analysis it is approximate."""
+        return _required(self._detail).response_quantile(check.quantile_level(p))
+
+    def to_dict(self) -> dict[str, float]:
+        return {key: float(getattr(self, key)) for key in NETWORK_MEASURES}
+
+
+class StationResults(dict[str, StationResult]):
+    """Results by station name, in the order of the model."""
+
+    def __missing__(self, name: str) -> StationResult:
+        raise KeyError(f"there is no station {check.show(name)}; {check.suggestion(name, self)}")
+
+
+@dataclass(frozen=True, repr=False)
+class Measures:
+    """A number for every measure of every station and of the network."""
+
+    stations: Mapping[str, StationResult]
+    network: NetworkResult
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "stations", StationResults(self.stations))
+
+    def to_dict(self) -> dict[str, Any]:
+        stations = {name: result.to_dict() for name, result in self.stations.items()}
+        return {"stations": stations, "network": self.network.to_dict()}
+
+    def __repr__(self) -> str:
+        return f"<Measures of {len(self.stations)} stations>"
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Result(Measures):
+    """The measures of a network, with their evidence.
+
+    ``iterations`` counts the sweeps over the slowest loop, or a simulation's replications.
+    ``half_width`` holds a simulation's 95% half-widths, and is None for analysis.
+    """
+
+    method: str
+    converged: bool = True
+    iterations: int = 1
+    residual: float = 0.0
+    warnings: tuple[str, ...] = ()
+    half_width: Measures | None = None
+
+    # The report layer, which lies above this one, supplies "text" and "html".
+    _views: ClassVar[dict[str, Callable[["Result"], str]]] = {}
+
+    def to_dict(self) -> dict[str, Any]:
+        table = {
+            "method": self.method,
+            "converged": self.converged,
+            "iterations": self.iterations,
+            "warnings": list(self.warnings),
+            **super().to_dict(),
+        }
+        if self.half_width is not None:
+            table["half_width"] = self.half_width.to_dict()
+        return table
+
+    def _rows(self) -> list[dict[str, Any]]:
+        """One flat record a station, with any half-widths in columns of their own."""
+        rows = [{"station": name, **result.to_dict()} for name, result in self.stations.items()]
+        if self.half_width is not None:
+            for row, widths in zip(rows, self.half_width.stations.values(), strict=True):
+                row.update({f"{key}_half_width": x for key, x in widths.to_dict().items()})
+        return rows
+
+    def to_pandas(self) -> Any:
+        """A data frame with one row a station."""
+        return check.extra("pandas", "pandas").DataFrame(self._rows()).set_index("station")
+
+    def __repr__(self) -> str:
+        return self._views["text"](self)
+
+    def _repr_html_(self) -> str:
+        return self._views["html"](self)

@@ -1,0 +1,160 @@
+"""One station of a model, and its table in a model file."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from qcore import _checks as check
+from qcore.errors import ModelError
+from qcore.network.process_schema import as_process, check_keys
+from qcore.processes import Process
+
+MAX_CAPACITY = 10**9
+MAX_SERVERS = 10**7
+MAX_NAME_LENGTH = 1_000
+# Probabilities that sum to within this of 1 are rounded ones: nothing leaves.
+ROUNDING = 1e-9
+
+
+class Routes(dict[str, float]):
+    """Probabilities by target station. Read-only: change them through the network."""
+
+    def _refuse(self, *_: Any, **__: Any) -> Any:
+        raise TypeError("routes are read-only; use Network.add_route or Network.update_station")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Routes, (dict(self),)
+
+
+@dataclass(frozen=True)
+class Station:
+    """A queue with its servers. ``capacity`` counts the jobs in service; None is unlimited."""
+
+    name: str
+    service: Process
+    arrivals: Process | None = None
+    capacity: int | None = None
+    servers: float = 1
+    """A whole number, or ``math.inf``."""
+    routes: Mapping[str, float] = field(default_factory=Routes)
+    overflow: Mapping[str, float] = field(default_factory=Routes)
+    when_full: str = "drop"
+    position: tuple[float, float] | None = None
+    """Where the designer draws it."""
+    _written: tuple[str, ...] = field(default=(), compare=False, repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        table: dict[str, Any] = {}
+        for key in _READERS:
+            value = getattr(self, key)
+            if value is None or (key not in self._written and value == _DEFAULTS.get(key)):
+                continue
+            if isinstance(value, Process):
+                value = value.to_dict()
+            elif isinstance(value, Mapping):
+                value = dict(value)
+            elif isinstance(value, tuple):
+                value = list(value)
+            table[key] = "infinite" if value == math.inf else value
+        return table
+
+
+def station_name(name: Any) -> str:
+    if not isinstance(name, str) or not name.strip() or len(name) > MAX_NAME_LENGTH:
+        raise ModelError(
+            f"a station's name must be text of 1 to {MAX_NAME_LENGTH:,} characters, "
+            f"not {check.show(name)}"
+        )
+    if not name.isascii() and any("\ud800" <= letter <= "\udfff" for letter in name):
+        raise ModelError(f"the station name {name!a} is not valid Unicode")
+    return name
+
+
+def _capacity(value: Any, _: Path | None) -> int | None:
+    if isinstance(value, float) and value == math.inf:
+        return None
+    if isinstance(value, str):
+        raise ModelError(f"expected a whole number, not {check.show(value)}; omit it for no limit")
+    return check.count(value, "it", most=MAX_CAPACITY)
+
+
+def _servers(value: Any, _: Path | None) -> float:
+    if isinstance(value, str | float) and value in ("infinite", math.inf):
+        return math.inf
+    if isinstance(value, str):
+        raise ModelError(f'expected a whole number or "infinite", not {check.show(value)}')
+    return check.count(value, "it", most=MAX_SERVERS)
+
+
+def _routes(value: Any, _: Path | None) -> Routes:
+    if not isinstance(value, Mapping):
+        raise ModelError(f"expected a table such as {{ b = 1.0 }}, not {check.show(value)}")
+    routes = Routes(
+        (station_name(target), check.probability(share, f"the probability of {target!r}"))
+        for target, share in value.items()
+    )
+    total = math.fsum(routes.values())
+    if total > 1 + ROUNDING:
+        raise ModelError(f"the probabilities sum to {total:.12g}; the sum must be at most 1")
+    return routes
+
+
+def _position(value: Any, _: Path | None) -> tuple[float, float]:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise ModelError(f"expected two numbers, [x, y], not {check.show(value)}")
+    return check.number(value[0], "x"), check.number(value[1], "y")
+
+
+_READERS: dict[str, Callable[[Any, Path | None], Any]] = {
+    "arrivals": as_process,
+    "service": as_process,
+    "capacity": _capacity,
+    "servers": _servers,
+    "routes": _routes,
+    "overflow": _routes,
+    "when_full": lambda value, _: check.choice(value, "rule", ("drop", "block")),
+    "position": _position,
+}
+_DEFAULTS = {"servers": 1, "routes": {}, "overflow": {}, "when_full": "drop"}
+
+
+def fault(station: str, key: str | None, problem: object) -> ModelError:
+    """An error that says where in the model it lies."""
+    place = f"station {station!r}" + (f", {key}" if key else "")
+    return ModelError(f"{place}: {problem}", station, key)
+
+
+def build_station(
+    name: str, table: Mapping[str, Any], *, folder: Path | None = None, base: Station | None = None
+) -> Station:
+    """A checked station from a table, laid over ``base``. None stands for a key's default."""
+    name = station_name(name)
+    values = {} if base is None else {key: getattr(base, key) for key in _READERS}
+    key = None
+    try:
+        if not isinstance(table, Mapping):
+            raise ModelError(f"expected a table of keys, not {check.show(table)}")
+        check_keys(table, tuple(_READERS))
+        for key, value in table.items():
+            if value is None:
+                values.pop(key, None)
+            else:
+                values[key] = _READERS[key](value, folder)
+    except ModelError as error:
+        raise fault(name, key, error) from None
+    if "service" not in values:
+        raise fault(name, "service", "it is missing; write, say, service = { rate = 1.5 }")
+    written = (*(base._written if base else ()), *(k for k in table if table[k] is not None))
+    station = Station(name, **values, _written=tuple(dict.fromkeys(written)))
+    if station.capacity is not None and station.capacity < station.servers < math.inf:
+        raise fault(
+            name,
+            "capacity",
+            f"{station.capacity} is less than its {station.servers} servers; "
+            "capacity counts the jobs in service too",
+        )
+    return station

@@ -1,0 +1,213 @@
+"""What every process offers, with the defaults that hold for independent times."""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qcore import _checks as check
+from qcore._checks import Array
+from qcore.errors import ModelError, UnsupportedError
+
+MAX_SAMPLES = 2_000_000_000
+MAX_MOMENT = 100
+MAX_LAG = 10**12
+# Products of a few rates or means must stay inside the range of a float.
+MIN_MEAN, MAX_MEAN = 1e-60, 1e60
+
+
+def mean_of(rate: Any, mean: Any) -> tuple[float, dict[str, float]]:
+    """The mean given by one of ``rate`` and ``mean``, and that key as the user wrote it."""
+    if (rate is None) == (mean is None):
+        raise ModelError("give either rate or mean" + ("" if rate is None else ", not both"))
+    key, given = ("mean", mean) if rate is None else ("rate", rate)
+    value = check.positive(given, key)
+    if not MIN_MEAN <= value <= MAX_MEAN:
+        raise ModelError(f"{key} is {value:g}; it must be between {MIN_MEAN:g} and {MAX_MEAN:g}")
+    return (value if rate is None else 1 / value), {key: value}
+
+
+def _like(values: Array, given: Array) -> Any:
+    """A float for a scalar argument, an array of its shape otherwise."""
+    return values.reshape(given.shape) if given.ndim else float(values[0])
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+class Process(ABC):
+    """A stationary sequence of times: the gaps between arrivals, or service times.
+
+    A process is immutable. A subclass's constructor ends by setting ``_spec``, its table in a
+    model file, which seals the object.
+    """
+
+    _spec: dict[str, Any]
+
+    @abstractmethod
+    def _moment(self, k: int) -> float: ...
+
+    @abstractmethod
+    def _pdf(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def _cdf(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def _sample(self, size: int, rng: np.random.Generator) -> Array: ...
+
+    @abstractmethod
+    def _with_mean(self, mean: float) -> "Process": ...
+
+    @cached_property
+    def mean(self) -> float:
+        return self._moment(1)
+
+    @property
+    def rate(self) -> float:
+        """One over the mean."""
+        return 1 / self.mean
+
+    @cached_property
+    def scv(self) -> float:
+        """The squared coefficient of variation, variance / mean²."""
+        return max(self._moment(2) / self.mean**2 - 1, 0.0)
+
+    @property
+    def variance(self) -> float:
+        return self.scv * self.mean**2
+
+    @property
+    def skewness(self) -> float:
+        """The third central moment over variance^1.5; 0 for a constant."""
+        if self.scv == 0:
+            return 0.0
+        return (self._moment(3) / self.mean**3 - 3 * self.scv - 1) / self.scv**1.5
+
+    def moment(self, k: int) -> float:
+        """E[X^k]; infinite where the law has no such moment."""
+        k = check.count(k, "the moment's order", least=0, most=MAX_MOMENT)
+        try:
+            with np.errstate(over="ignore"):
+                return float(self._moment(k)) if k else 1.0
+        except OverflowError:
+            return math.inf
+
+    def pdf(self, x: ArrayLike) -> Any:
+        """The density at ``x``, a number or an array."""
+        given = check.array(x, "x")
+        flat = given.ravel()
+        return _like(np.where(flat < 0, 0.0, self._pdf(np.maximum(flat, 0))), given)
+
+    def cdf(self, x: ArrayLike) -> Any:
+        """P(X ≤ x) for a number or an array."""
+        given = check.array(x, "x")
+        flat = given.ravel()
+        return _like(np.where(flat < 0, 0.0, self._cdf(np.maximum(flat, 0))), given)
+
+    def quantile(self, p: ArrayLike) -> Any:
+        """The least x with P(X ≤ x) ≥ p, for a number or an array in [0, 1)."""
+        given = check.array(p, "p")
+        check.reject_entries((given < 0) | (given >= 1), given, "p", "be at least 0 and below 1")
+        return _like(self._quantile(given.ravel()), given)
+
+    def _quantile(self, p: Array) -> Array:
+        # Bisection on log x, below Markov's bound; all levels move together.
+        high = np.log(self.mean / (1 - p))
+        low = high - 200
+        for _ in range(60):
+            middle = (low + high) / 2
+            below = self._cdf(np.exp(middle)) < p
+            low, high = np.where(below, middle, low), np.where(below, high, middle)
+        return np.where(p > 0, np.exp(high), 0.0)
+
+    def sample(self, size: int, rng: np.random.Generator | int | None = None) -> Array:
+        """``size`` consecutive times, drawn with a NumPy generator or a seed."""
+        size = check.count(size, "size", least=0, most=MAX_SAMPLES)
+        return self._sample(size, check.generator(rng))
+
+    def autocorrelation(self, lags: ArrayLike) -> Any:
+        """The correlation of X_0 and X_lag, for one lag or an array of them."""
+        given = check.array(lags, "lags")
+        bad = (given < 0) | (given > MAX_LAG) | (given != np.floor(given))
+        check.reject_entries(bad, given, "lags", f"be a whole number from 0 to {MAX_LAG:g}")
+        flat = given.ravel()
+        result = np.where(flat == 0, 1.0, 0.0)
+        if self.scv > 0 and flat.any():
+            distinct, position = np.unique(flat[flat > 0].astype(np.int64), return_inverse=True)
+            result[flat > 0] = self._autocovariance(distinct)[position] / self.variance
+        return _like(result, given)
+
+    def _autocovariance(self, lags: Any) -> Array:
+        """Cov(X_0, X_lag) for increasing positive lags."""
+        return np.zeros(len(lags))
+
+    def joint_moment(self, i: int, j: int, lag: int = 1) -> float:
+        """E[X_0^i X_lag^j]."""
+        i = check.count(i, "i", least=0, most=MAX_MOMENT)
+        j = check.count(j, "j", least=0, most=MAX_MOMENT)
+        return float(self._joint_moment(i, j, check.count(lag, "lag", most=MAX_LAG)))
+
+    def _joint_moment(self, i: int, j: int, lag: int) -> float:
+        return self.moment(i) * self.moment(j)
+
+    def index_of_dispersion(self, time: ArrayLike | None = None) -> Any:
+        """Var[N] / E[N] for the number N of events in a window of length ``time``.
+
+        Without ``time`` it is the limit for long windows.
+        """
+        if time is None:
+            return self._limiting_dispersion()
+        given = check.array(time, "time")
+        check.reject_entries(given <= 0, given, "time", "be positive")
+        return _like(self._dispersion(given.ravel()), given)
+
+    def _limiting_dispersion(self) -> float:
+        return self.scv
+
+    def _dispersion(self, time: Array) -> Array:
+        raise UnsupportedError(
+            f"{type(self).__name__} has no formula for the dispersion in a finite window; "
+            "estimate it with Trace(process.sample(n)).index_of_dispersion(time)"
+        )
+
+    def power_spectrum(self, frequency: ArrayLike) -> Any:
+        """Var[X] + 2 Σ_k Cov(X_0, X_k) cos(kω) at ω = ``frequency``, in radians per event."""
+        given = check.array(frequency, "frequency")
+        return _like(self._power_spectrum(given.ravel()), given)
+
+    def _power_spectrum(self, frequency: Array) -> Array:
+        return np.full(len(frequency), self.variance)
+
+    def scaled(self, *, rate: float | None = None, mean: float | None = None) -> "Process":
+        """The same process on a faster or slower clock, with the given rate or mean."""
+        return self._with_mean(mean_of(rate, mean)[0])
+
+    def to_dict(self) -> dict[str, Any]:
+        """The process as a table of a model file."""
+        return {key: _plain(value) for key, value in self._spec.items()}
+
+    def _described_as(self, spec: dict[str, Any]) -> Self:
+        """Relabel a process that was just built with the table that asked for it."""
+        self.__dict__["_spec"] = spec
+        return self
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "_spec" in self.__dict__:
+            raise AttributeError(f"a process cannot be changed; make a new one to set {name!r}")
+        self.__dict__[name] = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Process) and self.to_dict() == other.to_dict()
+
+    def __hash__(self) -> int:
+        return hash(self._spec.get("type"))
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} mean={self.mean:.6g} scv={self.scv:.6g}>"

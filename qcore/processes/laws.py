@@ -1,0 +1,281 @@
+"""Laws that are not Markovian. The simulator samples them; analysis replaces them by a fit."""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+
+from qcore import _checks as check
+from qcore._checks import Array
+from qcore.errors import ModelError, UnsupportedError
+from qcore.processes.base import Process, mean_of
+
+MIN_SCV, MAX_SCV = 1e-12, 1e12
+# Cutting a normal law at zero can only bring its SCV up towards 1, the exponential's.
+MAX_NORMAL_SCV = 0.99
+
+
+def _special() -> Any:
+    import scipy.special
+
+    return scipy.special
+
+
+def _root(increasing: Callable[[float], float], low: float, high: float) -> float:
+    """Bisection to the last digit: cheaper here than importing SciPy's root finders."""
+    while low < (middle := (low + high) / 2) < high:
+        low, high = (middle, high) if increasing(middle) < 0 else (low, middle)
+    return middle
+
+
+class Deterministic(Process):
+    """The constant ``value``."""
+
+    def __init__(self, value: float) -> None:
+        self.value = self.mean = mean_of(None, check.positive(value, "value"))[0]
+        self.scv = 0.0
+        self._spec = {"type": "deterministic", "value": self.value}
+
+    def _moment(self, k: int) -> float:
+        return self.value**k
+
+    def _pdf(self, x: Array) -> Array:
+        raise UnsupportedError("a constant has no density; use cdf")
+
+    def _cdf(self, x: Array) -> Array:
+        return np.where(x >= self.value, 1.0, 0.0)
+
+    def _quantile(self, p: Array) -> Array:
+        return np.full(len(p), self.value)
+
+    def _sample(self, size: int, rng: np.random.Generator) -> Array:
+        return np.full(size, self.value)
+
+    def _dispersion(self, time: Array) -> Array:
+        fraction = time / self.value % 1
+        return fraction * (1 - fraction) * self.value / time
+
+    def _with_mean(self, mean: float) -> Process:
+        return Deterministic(mean)
+
+
+class Uniform(Process):
+    """Any time between ``low`` and ``high``."""
+
+    def __init__(self, low: float, high: float) -> None:
+        self.low, self.high = check.nonnegative(low, "low"), check.number(high, "high")
+        if self.high <= self.low:
+            raise ModelError(f"high is {self.high:g}; it must exceed low, {self.low:g}")
+        self.mean = mean_of(None, (self.low + self.high) / 2)[0]
+        self.scv = ((self.high - self.low) / self.mean) ** 2 / 12
+        self._spec = {"type": "uniform", "low": self.low, "high": self.high}
+
+    def _moment(self, k: int) -> float:
+        return sum(self.low**i * self.high ** (k - i) for i in range(k + 1)) / (k + 1)
+
+    def _pdf(self, x: Array) -> Array:
+        return np.where((x >= self.low) & (x <= self.high), 1 / (self.high - self.low), 0.0)
+
+    def _cdf(self, x: Array) -> Array:
+        return np.clip((x - self.low) / (self.high - self.low), 0, 1)
+
+    def _quantile(self, p: Array) -> Array:
+        return self.low + p * (self.high - self.low)
+
+    def _sample(self, size: int, rng: np.random.Generator) -> Array:
+        return rng.uniform(self.low, self.high, size)
+
+    def _with_mean(self, mean: float) -> Process:
+        return Uniform(self.low * mean / self.mean, self.high * mean / self.mean)
+
+
+class _TwoMomentLaw(Process):
+    """A family whose member is chosen by its mean (or rate) and its SCV."""
+
+    _type: ClassVar[str]
+
+    def __init__(self, *, scv: float, rate: float | None = None, mean: float | None = None) -> None:
+        self.mean, given = mean_of(rate, mean)
+        self.scv = check.positive(scv, "scv")
+        if not MIN_SCV <= self.scv <= MAX_SCV:
+            raise ModelError(f"scv is {self.scv:g}; it must be between {MIN_SCV:g} and {MAX_SCV:g}")
+        self._set_parameters()
+        self._spec = {"type": self._type, **given, "scv": self.scv}
+
+    def _set_parameters(self) -> None:
+        raise NotImplementedError
+
+    def _with_mean(self, mean: float) -> Process:
+        return type(self)(mean=mean, scv=self.scv)
+
+
+class GammaFormulas(Process):
+    """The closed forms that the gamma and Erlang laws share."""
+
+    shape: float
+
+    @property
+    def scale(self) -> float:
+        return self.mean / self.shape
+
+    def _moment(self, k: int) -> float:
+        return math.prod((self.shape + i) * self.scale for i in range(k))
+
+    def _pdf(self, x: Array) -> Array:
+        z = x / self.scale
+        return (
+            np.exp(_special().xlogy(self.shape - 1, z) - z - math.lgamma(self.shape)) / self.scale
+        )
+
+    def _cdf(self, x: Array) -> Array:
+        return _special().gammainc(self.shape, x / self.scale)
+
+    def _quantile(self, p: Array) -> Array:
+        return _special().gammaincinv(self.shape, p) * self.scale
+
+    def _sample(self, size: int, rng: np.random.Generator) -> Array:
+        return rng.gamma(self.shape, self.scale, size)
+
+
+class Gamma(GammaFormulas, _TwoMomentLaw):
+    """The gamma law, with ``shape`` 1 / scv."""
+
+    _type = "gamma"
+
+    def _set_parameters(self) -> None:
+        self.shape = 1 / self.scv
+
+
+class Lognormal(_TwoMomentLaw):
+    """exp(Z) for a normal Z with mean ``mu`` and standard deviation ``sigma``."""
+
+    _type = "lognormal"
+
+    def _set_parameters(self) -> None:
+        self.sigma = math.sqrt(math.log1p(self.scv))
+        self.mu = math.log(self.mean) - self.sigma**2 / 2
+
+    def _moment(self, k: int) -> float:
+        return math.exp(k * self.mu + (k * self.sigma) ** 2 / 2)
+
+    def _score(self, x: Array) -> Array:
+        return (np.log(np.maximum(x, 1e-300)) - self.mu) / self.sigma
+
+    def _pdf(self, x: Array) -> Array:
+        z = self._score(x)
+        return np.exp(-z * (z / 2 + self.sigma) - self.mu) / (self.sigma * math.sqrt(math.tau))
+
+    def _cdf(self, x: Array) -> Array:
+        return _special().ndtr(self._score(x))
+
+    def _quantile(self, p: Array) -> Array:
+        return np.exp(self.mu + self.sigma * _special().ndtri(p))
+
+    def _sample(self, size: int, rng: np.random.Generator) -> Array:
+        return rng.lognormal(self.mu, self.sigma, size)
+
+
+class Weibull(_TwoMomentLaw):
+    """P(X > x) = exp(-(x / scale)^shape)."""
+
+    _type = "weibull"
+
+    def _set_parameters(self) -> None:
+        target = math.log1p(self.scv)
+        power = _root(lambda u: math.lgamma(1 + 2 * u) - 2 * math.lgamma(1 + u) - target, 0, 50)
+        self.shape = 1 / power
+        self.scale = self.mean / math.gamma(1 + power)
+
+    def _moment(self, k: int) -> float:
+        return self.scale**k * math.gamma(1 + k / self.shape)
+
+    def _hazard(self, x: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.minimum((x / self.scale) ** self.shape, 1e300)
+
+    def _pdf(self, x: Array) -> Array:
+        power = _special().xlogy(self.shape - 1, x / self.scale)
+        return self.shape / self.scale * np.exp(power - self._hazard(x))
+
+    def _cdf(self, x: Array) -> Array:
+        return -np.expm1(-self._hazard(x))
+
+    def _quantile(self, p: Array) -> Array:
+        return self.scale * (-np.log1p(-p)) ** (1 / self.shape)
+
+    def _sample(self, size: int, rng: np.random.Generator) -> Array:
+        return self.scale * rng.weibull(self.shape, size)
+
+
+class Pareto(_TwoMomentLaw):
+    """P(X > x) = (scale / x)^shape from ``scale`` upwards. A finite SCV makes ``shape`` exceed 2."""
+
+    _type = "pareto"
+
+    def _set_parameters(self) -> None:
+        self.shape = 1 + math.sqrt(1 + 1 / self.scv)
+        self.scale = self.mean * (self.shape - 1) / self.shape
+
+    def _moment(self, k: int) -> float:
+        return self.scale**k * self.shape / (self.shape - k) if k < self.shape else math.inf
+
+    def _pdf(self, x: Array) -> Array:
+        ratio = self.scale / np.maximum(x, self.scale)
+        return np.where(x < self.scale, 0.0, self.shape / self.scale * ratio ** (self.shape + 1))
+
+    def _cdf(self, x: Array) -> Array:
+        return 1 - (self.scale / np.maximum(x, self.scale)) ** self.shape
+
+    def _quantile(self, p: Array) -> Array:
+        return self.scale * (1 - p) ** (-1 / self.shape)
+
+    def _sample(self, size: int, rng: np.random.Generator) -> Array:
+        return self._quantile(rng.random(size))
+
+
+def _cut_normal(z: float) -> tuple[float, float, float]:
+    """Kept mass, mean and SCV of a normal law of mean z and variance 1 that is cut at zero."""
+    mass = math.erfc(-z / math.sqrt(2)) / 2
+    lift = math.exp(-z * z / 2) / math.sqrt(math.tau) / mass
+    mean = z + lift
+    return mass, mean, (1 - lift * mean) / mean**2
+
+
+class Normal(_TwoMomentLaw):
+    """A normal law cut at zero. The mean and SCV are those of what is left.
+
+    ``mu`` and ``sigma`` describe the law before the cut.
+    """
+
+    _type = "normal"
+
+    def _set_parameters(self) -> None:
+        if self.scv > MAX_NORMAL_SCV:
+            raise ModelError(
+                f"scv is {self.scv:g}, but a normal law cut at zero has at most {MAX_NORMAL_SCV}; "
+                "use gamma or lognormal"
+            )
+        z = _root(lambda z: self.scv - _cut_normal(z)[2], -20, 2 / math.sqrt(self.scv))
+        self._mass, mean, _ = _cut_normal(z)
+        self.sigma = self.mean / mean
+        self.mu = z * self.sigma
+
+    def _moment(self, k: int) -> float:
+        before, moment = 1.0, self.mean
+        for order in range(1, k):
+            before, moment = moment, self.mu * moment + order * self.sigma**2 * before
+        return moment
+
+    def _pdf(self, x: Array) -> Array:
+        z = (x - self.mu) / self.sigma
+        return np.exp(-z * z / 2) / (self.sigma * math.sqrt(math.tau) * self._mass)
+
+    def _cdf(self, x: Array) -> Array:
+        return np.maximum(1 - _special().ndtr((self.mu - x) / self.sigma) / self._mass, 0)
+
+    def _quantile(self, p: Array) -> Array:
+        return np.maximum(self.mu - self.sigma * _special().ndtri((1 - p) * self._mass), 0)
+
+    def _sample(self, size: int, rng: np.random.Generator) -> Array:
+        return self._quantile(rng.random(size))

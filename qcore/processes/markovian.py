@@ -1,0 +1,245 @@
+"""Point processes given by two matrices: D0 moves the phase silently, D1 with an event."""
+
+import math
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from qcore import _checks as check
+from qcore._checks import Array
+from qcore.errors import ModelError, UnsupportedError
+from qcore.processes import matrices
+from qcore.processes.base import Process
+from qcore.processes.sampling import sample_map
+
+
+class MatrixProcess(Process):
+    """The statistics that follow from ``(D0, D1)`` alone, whatever the signs of their entries."""
+
+    D0: Array
+    D1: Array
+
+    @classmethod
+    def _unchecked(cls, D0: Array, D1: Array) -> Self:
+        """A process from matrices that are right by construction; it takes them over."""
+        process = cls.__new__(cls)
+        process.D0, process.D1 = check.frozen(D0), check.frozen(D1)
+        process._spec = {"type": "mep" if cls is MEP else "map", "D0": D0, "D1": D1}
+        return process
+
+    @property
+    def phases(self) -> int:
+        return len(self.D0)
+
+    @cached_property
+    def phase_distribution(self) -> Array:
+        """The distribution of the phase at a random time."""
+        return check.frozen(self._stationary())
+
+    def _stationary(self) -> Array:
+        return matrices.stationary(self.D0 + self.D1)
+
+    @cached_property
+    def alpha(self) -> Array:
+        """The distribution of the phase just after an event."""
+        flow = self.phase_distribution @ self.D1
+        return check.frozen(flow / flow.sum())
+
+    @cached_property
+    def _sojourn(self) -> Array:
+        """(-D0)⁻¹: the time spent in each phase before the next event."""
+        return np.linalg.inv(-self.D0)
+
+    @cached_property
+    def _embedded(self) -> Array:
+        """The transitions of the phase from one event to the next."""
+        return self._sojourn @ self.D1
+
+    def _weighted(self, row: Array, k: int) -> Array:
+        for factor in range(1, k + 1):
+            row = factor * (row @ self._sojourn)
+        return row
+
+    def _moment(self, k: int) -> float:
+        return float(self._weighted(self.alpha, k).sum())
+
+    def _joint_moment(self, i: int, j: int, lag: int) -> float:
+        row = self._weighted(self.alpha, i) @ np.linalg.matrix_power(self._embedded, lag)
+        return float(self._weighted(row, j).sum())
+
+    def _absorbed(self, x: Array) -> Array:
+        """The phase at time x after an event; the last column is "the next event has come"."""
+        generator = np.zeros((self.phases + 1,) * 2)
+        generator[:-1, :-1] = self.D0
+        generator[:-1, -1] = self.D1.sum(axis=1)
+        settled = 2000 * np.abs(self._sojourn).sum(axis=1).max()
+        return matrices.evolve(np.append(self.alpha, 0), generator, np.minimum(x, settled))
+
+    def _pdf(self, x: Array) -> Array:
+        return self._absorbed(x)[:, :-1] @ self.D1.sum(axis=1)
+
+    def _cdf(self, x: Array) -> Array:
+        state = self._absorbed(x)
+        return np.where(state[:, -1] < 0.5, state[:, -1], 1 - state[:, :-1].sum(axis=1))
+
+    @cached_property
+    def _covariance_terms(self) -> tuple[Array, Array, Array]:
+        """``(left, decay, right)`` with Cov(X_0, X_k) = left decay^k right."""
+        decay = self._embedded - self.alpha
+        return self.alpha @ self._sojourn, decay, self._sojourn.sum(axis=1)
+
+    def _autocovariance(self, lags: Any) -> Array:
+        row, decay, right = self._covariance_terms
+        result = np.empty(len(lags))
+        for index, step in enumerate(np.diff(lags, prepend=0)):
+            row = row @ np.linalg.matrix_power(decay, int(step))
+            result[index] = row @ right
+        return result
+
+    def _power_spectrum(self, frequency: Array) -> Array:
+        left, decay, right = self._covariance_terms
+        identity = np.eye(self.phases)
+        result = np.empty(len(frequency))
+        for index, omega in enumerate(frequency):
+            z = complex(math.cos(omega), math.sin(omega))
+            total = z * left @ decay @ np.linalg.solve(identity - z * decay, right)
+            result[index] = self.variance + 2 * total.real
+        return result
+
+    @cached_property
+    def _count_terms(self) -> tuple[Array, Array, Array]:
+        """``(left, generator, right)``: the counts' covariance density is left e^(generator t) right.
+
+        The generator's zero eigenvalue is moved to -rate, which the two centred vectors ignore.
+        """
+        pi = self.phase_distribution
+        generator = self.D0 + self.D1 - self.rate * pi
+        return pi @ self.D1 - self.rate * pi, generator, self.D1.sum(axis=1) - self.rate
+
+    def _limiting_dispersion(self) -> float:
+        left, generator, right = self._count_terms
+        return float(1 - 2 * left @ np.linalg.solve(generator, right) / self.rate)
+
+    def _dispersion(self, time: Array) -> Array:
+        # Two extra states integrate the covariance density twice, without cancellation.
+        left, generator, right = self._count_terms
+        extended = scipy.linalg.block_diag(generator, [[0, self.rate], [0, 0]])
+        extended[:-2, -2] = right
+        twice = matrices.evolve(np.append(left, [0, 0]), extended, time)[:, -1]
+        return 1 + 2 * twice / (self.rate**2 * time)
+
+    def _with_mean(self, mean: float) -> Process:
+        factor = self.mean / mean
+        kind = MAP if isinstance(self, MAP) else MEP
+        return kind._unchecked(self.D0 * factor, self.D1 * factor)
+
+    def split(self, probability: float) -> "MatrixProcess":
+        """The process of the events that are kept when each is kept with this probability."""
+        kept = check.probability(check.positive(probability, "probability"), "probability")
+        kind = MAP if isinstance(self, MAP) else MEP
+        return kind._unchecked(self.D0 + (1 - kept) * self.D1, kept * self.D1)
+
+    def __repr__(self) -> str:
+        return super().__repr__()[:-1] + f" phases={self.phases}>"
+
+
+class MAP(MatrixProcess):
+    """A Markovian arrival process. As a service process, it is frozen while the server idles.
+
+    >>> MAP([[-3.0, 1.0], [1.0, -1.0]], [[2.0, 0.0], [0.0, 0.0]])
+    <MAP mean=1 scv=2 phases=2>
+    """
+
+    def __init__(self, D0: ArrayLike, D1: ArrayLike) -> None:
+        hidden = matrices.phase_matrix(D0, "D0")
+        events = matrices.phase_matrix(D1, "D1", order=len(hidden))
+        check.reject_entries(events < 0, events, "D1", "not be negative")
+        self._adopt(matrices.balanced(hidden, events.sum(axis=1), "D0", "D0 + D1"), events)
+        self._spec = {"type": "map", "D0": hidden, "D1": events}
+
+    def _adopt(self, D0: Array, D1: Array) -> None:
+        self.D0, self.D1 = check.frozen(D0), check.frozen(D1)
+        if not D1[self._recurrent].any():
+            raise ModelError("the process has no events in the long run: its rate is 0")
+
+    @cached_property
+    def _recurrent(self) -> Any:
+        return matrices.recurrent_phases(self.D0 + self.D1, "the chain of phases")
+
+    def _stationary(self) -> Array:
+        kept = np.ix_(self._recurrent, self._recurrent)
+        result = np.zeros(self.phases)
+        result[self._recurrent] = matrices.stationary((self.D0 + self.D1)[kept])
+        return result
+
+    def _sample(self, size: int, rng: np.random.Generator) -> Array:
+        return sample_map(self.D0, self.D1, self.alpha, size, rng)
+
+
+class MMPP(MAP):
+    """A Poisson process whose rate is ``rates[i]`` while a chain with generator ``Q`` is in i."""
+
+    def __init__(self, Q: ArrayLike, rates: ArrayLike) -> None:
+        given = matrices.phase_matrix(Q, "Q")
+        self.rates = check.frozen(check.vector(rates, "rates"))
+        if len(self.rates) != len(given):
+            raise ModelError(f"Q has {len(given)} states, but rates has {len(self.rates)} entries")
+        check.reject_entries(self.rates < 0, self.rates, "rates", "not be negative")
+        self.Q = check.frozen(matrices.balanced(given, np.zeros(len(given)), "Q", "Q"))
+        self._adopt(self.Q - np.diag(self.rates), np.diag(self.rates))
+        self._spec = {"type": "mmpp", "Q": given, "rates": self.rates}
+
+    def _with_mean(self, mean: float) -> Process:
+        factor = self.mean / mean
+        return MMPP(self.Q * factor, self.rates * factor)
+
+
+class MEP(MatrixProcess):
+    """A matrix-exponential process: the formulas of a MAP, with entries of any sign.
+
+    Nothing checks that its densities are positive, and it cannot be sampled.
+    """
+
+    def __init__(self, D0: ArrayLike, D1: ArrayLike) -> None:
+        self.D0 = check.frozen(matrices.phase_matrix(D0, "D0"))
+        self.D1 = check.frozen(matrices.phase_matrix(D1, "D1", order=len(self.D0)))
+        excess = (self.D0 + self.D1).sum(axis=1)
+        scale = np.abs(self.D0).sum(axis=1)
+        bad = np.abs(excess) > matrices.ROUNDING * scale
+        check.reject_entries(bad, excess, "the sum of row (D0 + D1)", "be 0")
+        try:
+            with np.errstate(all="ignore"):
+                mean = self.mean
+        except np.linalg.LinAlgError:
+            raise ModelError("D0 is singular, or D0 + D1 has no single stationary vector") from None
+        check.positive(mean, "the mean of the process")
+        self._spec = {"type": "mep", "D0": self.D0, "D1": self.D1}
+
+    def _sample(self, size: int, rng: np.random.Generator) -> Array:
+        raise UnsupportedError("a matrix-exponential process has no Markov chain to sample from")
+
+
+def merge(*processes: MatrixProcess) -> MatrixProcess:
+    """The superposition of independent Markovian processes. Their numbers of phases multiply."""
+    if not processes:
+        raise ModelError("merge needs at least one process")
+    for process in processes:
+        if not isinstance(process, MatrixProcess):
+            raise ModelError(
+                f"only Markovian processes merge exactly, not {check.show(process)}; "
+                "fit one first, with fit.moments for example"
+            )
+    phases = math.prod(process.phases for process in processes)
+    check.count(phases, "the merged process's number of phases", most=matrices.MAX_PHASES)
+    D0 = D1 = np.zeros((1, 1))
+    for process in processes:
+        D0, D1 = kronecker_sum(D0, process.D0), kronecker_sum(D1, process.D1)
+    kind = MAP if all(isinstance(process, MAP) for process in processes) else MEP
+    return kind._unchecked(D0, D1)
+
+
+def kronecker_sum(a: Array, b: Array) -> Array:
+    return np.kron(a, np.eye(len(b))) + np.kron(np.eye(len(a)), b)

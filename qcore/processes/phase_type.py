@@ -1,0 +1,220 @@
+"""Phase-type laws: independent times, each the time a Markov chain takes to be absorbed."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qcore import _checks as check
+from qcore._checks import Array
+from qcore.errors import ModelError
+from qcore.processes import matrices
+from qcore.processes.base import Process, mean_of
+from qcore.processes.laws import GammaFormulas
+from qcore.processes.markovian import MAP
+
+# A chain of phases in series needs no matrix until it is analysed, so it may be longer.
+MAX_STAGES = 1_000_000
+
+
+class PhaseType(MAP):
+    """The law with start vector ``alpha`` and sub-generator ``T``; a MAP without correlation.
+
+    >>> PhaseType([1.0, 0.0], [[-2.0, 2.0], [0.0, -2.0]])
+    <PhaseType mean=1 scv=0.5 phases=2>
+    """
+
+    def __init__(self, alpha: ArrayLike, T: ArrayLike) -> None:
+        given = matrices.phase_matrix(T, "T")
+        self.alpha = check.frozen(matrices.distribution(alpha, "alpha"))
+        if len(self.alpha) != len(given):
+            raise ModelError(f"T has {len(given)} phases, but alpha has {len(self.alpha)} entries")
+        moves = matrices.off_diagonal(given, "T")
+        exits = -given.sum(axis=1)
+        scale = np.abs(np.diag(given))
+        check.reject_entries(
+            exits < -matrices.ROUNDING * scale, -exits, "the sum of row T", "not be positive"
+        )
+        exits[exits < 1e-15 * scale] = 0
+        trapped = ~matrices.reachable(moves.T > 0, exits > 0)
+        if trapped.any():
+            raise ModelError(f"T never lets go of phase {int(np.argmax(trapped))}: no time ends")
+        self.T = check.frozen(moves - np.diag(moves.sum(axis=1) + exits))
+        self._exits = exits
+        self._spec = {"type": "ph", "alpha": check.vector(alpha, "alpha"), "T": given}
+
+    def _matrix(self) -> Array:
+        """T, for the subclasses that build it on demand."""
+        raise NotImplementedError
+
+    @cached_property
+    def T(self) -> Array:
+        check.count(self.phases, "the number of phases", most=matrices.MAX_PHASES)
+        return check.frozen(self._matrix())
+
+    @cached_property
+    def _exits(self) -> Array:
+        return np.maximum(-self.T.sum(axis=1), 0)
+
+    @property
+    def phases(self) -> int:
+        return len(self.alpha)
+
+    @cached_property
+    def D0(self) -> Array:  # type: ignore[override]
+        return self.T
+
+    @cached_property
+    def D1(self) -> Array:  # type: ignore[override]
+        return check.frozen(self._exits[:, None] * self.alpha)
+
+    def _autocovariance(self, lags: Any) -> Array:
+        return Process._autocovariance(self, lags)
+
+    def _joint_moment(self, i: int, j: int, lag: int) -> float:
+        return Process._joint_moment(self, i, j, lag)
+
+    def _power_spectrum(self, frequency: Array) -> Array:
+        return Process._power_spectrum(self, frequency)
+
+    def _limiting_dispersion(self) -> float:
+        return self.scv
+
+    def _with_mean(self, mean: float) -> Process:
+        return PhaseType(self.alpha, self.T * (self.mean / mean))
+
+    def split(self, probability: float) -> "PhaseType":
+        return PhaseType(self.alpha, super().split(probability).D0)
+
+
+class _Series(PhaseType):
+    """Phases that are passed one after the other, at the given ``rates``."""
+
+    rates: Array
+
+    @cached_property
+    def alpha(self) -> Array:
+        start = np.zeros(self.phases)
+        start[0] = 1
+        return check.frozen(start)
+
+    def _matrix(self) -> Array:
+        phases = self.phases
+        T = np.zeros((phases, phases))
+        T.flat[:: phases + 1] = -self.rates
+        T.flat[1 :: phases + 1] = self.rates[:-1]
+        return T
+
+
+class Erlang(GammaFormulas, _Series):
+    """The sum of ``phases`` equal exponentials. ``rate`` is one over the mean of the sum."""
+
+    def __init__(
+        self, phases: int, *, rate: float | None = None, mean: float | None = None
+    ) -> None:
+        self.shape = check.count(phases, "phases", most=MAX_STAGES)
+        self.mean, given = mean_of(rate, mean)
+        self.scv = 1 / self.shape
+        self._spec = {"type": "erlang", "phases": self.shape, **given}
+
+    @property
+    def phases(self) -> int:
+        return int(self.shape)
+
+    @cached_property
+    def rates(self) -> Array:  # type: ignore[override]
+        return check.frozen(np.full(self.phases, self.shape / self.mean))
+
+    def _with_mean(self, mean: float) -> Process:
+        return Erlang(self.phases, mean=mean)
+
+
+class Exponential(Erlang):
+    """The memoryless law; as arrivals, a Poisson process."""
+
+    def __init__(self, rate: float | None = None, *, mean: float | None = None) -> None:
+        self.shape, self.scv = 1, 1.0
+        self.mean, given = mean_of(rate, mean)
+        self._spec = {"type": "exponential", **given}
+
+    def _with_mean(self, mean: float) -> Process:
+        return Exponential(mean=mean)
+
+    def split(self, probability: float) -> PhaseType:
+        return Exponential(super().split(probability).rate)
+
+
+def _phase_rates(rates: ArrayLike, most: int) -> Array:
+    result = check.vector(rates, "rates")
+    check.count(len(result), "the number of rates", most=most)
+    mean_of(result.min(), None)
+    mean_of(result.max(), None)
+    return check.frozen(result)
+
+
+class HypoExponential(_Series):
+    """The sum of exponentials with the given ``rates``."""
+
+    def __init__(self, rates: ArrayLike) -> None:
+        self.rates = _phase_rates(rates, MAX_STAGES)
+        means = 1 / self.rates
+        self.mean = float(means.sum())
+        self.scv = float(means @ means) / self.mean**2
+        self._spec = {"type": "hypoexponential", "rates": self.rates}
+
+    @property
+    def phases(self) -> int:
+        return len(self.rates)
+
+    def _moment(self, k: int) -> float:
+        # E[X^k] / k! is the sum of all products of k phase means.
+        sums = np.ones(self.phases)
+        for factor in range(1, k + 1):
+            sums = factor * np.cumsum(sums / self.rates)
+        return float(sums[-1])
+
+    def _sample(self, size: int, rng: np.random.Generator) -> Array:
+        total = np.zeros(size)
+        for rate, repeats in zip(*np.unique(self.rates, return_counts=True), strict=True):
+            total += rng.gamma(repeats, 1 / rate, size)
+        return total
+
+    def _with_mean(self, mean: float) -> Process:
+        return HypoExponential(self.rates * (self.mean / mean))
+
+
+class HyperExponential(PhaseType):
+    """An exponential of rate ``rates[i]`` with probability ``probabilities[i]``."""
+
+    def __init__(self, probabilities: ArrayLike, rates: ArrayLike) -> None:
+        self.rates = _phase_rates(rates, matrices.MAX_PHASES)
+        self.alpha = check.frozen(matrices.distribution(probabilities, "probabilities"))
+        self.probabilities = self.alpha
+        if len(self.alpha) != len(self.rates):
+            raise ModelError(
+                f"there are {len(self.alpha)} probabilities for {len(self.rates)} rates"
+            )
+        given = check.vector(probabilities, "probabilities")
+        self._spec = {"type": "hyperexponential", "probabilities": given, "rates": self.rates}
+
+    def _matrix(self) -> Array:
+        return np.diag(-self.rates)
+
+    def _moment(self, k: int) -> float:
+        return math.factorial(k) * float(self.alpha @ self.rates**-k)
+
+    def _pdf(self, x: Array) -> Array:
+        terms = (p * r * np.exp(-r * x) for p, r in zip(self.alpha, self.rates, strict=True))
+        return sum(terms, np.zeros_like(x))
+
+    def _cdf(self, x: Array) -> Array:
+        terms = (-p * np.expm1(-r * x) for p, r in zip(self.alpha, self.rates, strict=True))
+        return np.minimum(sum(terms, np.zeros_like(x)), 1)
+
+    def _sample(self, size: int, rng: np.random.Generator) -> Array:
+        return rng.standard_exponential(size) / rng.choice(self.rates, size, p=self.alpha)
+
+    def _with_mean(self, mean: float) -> Process:
+        return HyperExponential(self.alpha, self.rates * (self.mean / mean))

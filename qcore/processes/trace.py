@@ -1,0 +1,110 @@
+"""Measured times, used as they are."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qcore import _checks as check
+from qcore._checks import Array
+from qcore.errors import ModelError, UnsupportedError
+from qcore.processes.base import Process, mean_of
+
+
+class Trace(Process):
+    """Gaps or service times that the simulator replays in a cycle, and that analysis fits.
+
+    ``resolution`` is the tick of a clock coarse enough to matter, or None. ``notes`` say what the
+    reader skipped, sorted or noticed, and ``path`` is the file that it read.
+    """
+
+    def __init__(
+        self,
+        values: ArrayLike,
+        *,
+        resolution: float | None = None,
+        notes: Iterable[str] = (),
+        path: Path | None = None,
+    ) -> None:
+        self.values = check.frozen(check.vector(values, "the trace"))
+        if self.values.min() < 0:
+            check.reject_entries(self.values < 0, self.values, "the trace", "not be negative")
+        if not self.values.any():
+            raise ModelError("every value of the trace is 0")
+        with np.errstate(over="ignore"):
+            self.mean = mean_of(None, float(self.values.mean()))[0]
+        self.resolution = None if resolution is None else check.positive(resolution, "resolution")
+        self.notes = tuple(notes)
+        self.path = path
+        self._spec = {"type": "trace", "values": self.values}
+        if resolution is not None:
+            self._spec["resolution"] = self.resolution
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.values, dtype) if copy else np.asarray(self.values, dtype)
+
+    @cached_property
+    def scv(self) -> float:
+        return float(self.values.var()) / self.mean**2
+
+    def _moment(self, k: int) -> float:
+        return float(np.mean(self.values**k))
+
+    def _pdf(self, x: Array) -> Array:
+        raise UnsupportedError("a trace has no density; fit a law to it first")
+
+    def _cdf(self, x: Array) -> Array:
+        return np.sort(self.values).searchsorted(x, side="right") / len(self)
+
+    def _quantile(self, p: Array) -> Array:
+        return np.quantile(self.values, p, method="inverted_cdf")
+
+    def _sample(self, size: int, rng: np.random.Generator) -> Array:
+        return np.resize(np.roll(self.values, -int(rng.integers(len(self)))), size)
+
+    def _autocovariance(self, lags: Any) -> Array:
+        centred = self.values - self.mean
+        sums = [centred[:-lag] @ centred[lag:] for lag in lags]
+        return np.array(sums) / len(self)
+
+    def _joint_moment(self, i: int, j: int, lag: int) -> float:
+        return float(np.mean(self.values**i * np.roll(self.values, -lag) ** j))
+
+    def _limiting_dispersion(self) -> float:
+        raise UnsupportedError("a finite trace has no limit for long windows; give a time")
+
+    def _dispersion(self, time: Array) -> Array:
+        times = np.cumsum(self.values)
+        too_long = time > times[-1] / 2
+        check.reject_entries(
+            too_long, time, "time", f"be at most half the trace, {times[-1] / 2:g}"
+        )
+        result = np.empty(len(time))
+        for index, window in enumerate(time):
+            windows = times[-1] // window
+            bins = times // window
+            counts = np.unique(bins[bins < windows], return_counts=True)[1].astype(float)
+            total = max(counts.sum(), 1)
+            result[index] = counts @ counts / total - total / windows
+        return result
+
+    def _power_spectrum(self, frequency: Array) -> Array:
+        # Bartlett's estimate: the mean periodogram of segments, interpolated.
+        length = 2 * max(int(len(self) ** 0.5) // 2, 1)
+        segments = np.resize(self.values - self.mean, (max(len(self) // length, 1), length))
+        power = np.mean(np.abs(np.fft.rfft(segments)) ** 2, axis=0) / length
+        return np.interp(np.arccos(np.cos(frequency)), np.linspace(0, np.pi, len(power)), power)
+
+    def _with_mean(self, mean: float) -> Process:
+        factor = mean / self.mean
+        resolution = None if self.resolution is None else self.resolution * factor
+        return Trace(self.values * factor, resolution=resolution, notes=self.notes)
+
+    def __repr__(self) -> str:
+        return super().__repr__()[:-1] + f" values={len(self):,}>"

@@ -1,0 +1,1 @@
+"""Compare, sweep, size and bench."""
