@@ -1,0 +1,136 @@
+/* Matrix products: register-blocked loops for small factors, BLAS for large ones. */
+#ifndef QCORE_GEMM_H
+#define QCORE_GEMM_H
+
+#include <stddef.h>
+
+#include "simd.h"
+
+#if defined(__GNUC__)
+#define QCORE_SHARED static __attribute__((unused))
+#define QC_LANES 4
+#define QC_UNROLL _Pragma("GCC unroll 8")
+typedef double qc_vector __attribute__((vector_size(32), aligned(8), may_alias));
+#else
+#define QCORE_SHARED static
+#define QC_LANES 1
+#define QC_UNROLL
+typedef double qc_vector;
+#endif
+#define QC_AT(pointer) (*(qc_vector *)(pointer))
+
+/* Defined in dense.pxd, which can reach SciPy's BLAS. */
+static inline void qc_blas_gemm(int m, int n, int k, double alpha, const double *A, int lda,
+                                const double *B, int ldb, double beta, double *C, int ldc);
+
+/* `rows` x `vectors` accumulators. The last vector starts at column `last`, and may overlap the
+   one before it: that covers any width without a scalar remainder. */
+QCORE_INLINE void qc_tile(const int rows, const int vectors, ptrdiff_t last, ptrdiff_t k,
+                          double alpha, const double *A, ptrdiff_t lda, const double *B,
+                          ptrdiff_t ldb, double beta, double *C, ptrdiff_t ldc) {
+    qc_vector sum[4][3], b[3], zero = {0};
+#define QC_COLUMN(v) ((v) == vectors - 1 ? last : (v) * QC_LANES)
+#define QC_EACH_ROW QC_UNROLL for (int r = 0; r < rows; r++)
+#define QC_EACH_VECTOR QC_UNROLL for (int v = 0; v < vectors; v++)
+    QC_EACH_ROW QC_EACH_VECTOR sum[r][v] = zero;
+    for (ptrdiff_t p = 0; p < k; p++, B += ldb) {
+        QC_EACH_VECTOR b[v] = QC_AT(B + QC_COLUMN(v));
+        QC_EACH_ROW QC_EACH_VECTOR sum[r][v] += A[r * lda + p] * b[v];
+    }
+    if (alpha != 1) {
+        QC_EACH_ROW QC_EACH_VECTOR sum[r][v] *= alpha;
+    }
+    if (beta != 0) {
+        QC_EACH_ROW QC_EACH_VECTOR sum[r][v] += beta * QC_AT(C + r * ldc + QC_COLUMN(v));
+    }
+    QC_EACH_ROW QC_EACH_VECTOR QC_AT(C + r * ldc + QC_COLUMN(v)) = sum[r][v];
+}
+
+QCORE_INLINE void qc_strip(const int vectors, ptrdiff_t last, ptrdiff_t m, ptrdiff_t k,
+                           double alpha, const double *A, ptrdiff_t lda, const double *B,
+                           ptrdiff_t ldb, double beta, double *C, ptrdiff_t ldc) {
+    for (; m >= 4; m -= 4, A += 4 * lda, C += 4 * ldc)
+        qc_tile(4, vectors, last, k, alpha, A, lda, B, ldb, beta, C, ldc);
+    for (; m > 0; m--, A += lda, C += ldc)
+        qc_tile(1, vectors, last, k, alpha, A, lda, B, ldb, beta, C, ldc);
+}
+
+QCORE_INLINE void qc_narrow(const int n, ptrdiff_t m, ptrdiff_t k, double alpha, const double *A,
+                            ptrdiff_t lda, const double *B, ptrdiff_t ldb, double beta, double *C,
+                            ptrdiff_t ldc) {
+    for (; m > 0; m--, A += lda, C += ldc) {
+        double sum[3] = {0, 0, 0};
+        for (ptrdiff_t p = 0; p < k; p++)
+            for (int j = 0; j < n; j++) sum[j] += A[p] * B[p * ldb + j];
+        for (int j = 0; j < n; j++) C[j] = alpha * sum[j] + (beta != 0 ? beta * C[j] : 0);
+    }
+}
+
+QCORE_SHARED QCORE_CLONES void qc_gemm_loops(ptrdiff_t m, ptrdiff_t n, ptrdiff_t k, double alpha,
+                                             const double *A, ptrdiff_t lda, const double *B,
+                                             ptrdiff_t ldb, double beta, double *C, ptrdiff_t ldc) {
+#define QC_OPERANDS m, k, alpha, A, lda, B, ldb, beta, C, ldc
+    if (n < QC_LANES) {
+        if (n == 1) qc_narrow(1, QC_OPERANDS);
+        if (n == 2) qc_narrow(2, QC_OPERANDS);
+        if (n == 3) qc_narrow(3, QC_OPERANDS);
+        return;
+    }
+    while (n > 0) {
+        /* Four vectors go as two and two, so that a ragged end has a neighbour to overlap. */
+        ptrdiff_t width = n > 4 * QC_LANES ? 3 * QC_LANES : n > 3 * QC_LANES ? 2 * QC_LANES : n;
+        if (width > 2 * QC_LANES) qc_strip(3, width - QC_LANES, QC_OPERANDS);
+        else if (width > QC_LANES) qc_strip(2, width - QC_LANES, QC_OPERANDS);
+        else qc_strip(1, 0, QC_OPERANDS);
+        n -= width, B += width, C += width;
+    }
+}
+
+/* OpenBLAS wakes its threads above 64^3 multiplications, at a loss until far larger sizes. So
+   products below QC_THREADED go to it in pieces. */
+#define QC_PIECE 64
+#define QC_THREADED 2e8
+
+QCORE_SHARED void qc_gemm_large(ptrdiff_t m, ptrdiff_t n, ptrdiff_t k, double alpha,
+                                const double *A, ptrdiff_t lda, const double *B, ptrdiff_t ldb,
+                                double beta, double *C, ptrdiff_t ldc) {
+    double size = (double)m * n * k;
+    if (size <= QC_PIECE * QC_PIECE * QC_PIECE || size >= QC_THREADED) {
+        qc_blas_gemm((int)m, (int)n, (int)k, alpha, A, (int)lda, B, (int)ldb, beta, C, (int)ldc);
+    } else if (m >= n && m >= k) {
+        ptrdiff_t h = (m + 15) / 16 * 8;
+        qc_gemm_large(h, n, k, alpha, A, lda, B, ldb, beta, C, ldc);
+        qc_gemm_large(m - h, n, k, alpha, A + h * lda, lda, B, ldb, beta, C + h * ldc, ldc);
+    } else if (n >= k) {
+        ptrdiff_t h = (n + 15) / 16 * 8;
+        qc_gemm_large(m, h, k, alpha, A, lda, B, ldb, beta, C, ldc);
+        qc_gemm_large(m, n - h, k, alpha, A, lda, B + h, ldb, beta, C + h, ldc);
+    } else {
+        ptrdiff_t h = (k + 15) / 16 * 8;
+        qc_gemm_large(m, n, h, alpha, A, lda, B, ldb, beta, C, ldc);
+        qc_gemm_large(m, n, k - h, alpha, A + h, lda, B + h * ldb, ldb, 1, C, ldc);
+    }
+}
+
+static inline void qc_gemm(ptrdiff_t m, ptrdiff_t n, ptrdiff_t k, double alpha, const double *A,
+                           ptrdiff_t lda, const double *B, ptrdiff_t ldb, double beta, double *C,
+                           ptrdiff_t ldc) {
+    if (m < 16 || n < 48 || k < 32) qc_gemm_loops(m, n, k, alpha, A, lda, B, ldb, beta, C, ldc);
+    else qc_gemm_large(m, n, k, alpha, A, lda, B, ldb, beta, C, ldc);
+}
+
+/* X := X B, for at most eight columns. */
+static inline void qc_multiply_in_place(ptrdiff_t m, ptrdiff_t n, double *X, ptrdiff_t ldx,
+                                        const double *B, ptrdiff_t ldb) {
+#if QC_LANES == 4
+    /* One tile spans the row, and reads all of it before it writes. */
+    qc_gemm_loops(m, n, n, 1, X, ldx, B, ldb, 0, X, ldx);
+#else
+    for (double row[8]; m > 0; m--, X += ldx) {
+        for (ptrdiff_t j = 0; j < n; j++) row[j] = X[j];
+        qc_gemm_loops(1, n, n, 1, row, n, B, ldb, 0, X, ldx);
+    }
+#endif
+}
+
+#endif
