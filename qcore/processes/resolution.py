@@ -1,0 +1,49 @@
+"""Finding the tick of the clock that measured a series of times."""
+
+import numpy as np
+
+from qcore._checks import Array
+
+_SAMPLE = 20_000
+# How far from a whole number of ticks a value may lie: epoch times in float64 are this noisy.
+_SLACK = 0.01
+# Without ties, a clock matters only if its tick is this share of the mean ...
+_COARSE = 0.02
+# ... and the data are too many and too varied to be round numbers chosen on purpose.
+_FEWEST_VALUES, _FEWEST_DISTINCT = 100, 10
+
+
+def detect_resolution(values: Array) -> float | None:
+    """The tick of a clock coarse enough to matter, or None. ``values`` are finite and ≥ 0.
+
+    A tick is a step that nearly all values are multiples of. It matters when it has made some
+    of them zero, or is a sizeable share of their mean. Zeros without a tick are true batches.
+
+    >>> detect_resolution(np.array([0.0, 0.25, 0.0, 0.75, 0.5]))
+    0.25
+    """
+    sample = values[:: max(len(values) // _SAMPLE, 1)]
+    distinct = np.unique(sample[sample > 0])
+    tick = _common_step(distinct) if len(distinct) else None
+    if tick is None or values.min() == 0:
+        return tick
+    varied = len(values) >= _FEWEST_VALUES and len(distinct) >= _FEWEST_DISTINCT
+    return tick if varied and tick >= _COARSE * sample.mean() else None
+
+
+def _common_step(distinct: Array) -> float | None:
+    steps = np.diff(distinct[:1000], prepend=0.0)
+    least = float(steps[steps > _SLACK / 2 * distinct[0]].min())
+    if not least > 1e-12 * distinct[-1]:
+        return None
+    for parts in (1, 2, 3, 4, 5):
+        tick = least / parts
+        for reach in (30, 1e3, 1e5):  # each estimate is good enough to count further
+            near = distinct[distinct < reach * tick]
+            if ticks := np.rint(near / tick).sum():
+                tick = float(near.sum() / ticks)
+        for candidate in (float(f"{tick:.3g}"), tick):
+            counts = distinct / candidate
+            if np.mean(np.abs(counts - np.rint(counts)) < _SLACK) >= 0.99:
+                return candidate
+    return None
