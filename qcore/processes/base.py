@@ -30,6 +30,13 @@ def mean_of(rate: Any, mean: Any) -> tuple[float, dict[str, float]]:
     return (value if rate is None else 1 / value), {key: value}
 
 
+def whole_lags(lags: ArrayLike, name: str = "lags") -> Array:
+    given = check.array(lags, name)
+    bad = (given < 0) | (given > MAX_LAG) | (given != np.floor(given))
+    check.reject_entries(bad, given, name, f"be a whole number from 0 to {MAX_LAG:g}")
+    return given
+
+
 def _like(values: Array, given: Array) -> Any:
     """A float for a scalar argument, an array of its shape otherwise."""
     return values.reshape(given.shape) if given.ndim else float(values[0])
@@ -134,9 +141,7 @@ class Process(ABC):
 
     def autocorrelation(self, lags: ArrayLike) -> Any:
         """The correlation of X_0 and X_lag, for one lag or an array of them."""
-        given = check.array(lags, "lags")
-        bad = (given < 0) | (given > MAX_LAG) | (given != np.floor(given))
-        check.reject_entries(bad, given, "lags", f"be a whole number from 0 to {MAX_LAG:g}")
+        given = whole_lags(lags)
         flat = given.ravel()
         result = np.where(flat == 0, 1.0, 0.0)
         if self.scv > 0 and flat.any():

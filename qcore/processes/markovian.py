@@ -1,11 +1,9 @@
 """Point processes given by two matrices: D0 moves the phase silently, D1 with an event."""
 
-import math
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
 from qcore import _checks as check
@@ -13,10 +11,11 @@ from qcore._checks import Array
 from qcore.errors import ModelError, UnsupportedError
 from qcore.processes import matrices
 from qcore.processes.base import Process
+from qcore.processes.correlated import CountedProcess, count_terms
 from qcore.processes.sampling import sample_map
 
 
-class MatrixProcess(Process):
+class MatrixProcess(CountedProcess):
     """The statistics that follow from ``(D0, D1)`` alone, whatever the signs of their entries."""
 
     D0: Array
@@ -87,49 +86,12 @@ class MatrixProcess(Process):
 
     @cached_property
     def _covariance_terms(self) -> tuple[Array, Array, Array]:
-        """``(left, decay, right)`` with Cov(X_0, X_k) = left decay^k right."""
         decay = self._embedded - self.alpha
         return self.alpha @ self._sojourn, decay, self._sojourn.sum(axis=1)
 
-    def _autocovariance(self, lags: Any) -> Array:
-        row, decay, right = self._covariance_terms
-        result = np.empty(len(lags))
-        for index, step in enumerate(np.diff(lags, prepend=0)):
-            row = row @ np.linalg.matrix_power(decay, int(step))
-            result[index] = row @ right
-        return result
-
-    def _power_spectrum(self, frequency: Array) -> Array:
-        left, decay, right = self._covariance_terms
-        identity = np.eye(self.phases)
-        result = np.empty(len(frequency))
-        for index, omega in enumerate(frequency):
-            z = complex(math.cos(omega), math.sin(omega))
-            total = z * left @ decay @ np.linalg.solve(identity - z * decay, right)
-            result[index] = self.variance + 2 * total.real
-        return result
-
     @cached_property
     def _count_terms(self) -> tuple[Array, Array, Array]:
-        """``(left, generator, right)``: the counts' covariance density is left e^(generator t) right.
-
-        The generator's zero eigenvalue is moved to -rate, which the two centred vectors ignore.
-        """
-        pi = self.phase_distribution
-        generator = self.D0 + self.D1 - self.rate * pi
-        return pi @ self.D1 - self.rate * pi, generator, self.D1.sum(axis=1) - self.rate
-
-    def _limiting_dispersion(self) -> float:
-        left, generator, right = self._count_terms
-        return float(1 - 2 * left @ np.linalg.solve(generator, right) / self.rate)
-
-    def _dispersion(self, time: Array) -> Array:
-        # Two extra states integrate the covariance density twice, without cancellation.
-        left, generator, right = self._count_terms
-        extended = scipy.linalg.block_diag(generator, [[0, self.rate], [0, 0]])
-        extended[:-2, -2] = right
-        twice = matrices.evolve(np.append(left, [0, 0]), extended, time)[:, -1]
-        return 1 + 2 * twice / (self.rate**2 * time)
+        return count_terms(self.phase_distribution, self.D0 + self.D1, self.D1)
 
     def _with_mean(self, mean: float) -> Process:
         factor = self.mean / mean
@@ -220,25 +182,6 @@ class MEP(MatrixProcess):
 
     def _sample(self, size: int, rng: np.random.Generator) -> Array:
         raise UnsupportedError("a matrix-exponential process has no Markov chain to sample from")
-
-
-def merge(*processes: MatrixProcess) -> MatrixProcess:
-    """The superposition of independent Markovian processes. Their numbers of phases multiply."""
-    if not processes:
-        raise ModelError("merge needs at least one process")
-    for process in processes:
-        if not isinstance(process, MatrixProcess):
-            raise ModelError(
-                f"only Markovian processes merge exactly, not {check.show(process)}; "
-                "fit one first, with fit.moments for example"
-            )
-    phases = math.prod(process.phases for process in processes)
-    check.count(phases, "the merged process's number of phases", most=matrices.MAX_PHASES)
-    D0 = D1 = np.zeros((1, 1))
-    for process in processes:
-        D0, D1 = kronecker_sum(D0, process.D0), kronecker_sum(D1, process.D1)
-    kind = MAP if all(isinstance(process, MAP) for process in processes) else MEP
-    return kind._unchecked(D0, D1)
 
 
 def kronecker_sum(a: Array, b: Array) -> Array:

@@ -85,6 +85,25 @@ def stationary(generator: Array) -> Array:
     return np.linalg.solve(system, np.eye(len(system))[-1])
 
 
+def markov_stationary(rates: Array) -> Array:
+    """The stationary vector of a chain with these rates or probabilities off the diagonal."""
+    recurrent = recurrent_phases(rates, "the chain of phases")
+    generator = rates[np.ix_(recurrent, recurrent)]
+    np.fill_diagonal(generator, 0)
+    np.fill_diagonal(generator, -generator.sum(axis=1))
+    result = np.zeros(len(rates))
+    result[recurrent] = stationary(generator)
+    return result
+
+
+def sojourn(moves: Array, exits: Array) -> Array:
+    """The time in each phase before an exit, for the rates off the diagonal of ``moves``."""
+    system = -moves
+    np.fill_diagonal(system, 0)
+    np.fill_diagonal(system, exits - system.sum(axis=1))
+    return np.linalg.inv(system)
+
+
 def evolve(start: Array, generator: Array, times: Array) -> Array:
     """The rows ``start @ expm(generator * t)``, one for each time.
 
@@ -106,3 +125,21 @@ def evolve(start: Array, generator: Array, times: Array) -> Array:
             result[odd > 0] = result[odd > 0] @ scipy.linalg.expm(generator * unit)
         unit *= 2
     return result
+
+
+def power_series(left: Array, matrix: Array, right: Array, powers: Any) -> Array:
+    """``left @ matrix^k @ right`` for each k of the increasing ``powers``."""
+    result = np.empty(len(powers))
+    for index, step in enumerate(np.diff(powers, prepend=0)):
+        left = advance(left, matrix, int(step))
+        result[index] = left @ right
+    return result
+
+
+def advance(row: Array, matrix: Array, steps: int) -> Array:
+    """``row @ matrix^steps``."""
+    if steps > max(len(matrix), 8):
+        return row @ np.linalg.matrix_power(matrix, steps)
+    for _ in range(steps):
+        row = row @ matrix
+    return row

@@ -1,0 +1,44 @@
+"""The superposition of independent Markovian processes."""
+
+import math
+from typing import overload
+
+import numpy as np
+
+from qcore import _checks as check
+from qcore.errors import ModelError
+from qcore.processes import matrices
+from qcore.processes.batch import BMAP, blocks_of, check_size
+from qcore.processes.markovian import MAP, MEP, MatrixProcess, kronecker_sum
+
+
+@overload
+def merge(*processes: MatrixProcess) -> MatrixProcess: ...
+@overload
+def merge(*processes: MatrixProcess | BMAP) -> MatrixProcess | BMAP: ...
+def merge(*processes: MatrixProcess | BMAP) -> MatrixProcess | BMAP:
+    """The superposition of independent Markovian processes. Their numbers of phases multiply.
+
+    The result is a BMAP if one of them is.
+    """
+    if not processes:
+        raise ModelError("merge needs at least one process")
+    for process in processes:
+        if not isinstance(process, MatrixProcess | BMAP):
+            raise ModelError(
+                f"only Markovian processes in continuous time merge exactly, not "
+                f"{check.show(process)}; fit one first, with fit.moments for example"
+            )
+    phases = math.prod(process.phases for process in processes)
+    check.count(phases, "the merged process's number of phases", most=matrices.MAX_PHASES)
+    parts = [blocks_of(process) for process in processes]
+    count = max(map(len, parts))
+    check_size(count, phases)
+    D = [np.zeros((1, 1))] * count
+    for part in parts:
+        padded = [*part, *[np.zeros_like(part[0])] * (count - len(part))]
+        D = [kronecker_sum(a, b) for a, b in zip(D, padded, strict=True)]
+    if any(isinstance(process, BMAP) for process in processes):
+        return BMAP._unchecked(np.array(D))
+    kind = MAP if all(isinstance(process, MAP) for process in processes) else MEP
+    return kind._unchecked(*D)

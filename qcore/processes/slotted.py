@@ -1,0 +1,229 @@
+"""Processes in slotted time: at most one event a slot, so every time is a whole number from 1."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qcore import _checks as check
+from qcore._checks import Array
+from qcore.errors import ModelError, UnsupportedError
+from qcore.processes import matrices
+from qcore.processes.base import Process, _like, mean_of, whole_lags
+from qcore.processes.correlated import CorrelatedProcess
+from qcore.processes.walk import walk
+
+MAX_MEAN_SLOTS = 1e12
+
+
+class SlottedProcess(CorrelatedProcess):
+    """A chain that takes one step a slot: by ``P0`` without an event, or by ``P1`` with one."""
+
+    P0: Array
+    P1: Array
+
+    def __init__(self, P0: Array, P1: Array) -> None:
+        self.P0, self.P1 = check.frozen(P0), check.frozen(P1)
+        self._spec = {"type": "slotted", "P0": P0, "P1": P1}
+
+    @property
+    def phases(self) -> int:
+        return len(self.P0)
+
+    @cached_property
+    def phase_distribution(self) -> Array:
+        """The distribution of the phase in a random slot."""
+        return check.frozen(matrices.markov_stationary(self.P0 + self.P1))
+
+    @cached_property
+    def _after_event(self) -> Array:
+        flow = self.phase_distribution @ self.P1
+        return flow / flow.sum()
+
+    @cached_property
+    def _sojourn(self) -> Array:
+        """(I - P0)⁻¹: the slots spent in each phase before the next event."""
+        return matrices.sojourn(self.P0, self.P1.sum(axis=1))
+
+    @cached_property
+    def _embedded(self) -> Array:
+        return self._sojourn @ self.P1
+
+    def _weighted(self, row: Array, k: int) -> Array:
+        """Entry i is E[X^k; the next event leaves phase i], from the start vector ``row``."""
+        # visits[j] = Σ_n n^j row P0^(n-1)
+        visits: list[Array] = []
+        for order in range(k + 1):
+            lower = sum((math.comb(order, j) * visits[j] for j in range(order)), 0 * row)
+            visits.append((row + lower @ self.P0) @ self._sojourn)
+        return visits[k] @ self.P1
+
+    def _moment(self, k: int) -> float:
+        return float(self._weighted(self._after_event, k).sum())
+
+    def _joint_moment(self, i: int, j: int, lag: int) -> float:
+        row = matrices.advance(self._weighted(self._after_event, i), self._embedded, lag - 1)
+        return float(self._weighted(row, j).sum())
+
+    @cached_property
+    def _covariance_terms(self) -> tuple[Array, Array, Array]:
+        decay = self._embedded - self._after_event
+        return self._after_event @ self._sojourn, decay, self._sojourn.sum(axis=1)
+
+    def _after_slots(self, slots: Array, right: Array) -> Array:
+        """Start vector × P0^slots × ``right``."""
+        settled = min(2000 * self._sojourn.sum(axis=1).max(), 2.0**62)
+        powers, position = np.unique(np.minimum(slots, settled).astype(int), return_inverse=True)
+        return matrices.power_series(self._after_event, self.P0, right, powers)[position]
+
+    def _pdf(self, x: Array) -> Array:
+        """P(X = x)."""
+        mass = self._after_slots(np.maximum(x - 1, 0), self.P1.sum(axis=1))
+        return np.where((x >= 1) & (x == np.floor(x)), mass, 0.0)
+
+    def _cdf(self, x: Array) -> Array:
+        return np.where(x >= 1, 1 - self._after_slots(x, np.ones(self.phases)), 0.0)
+
+    def _quantile(self, p: Array) -> Array:
+        low, high = np.zeros(len(p)), np.ones(len(p))
+        while (short := self._cdf(high) < p).any():
+            low, high = np.where(short, high, low), np.where(short, 2 * high, high)
+        while (open_ := high - low > np.maximum(1, np.spacing(high))).any():
+            middle = np.where(open_, np.floor((low + high) / 2), high)
+            short = self._cdf(middle) < p
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        return high
+
+    @cached_property
+    def _count_terms(self) -> tuple[Array, Array, Array]:
+        """``(left, decay, right)``: counts k slots apart have covariance left decay^(k-1) right."""
+        pi = self.phase_distribution
+        return (
+            pi @ self.P1 - self.rate * pi,
+            self.P0 + self.P1 - pi,
+            self.P1.sum(axis=1) - self.rate,
+        )
+
+    def count_autocorrelation(self, lags: ArrayLike) -> Any:
+        """The correlation of the numbers of events in two slots ``lags`` apart."""
+        given = whole_lags(lags)
+        flat = given.ravel()
+        result = np.where(flat == 0, 1.0, 0.0)
+        if self.rate < 1:
+            distinct, position = np.unique(flat[flat > 0].astype(np.int64), return_inverse=True)
+            covariance = matrices.power_series(*self._count_terms, distinct - 1)
+            result[flat > 0] = covariance[position] / (self.rate * (1 - self.rate))
+        return _like(result, given)
+
+    def _limiting_dispersion(self) -> float:
+        left, decay, right = self._count_terms
+        total = left @ np.linalg.solve(np.eye(self.phases) - decay, right)
+        return float(1 - self.rate + 2 * total / self.rate)
+
+    def _dispersion(self, time: Array) -> Array:
+        slots, position = np.unique(whole_lags(time, "time").astype(np.int64), return_inverse=True)
+        # Two extra states sum the covariances twice.
+        left, decay, right = self._count_terms
+        extended = np.pad(decay, (0, 2))
+        extended[:-2, -2], extended[-2:, -2:] = right, [[1, 1], [0, 1]]
+        last = np.eye(len(extended))[-1]
+        twice = matrices.power_series(np.append(left, [0, 0]), extended, last, slots)[position]
+        return 1 - self.rate + 2 * twice / (self.rate * time)
+
+    def _sample(self, size: int, rng: np.random.Generator) -> Array:
+        phase = int(rng.choice(self.phases, p=self._after_event))
+        return walk(np.array([self.P0, self.P1]), phase, size, rng, slotted=True)
+
+    def _with_mean(self, mean: float) -> Process:
+        raise UnsupportedError("slots have a fixed length; only an MMBP's rate can be changed")
+
+    def split(self, probability: float) -> "SlottedProcess":
+        """The process of the events that are kept when each is kept with this probability."""
+        return self._thinned(
+            check.probability(check.positive(probability, "probability"), "probability")
+        )
+
+    def _thinned(self, kept: float) -> "SlottedProcess":
+        return SlottedProcess(self.P0 + (1 - kept) * self.P1, kept * self.P1)
+
+
+class MMBP(SlottedProcess):
+    """A two-state Markov-modulated Bernoulli process.
+
+    In each slot the chain first stays in state 1 with probability ``p``, or in state 2 with
+    probability ``q``. Then a job comes with probability ``alpha`` in state 1, ``beta`` in state 2.
+
+    >>> MMBP(p=0.9, q=0.9, alpha=0.8, beta=0.2).rate
+    0.5
+    """
+
+    def __init__(self, p: float, q: float, alpha: float, beta: float) -> None:
+        self.p, self.q = check.probability(p, "p"), check.probability(q, "q")
+        self.alpha, self.beta = check.probability(alpha, "alpha"), check.probability(beta, "beta")
+        if self.p == self.q == 1:
+            raise ModelError(
+                "p and q are both 1, so the state never changes and the long-run behaviour "
+                "would depend on the start"
+            )
+        stays = np.array([[self.p, 1 - self.p], [1 - self.q, self.q]])
+        chances = np.array([self.alpha, self.beta])
+        self.P0, self.P1 = check.frozen(stays * (1 - chances)), check.frozen(stays * chances)
+        weights = np.array([1 - self.q, 1 - self.p])
+        self.phase_distribution = check.frozen(weights / weights.sum())
+        rate = float(self.phase_distribution @ chances)
+        if rate < 1 / MAX_MEAN_SLOTS:
+            raise ModelError(
+                f"the process brings {rate:g} jobs a slot; it must bring at least "
+                f"{1 / MAX_MEAN_SLOTS:g}"
+            )
+        self.mean = 1 / min(rate, 1)
+        self._spec = {
+            "type": "mmbp",
+            "p": self.p,
+            "q": self.q,
+            "alpha": self.alpha,
+            "beta": self.beta,
+        }
+
+    def _with_mean(self, mean: float) -> Process:
+        """The same states, with both chances of an arrival scaled."""
+        shortest = self.mean * max(self.alpha, self.beta)
+        if mean < shortest * (1 - 1e-12):
+            raise ModelError(
+                f"mean is {mean:g}, but this MMBP's cannot go below {shortest:g}, "
+                "where its busier state has an arrival in every slot"
+            )
+        return self._thinned(self.mean / mean)
+
+    def _thinned(self, kept: float) -> SlottedProcess:
+        return MMBP(self.p, self.q, min(kept * self.alpha, 1), min(kept * self.beta, 1))
+
+
+class Geometric(SlottedProcess):
+    """A time that ends in each slot with probability ``rate``; as arrivals, a Bernoulli process.
+
+    >>> Geometric(mean=4)
+    <Geometric mean=4 scv=0.75>
+    """
+
+    def __init__(self, *, mean: float | None = None, rate: float | None = None) -> None:
+        self.mean, given = mean_of(rate, mean)
+        if not 1 <= self.mean <= MAX_MEAN_SLOTS:
+            raise ModelError(
+                f"the mean is {self.mean:g}; it must be between 1 and {MAX_MEAN_SLOTS:g} slots"
+            )
+        self.scv = (self.mean - 1) / self.mean
+        self.P0 = check.frozen(np.array([[self.scv]]))
+        self.P1 = check.frozen(np.array([[self.rate]]))
+        self._spec = {"type": "geometric", **given}
+
+    def _sample(self, size: int, rng: np.random.Generator) -> Array:
+        return rng.geometric(self.rate, size).astype(float)
+
+    def _with_mean(self, mean: float) -> Process:
+        return Geometric(mean=mean)
+
+    def _thinned(self, kept: float) -> SlottedProcess:
+        return Geometric(mean=self.mean / kept)
