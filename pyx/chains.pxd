@@ -34,6 +34,7 @@ cdef extern from "chains.h" nogil:
         int max_iter  # in: 0 for the default
         double tol  # in: 0 for full precision
         int iterations
+        int used  # the method that ran
         # Long-run rates of steps up and down: the chain is positive recurrent if rise < fall.
         # Both are NaN if the phases form several closed classes.
         double rise

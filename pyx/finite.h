@@ -246,14 +246,24 @@ QCORE_SHARED int qc_solve_levels(ptrdiff_t count, const qc_level *levels, const 
 /* Reduction costs some 17 m^3 for each doubling, elimination 5 m^3 for each level. */
 #define QC_SHORTEST_REDUCED_RUN 12
 
-QCORE_SHARED int qc_solve_dense(ptrdiff_t count, const qc_level *levels, int method, double *pi,
-                                double *mass) {
+static inline const qc_level *qc_longest_run(ptrdiff_t count, const qc_level *levels) {
     const qc_level *run = levels;
     for (const qc_level *level = levels; level < levels + count; level++)
         if (level->repeat > run->repeat) run = level;
-    if (method == QC_ELIMINATION || run->repeat < (method == QC_CYCLIC ? 2 : QC_SHORTEST_REDUCED_RUN))
-        run = NULL;
-    return qc_solve_levels(count, levels, run, pi, mass);
+    return run;
+}
+
+static inline int qc_dense_method(ptrdiff_t count, const qc_level *levels) {
+    ptrdiff_t repeat = qc_longest_run(count, levels)->repeat;
+    return repeat < QC_SHORTEST_REDUCED_RUN ? QC_ELIMINATION : QC_CYCLIC;
+}
+
+QCORE_SHARED int qc_solve_dense(ptrdiff_t count, const qc_level *levels, int method, double *pi,
+                                double *mass) {
+    const qc_level *run = qc_longest_run(count, levels);
+    if (method == QC_AUTO) method = qc_dense_method(count, levels);
+    return qc_solve_levels(count, levels, method == QC_CYCLIC && run->repeat > 1 ? run : NULL, pi,
+                           mass);
 }
 
 #endif

@@ -8,7 +8,7 @@
 typedef struct {
     int method, max_iter; /* 0 for the defaults */
     double tol;
-    int iterations;
+    int iterations, used;
     double rise, fall; /* long-run rates of steps up and down; NaN if phases do not communicate */
 } qc_iteration;
 
@@ -24,7 +24,9 @@ typedef struct {
 #define QC_MAX_REDUCTIONS 128
 #define QC_MAX_SUBSTITUTIONS 100000
 /* A shifted reduction that takes n steps loses about n bits. */
-#define QC_MAX_SHIFTED_STEPS 13
+#define QC_MAX_SHIFTED_STEPS 16
+/* Its errors are small beside a state's total rate, so not beside rates far below that. */
+#define QC_SLOWEST_MIXING 1e-5
 
 QCORE_SHARED int qc_drift(const qc_blocks *q, qc_iteration *it) {
     ptrdiff_t m = q->m;
@@ -36,6 +38,21 @@ QCORE_SHARED int qc_drift(const qc_blocks *q, qc_iteration *it) {
         it->fall += q->phases[i] * qc_sum(m, q->down + i * m);
     }
     return status == QC_SINGULAR ? QC_OK : status;
+}
+
+QCORE_SHARED double qc_total_rate(const qc_blocks *q, ptrdiff_t i) {
+    ptrdiff_t m = q->m, row = i * m;
+    return qc_sum(m, q->up + row) + qc_sum(m, q->down + row) + qc_sum(i, q->local + row) +
+           qc_sum(m - i - 1, q->local + row + i + 1);
+}
+
+/* Whether the phases nearly fall apart, judged by the pivots that qc_drift leaves in `work`. */
+QCORE_SHARED int qc_mixes_slowly(const qc_blocks *q) {
+    for (ptrdiff_t k = 0, m = q->m; k + 1 < m; k++) {
+        double pivot = qc_sum(m - k - 1, q->work + k * m + k + 1);
+        if (pivot > 0 && pivot < QC_SLOWEST_MIXING * qc_total_rate(q, k)) return 1;
+    }
+    return 0;
 }
 
 /* Whether each row of `rates` has shrunk to `tol` times that of `start`. */
@@ -75,7 +92,7 @@ QCORE_SHARED int qc_plain_reduction(const qc_blocks *q, qc_iteration *it, int li
     return status;
 }
 
-/* Writes up, down and -local, with each row divided by its total rate (kept in `leaks`), and the
+/* Writes up, down and -local, with each row divided by its total rate, and the
    root at 1 moved away: to 0 if the chain is recurrent, else to infinity. He, Meini and Rhee
    (2001). The G of a recurrent chain becomes G - 1 1'/m; that of a transient one stays. */
 QCORE_SHARED void qc_shift(const qc_blocks *q, const qc_iteration *it, double *up, double *down,
@@ -86,7 +103,7 @@ QCORE_SHARED void qc_shift(const qc_blocks *q, const qc_iteration *it, double *u
     for (ptrdiff_t i = 0; i < m; i++) {
         const double *local = q->local + i * m;
         double ups = qc_sum(m, q->up + i * m), downs = qc_sum(m, q->down + i * m);
-        double rate = ups + downs + qc_sum(i, local) + qc_sum(m - i - 1, local + i + 1);
+        double rate = qc_total_rate(q, i);
         double size = fabs(rate) > 0 ? fabs(rate) : 1, unit = 1 / size;
         double gain = recurrent ? ups / m : 0, loss = recurrent ? downs / m : 0;
         for (ptrdiff_t j = 0; j < m; j++) {
@@ -95,7 +112,6 @@ QCORE_SHARED void qc_shift(const qc_blocks *q, const qc_iteration *it, double *u
             stay[i * m + j] = -(local[j] + gain) * unit;
         }
         stay[i * m + i] = (rate - gain) * unit;
-        q->leaks[i] = size;
         total += q->phases[i] * size;
     }
     if (!(it->rise > it->fall)) return;
@@ -178,7 +194,7 @@ QCORE_SHARED int qc_cyclic_reduction(const qc_blocks *q, qc_iteration *it, int i
     int limit = it->max_iter ? it->max_iter : QC_MAX_REDUCTIONS;
     if (is_signed) return qc_shifted_reduction(q, it, limit, 1);
     /* Far from load 1 the shift saves nothing, and would cost the small entries their accuracy. */
-    if (it->rise < 2 * it->fall && it->fall < 2 * it->rise) {
+    if (it->rise < 2 * it->fall && it->fall < 2 * it->rise && !qc_mixes_slowly(q)) {
         int steps = limit < QC_MAX_SHIFTED_STEPS ? limit : QC_MAX_SHIFTED_STEPS;
         int status = qc_shifted_reduction(q, it, steps, 0);
         if (status != QC_SINGULAR && (status != QC_NOT_CONVERGED || steps == limit)) return status;

@@ -1,0 +1,262 @@
+"""The stationary distribution of a finite QBD."""
+
+import bisect
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qcore import _checks
+from qcore._checks import Array
+from qcore._kernels import qbd as kernel
+from qcore.errors import ConvergenceError, ModelError, UnsupportedError
+from qcore.qbd import blocks, kronecker
+from qcore.qbd.blocks import Part, Run
+from qcore.qbd.matrices import read_body
+
+MAX_STATES = 100_000_000
+MAX_WORK_BYTES = 1_500_000_000
+
+_CODES = {
+    "auto": kernel.AUTO,
+    "elimination": kernel.ELIMINATION,
+    "cyclic-reduction": kernel.CYCLIC,
+    "low-rank": kernel.LOW_RANK,
+}
+_NAMES = {code: name for name, code in _CODES.items()}
+_SWEEPS = ("gauss-seidel", "chakravarthy-neuts")
+FINITE_METHODS = (*_CODES, *_SWEEPS, "bocharov-naoumov")
+
+# Undamped sweeps can cycle for ever; damped ones always converge.
+_RELAXATION = 0.95
+_SWEEP_TOL = 1e-11
+# By default, sweeps give up after a million, or after this many updates of a state.
+_SWEEP_UPDATES = 500_000_000
+
+Blocks = ArrayLike | Sequence[ArrayLike]
+
+
+@dataclass(frozen=True, eq=False)
+class FiniteSolution:
+    """``probabilities`` lists the states level by level; ``level_probabilities`` sums each level.
+
+    ``iterations`` counts sweeps, and is 0 for a direct method.
+    """
+
+    probabilities: Array
+    level_probabilities: Array
+    iterations: int
+    method: str
+    _runs: Sequence[Run] = field(repr=False)
+    _row_sum: float = field(repr=False)
+    converged: bool = True
+    warnings: tuple[str, ...] = ()
+
+    def level(self, n: int) -> Array:
+        """The probabilities of the states of level ``n``."""
+        n = _checks.count(n, "the level", least=0, most=len(self.level_probabilities) - 1)
+        levels, states = self._starts
+        run = bisect.bisect_right(levels, n) - 1
+        order = len(self._runs[run][2])
+        start = states[run] + (n - levels[run]) * order
+        return self.probabilities[start : start + order]
+
+    @cached_property
+    def mean_level(self) -> float:
+        return float((self.level_probabilities * np.arange(len(self.level_probabilities))).sum())
+
+    @cached_property
+    def residual(self) -> float:
+        """The sum of |πQ| over the total flow. It costs more than the solution, so it waits."""
+        return kernel.Chain(self._runs, None).imbalance(self.probabilities, self._row_sum)
+
+    @cached_property
+    def _starts(self) -> tuple[list[int], list[int]]:
+        levels = itertools.accumulate((run[0] for run in self._runs), initial=0)
+        states = itertools.accumulate((run[0] * len(run[2]) for run in self._runs), initial=0)
+        return list(levels), list(states)
+
+
+def solve_finite(
+    *,
+    down: Blocks,
+    local: Blocks,
+    up: Blocks,
+    levels: int | None = None,
+    boundary_down: Blocks | None = None,
+    boundary_local: Blocks | None = None,
+    boundary_up: Blocks | None = None,
+    top_down: Blocks | None = None,
+    top_local: Blocks | None = None,
+    top_up: Blocks | None = None,
+    method: str = "auto",
+    time: str = "continuous",
+    relaxation: float | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+) -> FiniteSolution:
+    """The stationary distribution of a QBD with finitely many levels.
+
+    With ``levels``, the number of levels in all, ``down``, ``local`` and ``up`` are the blocks that
+    repeat. The boundary is as in `solve_infinite`. ``top_local`` is the last level's block,
+    ``top_up`` leads into it and ``top_down`` out; they default to ``local + up``, ``up`` and
+    ``down``, and lists give several levels. Without ``levels``, ``local`` lists a block for each
+    level, ``up[n]`` leads from level n to n + 1, and ``down[n]`` from n + 1 to n.
+
+    ``method`` is one of ``FINITE_METHODS``. The default subtracts nothing, so the smallest
+    probabilities are as accurate as the largest. ``relaxation``, ``tol`` and ``max_iter`` steer the
+    two methods that iterate.
+
+    >>> chain = solve_finite(down=[[1.0]], local=[[-3.0]], up=[[2.0]], levels=3)
+    >>> (7 * chain.level_probabilities).round(12)
+    array([1., 2., 4.])
+    """
+    row_sum = blocks.row_sum_of(time)
+    _checks.choice(method, "method", FINITE_METHODS)
+    boundary, top = (boundary_down, boundary_local, boundary_up), (top_down, top_local, top_up)
+    if levels is not None:
+        parts = _repeating_levels(read_body(down, local, up), boundary, top, levels, row_sum)  # type: ignore[arg-type]
+    elif blocks.is_block_list(local) and all(block is None for block in boundary + top):
+        parts = _listed_levels(down, local, up)
+    else:
+        raise ModelError(
+            "give levels with the blocks that repeat, or else lists of blocks and no "
+            "boundary or top"
+        )
+    chain, runs = blocks.checked_chain(parts, row_sum)
+    check_size(runs, method)
+    if method in _SWEEPS:
+        return _by_sweeps(chain, runs, row_sum, method, relaxation, tol, max_iter)
+    if not (relaxation is tol is max_iter is None):
+        raise ModelError(f"{method} is direct: it takes no relaxation, tol or max_iter")
+    if method in _CODES:
+        return _directly(chain, runs, row_sum, method)
+    pi, totals = kronecker.bocharov_naoumov(chain, runs, row_sum)
+    return FiniteSolution(_checks.frozen(pi), _checks.frozen(totals), 0, method, runs, row_sum)
+
+
+def solve_runs(runs: Sequence[Run]) -> FiniteSolution:
+    """The distribution for unchecked blocks in continuous time, whose rates may be negative."""
+    packed: list[Run] = [
+        (repeat, _packed(down), _packed(local), _packed(up))
+        for repeat, down, local, up in runs
+        if repeat
+    ]
+    check_size(packed, "auto")
+    return _directly(kernel.Chain(packed, None), packed, 0.0, "auto")
+
+
+def _packed(block: Any) -> Any:
+    return None if block is None else np.ascontiguousarray(block, dtype=np.float64)
+
+
+def _listed_levels(down: Blocks, local: Blocks, up: Blocks) -> list[Part]:
+    falls, stays, rises = map(blocks.read_blocks, (down, local, up), ("down", "local", "up"))
+    if not len(falls) == len(rises) == len(stays) - 1:
+        raise ModelError(
+            f"down and up must each list one block fewer than local's {len(stays)}, "
+            f"not {len(falls)} and {len(rises)}"
+        )
+    return blocks.single_levels([None, *falls], stays, [*rises, None])
+
+
+def _repeating_levels(
+    body: Part, boundary: tuple[Any, Any, Any], top: tuple[Any, Any, Any], levels: int, rows: float
+) -> list[Part]:
+    low = blocks.read_edge("boundary", boundary, body, rows)
+    high = blocks.read_edge("top", top, body, rows)
+    edges = len(low.local) + len(high.local)
+    inner = _checks.count(levels, "levels", least=edges, most=MAX_STATES) - edges
+    parts = blocks.single_levels([None, *low.down[:-1]], low.local, low.up)
+    entry = low.down[-1]
+    if inner == 0:
+        # The boundary meets the top: a block given for either side serves for the gap.
+        if boundary[2] is None:
+            parts[-1] = parts[-1]._replace(up=high.up[0])
+        if boundary[0] is not None:
+            high.down[0] = entry
+    elif inner == 1:
+        parts.append(Part(1, entry, body.local, high.up[0]))
+    else:
+        first = Part(1, entry, body.local, body.up)
+        last = [] if top[2] is None else [Part(1, body.down, body.local, high.up[0])]
+        repeat = inner - 1 - len(last)
+        parts += [first, body._replace(repeat=repeat), *last] if repeat else [first, *last]
+    return parts + blocks.single_levels(high.down, high.local, [*high.up[1:], None])
+
+
+def check_size(runs: Sequence[Run], method: str) -> None:
+    states = doubles = longest = 0
+    for repeat, _, local, _ in runs:
+        states += repeat * len(local)
+        doubles += repeat * (local.size + 9)
+        if repeat > longest:
+            longest, size = repeat, local.size + 9
+    if states > MAX_STATES:
+        raise ModelError(f"the chain has {states:,} states; the limit is {MAX_STATES:,}")
+    if method != "elimination":
+        doubles -= max(longest - 6 * longest.bit_length(), 0) * size
+    if 8 * doubles > MAX_WORK_BYTES:
+        raise UnsupportedError(
+            f"method {method!r} would take {8e-9 * doubles:.1f} GB for this chain; the limit is "
+            f"{1e-9 * MAX_WORK_BYTES:.1f} GB" + ("; use 'auto'" if method == "elimination" else "")
+        )
+
+
+def _check_status(status: int, method: str) -> None:
+    if status == kernel.FULL_RANK:
+        raise UnsupportedError(
+            f"{method} needs steps up and down across every gap, and a way out of every level; "
+            "use 'elimination'"
+        )
+    if status == kernel.SINGULAR:
+        raise ModelError(
+            "the chain has no single stationary distribution: its states fall into several "
+            "closed classes, or its rates lie too far apart for floating point"
+        )
+
+
+def _directly(
+    chain: kernel.Chain, runs: Sequence[Run], row_sum: float, method: str
+) -> FiniteSolution:
+    status, pi, totals, used = chain.solve(_CODES[method])
+    if status == kernel.SINGULAR and method == "auto" and used != kernel.ELIMINATION:
+        # Classes of phases that drift apart can underflow the reduced rates in both directions.
+        check_size(runs, "elimination")
+        status, pi, totals, used = chain.solve(kernel.ELIMINATION)
+    if status:
+        _check_status(status, method)
+    return FiniteSolution(pi, totals, 0, _NAMES[used], runs, row_sum)
+
+
+def _by_sweeps(
+    chain: kernel.Chain,
+    runs: Sequence[Run],
+    row_sum: float,
+    method: str,
+    relaxation: float | None,
+    tol: float | None,
+    max_iter: int | None,
+) -> FiniteSolution:
+    relaxation = _RELAXATION if relaxation is None else _checks.positive(relaxation, "relaxation")
+    if relaxation >= 2:
+        raise ModelError(f"relaxation must be below 2, not {relaxation:g}")
+    tol = blocks.read_tol(tol, _SWEEP_TOL)
+    max_iter = blocks.read_max_iter(max_iter, min(10**6, _SWEEP_UPDATES // chain.states))
+    # Sweeps would settle on any mix of several closed classes; a shortened chain shows them too.
+    shortened = kernel.Chain([(min(run[0], 3), *run[1:]) for run in runs], None)
+    if shortened.solve(kernel.AUTO)[0]:
+        _directly(chain, runs, row_sum, "auto")
+    status, pi, totals, sweeps = chain.relax(method != "gauss-seidel", relaxation, tol, max_iter)
+    if status == kernel.SINGULAR:
+        raise UnsupportedError(f"{method} cannot take an absorbing state; use 'elimination'")
+    _check_status(status, method)
+    if status == kernel.NOT_CONVERGED:
+        raise ConvergenceError(
+            f"{method} has not converged after {sweeps:,} sweeps with relaxation {relaxation:g}"
+        )
+    return FiniteSolution(pi, totals, sweeps, method, runs, row_sum)

@@ -1,0 +1,127 @@
+"""The stationary distribution of an infinite QBD."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qcore import _checks
+from qcore._checks import Array
+from qcore._kernels import dense
+from qcore.errors import UnstableError
+from qcore.qbd import blocks
+from qcore.qbd.finite import check_size, solve_runs
+from qcore.qbd.matrices import FundamentalMatrices, fundamental_matrices, read_body
+
+
+@dataclass(frozen=True, eq=False)
+class InfiniteSolution:
+    """A matrix-geometric distribution.
+
+    ``head`` holds the vectors of the boundary levels and of the first repeating level; each level
+    after that is the one before it times ``R``. The evidence is that of G.
+    """
+
+    head: tuple[Array, ...]
+    G: Array
+    R: Array
+    mean_level: float
+    residual: float
+    iterations: int
+    method: str
+    _tail_weights: Array
+    converged: bool = True
+    warnings: tuple[str, ...] = ()
+
+    def level(self, n: int) -> Array:
+        """The probabilities of the states of level ``n``."""
+        n = _checks.count(n, "the level", least=0)
+        if n < len(self.head):
+            return self.head[n]
+        vector, power, steps = self.head[-1][None], self.R, n - len(self.head) + 1
+        while steps and vector.any():
+            if steps & 1:
+                vector = blocks.product(vector, power)
+            if steps := steps >> 1:
+                power = blocks.product(power, power)
+        return vector[0]
+
+    def tail_probability(self, n: int) -> float:
+        """The probability of level ``n`` or above."""
+        n = _checks.count(n, "the level", least=0)
+        repeating = self.level(max(n, len(self.head) - 1)) @ self._tail_weights
+        return float(sum(vector.sum() for vector in self.head[n:-1]) + repeating)
+
+
+def solve_infinite(
+    *,
+    down: ArrayLike,
+    local: ArrayLike,
+    up: ArrayLike,
+    boundary_down: ArrayLike | Sequence[ArrayLike] | None = None,
+    boundary_local: ArrayLike | Sequence[ArrayLike] | None = None,
+    boundary_up: ArrayLike | Sequence[ArrayLike] | None = None,
+    method: str = "auto",
+    time: str = "continuous",
+    tol: float | None = None,
+    max_iter: int | None = None,
+) -> InfiniteSolution:
+    """The stationary distribution of a QBD whose levels repeat for ever.
+
+    ``boundary_local`` is the block of level 0, which may have an order of its own;
+    ``boundary_up`` leads from it to level 1, and ``boundary_down`` back. They default to
+    ``local + down``, ``up`` and ``down``. Lists of blocks give several boundary levels. The other
+    arguments are those of `fundamental_matrices`.
+
+    Raises UnstableError if the chain is transient or null-recurrent.
+
+    >>> chain = solve_infinite(down=[[4.0]], local=[[-5.0]], up=[[1.0]])
+    >>> chain.level(2).round(12), round(chain.mean_level, 6)
+    (array([0.046875]), 0.333333)
+    """
+    row_sum = blocks.row_sum_of(time)
+    body = read_body(down, local, up)
+    given = boundary_down, boundary_local, boundary_up
+    edge = blocks.read_edge("boundary", given, body, row_sum)
+    parts = blocks.single_levels([None, *edge.down], [*edge.local, body.local], [*edge.up, body.up])
+    blocks.explain_fault([*parts, body], row_sum, endless=True)
+    *head, (_, fall, stay, rise) = blocks.runs_of([*parts, body])
+    check_size(head, "elimination")
+    found = fundamental_matrices(
+        down=fall, local=stay, up=rise, method=method, time=time, tol=tol, max_iter=max_iter
+    )
+    return solve_boundary(head, found)
+
+
+def solve_boundary(head: Sequence[blocks.Run], found: FundamentalMatrices) -> InfiniteSolution:
+    """The distribution from unchecked runs that end with the first repeating level."""
+    load = "" if found.load is None else f" (it steps up {found.load:.12g} times as often as down)"
+    if found.recurrence != "positive-recurrent":
+        raise UnstableError(
+            f"the chain is {found.recurrence}{load}, so it has no stationary distribution"
+        )
+    _, down, local, up = head[-1]
+    censored = solve_runs([*head[:-1], (1, down, local + blocks.product(up, found.G), None)])
+    levels = len(censored.level_probabilities)
+    powers = dense.inverse(np.eye(len(local)) - found.R)
+    if powers is None:
+        raise UnstableError(f"the chain is null-recurrent to within rounding{load}")
+    weights = powers.sum(axis=1)
+    last, below = censored.level(levels - 1), censored.level_probabilities[:-1]
+    tail = last @ weights
+    total = below.sum() + tail
+    if not tail >= 0:
+        raise UnstableError(f"the chain is null-recurrent to within rounding{load}")
+    excess = blocks.product(blocks.product(last[None], found.R), powers)[0] @ weights
+    mean = (below @ np.arange(levels - 1) + (levels - 1) * tail + excess) / total
+    return InfiniteSolution(
+        tuple(_checks.frozen(censored.level(n) / total) for n in range(levels)),
+        found.G,
+        found.R,
+        float(mean),
+        found.residual,
+        found.iterations,
+        found.method,
+        _checks.frozen(weights),
+    )
