@@ -113,7 +113,7 @@ def _invert_transform(transform: Callable[[complex], complex], time: float) -> f
 
 
 class Banded(MatrixProcess):
-    """The statistics of ``MatrixProcess`` by sparse solves. ``D0`` and ``D1`` are made on demand."""
+    """The statistics by sparse solves. The dense ``D0`` and ``D1`` are made on demand."""
 
     def __init__(self, D0: Sparse, D1: Sparse, marginal: MatrixProcess | None) -> None:
         self._silent, self._events, self._marginal = D0.tocsr(), D1.tocsr(), marginal

@@ -1,0 +1,79 @@
+"""A MAP whose autocovariance is positive and decays exponentially (Sadre 2006, section 9.5)."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from qcore import _checks as check
+from qcore.errors import ModelError
+from qcore.fit.three_moments import three_moment_law
+from qcore.processes import MAP, PhaseType, Process
+from qcore.processes.markovian import MatrixProcess
+
+_MOST_PHASES = 100
+
+
+def exponential_autocovariance(source: Process, *, decay: float | None = None) -> MAP:
+    """A MAP with the source's first three moments and Cov(X_0, X_k) = Cov(X_0, X_1) decay^(k-1).
+
+    It alternates between two phase-type laws, a short and a long one. ``decay`` defaults to the
+    source's ratio of lag 2 to lag 1. Raises ``ModelError`` if the correlation is not positive
+    and decreasing, or is too strong for this form.
+
+    >>> from qcore.processes import MMPP
+    >>> source = MMPP([[-0.1, 0.1], [0.1, -0.1]], rates=[2, 0.5])
+    >>> fit = exponential_autocovariance(source)
+    >>> np.allclose(fit.autocorrelation([1, 9]), source.autocorrelation([1, 9]))
+    True
+    """
+    if not isinstance(source, Process):
+        raise ModelError(f"source must be a process, not {check.show(source)}")
+    first, second = source.autocorrelation([1, 2])
+    if not first > 1e-12:
+        raise ModelError(f"the correlation at lag 1 is {first:.3g}; this fit needs a positive one")
+    name = "the ratio of the correlations at lags 2 and 1" if decay is None else "decay"
+    decay = float(second / first) if decay is None else check.number(decay, "decay")
+    if not 0 < decay < 1:
+        raise ModelError(f"{name} is {decay:.6g}; it must lie between 0 and 1")
+    mean, m2, m3 = (source.moment(k) for k in (1, 2, 3))
+    if not math.isfinite(m3):
+        raise ModelError("the source has no finite third moment")
+    spread = math.sqrt(first * source.variance / decay)
+    means = mean - spread, mean + spread
+    # The thesis gives both laws the source's second and third moments. Where no laws have them,
+    # two copies of one law on different clocks often still do.
+    shift = (spread / mean) ** 2
+    alike = [
+        (m2 * (x / mean) ** 2 / (1 + shift), m3 * (x / mean) ** 3 / (1 + 3 * shift)) for x in means
+    ]
+    for higher in ([(m2, m3)] * 2, alike):
+        short, long = (_law(x, *moments) for x, moments in zip(means, higher, strict=True))
+        if short and long:
+            return alternating(short, long, decay)
+    raise ModelError(
+        f"a correlation of {first:.3g} that decays by {decay:.3g} is too strong for this fit: "
+        f"no laws with means {means[0]:.4g} and {means[1]:.4g} give the source's second and third "
+        "moments; try a larger decay, or fit.joint_moments"
+    )
+
+
+def _law(mean: float, m2: float, m3: float) -> PhaseType | None:
+    if mean <= 0 or m2 <= mean**2:
+        return None
+    scv = m2 / mean**2 - 1
+    skewness = (m3 / mean**3 - 3 * scv - 1) / scv**1.5
+    return three_moment_law(mean, scv, skewness, max_phases=_MOST_PHASES)
+
+
+def alternating(first: MatrixProcess, second: MatrixProcess, decay: float) -> MAP:
+    """Gaps from two laws, each half of the time, that follow themselves more often than not."""
+    stay = (1 + decay) / 2
+    exits = [law.D1.sum(axis=1, keepdims=True) for law in (first, second)]
+    D1 = np.block(
+        [
+            [stay * exits[0] * first.alpha, (1 - stay) * exits[0] * second.alpha],
+            [(1 - stay) * exits[1] * first.alpha, stay * exits[1] * second.alpha],
+        ]
+    )
+    return MAP._unchecked(scipy.linalg.block_diag(first.D0, second.D0), D1)
