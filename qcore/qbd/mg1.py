@@ -1,0 +1,274 @@
+"""The stationary distribution of an M/G/1-type chain: it falls one level, and rises many."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qcore import _checks as check
+from qcore._checks import Array
+from qcore._kernels import dense
+from qcore._kernels import mg1 as kernel
+from qcore.errors import ModelError, UnstableError, UnsupportedError
+from qcore.qbd import blocks as reading
+from qcore.qbd.blocks import Named, Part
+from qcore.qbd.passage import MG1_METHODS, first_passage
+
+MAX_ENTRIES = 50_000_000
+"""The most numbers in a chain's blocks, in its work space, or in its distribution."""
+
+
+@dataclass(frozen=True, eq=False)
+class MG1Solution:
+    """The distribution of an infinite M/G/1-type chain. The evidence is that of ``G``.
+
+    ``head`` holds the vectors of the boundary levels and of the first repeating level. ``load`` is
+    the long-run rate at which the level rises, over that at which it falls.
+    """
+
+    head: tuple[Array, ...]
+    G: Array
+    load: float
+    residual: float
+    iterations: int
+    method: str
+    # Ramaswami's recursion: level n adds its vector times _rates[k - 1] to level n + k, and
+    # _pending is what the head has added to the levels after it.
+    _rates: Array = field(repr=False)
+    _pending: Array = field(repr=False)
+    _totals: Array = field(repr=False)
+    converged: bool = True
+    warnings: tuple[str, ...] = ()
+
+    def level(self, n: int) -> Array:
+        """The probabilities of the states of level ``n``, by Ramaswami's recursion."""
+        n = check.count(n, "the level", least=0)
+        if n < len(self.head):
+            return self.head[n]
+        return self._recur(n - len(self.head))[-len(self._rates)].copy()
+
+    def tail(self, n: int) -> Array:
+        """The sum of the vectors of the levels from ``n`` on, which must be past the boundary."""
+        n = check.count(n, "the level", least=len(self.head) - 1)
+        pending = self._recur(max(n - len(self.head), 0))[-len(self._rates) :]
+        return pending.sum(axis=0) @ self._totals + sum(self.head[n:])
+
+    def tail_probability(self, n: int) -> float:
+        """The probability of level ``n`` or above."""
+        n = check.count(n, "the level", least=0)
+        boundary = sum(vector.sum() for vector in self.head[n:-1])
+        return float(boundary + self.tail(max(n, len(self.head) - 1)).sum())
+
+    def etaqa(self, n: int) -> list[Array]:
+        """The vectors of the levels below ``n``, and then the sum of all the others.
+
+        Together they solve the finite ETAQA system of Riska and Smirni (2002).
+        """
+        tail = self.tail(n)
+        later = self._recur(max(n - len(self.head), 0))[: -len(self._rates)]
+        return [*self.head[:n], *later, tail]
+
+    def _recur(self, count: int) -> Array:
+        """``count`` levels after the head, and then what is pending for the next b."""
+        reach, order = self._pending.shape
+        if count * order > MAX_ENTRIES:
+            raise UnsupportedError(
+                f"{count:,} levels of {order:,} states are needed; the limit is {MAX_ENTRIES:,} states"
+            )
+        rows = np.zeros((count + reach, order))
+        rows[:reach] = self._pending
+        kernel.ramaswami(np.ascontiguousarray(np.hstack(list(self._rates))), rows)
+        return rows
+
+    def _levels_until(self, negligible: float) -> Array:
+        """The levels after the head, up to where this share of their probability is left."""
+        weights, reach = self._totals.sum(axis=1), len(self._rates)
+        limit = negligible * abs(self._beyond[0])
+        most = MAX_ENTRIES // len(weights)
+        count = int(40 * self._beyond[1] / self._beyond[0]) + reach if limit else 0
+        while abs((rows := self._recur(min(count, most)))[-reach:].sum(axis=0) @ weights) > limit:
+            if count >= most:
+                raise UnsupportedError(
+                    f"the distribution has over {MAX_ENTRIES:,} states that matter"
+                )
+            count *= 2
+        left = np.cumsum(np.abs(rows[-reach - 1 :: -1].sum(axis=1))) if count else np.zeros(0)
+        return rows[: np.count_nonzero(left > limit)]
+
+    @cached_property
+    def _beyond(self) -> tuple[float, float, float]:
+        """Σ j^k P(the level is j past the head) for k = 0, 1, 2, from the generating function."""
+        steps = np.arange(1.0, len(self._rates) + 1)
+        slope, curve = (np.tensordot(steps**k, self._rates, 1) for k in (1, 2))
+        zeroth = self._pending.sum(axis=0) @ self._totals
+        first = (steps @ self._pending + zeroth @ slope) @ self._totals
+        second = (steps**2 @ self._pending + 2 * first @ slope + zeroth @ curve) @ self._totals
+        return float(zeroth.sum()), float(first.sum()), float(second.sum())
+
+    def _moment_about(self, centre: float, k: int) -> float:
+        offsets = np.arange(len(self.head)) - centre
+        near = sum(vector.sum() * x**k for vector, x in zip(self.head, offsets, strict=True))
+        far = (math.comb(k, j) * self._beyond[j] * offsets[-1] ** (k - j) for j in range(k + 1))
+        return float(near + sum(far))
+
+    @cached_property
+    def mean_level(self) -> float:
+        return self._moment_about(0, 1)
+
+    @cached_property
+    def var_level(self) -> float:
+        return self._moment_about(self.mean_level, 2)
+
+
+def solve_mg1(
+    *,
+    down: ArrayLike,
+    local: ArrayLike,
+    up: ArrayLike | Sequence[ArrayLike],
+    boundary_down: ArrayLike | None = None,
+    boundary_local: ArrayLike | None = None,
+    boundary_up: ArrayLike | Sequence[ArrayLike] | None = None,
+    method: str = "auto",
+    time: str = "continuous",
+) -> MG1Solution:
+    """The stationary distribution of a chain that falls by ``down`` and rises k by ``up[k-1]``.
+
+    ``boundary_local`` is the block of level 0, which may have an order of its own;
+    ``boundary_up[k-1]`` leads from it to level k, and ``boundary_down`` from level 1 back. They
+    default to ``local + down``, ``up`` and ``down``. ``method``, one of ``MG1_METHODS``, finds the
+    G with ``down + local G + Σ up[k-1] G^(k+1) = 0``.
+
+    Raises UnstableError if the chain is transient or null-recurrent.
+
+    >>> chain = solve_mg1(down=[[1.0]], local=[[-1.4]], up=[[[0.3]], [[0.1]]])
+    >>> chain.level(1).round(12), round(chain.mean_level, 6)
+    (array([0.2]), 1.2)
+    """
+    row_sum = reading.row_sum_of(time)
+    check.choice(method, "method", MG1_METHODS)
+    fall, stay = reading.read_block(down, "down"), reading.read_block(local, "local")
+    order = len(check.square_matrix(stay.block, "local"))
+    check.square_matrix(fall.block, "down", order=order)
+    first_stay = Named("local + down", stay.block + fall.block)
+    if boundary_local is not None:
+        first_stay = reading.read_block(boundary_local, "boundary_local")
+    first_order = len(check.square_matrix(first_stay.block, first_stay.name))
+    first_fall = (
+        fall if boundary_down is None else reading.read_block(boundary_down, "boundary_down")
+    )
+    rises, rise = _read_rises(up, "up", (order, order))
+    given = (up, "up") if boundary_up is None else (boundary_up, "boundary_up")
+    first_rises, first_rise = _read_rises(*given, (first_order, order))
+    body = Part(1, fall, stay, rise)
+    reading.explain_fault([body], row_sum, endless=True)
+    if boundary_local is None:
+        # At a light load, the diagonal of local + down is mostly rounding.
+        np.fill_diagonal(first_stay.block, 0)
+        stays = row_sum - first_stay.block.sum(axis=1) - rise.block.sum(axis=1)
+        np.fill_diagonal(first_stay.block, stays)
+    parts = [Part(1, None, first_stay, first_rise), Part(1, first_fall, stay, rise), body]
+    reading.explain_fault(parts, row_sum, endless=True)
+
+    stack = empty_stack([first_order, order, order], max(len(rises), len(first_rises)))
+    stack[0, 1, :first_order, :first_order] = first_stay.block
+    stack[0, 2 : 2 + len(first_rises), :first_order, :order] = first_rises
+    stack[1, 0, :order, :first_order] = first_fall.block
+    stack[2, 0, :order, :order] = fall.block
+    stack[1:, 1, :order, :order] = stay.block
+    stack[1:, 2 : 2 + len(rises), :order, :order] = rises
+    return solve_endless(stack, [first_order, order, order], method)
+
+
+def _read_rises(value: Any, name: str, shape: tuple[int, int]) -> tuple[Array, Named]:
+    """The blocks that lead up, stacked, and their sum."""
+    if reading.is_block_list(value):
+        check.count(
+            len(value), f"the number of blocks in {name}", most=MAX_ENTRIES // math.prod(shape)
+        )
+    listed = reading.read_blocks(value, name)
+    for label, block in listed:
+        if block.shape != shape:
+            raise ModelError(f"{label} has shape {block.shape}, but must have shape {shape}")
+        check.reject_entries(~(block >= 0), block, label, "be a number, and not negative")
+    stacked = np.array([block for _, block in listed])
+    return stacked, Named(name, stacked.sum(axis=0))
+
+
+def empty_stack(orders: Sequence[int], reach: int) -> Array:
+    """Room for each level's down, local and up blocks, all padded to the largest order.
+
+    The states that pad a level are never entered, and lead to its first state.
+    """
+    width = max(orders)
+    entries = len(orders) * (reach + 2) * width**2
+    if entries > MAX_ENTRIES:
+        raise UnsupportedError(
+            f"the chain has {len(orders):,} kinds of level, with up to {width:,} states and steps of "
+            f"up to {reach:,}: its blocks hold {entries:,} numbers, and the limit is {MAX_ENTRIES:,}"
+        )
+    stack = np.zeros((len(orders), reach + 2, width, width))
+    stack[:, 1, :, 0] = np.arange(width) >= np.array(orders)[:, None]
+    return stack
+
+
+def eliminate(stack: Array, kinds: Any, beyond: Array) -> Array | None:
+    """What the kernel's ``solve`` gives; None if the lowest level is not reached from all states."""
+    status, rows = kernel.solve(stack, np.asarray(kinds, dtype=np.intc), beyond, 2 * MAX_ENTRIES)
+    if status == kernel.TOO_LARGE:
+        raise UnsupportedError(
+            f"{len(kinds):,} levels of {stack.shape[2]:,} states need more than the limit of "
+            f"{2 * MAX_ENTRIES:,} numbers of work space"
+        )
+    return None if status or not np.isfinite(rows).all() else rows
+
+
+def solve_bounded(stack: Array, kinds: Any) -> Array | None:
+    """The levels, one a row, of the finite chain whose level n has the blocks ``stack[kinds[n]]``.
+
+    A step past the last level ends there.
+    """
+    rows = eliminate(stack, kinds, np.eye(stack.shape[2]))
+    if rows is None:
+        return None
+    rows = rows[: len(kinds)]
+    rows /= rows.sum()
+    return rows
+
+
+def solve_endless(stack: Array, orders: Sequence[int], method: str = "auto") -> MG1Solution:
+    """The distribution for unchecked blocks, one level after another; the last level repeats."""
+    order, reach = orders[-1], stack.shape[1] - 2
+    body = stack[-1, :, :order, :order].copy()
+    body[1] -= np.diag(body.sum(axis=(0, 2)))
+    found = first_passage(body, method)
+    beyond = np.zeros(stack.shape[2:])
+    beyond[:order, :order] = found.G
+    rows = eliminate(stack, np.arange(len(stack)), beyond)
+    sums = kernel.folded(body, found.G)
+    sojourn = dense.generator_inverse(sums[0], body[0].sum(axis=1))
+    if rows is None or sojourn is None:
+        raise UnsupportedError(
+            "the chain has no single steady state that includes its lowest level"
+        )
+    rates = reading.product(sums[1:].reshape(-1, order), sojourn).reshape(reach, order, order)
+    pending = reading.product(rows[len(stack) :, :order], sojourn)
+    totals = dense.inverse(np.eye(order) - rates.sum(axis=0))
+    near = rows[: len(stack)].sum()
+    if totals is None or not (total := near + (pending.sum(axis=0) @ totals).sum()) > near / 2:
+        raise UnstableError(f"the load of {found.load:.15g} is 1 to within rounding")
+    head = tuple(check.frozen(row[:size] / total) for row, size in zip(rows, orders, strict=False))
+    return MG1Solution(
+        head,
+        check.frozen(found.G),
+        found.load,
+        found.residual,
+        found.iterations,
+        found.method,
+        rates,
+        pending / total,
+        totals,
+    )
