@@ -1,0 +1,50 @@
+"""A station's distributions, kept as the few numbers from which they can be found again."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+from qcore._checks import Array
+from qcore.processes import MAP, MEP, Process
+from qcore.queues.result import QueueResult
+from qcore.queues.solve import solve_queue
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class LazyDetail:
+    """Solves the station again when it is asked, so that a network's result stays small.
+
+    ``arrivals`` is a process, or its matrices ``(D0, D1)``.
+    """
+
+    arrivals: Process | tuple[Array, Array]
+    service: Process
+    capacity: int | None
+    servers: float
+
+    @property
+    def queue(self) -> QueueResult:
+        return _solved(self)
+
+    @property
+    def jobs_distribution(self) -> Array:
+        return self.queue.jobs_distribution
+
+    @property
+    def departure_scv(self) -> float:
+        return self.queue.departure_scv
+
+    def wait_quantile(self, p: float) -> float:
+        return self.queue.wait_quantile(p)
+
+    def response_quantile(self, p: float) -> float:
+        return self.queue.response_quantile(p)
+
+
+@lru_cache(maxsize=2)
+def _solved(detail: LazyDetail) -> QueueResult:
+    arrivals = detail.arrivals
+    if isinstance(arrivals, tuple):
+        D0, D1 = arrivals
+        signed = (D1 < 0).any() or (D0 < 0).sum() > (D0.diagonal() < 0).sum()
+        arrivals = (MEP if signed else MAP)._unchecked(D0.copy(), D1.copy())
+    return solve_queue(arrivals, detail.service, detail.capacity, detail.servers)

@@ -1,0 +1,130 @@
+"""What solving one station gives."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from qcore import _checks as check
+from qcore._checks import Array
+from qcore.processes import Process
+from qcore.queues.delays import Delay, time_in_queue
+
+MAX_QUEUE_MOMENT = 20
+MEASURES = (
+    "arrival_rate",
+    "throughput",
+    "loss_probability",
+    "utilization",
+    "mean_jobs",
+    "var_jobs",
+    "mean_wait",
+    "mean_response",
+)
+
+
+def _order(k: Any) -> int:
+    return check.count(k, "the moment's order", least=0, most=MAX_QUEUE_MOMENT)
+
+
+def _rescaled(moment: float, rate: float, k: int) -> float:
+    for _ in range(k):
+        moment /= rate
+    return moment
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class QueueResult:
+    """A station in its steady state. All but the eight measures is computed when asked for.
+
+    ``arrivals`` and ``service`` are the processes that were solved; ``warnings`` says so if they
+    stand in for the given ones. Times are those of accepted jobs. ``arrival_rate`` includes the
+    refused jobs, and ``utilization`` is per server.
+    """
+
+    arrivals: Process
+    service: Process
+    capacity: int | None
+    servers: float
+    arrival_rate: float
+    throughput: float
+    loss_probability: float
+    utilization: float
+    mean_jobs: float
+    var_jobs: float
+    mean_wait: float
+    mean_response: float
+    converged: bool = True
+    iterations: int = 1
+    warnings: tuple[str, ...] = ()
+    # A subclass for another kind of chain overrides the members that read this.
+    _chain: Any = field(default=None)
+
+    @cached_property
+    def residual(self) -> float:
+        """How far the flows between the chain's states are from balance, relative to their sum."""
+        return self._chain.residual()
+
+    @cached_property
+    def jobs_distribution(self) -> Array:
+        """P(n jobs) for n = 0, 1, …, at a random time; without a capacity, until it is negligible."""
+        return self._chain.jobs_distribution()
+
+    @cached_property
+    def _wait(self) -> Delay:
+        return time_in_queue(self._chain, with_service=False)
+
+    @cached_property
+    def _response(self) -> Delay:
+        return time_in_queue(self._chain, with_service=True)
+
+    def _gap_moment(self, k: int, *, losses: bool) -> float:
+        """E[X^k] / E[X]^k for k ≥ 2, where X is the gap between departures or between losses."""
+        return self._chain.gap_moment(k, losses=losses)
+
+    @property
+    def wait_probability(self) -> float:
+        """The share of accepted jobs that have to wait."""
+        return 1 - self.wait_cdf(0.0)
+
+    def wait_moment(self, k: int) -> float:
+        return self._wait.moment(_order(k))
+
+    def wait_cdf(self, time: float) -> float:
+        """The share of accepted jobs that wait at most this long."""
+        return float(self._wait.cdf(check.number(time, "time")))
+
+    def wait_quantile(self, p: float) -> float:
+        return float(self._wait.quantile(check.quantile_level(p)))
+
+    def response_moment(self, k: int) -> float:
+        return self._response.moment(_order(k))
+
+    def response_cdf(self, time: float) -> float:
+        return float(self._response.cdf(check.number(time, "time")))
+
+    def response_quantile(self, p: float) -> float:
+        return float(self._response.quantile(check.quantile_level(p)))
+
+    def departure_moment(self, k: int) -> float:
+        """E[X^k] for the time X between two departures."""
+        k = _order(k)
+        return _rescaled(self._gap_moment(k, losses=False) if k > 1 else 1.0, self.throughput, k)
+
+    @cached_property
+    def departure_scv(self) -> float:
+        return max(self._gap_moment(2, losses=False) - 1, 0.0)
+
+    def loss_moment(self, k: int) -> float:
+        """E[X^k] for the time X between two refused arrivals; infinite if there are none."""
+        k, rate = _order(k), self.arrival_rate * self.loss_probability
+        if not rate:
+            return math.inf if k else 1.0
+        return _rescaled(self._gap_moment(k, losses=True) if k > 1 else 1.0, rate, k)
+
+    def to_dict(self) -> dict[str, float]:
+        return {key: float(getattr(self, key)) for key in MEASURES}
+
+    def __repr__(self) -> str:
+        lines = [f"{key:<17}{value:.6g}" for key, value in self.to_dict().items()]
+        return "\n".join([*lines, *(f"warning: {note}" for note in self.warnings)])

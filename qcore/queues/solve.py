@@ -1,0 +1,80 @@
+"""``solve_queue``: checks its arguments, and picks the solver for their kind."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from qcore import _checks as check
+from qcore.errors import ModelError, UnsupportedError
+from qcore.fit.stand_in import stand_in
+from qcore.processes import BMAP, MEP, Process, Sampler, Trace
+from qcore.processes.slotted import SlottedProcess
+from qcore.queues.markovian import solve_markovian
+from qcore.queues.result import QueueResult
+
+MAX_CAPACITY = 10**9
+MAX_SERVERS = 10**7
+
+
+def _process(value: Any, name: str) -> Process:
+    if not isinstance(value, Process):
+        if isinstance(getattr(value, "process", None), Process):
+            return value.process  # the result of a fit
+        if isinstance(value, list | tuple | np.ndarray) or getattr(value, "ndim", 0) == 1:
+            return Trace(value)
+        raise ModelError(
+            f"{name} must be a process, such as Exponential(rate=1.5), or an array of times, "
+            f"not {check.show(value)}"
+        )
+    if isinstance(value, Sampler):
+        raise UnsupportedError(
+            f"{name} is a sampler function, which only simulate can use; "
+            "give an array of its samples"
+        )
+    return value
+
+
+def _is_infinite(value: Any) -> bool:
+    return isinstance(value, str | float) and value in ("infinite", math.inf)
+
+
+def solve_queue(
+    arrivals: Any, service: Any, capacity: int | None = None, servers: float | str = 1
+) -> QueueResult:
+    """Solve one first-come-first-served station in its steady state.
+
+    ``capacity`` counts the jobs in service; None is unlimited. ``servers`` is a whole number or
+    ``"infinite"``. Markovian processes are solved exactly. Any other law, trace or array is
+    replaced by a fit, and so are the servers' states if there are too many; the result's
+    ``warnings`` then say so. Raises ``UnstableError`` if the queue grows without bound.
+
+    >>> from qcore.processes import Exponential
+    >>> queue = solve_queue(Exponential(rate=2), Exponential(rate=1), capacity=2)
+    >>> round(queue.throughput * 7, 9), round(queue.mean_jobs * 7, 9)
+    (6.0, 10.0)
+    """
+    arrivals, service = _process(arrivals, "arrivals"), _process(service, "service")
+    count = math.inf if _is_infinite(servers) else check.count(servers, "servers", most=MAX_SERVERS)
+    if capacity is not None:
+        unlimited = _is_infinite(capacity)
+        capacity = None if unlimited else check.count(capacity, "capacity", most=MAX_CAPACITY)
+    if capacity is not None and capacity < count < math.inf:
+        raise ModelError(
+            f"capacity is {capacity}, less than the {count} servers; it counts the jobs in "
+            "service too"
+        )
+    if isinstance(service, BMAP | MEP):
+        raise ModelError(f"a {type(service).__name__} can describe arrivals, but not service")
+    if isinstance(arrivals, SlottedProcess) or isinstance(service, SlottedProcess):
+        from qcore.queues.slotted import solve_slotted_queue
+
+        return solve_slotted_queue(arrivals, service, capacity, count)
+    if isinstance(arrivals, BMAP):
+        from qcore.queues.batch import solve_batch_queue
+
+        return solve_batch_queue(arrivals, service, capacity, count)
+    arrivals, first = stand_in(arrivals)
+    service, second = stand_in(service, service=True)
+    notes = [f"{key}: {note}" for key, note in (("arrivals", first), ("service", second)) if note]
+    return solve_markovian(arrivals, service, capacity, count, notes)
