@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import pytest
 from threadpoolctl import threadpool_limits
 
+from benchmarks.page import introduction
+from qcore.io.files import write_atomically
+
 
 @dataclass(frozen=True)
 class Figure:
@@ -52,6 +55,10 @@ def one_blas_thread(request):
             yield
 
 
+def pytest_addoption(parser):
+    parser.addoption("--write-page", metavar="FILE", help="write the figures as a manual page")
+
+
 def pytest_configure(config):
     config.addinivalue_line("markers", "default_threads: leave the BLAS thread count alone")
 
@@ -69,6 +76,8 @@ def figure_tables() -> str:
     return "\n".join(lines)
 
 
-def pytest_terminal_summary(terminalreporter):
+def pytest_terminal_summary(terminalreporter, exitstatus, config):
     if FIGURES:
         terminalreporter.write_line(figure_tables())
+    if (path := config.getoption("--write-page")) and exitstatus == 0:
+        write_atomically(path, f"{introduction()}\n{figure_tables()}")

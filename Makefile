@@ -1,0 +1,60 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+SOURCES := pyproject.toml setup.py $(wildcard pyx/*)
+# Lists an extra's requirements, so that adding one does not rebuild the kernels.
+REQUIREMENTS := import sys, tomllib; \
+	print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"][sys.argv[1]], sep="\n")
+
+.PHONY: demo test test-slow test-checked lint bench accuracy clean
+.PRECIOUS: $(VENV)/.extra-%
+
+demo: $(VENV)/.built
+	$(BIN)/qcore example feedback --output $(VENV)/feedback.toml
+	$(BIN)/qcore solve $(VENV)/feedback.toml
+
+test: $(VENV)/.extra-test
+	$(BIN)/python -m pytest -q -n auto
+
+test-slow: $(VENV)/.extra-test
+	$(BIN)/python -m pytest -q -m slow
+
+# The tests again, on a copy built with bounds checks and the address and undefined-behaviour
+# sanitizers. Needs gcc on Linux.
+test-checked: $(VENV)/.extra-test
+	$(BIN)/python -m pip install -q setuptools Cython
+	rm -rf build/checked-tree && mkdir -p build/checked-tree
+	tar -c --exclude='*.so' qcore pyx tests benchmarks docs README.md LICENSE pyproject.toml setup.py \
+		| tar -x -C build/checked-tree
+	cd build/checked-tree && QCORE_CHECKED=1 $(abspath $(BIN))/python setup.py -q build_ext --inplace
+	cd build/checked-tree && QCORE_CHECKED=1 PYTHONPATH=$$PWD ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 \
+		LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
+		$(abspath $(BIN))/python -m pytest -q -n auto --ignore tests/designer
+
+lint: $(VENV)/.extra-lint $(VENV)/.extra-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/cython-lint pyx/*.pyx pyx/*.pxd
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.extra-test $(VENV)/.extra-peers
+	$(BIN)/python -m pytest -q benchmarks --write-page docs/performance.md
+
+accuracy: $(VENV)/.built
+	$(BIN)/python -m benchmarks.accuracy
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info qcore/_kernels/*.so
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.built: $(SOURCES) | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/.extra-%: pyproject.toml | $(VENV)/.built
+	$(BIN)/python -c '$(REQUIREMENTS)' $* > $@.txt
+	$(BIN)/python -m pip install -q -r $@.txt
+	touch $@
