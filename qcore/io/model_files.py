@@ -1,29 +1,131 @@
-"""Model files in TOML and JSON."""
+"""Model files and process files: TOML, JSON and JMT."""
 
 import json
-import tomllib
+import os
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any, TypeVar
 
+from qcore import _checks as check
 from qcore.errors import ModelError
-from qcore.io.files import PathLike, write_atomically
+from qcore.io import toml_text
+from qcore.io.files import PathLike, decode, path_text, read_limited, write_atomically
+from qcore.io.model_text import line_of, parse_model
 from qcore.network import Network
+from qcore.network.model import FORMAT_VERSION, check_version
+from qcore.network.process_schema import check_keys, process_from_dict
+from qcore.processes import Process
+from qcore.processes.trace import FilePath
+
+MAX_MODEL_BYTES = 128 * 2**20
+SYNTAXES = {".toml": "toml", ".json": "json", ".jsimg": "jmt", ".jsimw": "jmt"}
+
+Built = TypeVar("Built")
 
 
 def load(path: PathLike) -> Network:
-    """Read a model file."""
-    file = Path(path)
+    """Read a model from a TOML, JSON or JMT file.
+
+    ``ModelError`` names the file, the line, the station and the key of what is wrong.
+    """
+    return _load(path, _network)
+
+
+def load_process(path: PathLike) -> Process:
+    """Read a process that ``save`` or ``qcore fit`` wrote."""
+    return _load(path, _process)
+
+
+def save(content: Network | Process, path: PathLike) -> None:
+    """Write a network, or a process, as the file's name says: .json, .jsimg, or else TOML.
+
+    The result of a fit stands for its process. Relative paths are rewritten to lead from the new
+    file's folder to the same traces and process files.
+    """
+    file = Path(path_text(path))
+    syntax = SYNTAXES.get(file.suffix.lower(), "toml")
+    write_atomically(file, file_text(content, syntax, file.parent))
+
+
+def file_text(content: Network | Process, syntax: str, folder: Path) -> str:
+    """What ``save`` writes to a file in ``folder``."""
+    if isinstance(content, Network):
+        content.validate()
+        if syntax == "jmt":
+            from qcore.io.jmt.writer import jmt_text
+
+            return jmt_text(content)
+        document = content.to_dict()
+    else:
+        process = getattr(content, "process", content)
+        if not isinstance(process, Process) or syntax == "jmt":
+            what = "a Network" if syntax == "jmt" else "a Network or a process"
+            raise ModelError(f"expected {what} to save, not {check.show(content)}")
+        document = {"version": FORMAT_VERSION, "process": process.to_dict()}
+    document = relocated(document, folder)
+    if syntax == "json":
+        return json.dumps(document, indent=2, allow_nan=False) + "\n"
+    return toml_text.dumps(document)
+
+
+def relocated(value: Any, folder: Path) -> Any:
+    """The tables, with paths that lead from ``folder`` to the files that they led to."""
+    if isinstance(value, Mapping):
+        return {key: relocated(item, folder) for key, item in value.items()}
+    if not isinstance(value, FilePath):
+        return value
+    path = str(value)
+    if FilePath(path, folder).location != value.location:
+        try:
+            path = Path(os.path.relpath(value.location, os.path.realpath(folder))).as_posix()
+        except ValueError:  # on another drive
+            path = str(value.location)
+    if path.encode(errors="replace").decode() != path:
+        raise ModelError(f"the path {path!a} is not valid Unicode; rename the file")
+    return path
+
+
+def read_document(path: PathLike) -> tuple[dict[str, Any], str | None]:
+    """A file's tables, unchecked, and its text unless it is a JMT model."""
+    data = read_limited(path_text(path), MAX_MODEL_BYTES)
+    text = decode(data)
+    syntax = {"{": "json", "<": "jmt"}.get(text.lstrip()[:1])
+    syntax = syntax or SYNTAXES.get(Path(path).suffix.lower(), "toml")
+    if syntax == "jmt":
+        from qcore.io.jmt.reader import read_jmt
+
+        return read_jmt(data), None
+    if "\0" in text:
+        raise ModelError("this is not a text file, so it is no model in TOML, JSON or JMT")
+    return parse_model(text, syntax), text
+
+
+def _load(path: PathLike, build: Callable[[dict[str, Any], Path], Built]) -> Built:
+    name, text = path_text(path), None
     try:
-        text = file.read_text(encoding="utf-8-sig")
-        model = json.loads(text) if file.suffix.lower() == ".json" else tomllib.loads(text)
-        return Network.from_dict(model, folder=file.parent)
-    except (OSError, ValueError) as error:
-        raise ModelError(f"{file}: {error}") from None
+        document, text = read_document(name)
+        return build(document, Path(name).parent)
+    except ModelError as error:
+        line = text and line_of(text, error)
+        place = f"{name}: line {line}" if line else name
+        raise ModelError(f"{place}: {error}", error.station, error.key) from None
 
 
-def save(network: Network, path: PathLike) -> None:
-    """Write a model file, as JSON if its name ends in .json and otherwise as TOML."""
-    import tomlkit
+def _network(document: dict[str, Any], folder: Path) -> Network:
+    if "process" in document and "stations" not in document:
+        raise ModelError(
+            "this file holds a process, not a network; a station can use it as "
+            '{ type = "file", path = "..." }'
+        )
+    return Network.from_dict(document, folder=folder)
 
-    model = network.to_dict()
-    as_json = Path(path).suffix.lower() == ".json"
-    write_atomically(path, json.dumps(model, indent=2) if as_json else tomlkit.dumps(model))
+
+def _process(document: dict[str, Any], folder: Path) -> Process:
+    check_version(document)
+    table = document.get("process")
+    if not isinstance(table, Mapping):
+        raise ModelError("a process file needs a table called process")
+    check_keys(document, ("version", "process"))
+    if table.get("type") == "file":
+        raise ModelError("a process file cannot refer to another", key="type")
+    return process_from_dict(table, folder)

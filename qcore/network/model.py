@@ -1,7 +1,8 @@
 """The network that a user builds."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -10,11 +11,29 @@ from qcore import _checks as check
 from qcore.errors import ModelError
 from qcore.network.graph import Graph
 from qcore.network.process_schema import check_keys
-from qcore.network.station import Station, build_station, fault
+from qcore.network.station import Station, build_station, fault, valid_unicode
 
 FORMAT_VERSION = 1
 MAX_STATIONS = 1_000_000
 MAX_POPULATION = 10**7
+
+
+@contextmanager
+def _under_key(key: str) -> Iterator[None]:
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(str(error), key=key) from None
+
+
+def check_version(document: Mapping[str, Any]) -> None:
+    with _under_key("version"):
+        version = check.count(document.get("version", FORMAT_VERSION), "version")
+        if version > FORMAT_VERSION:
+            raise ModelError(
+                f"the file has version {check.show(version)}, but this qcore reads up to "
+                f"{FORMAT_VERSION}; upgrade qcore"
+            )
 
 
 class Network:
@@ -35,10 +54,11 @@ class Network:
     ) -> None:
         if name is not None and not isinstance(name, str):
             raise ModelError(f"the network's name must be text, not {check.show(name)}", key="name")
-        self.name = name
+        self.name = name and valid_unicode(name)
         self._stations: dict[str, Station] = {}
         self._checked: Graph | None = None
-        self._time = check.choice(time, "time", ("continuous", "slotted"))
+        with _under_key("time"):
+            self._time = check.choice(time, "time", ("continuous", "slotted"))
         self._time_written = False
         self.population = population
 
@@ -56,10 +76,8 @@ class Network:
 
     @population.setter
     def population(self, value: int | None) -> None:
-        try:
+        with _under_key("population"):
             jobs = None if value is None else check.count(value, "population", most=MAX_POPULATION)
-        except ModelError as error:
-            raise ModelError(str(error), key="population") from None
         self._population, self._checked = jobs, None
 
     def add_station(
@@ -141,12 +159,7 @@ class Network:
         """A network from the schema of a model file. Traces' paths are relative to ``folder``."""
         if not isinstance(model, Mapping):
             raise ModelError(f"a model must be a table of keys, not {check.show(model)}")
-        version = check.count(model.get("version", FORMAT_VERSION), "version")
-        if version > FORMAT_VERSION:
-            raise ModelError(
-                f"the model has version {check.show(version)}, but this qcore reads up to "
-                f"{FORMAT_VERSION}; upgrade qcore"
-            )
+        check_version(model)
         check_keys(model, ("version", "name", "population", "time", "stations"))
         network = cls(
             model.get("name"),

@@ -25,7 +25,7 @@ class ProcessType:
 _SPEED = ("rate", "mean")
 _MOMENTS = ProcessType(fit.moments, optional=(*_SPEED, "scv", "skewness"))
 
-# The io layer adds "trace", which has to read files.
+# The io layer adds "trace" and "file", which have to read files.
 PROCESS_TYPES: dict[str, ProcessType] = {
     "exponential": ProcessType(processes.Exponential, optional=_SPEED),
     "erlang": ProcessType(processes.Erlang, ("phases",), _SPEED),
@@ -51,7 +51,8 @@ PROCESS_TYPES: dict[str, ProcessType] = {
 def check_keys(table: Mapping[str, Any], known: tuple[str, ...]) -> None:
     for key in table:
         if key not in known:
-            raise ModelError(f"unknown key {check.show(key)}; {check.suggestion(key, known)}")
+            hint = check.suggestion(key, known)
+            raise ModelError(f"unknown key {check.show(key)}; {hint}", key=str(key))
 
 
 def process_from_dict(table: Mapping[str, Any], folder: Path | None = None) -> Process:
@@ -72,6 +73,11 @@ def process_from_dict(table: Mapping[str, Any], folder: Path | None = None) -> P
             {key: float(value) for key, value in table.items() if value is not None}
         )
     return process
+
+
+def process_table(process: Process) -> dict[str, Any]:
+    """The process in a model: its own table, or the one that names the file it came from."""
+    return dict(getattr(process, "_reference", None) or process.to_dict())
 
 
 def as_process(value: Any, folder: Path | None = None) -> Process:

@@ -8,7 +8,7 @@ from typing import Any
 
 from qcore import _checks as check
 from qcore.errors import ModelError
-from qcore.network.process_schema import as_process, check_keys
+from qcore.network.process_schema import as_process, check_keys, process_table
 from qcore.processes import Process
 
 MAX_CAPACITY = 10**9
@@ -54,7 +54,7 @@ class Station:
             if value is None or (key not in self._written and value == _DEFAULTS.get(key)):
                 continue
             if isinstance(value, Process):
-                value = value.to_dict()
+                value = process_table(value)
             elif isinstance(value, Mapping):
                 value = dict(value)
             elif isinstance(value, tuple):
@@ -69,8 +69,13 @@ def station_name(name: Any) -> str:
             f"a station's name must be text of 1 to {MAX_NAME_LENGTH:,} characters, "
             f"not {check.show(name)}"
         )
+    return valid_unicode(name)
+
+
+def valid_unicode(name: str) -> str:
+    """JSON can spell half a character, which no file or terminal would take."""
     if not name.isascii() and any("\ud800" <= letter <= "\udfff" for letter in name):
-        raise ModelError(f"the station name {name!a} is not valid Unicode")
+        raise ModelError(f"the name {name[:80]!a} is not valid Unicode")
     return name
 
 
@@ -138,6 +143,10 @@ def build_station(
     try:
         if not isinstance(table, Mapping):
             raise ModelError(f"expected a table of keys, not {check.show(table)}")
+        for misplaced in ("population", "time", "version"):
+            if misplaced in table:
+                hint = "it belongs to the whole model, above the first station"
+                raise ModelError(f"unknown key {misplaced!r}; {hint}", key=misplaced)
         check_keys(table, tuple(_READERS))
         for key, value in table.items():
             if value is None:
@@ -145,7 +154,9 @@ def build_station(
             else:
                 values[key] = _READERS[key](value, folder)
     except ModelError as error:
-        raise fault(name, key, error) from None
+        located = fault(name, key, error)
+        located.key = key or error.key
+        raise located from None
     if "service" not in values:
         raise fault(name, "service", "it is missing; write, say, service = { rate = 1.5 }")
     written = (*(base._written if base else ()), *(k for k in table if table[k] is not None))

@@ -1,9 +1,10 @@
 """Measured times, used as they are."""
 
+import os
 from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +13,25 @@ from qcore import _checks as check
 from qcore._checks import Array
 from qcore.errors import ModelError, UnsupportedError
 from qcore.processes.base import Process, mean_of
+
+
+class FilePath(str):
+    """A path as it was written, which remembers the file that it led to.
+
+    A model's table holds one, so that the table is still right in another working directory, and
+    can be saved to another folder.
+    """
+
+    location: Path
+
+    def __new__(cls, written: str, folder: Path | None = None) -> Self:
+        path = super().__new__(cls, written)
+        if folder is None and isinstance(written, FilePath):
+            path.location = written.location
+        else:
+            joined = Path(folder or "", written)
+            path.location = Path(os.path.realpath(joined.parent), joined.name)
+        return path
 
 
 class Trace(Process):
@@ -43,6 +63,21 @@ class Trace(Process):
         if resolution is not None:
             self._spec["resolution"] = self.resolution
 
+    def __eq__(self, other: object) -> bool:
+        """Equal values make equal traces, wherever they were read."""
+        return (
+            isinstance(other, Trace)
+            and self.resolution == other.resolution
+            and np.array_equal(self.values, other.values)
+        )
+
+    def __hash__(self) -> int:
+        return hash((len(self), self.mean))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check.frozen(state["values"])
+        self.__dict__.update(state)
+
     def __len__(self) -> int:
         return len(self.values)
 
@@ -51,7 +86,7 @@ class Trace(Process):
 
     @cached_property
     def scv(self) -> float:
-        return float(self.values.var()) / self.mean**2
+        return float((self.values / self.mean).var()) if np.ptp(self.values) else 0.0
 
     def _moment(self, k: int) -> float:
         return float(np.mean(self.values**k))
@@ -104,7 +139,13 @@ class Trace(Process):
     def _with_mean(self, mean: float) -> Process:
         factor = mean / self.mean
         resolution = None if self.resolution is None else self.resolution * factor
-        return Trace(self.values * factor, resolution=resolution, notes=self.notes)
+        scaled = Trace(
+            self.values * factor, resolution=resolution, notes=self.notes, path=self.path
+        )
+        if "path" not in self._spec:
+            return scaled
+        table = {key: value for key, value in self._spec.items() if key != "rate"}
+        return scaled._described_as({**table, "mean": mean})
 
     def __repr__(self) -> str:
         return super().__repr__()[:-1] + f" values={len(self):,}>"

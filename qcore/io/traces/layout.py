@@ -1,0 +1,198 @@
+"""Finding the delimiter, the header and the first record of a table, from its first lines."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+from qcore.errors import ModelError
+from qcore.io.traces.cells import UNIT, clean, form_of, is_missing, usual_form
+from qcore.io.traces.columns import MAX_COLUMNS
+from qcore.io.traces.lines import COMMENT, SAMPLE_LINES
+
+Row = list[str]
+_VALUES = ("number", "date", "clock")
+_UNITS = re.compile(rf"[(\[].*[)\]]|{UNIT}|units?|utc|-|", re.I)
+_SPACED = re.compile(r'"[^"]*"|[^ \t]+')
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+_ROWS = 200
+
+
+def is_comment(line: str) -> bool:
+    return line.lstrip().startswith(COMMENT) and not _SPREADSHEET_ERROR.match(line)
+
+
+def records(lines: Sequence[str], delimiter: str | None) -> Iterator[tuple[int, Row]]:
+    """Each record's fields, with the index of its first line. " " is any run of blanks."""
+    if delimiter is None:
+        yield from enumerate([line] for line in lines)
+        return
+    if delimiter == " ":
+        yield from enumerate(map(_SPACED.findall, lines))
+        return
+    start = 0
+    while start < len(lines):
+        offset = start
+        rest = (lines[i] + "\n" for i in range(offset, len(lines)))
+        reader = csv.reader(rest, delimiter=delimiter, skipinitialspace=True, strict=True)
+        try:
+            for row in reader:
+                if offset + reader.line_num > start + 1 and is_comment(lines[start]):
+                    raise csv.Error
+                yield start, row
+                start = offset + reader.line_num
+        except csv.Error:  # a stray quote spoils its own line only
+            pattern = rf'(?:^|(?<=[{delimiter}])) *("[^"]*"[^{delimiter}]*|[^{delimiter}]*)'
+            yield start, re.findall(pattern, lines[start])
+            start += 1
+
+
+def _usual_width(rows: Sequence[Row]) -> tuple[int, float]:
+    widths = Counter(map(len, rows))
+    width = max(widths, key=lambda size: (widths[size], size))
+    return width, widths[width] / len(rows)
+
+
+def find_delimiter(lines: Sequence[str]) -> str | None:
+    """The delimiter, or None if each line is one value."""
+    if hint := re.fullmatch(r"sep=([,;|\t])", clean(lines[0]) if lines else ""):
+        return hint[1]
+    body = [line for line in lines if line.strip() and not is_comment(line)][:_ROWS]
+    data = [line for line in body if re.search(r"\d", line)] or body
+    if not data:
+        return None
+    whole = [line for line in data if form_of(clean(line)) in _VALUES]
+    if 2 * len(whole) > len(data) and not _are_pairs(whole, body):
+        padded = Counter(line[0] for line in whole if line[0] == "\t")
+        return "\t" if 2 * padded["\t"] > len(data) else None
+    best, found = (0.0, 0.0), None
+    for delimiter in "\t;|, ":
+        rows = [row for _, row in records(data, delimiter)]
+        split = [row for row in rows if len(row) > 1]
+        if 2 * len(split) < len(rows) or not split:
+            continue
+        has_values = sum(any(form_of(clean(c)) in _VALUES for c in row[:100]) for row in split)
+        # Decimal commas and spaces occur inside fields, so the earlier delimiters get a lead.
+        lead = {",": 0.0, " ": -0.5}.get(delimiter, 0.4)
+        score = (float(2 * has_values > len(split)), _usual_width(split)[1] + lead)
+        if score > best:
+            best, found = score, delimiter
+    return found
+
+
+def _are_pairs(whole: Sequence[str], body: Sequence[str]) -> bool:
+    """Whether lines such as 12,5 or 12 500 are several fields, though each reads as one value."""
+    for mark in ", ":
+        parts = [line.strip().split(mark) for line in whole]
+        if any(len(part) == 1 or '"' in part[0] for part in parts):
+            continue
+        if any(form_of(clean(field)) != "number" for part in parts for field in part[1:]):
+            continue
+        above = body[: body.index(whole[0])]
+        names = [len(row) for _, row in records(above[-1:], mark)]
+        if names == [len(parts[0])] and (mark == "," or form_of(clean(whole[0])) == "number"):
+            return True
+        if any(form_of(clean(part[0])) != "number" for part in parts):
+            return False
+        padded = any(re.match(r"0\d|\d+[eE]", part[-1]) for part in parts)
+        counted = len(parts) > 2 and all(part[0] == str(i) for i, part in enumerate(parts[:9], 1))
+        return counted or not (padded or names == [1] or {part[0] for part in parts} == {"0"})
+    return False
+
+
+class Layout:
+    """``names`` and ``rows`` have ``width`` clean cells; ``start`` lines precede the first row."""
+
+    def __init__(self, lines: Sequence[str]) -> None:
+        # However long the opening comments are, records must be left to look at.
+        opening = next((i for i, s in enumerate(lines) if s.strip() and not is_comment(s)), 0)
+        lines = lines[: opening + SAMPLE_LINES]
+        self.delimiter = find_delimiter(lines)
+        numbered = [
+            (index, [clean(cell) for cell in row])
+            for index, row in records(lines, self.delimiter)
+            if not is_comment(lines[index])
+        ]
+        numbered = [(index, row) for index, row in numbered if any(row)]
+        self.names: Row = []
+        self.rows: list[Row] = []
+        self.start, self.width, self.titles = 0, 0, 0
+        body = [row for _, row in numbered if any(form_of(cell) in _VALUES for cell in row)]
+        if not body:
+            return
+        self.width = _usual_width(body)[0]
+        if self.width > MAX_COLUMNS:
+            raise ModelError(
+                f"it has {self.width:,} columns, and the limit is {MAX_COLUMNS:,}; "
+                "write one value on each line"
+            )
+        filled = [self._padded(row) for row in body[:_ROWS]]
+        self.forms = [usual_form([row[i] for row in filled]) for i in range(self.width)]
+        first = self._first_record(numbered)
+        header = self._header(numbered[:first])
+        self.rows = [row for _, row in numbered[first:]]
+        self.start = numbered[first][0] if first < len(numbered) else len(lines)
+        self.titles = first - (header is not None)
+        self.names = self._aligned(header or self._commented_header(lines[: self.start]))
+        self.fields = self.width
+        self.width = max(self.width, min(len(self.names), MAX_COLUMNS))
+        self.names = self._padded(self.names)
+        self.rows = [self._padded(row) for row in self.rows]
+
+    def _padded(self, row: Row) -> Row:
+        return row[: self.width] + [""] * (self.width - len(row))
+
+    def _is_heading(self, row: Row) -> bool:
+        """Whether the row has words where the records have values."""
+        if row[0] == "" and row[1:] == [str(i) for i in range(len(row) - 1)]:
+            return True  # what pandas calls columns without names
+        pairs = zip(self.forms, map(form_of, self._padded(row)), strict=True)
+        found = [(usual, form) for usual, form in pairs if usual != "text" and form != "missing"]
+        if not found:
+            return not all(map(is_missing, row)) and len(list(filter(None, row))) == 1
+        return 2 * sum(usual != form for usual, form in found) >= len(found)
+
+    def _first_record(self, numbered: Sequence[tuple[int, Row]]) -> int:
+        first, labelled = 0, False
+        for position, (index, row) in enumerate(numbered[:_ROWS]):
+            if self._is_heading(row):
+                # Rows such as "Samples,500" are no records if a blank line and a header follow.
+                if labelled and index == numbered[position - 1][0] + 1:
+                    break
+                first, labelled = position + 1, False
+            elif form_of(row[0]) == "text" and len(list(filter(None, row))) <= 2:
+                labelled = True
+            else:
+                break
+        return first
+
+    def _header(self, above: Sequence[tuple[int, Row]]) -> Row | None:
+        wanted = sum(form != "text" for form in self.forms)
+        rows = [
+            row
+            for _, row in above
+            if len(row) >= self.width - 1 and len(list(filter(None, row))) >= max(wanted - 1, 1)
+            if not row[0].startswith("sep=")
+        ]
+        named = [row for row in rows if not all(map(_UNITS.fullmatch, row))]
+        if self.delimiter == " ":  # where a title or a name of two words would shift the others
+            named = [row for row in named if len(row) <= self.width]
+            return named[-1] if named else None
+        return (named or rows)[-1] if rows else None
+
+    def _commented_header(self, above: Sequence[str]) -> Row:
+        """The names in a last comment such as "# time size", which NumPy and gnuplot write."""
+        for line in reversed(above):
+            if is_comment(line):
+                text = line.lstrip("#%/ ").removeprefix("Fields:")
+                row = next(records([text], self.delimiter or " "))[1]
+                return [clean(cell) for cell in row] if len(row) == self.width else []
+        return []
+
+    def _aligned(self, names: Row) -> Row:
+        """R leaves the column of row numbers out of the header."""
+        if len(names) == self.width - 1 and self.rows and self.rows[0][0] == "1":
+            counted = all(row[0] == str(i) for i, row in enumerate(self.rows[:9], 1))
+            if counted and self.forms[-1] != "text":
+                return ["", *names]
+        return names

@@ -1,0 +1,179 @@
+"""A trace's bytes: from a file or a pipe, unpacked, within limits, in blocks of whole lines."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import os
+import re
+import stat
+import sys
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import IO, Any
+
+from qcore import _checks as check
+from qcore.errors import ModelError
+from qcore.io.files import wide_encoding
+
+MAX_TRACE_BYTES = 16 * 2**30
+MAX_TRACE_VALUES = 100_000_000
+MAX_LINE_BYTES = 2**20
+# Past this size, an archive may unpack to at most MAX_PACKING_RATIO times its own.
+MAX_FREELY_UNPACKED_BYTES = 2**27
+MAX_PACKING_RATIO = 500
+MAX_ARCHIVE_DEPTH = 2
+BLOCK_BYTES = 2**23
+
+_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_CLUTTER = re.compile(
+    r"(^|/)(__MACOSX/|\.[^./]|readme|licen[cs]e|thumbs\.db|desktop\.ini)|/$", re.I
+)
+_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError)
+
+
+class Source:
+    """Unpacked bytes that can be read more than once. ``arrays`` is set for a .npz file."""
+
+    def __init__(self, file: IO[bytes], stack: ExitStack) -> None:
+        packed = file.seek(0, os.SEEK_END)
+        self.limit = min(
+            max(MAX_FREELY_UNPACKED_BYTES, MAX_PACKING_RATIO * packed), MAX_TRACE_BYTES
+        )
+        self.check_size(packed)
+        self.file = file
+        self.arrays: zipfile.ZipFile | None = None
+        for _ in range(MAX_ARCHIVE_DEPTH + 1):
+            if not self._unpack(stack):
+                return
+        raise ModelError(f"archives are nested more than {MAX_ARCHIVE_DEPTH} deep")
+
+    def start(self, size: int) -> bytes:
+        """The first bytes. The file is left rewound."""
+        self.file.seek(0)
+        data = self.file.read(size)
+        self.file.seek(0)
+        return data
+
+    def check_size(self, size: int) -> None:
+        if size > MAX_TRACE_BYTES:
+            raise ModelError(f"the trace is larger than the limit of {MAX_TRACE_BYTES >> 30} GiB")
+        if size > self.limit:
+            raise ModelError(
+                f"it unpacks to more than {MAX_PACKING_RATIO} times its size, which is the limit; "
+                "if you trust it, unpack it first"
+            )
+
+    def _unpack(self, stack: ExitStack) -> bool:
+        magic = self.start(8)
+        for prefix, unpacker in _UNPACKERS.items():
+            if magic.startswith(prefix):
+                self.file = stack.enter_context(unpacker(self.file))
+                return True
+        if not magic.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+            return False
+        try:
+            return self._unzip(stack)
+        except (UnicodeError, OverflowError):
+            raise zipfile.BadZipFile("its list of files is unreadable") from None
+
+    def _unzip(self, stack: ExitStack) -> bool:
+        archive = stack.enter_context(zipfile.ZipFile(self.file))
+        members = [item for item in archive.infolist() if not _CLUTTER.search(item.filename)]
+        names = [member.filename for member in members]
+        if "[Content_Types].xml" in names or "mimetype" in names:
+            raise ModelError("this is a workbook or a document; save the data as CSV")
+        if any(member.flag_bits & 1 for member in members):
+            raise ModelError("the archive needs a password; unpack it first")
+        if names and all(name.endswith(".npy") for name in names):
+            self.arrays = archive
+            return False
+        if len(members) != 1:
+            raise ModelError(f"the archive must hold one trace, but holds {check.show(names)}")
+        self.check_size(members[0].file_size)
+        self.file = stack.enter_context(archive.open(members[0]))
+        return True
+
+    def utf8(self) -> Iterator[bytes]:
+        """The text in pieces, without its byte-order mark. Single-byte encodings pass as they are."""
+        head = self.start(4096)
+        encoding = wide_encoding(head)
+        decoder = codecs.getincrementaldecoder(encoding or "utf-8")("replace")
+        old_mac = b"\r" in head and b"\n" not in head[:-1] and head.count(b"\r") > 1
+        total = 0
+        while data := self.file.read(BLOCK_BYTES):
+            first, total = not total, total + len(data)
+            self.check_size(total)
+            if encoding:
+                data = decoder.decode(data).encode()
+            if first:
+                data = data.removeprefix(codecs.BOM_UTF8)
+            yield data.replace(b"\r", b"\n") if old_mac else data
+
+    def blocks(self) -> Iterator[bytes]:
+        """The text in blocks of whole lines."""
+        rest = b""
+        for piece in self.utf8():
+            data = rest + piece
+            cut = record_end(data, 0, len(data))
+            if len(data) - cut > MAX_LINE_BYTES:
+                raise ModelError(f"a line is longer than the limit of {MAX_LINE_BYTES:,} bytes")
+            rest = data[cut:]
+            if len(piece) < BLOCK_BYTES // 4 and rest:  # the last piece
+                rest, cut = b"", len(data)
+            if cut:
+                yield data[:cut]
+        if rest:
+            yield rest
+
+
+def record_end(data: bytes, start: int, stop: int) -> int:
+    """Just past the last line end in the range, avoiding one inside quotes; else ``start``."""
+    last = cut = max(data.rfind(b"\n", start, stop) + 1, start)
+    if data.find(b'"', start, cut) < 0:
+        return cut
+    quotes = data.count(b'"', start, cut)
+    for _ in range(100):
+        if quotes % 2 == 0:
+            return cut
+        earlier = data.rfind(b"\n", start, cut - 1) + 1
+        if not earlier:
+            break
+        quotes, cut = quotes - data.count(b'"', earlier, cut), earlier
+    return last
+
+
+def check_count(values: int) -> None:
+    if values > MAX_TRACE_VALUES:
+        raise ModelError(f"the trace has more values than the limit of {MAX_TRACE_VALUES:,}")
+
+
+def _spooled(pipe: IO[Any], stack: ExitStack) -> IO[bytes]:
+    copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+    while copy.tell() <= MAX_TRACE_BYTES and (data := pipe.read(BLOCK_BYTES)):
+        copy.write(data.encode(errors="replace") if isinstance(data, str) else data)
+    return copy
+
+
+@contextmanager
+def opened(path: str) -> Iterator[Source]:
+    """The source at ``path``, or standard input for "-". Failures to read become ModelErrors."""
+    try:
+        with ExitStack() as stack:
+            if path == "-":
+                file = _spooled(getattr(sys.stdin, "buffer", sys.stdin), stack)
+            else:
+                file = stack.enter_context(open(path, "rb"))
+                mode = os.fstat(file.fileno()).st_mode
+                if stat.S_ISFIFO(mode) or path == "/dev/stdin":
+                    file = _spooled(file, stack)
+                elif not stat.S_ISREG(mode):
+                    raise ModelError("this is a device, not a file")
+            yield Source(file, stack)
+    except OSError as error:
+        raise ModelError(f"cannot read it: {error.strerror or error}") from None
+    except _DAMAGE as error:
+        raise ModelError(f"the archive is damaged or cut short: {error}") from None
