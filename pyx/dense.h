@@ -154,10 +154,13 @@ QCORE_SHARED QCORE_CLONES int qc_any_negative(ptrdiff_t n, const double *x) {
     return least < 0;
 }
 
+/* Matrices are halved, in whole panels, until one panel is left. */
+#define QC_PANEL 8
+static inline ptrdiff_t qc_half(ptrdiff_t n) { return (n / 2 + QC_PANEL - 1) / QC_PANEL * QC_PANEL; }
+
 /* ---- General matrices: partial pivoting ---- */
 
 /* Gauss-Jordan steps on a panel of QC_PANEL columns, whose first pivot is in row `first`. */
-#define QC_PANEL 8
 QCORE_SHARED QCORE_CLONES int qc_pivot_panel(ptrdiff_t n, ptrdiff_t first, int width,
                                              double *panel, double *pivots) {
     for (int c = 0; c < width; c++) {
@@ -185,37 +188,54 @@ QCORE_SHARED QCORE_CLONES int qc_pivot_panel(ptrdiff_t n, ptrdiff_t first, int w
     return QC_OK;
 }
 
+/* Repeats on `count` columns from `target` the steps taken on `width` columns from `first`. */
+QCORE_SHARED void qc_repeat_steps(ptrdiff_t n, double *A, ptrdiff_t first, ptrdiff_t width,
+                                  ptrdiff_t target, ptrdiff_t count, double *rows) {
+    for (ptrdiff_t i = 0; i < width; i++) {
+        qc_copy(count, A + (first + i) * n + target, rows + i * count);
+        qc_zero(count, A + (first + i) * n + target);
+    }
+    qc_gemm(n, count, width, 1, A + first, n, rows, count, 1, A + target, n);
+}
+
+/* Gauss-Jordan steps on some columns, by halves, so that nearly all the work is in products. */
+QCORE_SHARED int qc_pivot_columns(ptrdiff_t n, double *A, ptrdiff_t first, ptrdiff_t width,
+                                  double *pivots, double *work) {
+    if (width > QC_PANEL) {
+        ptrdiff_t head = qc_half(width), tail = width - head;
+        if (qc_pivot_columns(n, A, first, head, pivots, work)) return QC_SINGULAR;
+        qc_repeat_steps(n, A, first, head, first + head, tail, work);
+        if (qc_pivot_columns(n, A, first + head, tail, pivots, work)) return QC_SINGULAR;
+        qc_repeat_steps(n, A, first + head, tail, first, head, work);
+        return QC_OK;
+    }
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double *line = work + i * QC_PANEL, *source = A + i * n + first;
+        if (width == QC_PANEL) qc_copy(QC_PANEL, source, line);
+        else for (int j = 0; j < QC_PANEL; j++) line[j] = j < width ? source[j] : 0;
+    }
+    if (qc_pivot_panel(n, first, (int)width, work, pivots)) return QC_SINGULAR;
+    for (ptrdiff_t k = first; k < first + width; k++)
+        if (pivots[k] != k) qc_swap(n, A + k * n, A + (ptrdiff_t)pivots[k] * n);
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double *line = work + i * QC_PANEL, *target = A + i * n + first;
+        if (width == QC_PANEL) qc_copy(QC_PANEL, line, target);
+        else for (int j = 0; j < QC_PANEL; j++) if (j < width) target[j] = line[j];
+    }
+    return QC_OK;
+}
+
 QCORE_SHARED int qc_invert(ptrdiff_t n, double *A) {
     qc_scratch scratch;
-    double *panel = qc_reserve(&scratch, (2 * QC_PANEL + 1) * n);
-    if (!panel) return QC_NO_MEMORY;
-    double *rows = panel + QC_PANEL * n, *pivots = rows + QC_PANEL * n;
-    for (ptrdiff_t first = 0; first < n; first += QC_PANEL) {
-        int width = (int)(n - first < QC_PANEL ? n - first : QC_PANEL);
-        for (ptrdiff_t i = 0; i < n; i++) {
-            double *line = panel + i * QC_PANEL, *source = A + i * n + first;
-            if (width == QC_PANEL) qc_copy(QC_PANEL, source, line);
-            else for (int j = 0; j < QC_PANEL; j++) line[j] = j < width ? source[j] : 0;
-        }
-        if (qc_pivot_panel(n, first, width, panel, pivots)) return qc_release(&scratch, QC_SINGULAR);
-        if (n > QC_PANEL) {
-            for (ptrdiff_t k = first; k < first + width; k++)
-                if (pivots[k] != k) qc_swap(n, A + k * n, A + (ptrdiff_t)pivots[k] * n);
-            qc_copy(width * n, A + first * n, rows);
-            qc_zero(width * n, A + first * n);
-            qc_gemm(n, n, width, 1, panel, QC_PANEL, rows, n, 1, A, n);
-        }
-        for (ptrdiff_t i = 0; i < n; i++) {
-            double *line = panel + i * QC_PANEL, *target = A + i * n + first;
-            if (width == QC_PANEL) qc_copy(QC_PANEL, line, target);
-            else for (int j = 0; j < QC_PANEL; j++) if (j < width) target[j] = line[j];
-        }
-    }
-    for (ptrdiff_t k = n - 1; k >= 0; k--)
+    double *work = qc_reserve(&scratch, (n / 4 + QC_PANEL + 2) * n);
+    if (!work) return QC_NO_MEMORY;
+    double *pivots = work + (n / 4 + QC_PANEL + 1) * n;
+    int status = qc_pivot_columns(n, A, 0, n, pivots, work);
+    for (ptrdiff_t k = n - 1; k >= 0 && !status; k--)
         if (pivots[k] != k)
             for (ptrdiff_t i = 0; i < n; i++)
                 qc_swap(1, A + i * n + k, A + i * n + (ptrdiff_t)pivots[k]);
-    return qc_release(&scratch, QC_OK);
+    return qc_release(&scratch, status);
 }
 
 QCORE_SHARED QCORE_CLONES int qc_lu_factor(ptrdiff_t n, double *A, int *pivots) {
@@ -296,7 +316,7 @@ QCORE_SHARED int qc_solve_halves(ptrdiff_t n, double *W, ptrdiff_t stride, ptrdi
         qc_multiply_in_place(below, n, X, stride, block, QC_PANEL);
         return QC_OK;
     }
-    ptrdiff_t head = (n / 2 + QC_PANEL - 1) / QC_PANEL * QC_PANEL, tail = n - head;
+    ptrdiff_t head = qc_half(n), tail = n - head;
     double *lower = W + head * stride;
     for (ptrdiff_t i = 0; i < head; i++) spare[i] = exits[i] + qc_sum(tail, W + i * stride + head);
     int status = qc_solve_halves(head, W, stride, tail + below, spare, spare + head);

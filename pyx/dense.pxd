@@ -14,6 +14,8 @@ cdef extern from "dense.h" nogil:
         NO_MEMORY "QC_NO_MEMORY"
         NOT_CONVERGED "QC_NOT_CONVERGED"
 
+    ctypedef void* qc_dgemm
+
     # C (m x n) = alpha A (m x k) B (k x n) + beta C. With beta = 0, C is not read.
     void gemm "qc_gemm"(
         Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, double alpha, const double* A, Py_ssize_t lda,
@@ -66,12 +68,8 @@ cdef extern from "dense.h" nogil:
 
 
 # The headers call these two.
-cdef inline void blas_gemm "qc_blas_gemm"(
-    int m, int n, int k, double alpha, const double* A, int lda,
-    const double* B, int ldb, double beta, double* C, int ldc,
-) noexcept nogil:
-    # Row-major C = A B is column-major C' = B' A'.
-    dgemm(b"N", b"N", &n, &m, &k, &alpha, <double*>B, &ldb, <double*>A, &lda, &beta, C, &ldc)
+cdef inline qc_dgemm blas_dgemm "qc_blas_dgemm"() noexcept nogil:
+    return <qc_dgemm>dgemm
 
 
 cdef inline int poll "qc_poll"() except -1 nogil:

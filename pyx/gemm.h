@@ -19,9 +19,11 @@ typedef double qc_vector;
 #endif
 #define QC_AT(pointer) (*(qc_vector *)(pointer))
 
+typedef void (*qc_dgemm)(const char *, const char *, int *, int *, int *, double *, const double *,
+                         int *, const double *, int *, double *, double *, int *);
+
 /* Defined in dense.pxd, which can reach SciPy's BLAS. */
-static inline void qc_blas_gemm(int m, int n, int k, double alpha, const double *A, int lda,
-                                const double *B, int ldb, double beta, double *C, int ldc);
+static inline qc_dgemm qc_blas_dgemm(void);
 
 /* `rows` x `vectors` accumulators. The last vector starts at column `last`, and may overlap the
    one before it: that covers any width without a scalar remainder. */
@@ -86,37 +88,54 @@ QCORE_SHARED QCORE_CLONES void qc_gemm_loops(ptrdiff_t m, ptrdiff_t n, ptrdiff_t
     }
 }
 
-/* OpenBLAS wakes its threads above 64^3 multiplications, at a loss until far larger sizes. So
-   products below QC_THREADED go to it in pieces. */
-#define QC_PIECE 64
-#define QC_THREADED 2e8
+/* OpenBLAS wakes its threads from 64^3 multiplications on. Until far larger sizes they gain
+   little, and lose much if the cores are busy, as they are while NumPy's own OpenBLAS spins. */
+#define QC_THREADS_WAKE 262144
+#define QC_THREADS_PAY 5e8
 
-QCORE_SHARED void qc_gemm_large(ptrdiff_t m, ptrdiff_t n, ptrdiff_t k, double alpha,
-                                const double *A, ptrdiff_t lda, const double *B, ptrdiff_t ldb,
-                                double beta, double *C, ptrdiff_t ldc) {
-    double size = (double)m * n * k;
-    if (size <= QC_PIECE * QC_PIECE * QC_PIECE || size >= QC_THREADED) {
-        qc_blas_gemm((int)m, (int)n, (int)k, alpha, A, (int)lda, B, (int)ldb, beta, C, (int)ldc);
-    } else if (m >= n && m >= k) {
-        ptrdiff_t h = (m + 15) / 16 * 8;
-        qc_gemm_large(h, n, k, alpha, A, lda, B, ldb, beta, C, ldc);
-        qc_gemm_large(m - h, n, k, alpha, A + h * lda, lda, B, ldb, beta, C + h * ldc, ldc);
-    } else if (n >= k) {
-        ptrdiff_t h = (n + 15) / 16 * 8;
-        qc_gemm_large(m, h, k, alpha, A, lda, B, ldb, beta, C, ldc);
-        qc_gemm_large(m, n - h, k, alpha, A, lda, B + h, ldb, beta, C + h, ldc);
-    } else {
-        ptrdiff_t h = (k + 15) / 16 * 8;
-        qc_gemm_large(m, n, h, alpha, A, lda, B, ldb, beta, C, ldc);
-        qc_gemm_large(m, n, k - h, alpha, A + h, lda, B + h * ldb, ldb, 1, C, ldc);
+#if defined(__GNUC__) && (defined(__linux__) || defined(__APPLE__))
+#include <dlfcn.h>
+
+/* A function of the library that SciPy's dgemm is linked with, or NULL. */
+QCORE_SHARED void *qc_blas_symbol(const char *bundled_name) {
+    Dl_info info;
+    void *library = dladdr((void *)qc_blas_dgemm(), &info) ? dlopen(info.dli_fname, RTLD_LAZY) : NULL;
+    void *found = library ? dlsym(library, bundled_name) : NULL;
+    return found || !library ? found : dlsym(library, bundled_name + sizeof "scipy_" - 1);
+}
+
+/* Sets the number of threads, and returns what it was; 1 if the BLAS is not OpenBLAS. */
+QCORE_SHARED int qc_swap_blas_threads(int threads) {
+    static void *get, *set;
+    static int searched;
+    if (!__atomic_load_n(&searched, __ATOMIC_ACQUIRE)) {
+        get = qc_blas_symbol("scipy_openblas_get_num_threads");
+        set = qc_blas_symbol("scipy_openblas_set_num_threads");
+        __atomic_store_n(&searched, 1, __ATOMIC_RELEASE);
     }
+    int before = get && set ? ((int (*)(void))get)() : threads;
+    if (before != threads) ((void (*)(int))set)(threads);
+    return before;
+}
+#else
+static inline int qc_swap_blas_threads(int threads) { return threads; }
+#endif
+
+QCORE_SHARED void qc_gemm_blas(int m, int n, int k, double alpha, const double *A, int lda,
+                               const double *B, int ldb, double beta, double *C, int ldc) {
+    double size = (double)m * n * k;
+    /* Only the caller that lowered the count restores it, so concurrent ones cannot lose it. */
+    int threads = size > QC_THREADS_WAKE && size < QC_THREADS_PAY ? qc_swap_blas_threads(1) : 1;
+    /* Row-major C = A B is column-major C' = B' A'. */
+    qc_blas_dgemm()("N", "N", &n, &m, &k, &alpha, B, &ldb, A, &lda, &beta, C, &ldc);
+    if (threads > 1) qc_swap_blas_threads(threads);
 }
 
 static inline void qc_gemm(ptrdiff_t m, ptrdiff_t n, ptrdiff_t k, double alpha, const double *A,
                            ptrdiff_t lda, const double *B, ptrdiff_t ldb, double beta, double *C,
                            ptrdiff_t ldc) {
-    if (m < 16 || n < 48 || k < 32) qc_gemm_loops(m, n, k, alpha, A, lda, B, ldb, beta, C, ldc);
-    else qc_gemm_large(m, n, k, alpha, A, lda, B, ldb, beta, C, ldc);
+    if (m < 16 || n < 32 || k < 32 || n * k < 48 * 48) qc_gemm_loops(m, n, k, alpha, A, lda, B, ldb, beta, C, ldc);
+    else qc_gemm_blas((int)m, (int)n, (int)k, alpha, A, (int)lda, B, (int)ldb, beta, C, (int)ldc);
 }
 
 /* X := X B, for at most eight columns. */

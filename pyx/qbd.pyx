@@ -44,8 +44,9 @@ NOT_CONVERGED = dense.NOT_CONVERGED
 FULL_RANK = QC_FULL_RANK
 INVALID = QC_FULL_RANK + 1
 
-cdef double row_tolerance = 1e-8
-ROW_TOLERANCE = row_tolerance
+# A row's sum may be off by these shares of its own rate, and of the largest rate of all.
+cdef double row_tolerance = 1e-8, row_rounding = 1e-15
+ROW_TOLERANCE, ROW_ROUNDING = row_tolerance, row_rounding
 
 
 cdef inline double* data(array) noexcept:
@@ -76,8 +77,17 @@ cdef empty(int ndim, cnp.npy_intp length):
     return result
 
 
+cdef double rounding(local) noexcept:
+    # A small diagonal entry may be the difference of large rates.
+    cdef Py_ssize_t i, m = order_of(local)
+    cdef double fastest = 0
+    for i in range(m if is_block(local, m, m) else 0):
+        fastest = max(fastest, fabs(data(local)[i * m + i]))
+    return row_rounding * fastest
+
+
 cdef bint rows_are_valid(
-    const Level* level, Py_ssize_t lower, Py_ssize_t upper, double row_sum
+    const Level* level, Py_ssize_t lower, Py_ssize_t upper, double row_sum, double slack
 ) noexcept nogil:
     cdef Py_ssize_t i, m = level.order
     cdef const double* row
@@ -97,7 +107,7 @@ cdef bint rows_are_valid(
         if upper:
             dense.row_sums(1, upper, level.up + i * upper, &parts[2])
         total = parts[0] + parts[1] + parts[2] - row_sum
-        if not (isfinite(total) and fabs(total) <= row_tolerance * (row_sum or fabs(diagonal))):
+        if not isfinite(total) or fabs(total) > slack + row_tolerance * (row_sum or fabs(diagonal)):
             return False
         if row_sum and diagonal < -row_tolerance:
             return False
@@ -121,20 +131,42 @@ cdef double g_residual(
     return qc_row_norm(m, work) / (fastest or 1)
 
 
+cpdef bint is_level(down, local, up, row_sum) except -1:
+    """Whether these are the packed blocks of a level that repeats."""
+    cdef Py_ssize_t m = order_of(local)
+    if not (is_block(down, m, m) and is_block(local, m, m) and is_block(up, m, m)):
+        return False
+    cdef Level level = Level(m, 1, data(down), data(local), data(up))
+    return row_sum is None or rows_are_valid(&level, m, m, row_sum, rounding(local))
+
+
+def reflect(outward, local, inward, double row_sum):
+    """local + outward, with a diagonal that owes nothing to cancellation."""
+    if not is_level(outward, local, inward, None):
+        raise ValueError("the blocks must be square, and of one order")
+    cdef Py_ssize_t i, m = order_of(local)
+    result = empty(2, m)
+    cdef double* block = data(result)
+    dense.copy(m * m, data(local), block)
+    dense.axpy(m * m, 1, data(outward), block)
+    for i in range(m):
+        block[i * m + i] = 0
+        block[i * m + i] = (
+            row_sum - dense.total(m, block + i * m) - dense.total(m, data(inward) + i * m)
+        )
+    return result
+
+
 def fundamental(down, local, up, row_sum, int method, double tol, int max_iter,
                 Py_ssize_t max_order):
     """(status, G, R, residual, iterations, method, rise, fall)"""
     cdef Py_ssize_t m = order_of(local)
-    cdef Level level
+    if m > max_order or not is_level(down, local, up, row_sum):
+        return INVALID, None, None, 0.0, 0, method, 0.0, 0.0
+    cdef Level level = Level(m, 1, data(down), data(local), data(up))
     cdef Iteration it = Iteration(method, max_iter, tol, 0, 0, 0, 0)
     cdef double target = row_sum or 0, residual = 0
     cdef int status
-    if is_block(down, m, m) and is_block(local, m, m) and is_block(up, m, m) and m <= max_order:
-        level = Level(m, 1, data(down), data(local), data(up))
-    else:
-        m = 0
-    if not m or (row_sum is not None and not rows_are_valid(&level, m, m, target)):
-        return INVALID, None, None, 0.0, 0, method, 0.0, 0.0
     G, R = empty(2, m), empty(2, m)
     cdef double* g = data(G)
     cdef double* r = data(R)
@@ -169,6 +201,10 @@ cdef class Chain:
         self.levels = <Level*>malloc((self.count + 1) * sizeof(Level))
         if not self.levels:
             raise MemoryError
+        cdef bint checks = row_sum is not None
+        cdef double slack = 0
+        for entry in self.blocks if checks else ():
+            slack = max(slack, rounding(entry[2]))
         for n in range(self.count):
             repeat, down, local, up = self.blocks[n]
             m = order_of(local)
@@ -185,7 +221,7 @@ cdef class Chain:
                 self.levels[n].down = data(down)
             if upper:
                 self.levels[n].up = data(up)
-            if row_sum is not None and not rows_are_valid(&self.levels[n], lower, upper, row_sum):
+            if checks and not rows_are_valid(&self.levels[n], lower, upper, row_sum, slack):
                 return
             self.states += repeat * m
             self.length += repeat

@@ -17,7 +17,10 @@ NOT_CONVERGED: int
 FULL_RANK: int
 INVALID: int
 ROW_TOLERANCE: float
+ROW_ROUNDING: float
 
+def is_level(down: object, local: object, up: object, row_sum: float | None) -> bool: ...
+def reflect(outward: _Array, local: _Array, inward: _Array, row_sum: float) -> _Array: ...
 def fundamental(
     down: object,
     local: object,

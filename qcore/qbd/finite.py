@@ -15,8 +15,7 @@ from qcore._checks import Array
 from qcore._kernels import qbd as kernel
 from qcore.errors import ConvergenceError, ModelError, UnsupportedError
 from qcore.qbd import blocks, kronecker
-from qcore.qbd.blocks import Part, Run
-from qcore.qbd.matrices import read_body
+from qcore.qbd.blocks import Run
 
 MAX_STATES = 100_000_000
 MAX_WORK_BYTES = 1_500_000_000
@@ -115,19 +114,19 @@ def solve_finite(
     >>> (7 * chain.level_probabilities).round(12)
     array([1., 2., 4.])
     """
-    row_sum = blocks.row_sum_of(time)
+    reader = blocks.Reader(time)
     _checks.choice(method, "method", FINITE_METHODS)
     boundary, top = (boundary_down, boundary_local, boundary_up), (top_down, top_local, top_up)
     if levels is not None:
-        parts = _repeating_levels(read_body(down, local, up), boundary, top, levels, row_sum)  # type: ignore[arg-type]
+        runs = _repeating_levels(reader, reader.body(down, local, up), boundary, top, levels)
     elif blocks.is_block_list(local) and all(block is None for block in boundary + top):
-        parts = _listed_levels(down, local, up)
+        runs = _listed_levels(reader, down, local, up)
     else:
         raise ModelError(
             "give levels with the blocks that repeat, or else lists of blocks and no "
             "boundary or top"
         )
-    chain, runs = blocks.checked_chain(parts, row_sum)
+    chain, row_sum = reader.chain(runs), reader.row_sum
     check_size(runs, method)
     if method in _SWEEPS:
         return _by_sweeps(chain, runs, row_sum, method, relaxation, tol, max_iter)
@@ -154,8 +153,8 @@ def _packed(block: Any) -> Any:
     return None if block is None else np.ascontiguousarray(block, dtype=np.float64)
 
 
-def _listed_levels(down: Blocks, local: Blocks, up: Blocks) -> list[Part]:
-    falls, stays, rises = map(blocks.read_blocks, (down, local, up), ("down", "local", "up"))
+def _listed_levels(reader: blocks.Reader, down: Blocks, local: Blocks, up: Blocks) -> list[Run]:
+    falls, stays, rises = map(reader.blocks, (down, local, up), ("down", "local", "up"))
     if not len(falls) == len(rises) == len(stays) - 1:
         raise ModelError(
             f"down and up must each list one block fewer than local's {len(stays)}, "
@@ -165,28 +164,35 @@ def _listed_levels(down: Blocks, local: Blocks, up: Blocks) -> list[Part]:
 
 
 def _repeating_levels(
-    body: Part, boundary: tuple[Any, Any, Any], top: tuple[Any, Any, Any], levels: int, rows: float
-) -> list[Part]:
-    low = blocks.read_edge("boundary", boundary, body, rows)
-    high = blocks.read_edge("top", top, body, rows)
-    edges = len(low.local) + len(high.local)
+    reader: blocks.Reader,
+    body: blocks.Body,
+    boundary: tuple[Any, Any, Any],
+    top: tuple[Any, Any, Any],
+    levels: int,
+) -> list[Run]:
+    down, local, up = body
+    low_down, low_local, low_up = reader.edge("boundary", boundary, body)
+    high_down, high_local, high_up = reader.edge("top", top, body)
+    edges = len(low_local) + len(high_local)
     inner = _checks.count(levels, "levels", least=edges, most=MAX_STATES) - edges
-    parts = blocks.single_levels([None, *low.down[:-1]], low.local, low.up)
-    entry = low.down[-1]
+    middle: list[Run] = []
     if inner == 0:
         # The boundary meets the top: a block given for either side serves for the gap.
         if boundary[2] is None:
-            parts[-1] = parts[-1]._replace(up=high.up[0])
+            low_up[-1] = high_up[0]
         if boundary[0] is not None:
-            high.down[0] = entry
+            high_down[0] = low_down[-1]
     elif inner == 1:
-        parts.append(Part(1, entry, body.local, high.up[0]))
+        middle = [(1, low_down[-1], local, high_up[0])]
     else:
-        first = Part(1, entry, body.local, body.up)
-        last = [] if top[2] is None else [Part(1, body.down, body.local, high.up[0])]
-        repeat = inner - 1 - len(last)
-        parts += [first, body._replace(repeat=repeat), *last] if repeat else [first, *last]
-    return parts + blocks.single_levels(high.down, high.local, [*high.up[1:], None])
+        last = int(high_up[0] is not up)
+        middle = [(1, low_down[-1], local, up), (inner - 1 - last, *body)]
+        middle = [run for run in (*middle, (last, down, local, high_up[0])) if run[0]]
+    return [
+        *blocks.single_levels([None, *low_down], low_local, low_up),
+        *middle,
+        *blocks.single_levels(high_down, high_local, [*high_up[1:], None]),
+    ]
 
 
 def check_size(runs: Sequence[Run], method: str) -> None:

@@ -12,7 +12,7 @@ from qcore._kernels import dense
 from qcore.errors import UnstableError
 from qcore.qbd import blocks
 from qcore.qbd.finite import check_size, solve_runs
-from qcore.qbd.matrices import FundamentalMatrices, fundamental_matrices, read_body
+from qcore.qbd.matrices import FundamentalMatrices, fundamental_matrices
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,13 +80,13 @@ def solve_infinite(
     >>> chain.level(2).round(12), round(chain.mean_level, 6)
     (array([0.046875]), 0.333333)
     """
-    row_sum = blocks.row_sum_of(time)
-    body = read_body(down, local, up)
-    given = boundary_down, boundary_local, boundary_up
-    edge = blocks.read_edge("boundary", given, body, row_sum)
-    parts = blocks.single_levels([None, *edge.down], [*edge.local, body.local], [*edge.up, body.up])
-    blocks.explain_fault([*parts, body], row_sum, endless=True)
-    *head, (_, fall, stay, rise) = blocks.runs_of([*parts, body])
+    reader = blocks.Reader(time)
+    fall, stay, rise = body = reader.body(down, local, up)
+    falls, stays, rises = reader.edge(
+        "boundary", (boundary_down, boundary_local, boundary_up), body
+    )
+    head = blocks.single_levels([None, *falls], [*stays, stay], [*rises, rise])
+    reader.check_head(head, body)
     check_size(head, "elimination")
     found = fundamental_matrices(
         down=fall, local=stay, up=rise, method=method, time=time, tol=tol, max_iter=max_iter

@@ -93,14 +93,11 @@ def fundamental_matrices(
         found = _by_kernel(down, local, up, row_sum, method, tol, max_iter)
         if found:
             return found
-    body = read_body(down, local, up)
-    blocks.explain_fault([body], row_sum, endless=True)
-    _, fall, stay, rise = blocks.runs_of([body])[0]
+    fall, stay, rise = blocks.Reader(time).body(down, local, up)
     if method in _TRANSFORMS:
-        return _by_transform(fall, stay - row_sum * np.eye(len(stay)), rise, method, tol, max_iter)
+        return _by_transform(fall, stay, rise, method, tol, max_iter)
     found = _by_kernel(fall, stay, rise, row_sum, method, tol, max_iter)
-    if not found:
-        raise ModelError(f"the rows of down + local + up must sum to {row_sum:g}")
+    assert found
     return found
 
 
@@ -111,11 +108,6 @@ def signed_matrices(*, down: Array, local: Array, up: Array) -> FundamentalMatri
     if not found:
         raise ModelError(f"the blocks must be square, of one order up to {blocks.MAX_ORDER:,}")
     return found
-
-
-def read_body(down: ArrayLike, local: ArrayLike, up: ArrayLike) -> blocks.Part:
-    read = blocks.read_block
-    return blocks.Part(1, read(down, "down"), read(local, "local"), read(up, "up"))
 
 
 def _by_kernel(
@@ -156,7 +148,8 @@ def _by_kernel(
 def _by_transform(
     down: Array, local: Array, up: Array, method: str, tol: float, max_iter: int
 ) -> FundamentalMatrices:
-    local = local - np.diag((down + local + up).sum(axis=1))
+    np.fill_diagonal(local, 0)
+    np.fill_diagonal(local, -(down + local + up).sum(axis=1))
     problem = subspace.ShiftedProblem(down, local, up, _NO_DRIFT)
     G, R, iterations = problem.solve(_TRANSFORMS[method], method, tol, max_iter)
     residual = g_residual(down, local, up, G)

@@ -143,6 +143,12 @@ def test_discrete_time(method):
     assert found.residual < 1e-10
 
 
+def test_a_diagonal_that_is_mostly_rounding_is_accepted():
+    blocks = {name: np.array(block) for name, block in birth_death(1e-12).items()}
+    found = solve_finite(**chains.listed(blocks, 3))
+    assert_allclose(found.probabilities, [1, 1e-12, 1e-24], rtol=1e-11)
+
+
 def test_transient_levels_at_either_end_get_nothing():
     found = solve_finite(
         down=[[[0]], [[1]], [[1]]], local=[[[-1]], [[-3]], [[-1]], [[-1]]], up=[[[1]], [[3]], [[0]]]

@@ -9,7 +9,7 @@ from qcore.qbd import INFINITE_METHODS, solve_infinite
 from tests.qbd import chains
 
 
-@pytest.mark.parametrize("load", [1e-6, 0.5, 0.99999])
+@pytest.mark.parametrize("load", [1e-12, 1e-6, 0.5, 0.99999])
 def test_birth_and_death_is_geometric(load):
     found = solve_infinite(down=[[1]], local=[[-1 - load]], up=[[load]])
     assert found.mean_level == pytest.approx(load / (1 - load), rel=1e-9)

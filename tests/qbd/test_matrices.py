@@ -30,7 +30,7 @@ def plain_g(down, local, up):
 @pytest.mark.parametrize("load", [1e-6, 0.3, 0.8, 1.3, 1e3])
 def test_every_method_finds_the_minimal_solutions(load):
     blocks = blocks_at(load)
-    down, local, up = blocks.values()
+    _, local, up = blocks.values()
     G = plain_g(**blocks)
     for method in INFINITE_METHODS:
         found = fundamental_matrices(**blocks, method=method)
