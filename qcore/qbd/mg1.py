@@ -77,7 +77,7 @@ class MG1Solution:
         reach, order = self._pending.shape
         if count * order > MAX_ENTRIES:
             raise UnsupportedError(
-                f"{count:,} levels of {order:,} states are needed; the limit is {MAX_ENTRIES:,} states"
+                f"this needs {count * order:,} states; the limit is {MAX_ENTRIES:,}"
             )
         rows = np.zeros((count + reach, order))
         rows[:reach] = self._pending
@@ -207,8 +207,9 @@ def empty_stack(orders: Sequence[int], reach: int) -> Array:
     entries = len(orders) * (reach + 2) * width**2
     if entries > MAX_ENTRIES:
         raise UnsupportedError(
-            f"the chain has {len(orders):,} kinds of level, with up to {width:,} states and steps of "
-            f"up to {reach:,}: its blocks hold {entries:,} numbers, and the limit is {MAX_ENTRIES:,}"
+            f"the chain has {len(orders):,} kinds of level, with up to {width:,} states and "
+            f"steps of up to {reach:,}: its blocks hold {entries:,} numbers, and the limit is "
+            f"{MAX_ENTRIES:,}"
         )
     stack = np.zeros((len(orders), reach + 2, width, width))
     stack[:, 1, :, 0] = np.arange(width) >= np.array(orders)[:, None]
@@ -216,7 +217,7 @@ def empty_stack(orders: Sequence[int], reach: int) -> Array:
 
 
 def eliminate(stack: Array, kinds: Any, beyond: Array) -> Array | None:
-    """What the kernel's ``solve`` gives; None if the lowest level is not reached from all states."""
+    """What the kernel's ``solve`` gives; None if some state never leads to the lowest level."""
     status, rows = kernel.solve(stack, np.asarray(kinds, dtype=np.intc), beyond, 2 * MAX_ENTRIES)
     if status == kernel.TOO_LARGE:
         raise UnsupportedError(

@@ -104,8 +104,9 @@ def _by_newton(blocks: Array, phases: Array) -> tuple[Array, int]:
     matrices, where that eigenvalue can be left out.
     """
     G = np.zeros_like(blocks[0])
-    stochastic, previous = False, math.inf
-    for step in range(1, _MOST_NEWTON_STEPS + 1):
+    stochastic, previous, step = False, math.inf, 0
+    while step < _MOST_NEWTON_STEPS:
+        step += 1
         excess, sums = _excess(blocks, G)
         try:
             change = _correction(sums, G - phases if stochastic else G, -excess)
