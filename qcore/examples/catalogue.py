@@ -1,0 +1,40 @@
+"""The examples by name."""
+
+from collections.abc import Callable
+from typing import Any
+
+from qcore import _checks as check
+from qcore.errors import ModelError
+from qcore.examples import thesis
+from qcore.examples.generator import generated
+from qcore.network import Network
+
+EXAMPLES: dict[str, tuple[Callable[..., Network], str]] = {
+    "feedback": (thesis.feedback, "three finite queues with feedback"),
+    "web-server": (thesis.web_server, "a measured web server with its files in memory"),
+    "disk-server": (thesis.disk_server, "the same server, reading from its disk"),
+    "server-group": (thesis.server_group, "a main web server in front of five disk servers"),
+    "generated": (generated, "a random network of any size"),
+}
+
+
+def options_of(name: str) -> dict[str, Any]:
+    """An example's options, with their defaults."""
+    return dict(EXAMPLES[name][0].__kwdefaults__ or {})
+
+
+def example(name: str, **options: Any) -> Network:
+    """A bundled model.
+
+    ``feedback``, ``web-server``, ``disk-server`` and ``server-group`` take the ``rate`` of their
+    arrivals. ``generated`` takes ``stations``, ``seed`` and ``feedback``.
+
+    >>> len(example("generated", stations=1000, seed=7, feedback=True).stations)
+    1000
+    """
+    known = options_of(check.choice(name, "example", EXAMPLES))
+    for key in options:
+        if key not in known:
+            hint = check.suggestion(key, known)
+            raise ModelError(f"example {name!r} has no option {key!r}; {hint}")
+    return EXAMPLES[name][0](**options)
