@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from functools import lru_cache
 
+import numpy as np
+
 from qcore._checks import Array
 from qcore.processes import MAP, MEP, Process
 from qcore.queues.result import QueueResult
@@ -13,13 +15,23 @@ from qcore.queues.solve import solve_queue
 class LazyDetail:
     """Solves the station again when it is asked, so that a network's result stays small.
 
-    ``arrivals`` is a process, or its matrices ``(D0, D1)``.
+    ``arrivals`` is a process, its matrices ``(D0, D1)``, or the rate of a Poisson process.
     """
 
-    arrivals: Process | tuple[Array, Array]
+    arrivals: Process | tuple[Array, Array] | float
     service: Process
     capacity: int | None
     servers: float
+
+    def solve(self) -> QueueResult:
+        arrivals = self.arrivals
+        if isinstance(arrivals, float):
+            arrivals = MAP._unchecked(np.array([[-arrivals]]), np.array([[arrivals]]))
+        elif isinstance(arrivals, tuple):
+            D0, D1 = arrivals
+            signed = (D1 < 0).any() or (D0 < 0).sum() > (D0.diagonal() < 0).sum()
+            arrivals = (MEP if signed else MAP)._unchecked(D0.copy(), D1.copy())
+        return solve_queue(arrivals, self.service, self.capacity, self.servers)
 
     @property
     def queue(self) -> QueueResult:
@@ -40,11 +52,4 @@ class LazyDetail:
         return self.queue.response_quantile(p)
 
 
-@lru_cache(maxsize=2)
-def _solved(detail: LazyDetail) -> QueueResult:
-    arrivals = detail.arrivals
-    if isinstance(arrivals, tuple):
-        D0, D1 = arrivals
-        signed = (D1 < 0).any() or (D0 < 0).sum() > (D0.diagonal() < 0).sum()
-        arrivals = (MEP if signed else MAP)._unchecked(D0.copy(), D1.copy())
-    return solve_queue(arrivals, detail.service, detail.capacity, detail.servers)
+_solved = lru_cache(maxsize=2)(LazyDetail.solve)

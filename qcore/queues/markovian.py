@@ -51,3 +51,7 @@ def solve_markovian(arrivals, service, capacity, servers, notes=()):
         warnings=tuple(notes),
         _chain=Chain(arrivals, service, capacity, servers, pi, mass, R, states),
     )
+
+
+def is_plain(order, capacity):
+    return order * (capacity or 1) < 4_000_000 and order <= 2500
