@@ -7,6 +7,7 @@ import scipy.linalg
 
 from qcore import _checks as check
 from qcore.errors import ModelError
+from qcore.fit.reduction import renewal_law
 from qcore.fit.three_moments import three_moment_law
 from qcore.processes import MAP, PhaseType, Process
 from qcore.processes.markovian import MatrixProcess
@@ -56,6 +57,27 @@ def exponential_autocovariance(source: Process, *, decay: float | None = None) -
         f"no laws with means {means[0]:.4g} and {means[1]:.4g} give the source's second and third "
         "moments; try a larger decay, or fit.joint_moments"
     )
+
+
+def summary(source: MatrixProcess, max_phases: int) -> MatrixProcess:
+    """A small stand-in that never fails: the fit above, or a renewal law where that cannot serve.
+
+    The decay is the one that keeps the sum of all autocovariances, which rules heavy traffic.
+    """
+    mean, m2, m3 = (source.moment(k) for k in (1, 2, 3))
+    scv, each = source.scv, max_phases // 2
+    total = (source.index_of_dispersion() - scv) / 2
+    # The two laws' means may differ only so much that each keeps a part of the variability.
+    floor = max(scv / 3, 1 / max(each, 1))
+    widest = min((scv - floor) / (1 + floor), 0.9)
+    if total < 1e-6 or widest < 1e-3 or each < 2:
+        return renewal_law(np.array([mean, m2, m3]), max_phases)
+    first = source.autocorrelation(1) * scv
+    decay = max(min(1 - first / total, 1 - 0.05 / (1 + total)), 0.3, total / (total + widest))
+    shift = total * (1 - decay) / decay
+    shape = renewal_law(np.array([mean, m2 / (1 + shift), m3 / (1 + 3 * shift)]), each)
+    short, long = (PhaseType(shape.alpha, shape.D0 / (1 + s * shift**0.5)) for s in (-1, 1))
+    return alternating(short, long, decay)
 
 
 def _law(mean: float, m2: float, m3: float) -> PhaseType | None:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from qcore._checks import Array
-from qcore.fit.moment_sets import JointMoments
+from qcore.fit.moment_sets import JointMoments, factorials
 from qcore.processes import MEP
 from qcore.processes.banded import Banded, factorise, sparse_matrices
 from qcore.processes.markovian import MatrixProcess
@@ -95,8 +95,20 @@ def _krylov(start: Array, step: Callable[[Array], Array], order: int) -> Array:
     return basis
 
 
-def products_of_chain(alpha: Array, D0: Any, D1: Any, order: int) -> Products:
-    """The products in orthonormal bases, which keeps digits that the moments themselves lose."""
+def _powers(start: Array, step: Callable[[Array], Array], count: int) -> Array:
+    rows = [start]
+    for _ in range(count - 1):
+        rows.append(step(rows[-1]))
+    return np.array(rows)
+
+
+def moments_and_products(
+    alpha: Array, D0: Any, D1: Any, order: int
+) -> tuple[JointMoments, Products]:
+    """The moments of a dense or sparse chain that starts from ``alpha``, and their products.
+
+    The products are in orthonormal bases, which keep digits that the moments themselves lose.
+    """
     forward: Callable[[Array], Array]
     backward: Callable[[Array], Array]
     if isinstance(D0, np.ndarray):
@@ -105,18 +117,26 @@ def products_of_chain(alpha: Array, D0: Any, D1: Any, order: int) -> Products:
     else:
         factors = factorise(-D0)
         forward, backward = factors.solve, lambda row: factors.solve(row, "T")
-    rows, columns = _krylov(alpha, backward, order), _krylov(np.ones(len(alpha)), forward, order)
+    ones, weights = np.ones(len(alpha)), factorials(2 * order)
+    with np.errstate(over="ignore", invalid="ignore"):
+        rows = _powers(alpha, backward, 2 * order)
+        joint = rows[1 : order + 1] @ (D1 @ _powers(ones, forward, order).T)
+        joint *= np.outer(weights[:order], weights[:order])
+        moments = JointMoments((rows.sum(axis=1) * weights)[1:], joint[1:, 1:])
+
+    rows, columns = _krylov(alpha, backward, order), _krylov(ones, forward, order)
     rank = min(len(rows), len(columns))
     rows, right = rows[:rank], columns[:rank].T
     later = backward(rows.T).T
-    return Products(
+    return moments, Products(
         rows @ right, later @ right, later @ (D1 @ right), alpha @ right, rows.sum(axis=1)
     )
 
 
-def products_of_process(process: MatrixProcess, order: int) -> Products:
+def chain_of(process: MatrixProcess) -> tuple[Array, Any, Any]:
+    """α, D0 and D1, which stay sparse if the process is banded."""
     D0, D1 = sparse_matrices(process) if isinstance(process, Banded) else (process.D0, process.D1)
-    return products_of_chain(process.alpha, D0, D1, order)
+    return process.alpha, D0, D1
 
 
 def negative_mass(process: MatrixProcess) -> float:

@@ -9,12 +9,13 @@ from qcore import _checks as check
 from qcore._checks import Array
 from qcore.errors import ModelError
 from qcore.fit.markovian_form import markovian_form
-from qcore.fit.moment_sets import JointMoments, checked_order
+from qcore.fit.moment_sets import MAX_ORDER, JointMoments, checked_order
 from qcore.fit.realisation import (
     Products,
+    chain_of,
+    moments_and_products,
     negative_mass,
     products_of_moments,
-    products_of_process,
 )
 from qcore.fit.three_moments import nearest_law
 from qcore.processes import MAP, Exponential, Process
@@ -56,13 +57,16 @@ def joint_moments(
     """
     if not isinstance(source, JointMoments | Process):
         raise ModelError(f"source must be a JointMoments or a process, not {check.show(source)}")
-    if isinstance(source, JointMoments):
-        moments = source if order is None else source.reduced(order)
-    else:
-        moments = JointMoments.of(source, 3 if order is None else checked_order(order))
+    if order is None:
+        order = source.order if isinstance(source, JointMoments) else 3
     if isinstance(source, MatrixProcess):
-        products = products_of_process(source, moments.order)
+        moments, products = moments_and_products(*chain_of(source), checked_order(order))
     else:
+        moments = (
+            source.reduced(order)
+            if isinstance(source, JointMoments)
+            else JointMoments.of(source, order)
+        )
         products = products_of_moments(moments)
     return step_down(products, moments, search=True, markovian=markovian)
 
@@ -73,10 +77,12 @@ def step_down(
     *,
     search: bool = False,
     markovian: bool = False,
+    highest: int = MAX_ORDER,
+    renewal_phases: int = 30,
 ) -> MomentFit:
-    """The fit of the highest order that works."""
-    notes = []
-    for order in range(moments.order, 1, -1):
+    """The fit of the highest order that works, up to ``highest``."""
+    notes = [f"orders above {highest} did not always work"] if highest < moments.order else []
+    for order in range(min(moments.order, highest), 1, -1):
         with np.errstate(all="ignore"):
             process = products.realise(order)
             kept = _order_matched(process, moments) if process else 0
@@ -97,7 +103,7 @@ def step_down(
         if search and mass > 1e-9:
             notes.append(f"the density is negative in places, by a probability of {mass:.2g}")
         return MomentFit(process, kept, mass, tuple(notes))
-    law = renewal_law(moments.moments)
+    law = renewal_law(moments.moments, renewal_phases)
     kept = _order_matched(law, moments)
     note = f"{'; '.join(notes)}: a renewal process with SCV {law.scv:.4g} is used"
     return MomentFit(law, kept, 0.0, () if kept == moments.order else (note,))

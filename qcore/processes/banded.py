@@ -76,11 +76,11 @@ def banded_process(
     phase_distribution: Array,
     *,
     markovian: bool,
-    marginal: MatrixProcess | None = None,
+    marginal: Callable[[], MatrixProcess] | None = None,
 ) -> MatrixProcess:
     """A process from sparse matrices and their stationary vector, all right by construction.
 
-    ``marginal`` is a small process with the same law of one gap, if one is known.
+    ``marginal`` makes a small process with the same law of one gap, if one is known.
     """
     process: MatrixProcess
     if D0.shape[0] <= _DENSE_STATES:
@@ -115,7 +115,9 @@ def _invert_transform(transform: Callable[[complex], complex], time: float) -> f
 class Banded(MatrixProcess):
     """The statistics by sparse solves. The dense ``D0`` and ``D1`` are made on demand."""
 
-    def __init__(self, D0: Sparse, D1: Sparse, marginal: MatrixProcess | None) -> None:
+    def __init__(
+        self, D0: Sparse, D1: Sparse, marginal: Callable[[], MatrixProcess] | None
+    ) -> None:
         self._silent, self._events, self._marginal = D0.tocsr(), D1.tocsr(), marginal
         self._spec = {"type": "map" if isinstance(self, MAP) else "mep"}
 
@@ -245,13 +247,15 @@ class Banded(MatrixProcess):
         tiny = 1e-30 * self.mean
         return np.array([_invert_transform(transform, t) if t > tiny else at_zero for t in x])
 
+    @cached_property
+    def _law(self) -> Process | None:
+        return None if self._marginal is None else self._marginal()._with_mean(self.mean)
+
     def _pdf(self, x: Array) -> Array:
-        return self._gap_law(x, 0) if self._marginal is None else self._marginal._pdf(x)
+        return self._gap_law(x, 0) if self._law is None else self._law._pdf(x)
 
     def _cdf(self, x: Array) -> Array:
-        if self._marginal is None:
-            return np.clip(self._gap_law(x, 1), 0, 1)
-        return self._marginal._cdf(x)
+        return np.clip(self._gap_law(x, 1), 0, 1) if self._law is None else self._law._cdf(x)
 
     def _like(self, D0: Sparse, D1: Sparse, marginal: Any = None) -> MatrixProcess:
         return banded_process(
@@ -260,8 +264,7 @@ class Banded(MatrixProcess):
 
     def _with_mean(self, mean: float) -> Process:
         factor = self.mean / mean
-        marginal = None if self._marginal is None else self._marginal._with_mean(mean)
-        return self._like(self._silent * factor, self._events * factor, marginal)
+        return self._like(self._silent * factor, self._events * factor, self._marginal)
 
     def split(self, probability: float) -> MatrixProcess:
         kept = check.probability(check.positive(probability, "probability"), "probability")
