@@ -1,6 +1,9 @@
 """A law given by the user's own function."""
 
+import functools
+import numbers
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any, NoReturn
 
 import numpy as np
@@ -10,9 +13,74 @@ from qcore._checks import Array
 from qcore.errors import ModelError, UnsupportedError
 from qcore.processes.base import Process
 
+MAX_DRAW = 1e100
+_KEPT_COMPILATIONS = 64
+
+Fill = Callable[[np.random.Generator, Array], None]
+
+
+def _contents(value: Any, depth: int = 0) -> Any:
+    """A key that changes when something that Numba freezes into a compiled function does."""
+    if isinstance(value, np.ndarray):
+        return value.dtype.str, value.shape, hash(value.tobytes())
+    if isinstance(value, tuple):
+        return tuple(_contents(item, depth) for item in value)
+    if isinstance(value, FunctionType) and not depth:
+        code = value.__code__
+        codes = [code, *(inner for inner in code.co_consts if hasattr(inner, "co_names"))]
+        read = [value.__globals__.get(name) for inner in codes for name in inner.co_names]
+        read += [cell.cell_contents for cell in value.__closure__ or ()]
+        return code, _contents((*read, value.__defaults__), 1)
+    return (type(value), value) if isinstance(value, numbers.Number | str) else id(value)
+
+
+class _Source:
+    """A function, equal to any other that would compile to the same code."""
+
+    def __init__(self, function: Any) -> None:
+        self.function, self.key = function, _contents(function)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Source) and other.key == self.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+
+@functools.lru_cache(_KEPT_COMPILATIONS)
+def _compile(source: _Source) -> Fill | None:
+    import numba
+
+    draw = source.function
+    if not isinstance(draw, FunctionType) and not numba.extending.is_jitted(draw):
+        return None
+    if isinstance(draw, FunctionType):
+        draw = numba.njit(draw, boundscheck=True)
+
+    def fill(rng: np.random.Generator, out: Array) -> None:
+        for index in range(len(out)):
+            out[index] = draw(rng)
+
+    signature = numba.void(numba.typeof(np.random.default_rng(0)), numba.float64[::1])
+    try:
+        return numba.njit(signature, nogil=True)(fill)
+    except Exception:  # Numba has no one type for "cannot compile"
+        return None
+
+
+def _interpret(function: Any, rng: np.random.Generator, out: Array) -> None:
+    draws = [function(rng) for _ in range(len(out))]
+    for kind in set(map(type, draws)):
+        if not issubclass(kind, numbers.Real):
+            raise TypeError(f"it must return one number, not a {kind.__name__}")
+    out[:] = draws
+
 
 class Sampler(Process):
-    """Times drawn by ``function(rng)``, one a call. Only the simulator can use it."""
+    """Times drawn by ``function(rng)``, one a call. Only the simulator can use it.
+
+    Numba compiles the function if it can. It should draw from ``rng`` alone, a NumPy generator.
+    """
 
     def __init__(self, function: Callable[[np.random.Generator], float]) -> None:
         if not callable(function):
@@ -28,14 +96,42 @@ class Sampler(Process):
 
     _moment = _pdf = _cdf = _with_mean = to_dict = _refuse
 
+    def _filler(self) -> tuple[Fill, bool]:
+        """A function that fills an array with checked draws, and whether it is compiled."""
+        compiled = _compile(_Source(self.function))
+        fill = compiled or functools.partial(_interpret, self.function)
+
+        def checked(rng: np.random.Generator, out: Array) -> None:
+            try:
+                fill(rng, out)
+            except Exception as error:
+                raise ModelError(
+                    f"the sampler {self._name} raised {type(error).__name__}: {error}"
+                ) from error
+            if len(out) and not 0 <= out.min() <= out.max() <= MAX_DRAW:
+                bad = out[~((out >= 0) & (out <= MAX_DRAW))][0]
+                raise ModelError(
+                    f"the sampler {self._name} returned {bad:g}; "
+                    f"a time must not be negative, NaN or above {MAX_DRAW:g}"
+                )
+
+        return checked, compiled is not None
+
     def _sample(self, size: int, rng: np.random.Generator) -> Array:
-        return np.array([self.function(rng) for _ in range(size)], dtype=float)
+        fill, draws = self._filler()[0], np.empty(size)
+        for start in range(0, size, 65_536):  # in pieces, so that Ctrl-C gets through
+            fill(rng, draws[start : start + 65_536])
+        return draws
+
+    @property
+    def _name(self) -> str:
+        return str(getattr(self.function, "__name__", None) or check.show(self.function))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Sampler) and other.function is self.function
 
     def __hash__(self) -> int:
-        return hash(self.function)
+        return id(self.function)
 
     def __repr__(self) -> str:
-        return f"<Sampler {getattr(self.function, '__name__', self.function)}>"
+        return f"<Sampler {self._name}>"

@@ -1,0 +1,326 @@
+"""One replication of a network. qcore/simulation/plan.py lays out the arrays that it reads."""
+
+import numpy as np
+
+from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
+from libc.stdlib cimport calloc, free
+from libc.string cimport memcpy, memset
+
+from simulator_state cimport (
+    NEVER, OUT_OF_MEMORY, RUNNING, STANDSTILL, SUPPLY_FAILED, TOO_MANY_JOBS, Binning, Extra, Job,
+    Source, Station, Stream, Visit, World, allocate_places, pop_visit, push_visit, queued, rounded,
+    set_key, stop, take_held, tally,
+)
+from variates cimport (
+    REPLAY, SUPPLIED, Column, Law, Random, build_ziggurat, choose, fill, from_bits, to_bits,
+    uniform, walk,
+)
+
+include "simulator_events.pxi"
+
+build_ziggurat()
+
+cdef enum:
+    FIRST_PLACES = 8
+    CACHE_LINE = 64
+
+cpdef enum:
+    # The columns of a station's totals
+    AREA, SQUARED_AREA, SERVING, STARVED, JOBS, DEPARTURES, REFUSED, WAITS, RESPONSES, GAPS,
+    SQUARED_GAPS, TOTALS
+
+
+class Crowded(Exception):
+    """The jobs outgrew their allowance of places. The argument is the station that asked last."""
+
+
+cdef class Replication:
+    """A network in motion. Only one thread may use it at a time.
+
+    ``supplies`` maps the number of each stream that the kernel does not draw itself to a pair:
+    an array, and either the index to start replaying it from or a function that refills it.
+    """
+
+    cdef World world
+    cdef object plan, supplies, failure
+    cdef list blocks
+    cdef readonly object bins, journey_bins
+
+    def __init__(self, plan, const uint64_t[::1] seed, supplies, int64_t places):
+        cdef World *world = &self.world
+        cdef int64_t leaves = plan.leaves
+        self.plan, self.supplies, self.blocks = plan, supplies, []
+        memcpy(&world.random, &seed[0], sizeof(Random))
+        world.owner = <void *> self
+        world.places_left, world.free_held = places, -1
+        world.cycle_station = plan.cycle_station
+        world.keeps_freed_places = plan.keeps_freed_places
+        world.horizon = to_bits(plan.horizon)
+        world.events.leaves = leaves
+        world.events.keys = <uint64_t *> self.zeros(2 * leaves * sizeof(uint64_t))
+        memset(world.events.keys, 0xff, 2 * leaves * sizeof(uint64_t))
+        self.build_streams()
+        self.build_stations()
+        self.build_bins()
+        self.start()
+        self.check()
+
+    def __dealloc__(self):
+        cdef int64_t number
+        for number in range(self.world.station_count):
+            free(self.world.stations[number].queue)
+            free(self.world.extras[number].serving)
+        free(self.world.held)
+
+    cdef void *zeros(self, size_t size) except NULL:
+        # Zeroed memory that starts on a cache line and lasts as long as this object.
+        cdef unsigned char[::1] block = np.zeros(size + CACHE_LINE, dtype=np.uint8)
+        self.blocks.append(block)
+        return &block[(-<size_t> &block[0]) % CACHE_LINE]
+
+    cdef int build_streams(self) except -1:
+        cdef const int64_t[:, ::1] rows = self.plan.streams
+        cdef const double[::1] parameters = self.plan.parameters, values
+        cdef const int64_t[::1] tables = self.plan.table_starts
+        cdef const uint64_t[:, ::1] columns = self.plan.columns
+        cdef int64_t number, total = self.plan.streams[:, 3].sum()
+        cdef double *blocks = <double *> self.zeros(total * sizeof(double))
+        cdef Stream *stream
+        self.world.streams = <Stream *> self.zeros(rows.shape[0] * sizeof(Stream))
+        for number in range(rows.shape[0]):
+            stream = self.world.streams + number
+            stream.law = Law(rows[number, 0], -1, 0, &parameters[rows[number, 1]],
+                             &tables[rows[number, 2]], <const Column *> &columns[0, 0])
+            stream.block, stream.size = blocks, rows[number, 3]
+            blocks += stream.size
+            if stream.law.kind == REPLAY or stream.law.kind == SUPPLIED:
+                values = self.supplies[number][0]
+                stream.block, stream.size = <double *> &values[0], values.shape[0]
+            stream.end = stream.block + stream.size
+            refill(&self.world, stream)
+            if stream.law.kind == REPLAY:
+                stream.next += <int64_t> self.supplies[number][1] % stream.size
+        return 0
+
+    cdef int build_stations(self) except -1:
+        cdef World *world = &self.world
+        cdef const int64_t[:, ::1] rows = self.plan.stations
+        cdef const double[::1] scales = self.plan.scales
+        cdef const int64_t[::1] tables = self.plan.table_starts
+        cdef const uint64_t[:, ::1] words = self.plan.columns
+        cdef const Column *columns = <const Column *> &words[0, 0]
+        cdef int64_t number, count = rows.shape[0]
+        cdef Station *station
+        cdef Extra *extra
+        world.stations = <Station *> self.zeros(count * sizeof(Station))
+        world.extras = <Extra *> self.zeros(count * sizeof(Extra))
+        world.station_count = count
+        for number in range(count):
+            # Table 2n holds the routes of station n, and the next its overflow.
+            station, extra = world.stations + number, world.extras + number
+            station.routes = columns + tables[2 * number]
+            station.route_count = tables[2 * number + 1] - tables[2 * number]
+            extra.overflow = columns + tables[2 * number + 1]
+            extra.overflow_count = tables[2 * number + 2] - tables[2 * number + 1]
+            station.service, station.scale = world.streams + rows[number, 0], scales[number]
+            extra.capacity, extra.servers = rows[number, 1], rows[number, 2]
+            station.plain, extra.blocks = rows[number, 3], rows[number, 4]
+            extra.own_chains, extra.first_blocked = rows[number, 5] != 0, -1
+            if rows[number, 5] > 0:
+                extra.phases = <int32_t *> self.zeros(extra.servers * sizeof(int32_t))
+                memset(extra.phases, 0xff, extra.servers * sizeof(int32_t))
+            if not allocate_places(world, number, FIRST_PLACES):
+                self.check()
+        return 0
+
+    cdef int build_bins(self) except -1:
+        cdef World *world = &self.world
+        binning, journeys = self.plan.binning, self.plan.journey_binning
+        self.bins = np.zeros((world.station_count, 2, binning.count), dtype=np.uint32)
+        self.journey_bins = np.zeros(journeys.count, dtype=np.uint32)
+        cdef uint32_t[:, :, ::1] bins = self.bins
+        cdef uint32_t[::1] journey_bins = self.journey_bins
+        cdef const int64_t[::1] firsts = binning.firsts
+        cdef int64_t number
+        world.binning = Binning(binning.shift, binning.count - 1)
+        world.journey_binning = Binning(journeys.shift, journeys.count - 1)
+        world.journey_bins, world.journey_first_bin = &journey_bins[0], journeys.firsts[0]
+        for number in range(world.station_count):
+            world.stations[number].bins = &bins[number, 0, 0]
+            world.stations[number].first_bin = firsts[number]
+        return 0
+
+    cdef int start(self) except -1:
+        cdef World *world = &self.world
+        cdef const int64_t[:, ::1] rows = self.plan.sources
+        cdef const int64_t[::1] jobs = self.plan.first_jobs
+        cdef const double[::1] scales = self.plan.scales
+        cdef int64_t number, leaf
+        cdef Source *source
+        world.sources = <Source *> self.zeros(rows.shape[0] * sizeof(Source))
+        with nogil:
+            for number in range(rows.shape[0]):
+                leaf, source = world.station_count + number, world.sources + number
+                source[0] = Source(world.streams + rows[number, 0], scales[leaf], rows[number, 1])
+                set_key(&world.events, leaf,
+                        key_of(world, leaf, source.scale * draw(world, source.gaps, True)))
+            for number in range(world.station_count):
+                while world.stations[number].jobs < jobs[number] and world.status == RUNNING:
+                    join(world, number, 0, 0)
+        return 0
+
+    cdef void supply(self, int64_t number) noexcept:
+        if self.failure is None:
+            values, refill_values = self.supplies[number]
+            try:
+                refill_values(values)
+            except BaseException as error:
+                self.failure = error
+                values[:] = 1  # the event in hand still reads one
+                stop(&self.world, SUPPLY_FAILED, number)
+
+    cdef int check(self) except -1:
+        if self.world.status == SUPPLY_FAILED:
+            raise self.failure
+        if self.world.status == TOO_MANY_JOBS:
+            raise Crowded(self.world.culprit)
+        if self.world.status == OUT_OF_MEMORY:
+            raise MemoryError
+        return 0
+
+    def advance(self, int64_t completions, int64_t work):
+        """Run for so many completions, or about ``work`` events. Returns how many of each."""
+        cdef int64_t done
+        self.check()
+        self.world.work_left = work
+        with nogil:
+            done = run_events(&self.world, completions)
+        self.check()
+        return done, work - self.world.work_left
+
+    def totals(self):
+        """Sums since ``forget``: a row a station, and (time, entered, finished, journeys)."""
+        cdef World *world = &self.world
+        result = np.zeros((TOTALS, world.station_count))
+        cdef double[:, ::1] out = result
+        cdef int64_t number, jobs
+        cdef Station *station
+        cdef Extra *extra
+        cdef double time, area, squared_area, serving, starved
+        with nogil:
+            for number in range(world.station_count):
+                station, extra = world.stations + number, world.extras + number
+                note_level(station, world.now)
+                note_blocked(extra, world.now)
+                area = squared_area = serving = starved = 0
+                for jobs in range(station.room + 1):
+                    time = station.occupancy[jobs]
+                    area += time * jobs
+                    squared_area += time * jobs * jobs
+                    serving += time * min(jobs, extra.servers)
+                    starved += time * (jobs < extra.servers)
+                out[<int> AREA, number] = area
+                out[<int> SQUARED_AREA, number] = squared_area
+                out[<int> SERVING, number] = serving - extra.blocked_time
+                out[<int> STARVED, number] = starved
+                out[<int> JOBS, number] = station.jobs
+                out[<int> DEPARTURES, number] = station.departures
+                out[<int> REFUSED, number] = extra.refused
+                out[<int> WAITS, number] = station.waits
+                out[<int> RESPONSES, number] = station.responses
+                out[<int> GAPS, number] = station.gaps
+                out[<int> SQUARED_GAPS, number] = station.squared_gaps
+        return result, (world.elapsed + world.now, world.entered, world.finished, world.journeys)
+
+    def forget(self):
+        """End the warm-up: drop what has been measured."""
+        cdef World *world = &self.world
+        cdef Station *station
+        cdef Extra *extra
+        cdef int64_t number
+        with nogil:
+            set_clock_back(world, world.now)
+            for number in range(world.station_count):
+                station, extra = world.stations + number, world.extras + number
+                memset(station.occupancy, 0, (station.room + 1) * sizeof(double))
+                station.departures = extra.refused = 0
+                station.changed = station.waits = station.responses = 0
+                station.gaps = station.squared_gaps = 0
+                extra.blocked_time = extra.blocked_changed = 0
+        world.entered = world.finished = 0
+        world.elapsed = world.journeys = 0
+        self.bins.fill(0)
+        self.journey_bins.fill(0)
+
+    def occupancy(self):
+        """The time at each number of jobs, station after station, and the length of each part."""
+        cdef World *world = &self.world
+        lengths = np.empty(world.station_count, dtype=np.int64)
+        cdef int64_t[::1] length = lengths
+        cdef int64_t number, jobs, at = 0
+        for number in range(world.station_count):
+            jobs = world.stations[number].room
+            while jobs and world.stations[number].occupancy[jobs] == 0:
+                jobs -= 1
+            length[number] = jobs + 1
+        times = np.empty(lengths.sum())
+        cdef double[::1] out = times
+        for number in range(world.station_count):
+            memcpy(&out[at], world.stations[number].occupancy, length[number] * sizeof(double))
+            at += length[number]
+        return times, lengths
+
+    def deadlocked(self):
+        """The (sender, target) of each blocked job at a station that will never move again."""
+        cdef World *world = &self.world
+        cdef int64_t number, entry, sender, count = 0, seen = 0
+        if not world.held_size:
+            return []
+        cdef int64_t[::1] found = np.empty(world.station_count, dtype=np.int64)
+        cdef unsigned char[::1] moving = np.zeros(world.station_count, dtype=np.uint8)
+        for number in range(world.station_count):
+            if world.extras[number].busy or not world.extras[number].blocked:
+                moving[number], found[count] = True, number
+                count += 1
+        while seen < count:  # whoever waits for a station that moves will move too
+            entry = world.extras[found[seen]].first_blocked
+            seen += 1
+            while entry >= 0:
+                sender, entry = world.held[entry].sender, world.held[entry].behind
+                if not moving[sender]:
+                    moving[sender], found[count] = True, sender
+                    count += 1
+        waits = []
+        for number in range(world.station_count):
+            entry = -1 if moving[number] else world.extras[number].first_blocked
+            while entry >= 0:
+                waits.append((world.held[entry].sender, number))
+                entry = world.held[entry].behind
+        return waits
+
+
+def spread_flows(const int64_t[::1] starts, const int32_t[::1] targets, const double[::1] shares,
+                 const unsigned char[::1] passes, double[::1] waiting, int64_t work):
+    """Push ``waiting`` along the routes of the stations that pass it on; return what each got.
+
+    Each sweep adds to a lower bound on the solution of the traffic equations. What is left in
+    ``waiting`` when the work runs out shows how far off the bound may be.
+    """
+    result = np.zeros(waiting.shape[0])
+    cdef double[::1] flows = result
+    cdef int64_t number, entry
+    cdef double amount
+    cdef bint moved = True
+    with nogil:
+        while moved and work > 0:
+            moved = False
+            work -= starts[2 * flows.shape[0]]
+            for number in range(flows.shape[0] - 1, -1, -1):
+                amount, waiting[number] = waiting[number], 0
+                flows[number] += amount
+                if passes[number] and amount > 1e-14 * flows[number]:
+                    moved = True
+                    for entry in range(starts[2 * number], starts[2 * number + 1]):
+                        if targets[entry] >= 0:
+                            waiting[targets[entry]] += amount * shares[entry]
+    return result

@@ -1,0 +1,305 @@
+# The event loop. Jobs are served in order of arrival; a negative target is the way out.
+
+
+cdef void refill(World *world, Stream *stream) noexcept nogil:
+    if stream.law.kind == SUPPLIED:
+        with gil:
+            (<Replication> world.owner).supply(stream - world.streams)
+    elif stream.law.kind != REPLAY:
+        world.work_left -= fill(&world.random, &stream.law, stream.block, stream.size) // 4
+    stream.next = stream.block
+
+
+cdef inline double draw(World *world, Stream *stream, bint used) noexcept nogil:
+    # Reading a value that may go unused is cheaper than a branch that cannot be predicted.
+    cdef double value = stream.next[0]
+    stream.next += used
+    if stream.next == stream.end:
+        refill(world, stream)
+    return value
+
+
+cdef inline uint64_t key_of(World *world, int64_t leaf, double time) noexcept nogil:
+    return rounded(&world.events, to_bits(time)) | <uint64_t> leaf
+
+
+cdef inline void note_level(Station *station, double now) noexcept nogil:
+    station.occupancy[station.jobs] += now - station.changed
+    station.changed = now
+
+
+cdef inline void note_blocked(Extra *extra, double now) noexcept nogil:
+    extra.blocked_time += extra.blocked * (now - extra.blocked_changed)
+    extra.blocked_changed = now
+
+
+cdef inline void note_journey(World *world, double time) noexcept nogil:
+    world.finished += 1
+    world.journeys += time
+    tally(world.journey_bins, world.journey_binning, world.journey_first_bin, time)
+
+
+cdef inline void note_departure(World *world, Station *station, double now, double wait,
+                                double arrived) noexcept nogil:
+    cdef double gap = now - station.departed, response = now - arrived
+    note_level(station, now)
+    station.jobs -= 1
+    station.departed = now
+    station.departures += 1
+    station.waits += wait
+    station.responses += response
+    station.gaps += gap
+    station.squared_gaps += gap * gap
+    tally(station.bins, world.binning, station.first_bin, wait)
+    tally(station.bins + world.binning.last + 1, world.binning, station.first_bin, response)
+
+
+cdef void begin_service(World *world, int64_t number, Job job, double now) noexcept nogil:
+    cdef Station *station = world.stations + number
+    cdef Extra *extra = world.extras + number
+    cdef Visit visit = Visit(0, now - job.arrived, job, -1, <int32_t> number, -1)
+    cdef uint32_t taken = extra.busy + extra.blocked, server
+    cdef int64_t steps = 0
+    cdef double time
+    if extra.own_chains:
+        if extra.phases:  # any idle server, at random; without a limit, always a new one
+            server = taken + <uint32_t> (uniform(&world.random.scalar) * (extra.servers - taken))
+            visit.phase, extra.phases[server] = extra.phases[server], extra.phases[taken]
+        time = walk(&world.random.scalar, &station.service.law, &visit.phase, &steps)
+        world.work_left -= steps // 4
+    else:
+        time = draw(world, station.service, True)
+    visit.end = from_bits(rounded(&world.events, to_bits(now + station.scale * time)))
+    push_visit(world, number, visit)
+
+
+cdef inline void schedule_servers(World *world, int64_t number) noexcept nogil:
+    cdef Extra *extra = world.extras + number
+    set_key(&world.events, number,
+            key_of(world, number, extra.serving[0].end) if extra.busy else NEVER)
+
+
+cdef inline void join_plain(World *world, int64_t number, double born, double now) noexcept nogil:
+    cdef Station *station = world.stations + number
+    cdef uint32_t jobs = station.jobs
+    note_level(station, now)
+    station.queue[(station.head + jobs) & station.mask] = Job(born, now)
+    station.jobs = jobs + 1
+    if not jobs:
+        set_key(&world.events, number,
+                key_of(world, number, now + station.scale * draw(world, station.service, True)))
+
+
+cdef void join(World *world, int64_t number, double born, double now) noexcept nogil:
+    # Add a job to a station that is not full.
+    cdef Station *station = world.stations + number
+    cdef Extra *extra = world.extras + number
+    if station.jobs == station.room and not allocate_places(world, number, 2 * station.room):
+        return
+    if station.plain:
+        join_plain(world, number, born, now)
+        return
+    note_level(station, now)
+    if station.jobs < extra.servers:
+        begin_service(world, number, Job(born, now), now)
+        schedule_servers(world, number)
+    else:
+        station.queue[(station.head + queued(station, extra)) & station.mask] = Job(born, now)
+    station.jobs += 1
+
+
+cdef void offer_slowly(World *world, int64_t number, double born, double now) noexcept nogil:
+    # Follow the overflow routes until a station has room, or the job is lost.
+    cdef Station *station
+    cdef Extra *extra
+    cdef uint32_t taken
+    while number >= 0:
+        station, extra = world.stations + number, world.extras + number
+        taken = station.jobs
+        if world.keeps_freed_places and station.departed == now:
+            taken += extra.freed
+        if taken < extra.capacity:
+            join(world, number, born, now)
+            return
+        extra.refused += 1
+        if not extra.overflow_count:
+            return
+        world.work_left -= 1
+        number = choose(&world.random.scalar, extra.overflow, extra.overflow_count)
+
+
+cdef inline void offer(World *world, int64_t number, double born, double now) noexcept nogil:
+    cdef Station *station = world.stations + number
+    if station.plain and station.jobs < station.room:
+        join_plain(world, number, born, now)
+    else:
+        offer_slowly(world, number, born, now)
+
+
+cdef inline double close_cycle(World *world, int64_t number, double born,
+                               double now) noexcept nogil:
+    # In a closed network a journey runs from one departure at the first station to the next.
+    if number != world.cycle_station:
+        return born
+    note_journey(world, now - born)
+    return now
+
+
+cdef double release(World *world, Visit visit, double now) noexcept nogil:
+    # Let a job go, and give its server to the next. Returns the job's time of birth.
+    cdef Station *station = world.stations + visit.sender
+    cdef Extra *extra = world.extras + visit.sender
+    extra.freed = extra.freed + 1 if station.departed == now else 1
+    note_departure(world, station, now, visit.wait, visit.job.arrived)
+    if extra.phases:
+        extra.phases[extra.busy + extra.blocked] = visit.phase
+    if queued(station, extra):
+        begin_service(world, visit.sender, station.queue[station.head & station.mask], now)
+        station.head += 1
+    schedule_servers(world, visit.sender)
+    return close_cycle(world, visit.sender, visit.job.born, now)
+
+
+cdef void block(World *world, Visit visit, int64_t target, double now) noexcept nogil:
+    cdef Extra *sender = world.extras + visit.sender
+    cdef Extra *receiver = world.extras + target
+    cdef int64_t entry = take_held(world)
+    if entry < 0:
+        stop(world, OUT_OF_MEMORY, target)
+        return
+    world.held[entry] = visit
+    if receiver.first_blocked < 0:
+        receiver.first_blocked = entry
+    else:
+        world.held[receiver.last_blocked].behind = entry
+    receiver.last_blocked = entry
+    note_blocked(sender, now)
+    sender.blocked += 1
+    schedule_servers(world, visit.sender)
+
+
+cdef void unblock(World *world, int64_t number, double now) noexcept nogil:
+    # The job that has been blocked longest takes a freed place, and so frees one in its turn.
+    cdef Extra *extra = world.extras + number
+    cdef Visit visit
+    cdef int64_t entry
+    while extra.first_blocked >= 0 and world.stations[number].jobs < extra.capacity:
+        entry = extra.first_blocked
+        visit = world.held[entry]
+        extra.first_blocked = visit.behind
+        world.held[entry].behind, world.free_held = world.free_held, entry
+        extra = world.extras + visit.sender
+        note_blocked(extra, now)
+        extra.blocked -= 1
+        join(world, number, release(world, visit, now), now)
+        number = visit.sender
+
+
+cdef void complete_slowly(World *world, int64_t number, double now) noexcept nogil:
+    cdef Station *station = world.stations + number
+    cdef Visit visit = pop_visit(world.extras + number)
+    cdef int64_t target = choose(&world.random.scalar, station.routes, station.route_count)
+    cdef bint blocks = target >= 0 and world.extras[target].blocks
+    if blocks and target != number and (
+        world.stations[target].jobs >= world.extras[target].capacity
+    ):
+        block(world, visit, target, now)
+        return
+    cdef double born = release(world, visit, now)
+    if target < 0:
+        note_journey(world, now - born)
+    elif target == number:
+        world.extras[number].freed -= 1
+        join(world, number, born, now)
+    elif blocks:
+        join(world, target, born, now)
+    else:
+        unblock(world, number, now)
+        offer(world, target, born, now)
+    unblock(world, number, now)
+
+
+cdef void set_clock_back(World *world, double now) noexcept nogil:
+    # Keeps short times exact however long the run: every time held becomes relative to now.
+    cdef Station *station
+    cdef Extra *extra
+    cdef Job *job
+    cdef int64_t number, i
+    cdef uint64_t *keys = world.events.keys
+    cdef int64_t leaves = world.events.leaves
+    for number in range(world.station_count):
+        station, extra = world.stations + number, world.extras + number
+        station.changed -= now
+        station.departed -= now
+        extra.blocked_changed -= now
+        for i in range(queued(station, extra)):
+            job = station.queue + ((station.head + i) & station.mask)
+            job[0] = Job(job.born - now, job.arrived - now)
+        for i in range(extra.busy):
+            extra.serving[i].end -= now
+            job = &extra.serving[i].job
+            job[0] = Job(job.born - now, job.arrived - now)
+        i = extra.first_blocked
+        while i >= 0:
+            job = &world.held[i].job
+            job[0] = Job(job.born - now, job.arrived - now)
+            i = world.held[i].behind
+        world.work_left -= 1 + station.jobs // 8
+    for i in range(leaves):
+        if keys[leaves + i] != NEVER:
+            keys[leaves + i] = key_of(world, i, from_bits(keys[leaves + i] & -leaves) - now)
+    for i in range(leaves - 1, 0, -1):
+        keys[i] = min(keys[2 * i], keys[2 * i + 1])
+    world.elapsed += now
+    world.now = 0
+
+
+cdef int64_t run_events(World *world, int64_t completions) noexcept nogil:
+    # Runs until so many services have ended or the allowance of work is spent. Returns the former.
+    cdef const uint64_t *next_event = world.events.keys + 1
+    cdef uint64_t key, leaf_mask = world.events.leaves - 1
+    cdef int64_t number, target, done = 0
+    cdef double now = world.now, born, time
+    cdef Station *station
+    cdef Source *source
+    cdef Job job
+    cdef bint more
+    while done < completions and world.work_left > 0:
+        key = next_event[0]
+        if key >= world.horizon:
+            if key == NEVER:
+                stop(world, STANDSTILL, 0)
+            else:
+                set_clock_back(world, from_bits(key & ~leaf_mask))
+                now = 0
+            continue
+        world.work_left -= 1
+        number, now = key & leaf_mask, from_bits(key & ~leaf_mask)
+        if number >= world.station_count:
+            source = world.sources + (number - world.station_count)
+            time = source.scale * draw(world, source.gaps, True)
+            set_key(&world.events, number, key_of(world, number, now + time))
+            world.entered += 1
+            target, born = source.station, now
+        else:
+            done += 1
+            station = world.stations + number
+            if not station.plain:
+                complete_slowly(world, number, now)
+                continue
+            more = station.jobs > 1
+            time = station.scale * draw(world, station.service, more)
+            set_key(&world.events, number,
+                    key_of(world, number, now + time) | (<uint64_t> more - 1))
+            target = choose(&world.random.scalar, station.routes, station.route_count)
+            job = station.queue[station.head & station.mask]
+            station.head += 1
+            note_departure(world, station, now, max(station.departed, job.arrived) - job.arrived,
+                           job.arrived)
+            born = close_cycle(world, number, job.born, now)
+            if target < 0:
+                note_journey(world, now - born)
+                continue
+        offer(world, target, born, now)
+    world.now = now
+    return done

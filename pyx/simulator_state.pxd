@@ -1,0 +1,220 @@
+"""What a replication of the simulator holds, and the upkeep of its containers."""
+
+from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
+from libc.stdlib cimport calloc, free, realloc
+from libc.string cimport memcpy
+
+from variates cimport Column, Law, Random, to_bits
+
+
+cdef extern from "event_set.h" nogil:
+    const uint64_t NEVER
+
+    ctypedef struct EventSet:
+        uint64_t *keys
+        uint64_t leaves
+
+    uint64_t rounded(const EventSet *events, uint64_t time)
+    void set_key(const EventSet *events, uint64_t leaf, uint64_t key)
+
+
+cdef enum:
+    RUNNING, OUT_OF_MEMORY, TOO_MANY_JOBS, SUPPLY_FAILED, STANDSTILL
+
+
+cdef struct Stream:
+    const double *next
+    const double *end
+    double *block
+    int64_t size
+    Law law
+
+
+cdef struct Job:
+    double born
+    double arrived
+
+
+cdef struct Visit:
+    # A job that holds a server. It is in its station's heap, or in the list of those blocked.
+    double end
+    double wait
+    Job job
+    int32_t phase
+    int32_t sender
+    int32_t behind
+
+
+cdef struct Station:
+    # What every event reads. A plain station has one server and is never blocked; the head of
+    # its queue is the job in service. At any other, the queue holds the waiting jobs only.
+    Stream *service
+    const Column *routes
+    Job *queue
+    double *occupancy  # the time spent with 0, 1, ... jobs
+    double scale
+    double changed
+    uint32_t jobs
+    uint32_t room  # the lesser of the capacity and the places allocated
+    uint32_t head
+    uint32_t mask
+    int32_t route_count
+    int32_t plain
+    int64_t first_bin
+    uint32_t *bins  # of waiting times, then of response times
+    double departed
+    int64_t departures
+    double waits
+    double responses
+    double gaps
+    double squared_gaps
+
+
+cdef struct Extra:
+    # The rest of a station.
+    const Column *overflow
+    Visit *serving  # a binary heap by end of service
+    int32_t *phases  # of the servers' own chains; those of idle servers come after the held ones
+    int64_t refused
+    double blocked_time
+    double blocked_changed
+    int32_t overflow_count
+    uint32_t capacity
+    uint32_t servers
+    uint32_t busy
+    uint32_t blocked
+    uint32_t heap_size
+    uint32_t freed  # places given up in the slot of the last departure
+    int32_t blocks
+    int32_t own_chains
+    int32_t first_blocked  # of the jobs that wait for a place here; -1 for none
+    int32_t last_blocked
+
+
+cdef struct Source:
+    Stream *gaps
+    double scale
+    int64_t station
+
+
+cdef struct Binning:
+    int64_t shift
+    int64_t last
+
+
+cdef struct World:
+    EventSet events
+    Station *stations
+    Extra *extras
+    Source *sources
+    Stream *streams
+    Visit *held  # blocked jobs, and the free list that starts at `free_held`
+    void *owner
+    int64_t station_count
+    int64_t cycle_station  # of a closed network; otherwise -1
+    int64_t work_left
+    int64_t places_left
+    int64_t held_size
+    int64_t free_held
+    int64_t culprit
+    int status
+    bint keeps_freed_places
+    double now
+    double elapsed  # before the clock was last set back to 0
+    uint64_t horizon  # the bits of the time at which it is set back
+    Binning binning
+    Binning journey_binning
+    int64_t journey_first_bin
+    uint32_t *journey_bins
+    int64_t entered
+    int64_t finished
+    double journeys
+    Random random
+
+
+cdef inline void tally(uint32_t *bins, Binning binning, int64_t first, double time) noexcept nogil:
+    # The leading bits of a float grow as its logarithm. Bin 0 counts exact zeros.
+    cdef uint64_t bits = to_bits(time)
+    cdef int64_t index = <int64_t> (bits >> binning.shift) - first
+    bins[min(max(index, <int64_t> (bits != 0)), binning.last)] += 1
+
+
+cdef inline bint stop(World *world, int status, int64_t culprit) noexcept nogil:
+    if world.status == RUNNING:
+        world.status, world.culprit = status, culprit
+    world.work_left = 0
+    return False
+
+
+cdef inline uint32_t queued(const Station *station, const Extra *extra) noexcept nogil:
+    return station.jobs if station.plain else station.jobs - extra.busy - extra.blocked
+
+
+cdef inline bint allocate_places(World *world, int64_t number, uint32_t places) noexcept nogil:
+    # The queue and the occupancy share a block. `places` is a power of two.
+    cdef Station *station = world.stations + number
+    cdef Extra *extra = world.extras + number
+    cdef uint32_t i, before = station.mask + 1 if station.queue else 0
+    world.places_left -= places - before
+    if world.places_left < 0:
+        return stop(world, TOO_MANY_JOBS, number)
+    cdef Job *queue = <Job *> calloc(1, places * sizeof(Job) + (places + 1) * sizeof(double))
+    if not queue:
+        return stop(world, OUT_OF_MEMORY, number)
+    if before:
+        for i in range(queued(station, extra)):
+            queue[i] = station.queue[(station.head + i) & station.mask]
+        memcpy(queue + places, station.occupancy, (before + 1) * sizeof(double))
+        free(station.queue)
+    station.queue, station.occupancy = queue, <double *> (queue + places)
+    station.head, station.mask, station.room = 0, places - 1, min(places, extra.capacity)
+    return True
+
+
+cdef inline void push_visit(World *world, int64_t number, Visit visit) noexcept nogil:
+    cdef Extra *extra = world.extras + number
+    cdef Visit *heap = extra.serving
+    cdef uint32_t at = extra.busy
+    if at == extra.heap_size:
+        heap = <Visit *> realloc(heap, (2 * at + 1) * sizeof(Visit))
+        if not heap:
+            stop(world, OUT_OF_MEMORY, number)
+            return
+        extra.serving, extra.heap_size = heap, 2 * at + 1
+    while at and heap[(at - 1) // 2].end > visit.end:
+        heap[at] = heap[(at - 1) // 2]
+        at = (at - 1) // 2
+    heap[at] = visit
+    extra.busy += 1
+
+
+cdef inline Visit pop_visit(Extra *extra) noexcept nogil:
+    cdef Visit *heap = extra.serving
+    cdef Visit first = heap[0]
+    cdef uint32_t at = 0, child = 1, last = extra.busy - 1
+    while child < last:
+        child += heap[child + 1].end < heap[child].end
+        if heap[child].end >= heap[last].end:
+            break
+        heap[at] = heap[child]
+        at, child = child, 2 * child + 1
+    heap[at] = heap[last]
+    extra.busy = last
+    return first
+
+
+cdef inline int64_t take_held(World *world) noexcept nogil:
+    # A free entry of `held`, or -1 if there is no memory.
+    cdef int64_t entry, size = 2 * world.held_size + 16
+    cdef Visit *held
+    if world.free_held < 0:
+        held = <Visit *> realloc(world.held, size * sizeof(Visit))
+        if not held:
+            return -1
+        for entry in range(world.held_size, size):
+            held[entry].behind = world.free_held
+            world.free_held = entry
+        world.held, world.held_size = held, size
+    entry = world.free_held
+    world.free_held = world.held[entry].behind
+    return entry

@@ -1,0 +1,5 @@
+"""The simulator."""
+
+from qcore.simulation.run import simulate
+
+__all__ = ["simulate"]

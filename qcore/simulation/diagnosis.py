@@ -1,0 +1,118 @@
+"""What a run shows about itself: growing queues, too short a run, and events never seen."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qcore._kernels import simulator as kernel
+from qcore.errors import UnstableError
+from qcore.network import ordering
+from qcore.network.graph import Graph
+from qcore.processes import Trace
+from qcore.simulation import loads
+from qcore.simulation.estimates import Estimates, Pool
+from qcore.simulation.plan import SERVERS, Plan
+
+_LONG_QUEUE = 20
+_CLEAR_GROWTH = 100  # jobs in a replication
+_CLEAR_SCORE = 5  # standard errors
+_FEW_COMPLETIONS = 50  # for a station in a batch
+
+
+def _listed(names: list[str]) -> str:
+    more = f" and {len(names) - 5:,} more" if len(names) > 5 else ""
+    return f"station{'s' * (len(names) > 1)} {', '.join(map(repr, names[:5]))}{more}"
+
+
+def _marked(plan: Plan, marks: NDArray[np.bool_]) -> str:
+    numbers = sorted(np.flatnonzero(marks).tolist(), key=plan.order.__getitem__)
+    return _listed([plan.names[number] for number in numbers])
+
+
+def backlogged(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> NDArray[np.bool_]:
+    """The unlimited stations whose queues seldom cleared. Raises if one clearly grows."""
+    never_cleared = estimates.totals[kernel.STARVED] == 0
+    waiting = estimates.stations["mean_jobs"][0] - plan.stations[:, SERVERS]
+    suspects = loads.can_grow(plan) & (never_cleared.mean(axis=0) > 0.5) & (waiting > _LONG_QUEUE)
+    if not suspects.any():
+        return suspects
+    growth = estimates.totals[kernel.JOBS]
+    growing = (
+        suspects
+        & never_cleared.all(axis=0)
+        & (growth.sum(axis=0) > _CLEAR_GROWTH * pool.replications)
+        & (growth.mean(axis=0) * len(growth) ** 0.5 > _CLEAR_SCORE * growth.std(axis=0, ddof=1))
+        & ~loads.surely_stable(plan, graph)
+    )
+    for number in np.flatnonzero(growing)[::-1]:
+        load = estimates.offered[number] / max(estimates.departures[number], 1)
+        raise UnstableError(
+            f"station {plan.names[number]!r} is unstable: its queue grew without bound throughout "
+            f"the run, at a load of about {load:.4g}; give it a capacity, or more or faster servers",
+            plan.names[number],
+        )
+    return suspects
+
+
+def is_settled(pool: Pool) -> bool:
+    """Whether most replications stopped drifting during their warm-up."""
+    return 2 * pool.settled > pool.replications
+
+
+def _deadlock_risk(graph: Graph) -> list[str]:
+    """The stations of a circle that could fill up and block itself."""
+    blocking = set(graph.blocking)
+    links = [[j for j, _ in routes if j in blocking] for routes in graph.routes] if blocking else []
+    reached = (i for part in graph.components for i in part if i in blocking)
+    for part in ordering.components(links, reached):
+        room = sum(graph.stations[i].capacity or 0 for i in part)
+        if len(part) > 1 and room <= (graph.population or room):
+            return [graph.names[i] for i in sorted(part)]
+    return []
+
+
+def _trace_notes(plan: Plan, estimates: Estimates) -> list[str]:
+    notes, number = [], {name: n for n, name in enumerate(plan.names)} if plan.supplies else {}
+    for process, station, key in plan.supplies.values():
+        if isinstance(process, Trace):
+            time = estimates.time / process.mean
+            used = time if key == "arrivals" else estimates.departures[number[station]]
+            if used > 2 * len(process):
+                notes.append(
+                    f"station {station!r}, {key}: the trace was replayed {used / len(process):,.0f} "
+                    "times; the intervals hold for this trace, not for the traffic it came from"
+                )
+    return notes
+
+
+def warnings_of(
+    graph: Graph, plan: Plan, pool: Pool, estimates: Estimates, suspects: NDArray[np.bool_]
+) -> list[str]:
+    notes = [*plan.notes, *_trace_notes(plan, estimates)]
+    if suspects.any():
+        notes.append(
+            f"{_marked(plan, suspects)}: the queue hardly ever cleared; either it grows without "
+            "bound or the run is too short, and its estimates are not those of a steady state"
+        )
+    elif not is_settled(pool):
+        notes.append("the network was still drifting when the warm-up ended; run it for longer")
+    elif estimates.departures.mean() < _FEW_COMPLETIONS * estimates.totals.shape[1]:
+        notes.append(
+            f"the run measured only {estimates.departures.mean():.0f} completions a station, too "
+            "few to trust the intervals; run it for longer"
+        )
+    unseen = estimates.offered == 0
+    if (estimates.no_loss_seen & ~unseen).any():
+        notes.append(
+            f"{_marked(plan, estimates.no_loss_seen & ~unseen)}: no loss was seen; the half-width "
+            "of loss_probability is an upper bound on it"
+        )
+    if unseen.any():
+        notes.append(f"{_marked(plan, unseen)}: no job arrived during the run")
+    if len(plan.order) < len(graph.names):
+        reached = set(plan.names)
+        notes += [
+            f"station {name!r}: no job reaches it" for name in graph.names if name not in reached
+        ]
+    if circle := _deadlock_risk(graph):
+        notes.append(f"{_listed(circle)} can deadlock; it did not happen in this run")
+    return notes

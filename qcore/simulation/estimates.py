@@ -1,0 +1,173 @@
+"""Pools replications, and estimates the measures with their 95% half-widths."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qcore._checks import Array
+from qcore._kernels import simulator as kernel
+from qcore.errors import ModelError
+from qcore.simulation.plan import SERVERS, UNLIMITED, Plan
+from qcore.simulation.replication import Outcome
+
+# If the mean number of some rare event were above this, 95% of runs would see one.
+_UNSEEN = -math.log(0.05)
+_NORMAL_975 = 1.959963984540054
+
+
+def student_975(freedom: int) -> float:
+    """Student's 97.5% point by Fisher's expansion: good to 1e-5 from 15 degrees of freedom."""
+    z = _NORMAL_975
+    terms = (
+        z,
+        (z**3 + z) / 4,
+        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
+        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
+    )
+    return sum(term / freedom**power for power, term in enumerate(terms))
+
+
+def _over(above: Any, below: Any) -> Array:
+    """A quotient that is 0 where nothing was counted."""
+    return above / np.where(below > 0, below, np.inf)
+
+
+def _half_width(residuals: Array, mean_base: Array) -> Array:
+    batches = len(residuals)
+    variance = np.einsum("i...,i...->...", residuals, residuals) / (batches * (batches - 1))
+    return _over(student_975(batches - 1) * np.sqrt(variance), mean_base)
+
+
+def _ratio(amounts: Array, bases: Array) -> tuple[Array, Array]:
+    """Σ amounts / Σ bases over the batches, and its half-width by the delta method."""
+    base = bases.mean(axis=0)
+    value = _over(amounts.mean(axis=0), base)
+    return value, _half_width(amounts - value * bases, base)
+
+
+def _starts(lengths: NDArray[np.int64]) -> NDArray[np.int64]:
+    return np.append(0, np.cumsum(lengths))
+
+
+class Pool:
+    """Replications of one length, added in order so that every sum is reproducible."""
+
+    def __init__(self) -> None:
+        self.stations: list[Array] = []
+        self.network: list[Array] = []
+        self.replications = self.settled = self.completions = self.events = 0
+
+    def add(self, outcome: Outcome) -> None:
+        self.stations.append(outcome.stations)
+        self.network.append(outcome.network)
+        self.replications += 1
+        self.settled += outcome.settled
+        self.completions += outcome.completions
+        self.events += outcome.events
+        if self.replications == 1:
+            self.bins: NDArray[Any] = np.require(outcome.bins, requirements="W")
+            self.journey_bins = outcome.journey_bins.astype(np.int64)
+            self.occupancy, self.lengths = outcome.occupancy, outcome.lengths
+            return
+        if self.completions >= 2**32:
+            self.bins = self.bins.astype(np.uint64, copy=False)
+        self.bins += outcome.bins
+        self.journey_bins += outcome.journey_bins
+        lengths = np.maximum(self.lengths, outcome.lengths)
+        starts = _starts(lengths)
+        total = np.zeros(starts[-1])
+        for times, own in ((self.occupancy, self.lengths), (outcome.occupancy, outcome.lengths)):
+            total[np.arange(len(times)) + np.repeat((starts - _starts(own))[:-1], own)] += times
+        self.occupancy, self.lengths = total, lengths
+
+    @property
+    def starts(self) -> NDArray[np.int64]:
+        return _starts(self.lengths)
+
+
+class Estimates:
+    """``stations`` and ``network`` map each measure to its value and half-width."""
+
+    def __init__(self, plan: Plan, pool: Pool) -> None:
+        self.totals = totals = np.concatenate(pool.stations).transpose(1, 0, 2)
+        ticks, entered, finished, journeys = np.concatenate(pool.network).T[:, :, None]
+        if not ticks.any():
+            raise ModelError("no time passed in the simulation: its times were all 0")
+        time, departures = ticks * plan.tick, totals[kernel.DEPARTURES]
+        offered = departures + totals[kernel.JOBS] + totals[kernel.REFUSED]
+        servers = plan.stations[:, SERVERS]
+        per_server = np.where(servers < UNLIMITED, 1 / servers, 0)
+        self.offered, self.departures = offered.sum(axis=0), departures.sum(axis=0)
+        self.stations = {
+            "arrival_rate": _ratio(offered, time),
+            "throughput": _ratio(departures, time),
+            "loss_probability": _ratio(totals[kernel.REFUSED], offered),
+            "utilization": _ratio(totals[kernel.SERVING] * per_server, ticks),
+            "mean_jobs": _ratio(totals[kernel.AREA], ticks),
+            "var_jobs": self._variance(ticks),
+            "mean_wait": _ratio(totals[kernel.WAITS] * plan.tick, departures),
+            "mean_response": _ratio(totals[kernel.RESPONSES] * plan.tick, departures),
+        }
+        for key in ("utilization", "loss_probability"):
+            np.clip(self.stations[key][0], 0, 1, out=self.stations[key][0])
+        inside = totals[kernel.JOBS].sum(axis=1, keepdims=True)
+        lost = np.zeros_like(time) if plan.closed else entered - finished - inside
+        self.network = {
+            "throughput": _ratio(finished, time),
+            "loss_probability": _ratio(lost, lost + finished),
+            "mean_jobs": _ratio(totals[kernel.AREA].sum(axis=1, keepdims=True), ticks),
+            "mean_response": _ratio(journeys * plan.tick, finished),
+        }
+        if plan.closed:  # Little's law is exact here, and does not wait for cycles to end
+            jobs = np.array([float(plan.first_jobs.sum())])
+            self.network["mean_jobs"] = jobs, np.zeros(1)
+            self.network["mean_response"] = _ratio(jobs * time, finished)
+        self.time = float(time.sum())
+        self._bound_rare_events(plan, float(entered.sum()))
+
+    def _variance(self, ticks: Array) -> tuple[Array, Array]:
+        areas, squares = self.totals[kernel.AREA], self.totals[kernel.SQUARED_AREA]
+        mean = areas.sum(axis=0) / ticks.sum()
+        value, half_width = _ratio(squares - mean * (2 * areas - mean * ticks), ticks)
+        return np.maximum(value, 0), half_width
+
+    def _bound_rare_events(self, plan: Plan, entered: float) -> None:
+        """No interval is narrower than what a run that saw nothing could rule out.
+
+        Losses come in clusters. Var[N] / E[N], which is 1 / (1 - load) in M/M/1, stands in for
+        their size.
+        """
+        clusters = np.maximum(_over(self.stations["var_jobs"][0], self.stations["mean_jobs"][0]), 1)
+        unseen = np.where(plan.can_lose, _UNSEEN * clusters, 0)
+        loss, width = self.stations["loss_probability"]
+        np.maximum(width, np.minimum(unseen / np.maximum(self.offered, 1), 1), out=width)
+        self.no_loss_seen = plan.can_lose & (loss == 0)
+        if not plan.closed:
+            width = self.network["loss_probability"][1]
+            np.maximum(width, min(unseen.max() / max(entered, 1), 1), out=width)
+        for key in ("arrival_rate", "throughput"):
+            self.stations[key][1][self.offered == 0] = _UNSEEN / self.time
+
+    @property
+    def departure_scvs(self) -> Array:
+        gaps, squares = self.totals[[kernel.GAPS, kernel.SQUARED_GAPS]].sum(axis=1)
+        return np.maximum(_over(squares * self.departures, gaps**2) - 1, 0)
+
+    def worst_precision(self, names: list[str]) -> tuple[float, str]:
+        """The largest relative half-width that ``precision`` governs, and whose it is."""
+        worst = (0.0, "")
+        for measures in (self.stations, self.network):
+            # Small losses and waits would take for ever to pin down relative to themselves.
+            floors = {"loss_probability": 0.05, "mean_wait": measures["mean_response"][0] / 10}
+            for key, (value, width) in measures.items():
+                if key == "var_jobs":
+                    continue
+                relative = _over(width, np.maximum(value, floors.get(key, 0)))
+                if measures is self.stations:
+                    relative[self.offered == 0] = 0
+                at = int(relative.argmax())
+                owner = f"station {names[at]!r}" if measures is self.stations else "the network"
+                worst = max(worst, (float(relative[at]), f"{key} of {owner}"))
+        return worst

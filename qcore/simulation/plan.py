@@ -1,0 +1,151 @@
+"""A model laid out as the flat arrays that the kernel reads."""
+
+import itertools
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qcore._kernels import sampling
+from qcore.errors import UnsupportedError
+from qcore.network.graph import Graph, Links
+from qcore.network.station import fault
+from qcore.processes import Deterministic
+from qcore.processes.sampling import Kind
+from qcore.simulation.distributions import Binning
+from qcore.simulation.streams import Streams, common_tick, has_memory
+
+UNLIMITED = 2**32 - 1
+CAPACITY, SERVERS = 1, 2  # columns of Plan.stations
+# The clock is set back before its rounding reaches this share of the shortest mean time.
+_RESOLUTION = 2.0**-16
+
+
+def _whole(rows: Any, *shape: int) -> NDArray[np.int64]:
+    return np.array(rows, dtype=np.int64).reshape(-1, *shape)
+
+
+def _joined(first: Any, parts: Iterable[Any], dtype: Any) -> Any:
+    return np.concatenate([first, *(part for part in parts if len(part))]).astype(dtype)
+
+
+class Plan:
+    """All that a replication needs; it pickles.
+
+    The stations that jobs reach are numbered downstream first, which is the order of their
+    simultaneous completions. ``order`` gives the place of each in the model. Times are counted
+    in ticks of length ``tick``.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        graph.check_overflow_ends()
+        self.order = [i for part in graph.components[::-1] for i in sorted(part, reverse=True)]
+        self.names = [graph.names[i] for i in self.order]
+        number = dict(zip(self.order, itertools.count()))
+        self.closed = graph.population is not None
+        self.cycle_station = number[0] if self.closed else -1
+        self.keeps_freed_places = graph.slotted and not self.closed
+
+        times = [graph.stations[i].service for i in self.order]
+        times += [graph.stations[i].arrivals for i in graph.sources]  # type: ignore[misc]
+        constants = [time.value for time in times if type(time) is Deterministic]
+        tick = common_tick(constants)
+        self.tick = tick or 1.0
+        self.whole_ticks = graph.slotted or (tick is not None and len(constants) == len(times))
+
+        streams = Streams(tick)
+        count = len(self.order)
+        places = [(name, "service") for name in self.names]
+        places += [(graph.names[i], "arrivals") for i in graph.sources]
+        uses = [streams.use(time, *place) for time, place in zip(times, places, strict=True)]
+        stream_numbers, scales, means = zip(*uses, strict=True)
+        self.scales, self.means = np.array(scales, dtype=float), np.array(means)
+        self.sampled = np.array([recipe.kind is Kind.SUPPLIED for recipe in streams.recipes])[
+            list(stream_numbers)
+        ]
+        if not self.means[count:].all():
+            raise fault(*places[count + int(self.means[count:].argmin())], "every gap drawn is 0")
+        self.supplies, self.notes = streams.supplies, streams.notes
+        self.sources = _whole(
+            [(stream_numbers[count + k], number[i]) for k, i in enumerate(graph.sources)], 2
+        )
+        self._lay_out_stations(graph, stream_numbers)
+        self._lay_out_tables(graph, number, streams)
+        self._choose_scales(counts_ticks=tick is not None)
+        self.first_jobs = np.zeros(count, dtype=np.int64)
+
+    def _lay_out_stations(self, graph: Graph, streams: tuple[int, ...]) -> None:
+        blocking = set(graph.blocking)
+        overflowed = {target for links in graph.overflow for target, _ in links}
+        rows, can_lose = [], []
+        for i, stream in zip(self.order, streams, strict=False):
+            station = graph.stations[i]
+            fills, servers = graph.can_fill(station), station.servers
+            if self.closed and i in overflowed and fills and graph.dropped[i] > 0:
+                raise UnsupportedError(
+                    f"station {station.name!r} would lose the overflow that it gets when it is "
+                    "full, which a closed network cannot do; send all its overflow somewhere"
+                )
+            meets_blocking = blocking and not blocking.isdisjoint([i, *graph.successors[i]])
+            plain = servers == 1 and not graph.slotted and not meets_blocking
+            # Several servers each keep their own phase (1); infinitely many start afresh (-1).
+            chains = servers > 1 and has_memory(station.service)
+            rows.append(
+                (
+                    stream,
+                    station.capacity if fills else UNLIMITED,
+                    min(servers, UNLIMITED),
+                    plain,
+                    i in blocking,
+                    chains and (1 if servers < math.inf else -1),
+                )
+            )
+            refusable = i not in blocking or station.arrivals is not None or i in overflowed
+            can_lose.append(fills and refusable)
+        self.stations, self.can_lose = _whole(rows, 6), np.array(can_lose)
+
+    def _lay_out_tables(self, graph: Graph, number: dict[int, int], streams: Streams) -> None:
+        """The alias tables: routes and overflow for each station, then those of the streams."""
+        shares: list[float] = []
+        targets: list[int] = []
+        sizes = [0]
+
+        def add(links: Links, rest: float) -> None:
+            for target, share in links:
+                targets.append(number[target])
+                shares.append(share)
+            if rest > 0:
+                targets.append(-1)
+                shares.append(rest)
+            sizes.append(len(links) + (rest > 0))
+
+        for i in self.order:
+            add(graph.routes[i], graph.leaving[i])
+            add(graph.overflow[i], graph.dropped[i] if graph.overflow[i] else 0)
+        recipes = streams.recipes
+        self.weights = _joined(shares, (recipe.weights for recipe in recipes), float)
+        self.outcomes = _joined(targets, (recipe.outcomes for recipe in recipes), np.int32)
+        self.table_starts = _joined(sizes, (recipe.sizes for recipe in recipes), np.int64).cumsum()
+        self.columns = sampling.alias_tables(self.weights, self.outcomes, self.table_starts)
+        self.parameters = _joined([0.0], (recipe.parameters for recipe in recipes), float)
+
+        # The blocks of variates share about 16 KB, a part of the first-level cache.
+        rows, parameter, table, users = [], 1, len(sizes) - 1, sum(streams.users)
+        for recipe, own_users in zip(recipes, streams.users, strict=True):
+            multiples = min(max(256 * own_users // users, 2), 32)
+            parameter_at = min(parameter, len(self.parameters) - 1)
+            rows.append((recipe.kind, parameter_at, table, multiples * sampling.BLOCK_MULTIPLE))
+            parameter += len(recipe.parameters)
+            table += len(recipe.sizes)
+        self.streams = _whole(rows, 4)
+
+    def _choose_scales(self, *, counts_ticks: bool) -> None:
+        count = len(self.order)
+        means = np.where(self.means > 0, self.means, self.means.max() or 1.0)
+        self.leaves = max(1 << (len(means) - 1).bit_length(), 2)
+        step = min(means.min() * _RESOLUTION, 0.5 if counts_ticks or self.whole_ticks else math.inf)
+        self.horizon = step * 2.0**52 / self.leaves
+        self.binning = Binning.around(means[:count])
+        self.journey_binning = Binning.around(np.exp(np.log(means[:count]).mean(keepdims=True)))

@@ -1,0 +1,169 @@
+"""One replication: its warm-up, its batches, and what it hands back."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qcore._checks import Array
+from qcore._kernels import simulator as kernel
+from qcore._kernels.sampling import SEED_WORDS
+from qcore.errors import DeadlockError, ModelError, QcoreError, UnstableError, UnsupportedError
+from qcore.network import ordering
+from qcore.network.station import fault
+from qcore.processes import Sampler, Trace
+from qcore.processes.sampler import Fill
+from qcore.simulation.plan import CAPACITY, UNLIMITED, Plan
+from qcore.simulation.streams import Supply
+
+# Places in queues, over all stations, that one replication may allocate: 24 bytes each.
+MAX_PLACES = 2**25
+# A batch is cut short at this many events for each completion that it was to have.
+MAX_EVENTS_PER_COMPLETION = 1_000
+_EVENTS_BETWEEN_TICKS = 2**18
+_WARM_UP_STEPS = 64  # in a whole replication; at most half of them are taken
+
+Tick = Callable[[int], None]
+
+
+class Task(NamedTuple):
+    """Replication ``number`` of ``stage``: so many completions, warm-up included."""
+
+    seed: int
+    stage: int
+    number: int
+    completions: int
+    batches: int
+
+
+class Outcome(NamedTuple):
+    """``stations`` is batches × totals × stations; ``network`` is batches × totals."""
+
+    stations: Array
+    network: Array
+    occupancy: Array
+    lengths: NDArray[np.int64]
+    bins: NDArray[np.uint32]
+    journey_bins: NDArray[np.uint32]
+    settled: bool
+    completions: int
+    events: int
+
+
+def _refill(supply: Supply, fill: Fill, rng: np.random.Generator, values: Array) -> None:
+    try:
+        fill(rng, values)
+    except ModelError as error:
+        raise fault(supply.station, supply.key, error) from error.__cause__
+
+
+def _supplies(plan: Plan, task: Task, rng: np.random.Generator) -> dict[int, tuple[Array, Any]]:
+    # Replications start at 0, 1/2, 1/4, 3/4, … of every trace, so that they overlap least and
+    # traces of one length stay in step.
+    offset = int(f"{task.number:032b}"[::-1], 2) / 2**32
+    supplies: dict[int, tuple[Array, Any]] = {}
+    for stream, supply in plan.supplies.items():
+        process = supply.process
+        if isinstance(process, Trace):
+            supplies[stream] = process.values, int(offset * len(process))
+        elif isinstance(process, Sampler):
+            fill, compiled = process._filler()
+            size = min(16_384 if compiled else 1_024, task.completions + 16)
+            supplies[stream] = np.empty(size), functools.partial(_refill, supply, fill, rng)
+    return supplies
+
+
+def _deadlock(plan: Plan, waits: list[tuple[int, int]]) -> DeadlockError:
+    successors: list[list[int]] = [[] for _ in plan.order]
+    for sender, target in waits:
+        successors[sender].append(target)
+    # Stations that are merely stuck behind a circle are not its cause.
+    parts = ordering.components(successors, (sender for sender, _ in waits))
+    circle = sorted(
+        (n for part in parts if len(part) > 1 for n in part), key=plan.order.__getitem__
+    )
+    names = tuple(plan.names[number] for number in circle)
+    listed = ", ".join(map(repr, names[:10])) + (", …" if len(names) > 10 else "")
+    return DeadlockError(
+        f"deadlock: stations {listed} are full, and each holds a job that waits for a place in "
+        'another; give one of them more capacity, or when_full = "drop"',
+        names,
+    )
+
+
+def _crowded(plan: Plan, number: int) -> QcoreError:
+    name = plan.names[number]
+    problem = f"the simulator's {MAX_PLACES:,} places for jobs ran out"
+    if plan.closed or plan.stations[number, CAPACITY] < UNLIMITED:
+        return UnsupportedError(f"station {name!r} holds too many jobs: {problem}")
+    return UnstableError(f"station {name!r} seems unstable: its queue grew until {problem}", name)
+
+
+class _Run:
+    def __init__(self, plan: Plan, task: Task, tick: Tick | None) -> None:
+        sequence = np.random.SeedSequence(task.seed, spawn_key=(task.stage, task.number))
+        rng = np.random.default_rng(sequence)
+        seed = rng.bit_generator.random_raw(SEED_WORDS)
+        self.plan, self.tick = plan, tick
+        self.world = kernel.Replication(plan, seed, _supplies(plan, task, rng), MAX_PLACES)
+        self.completions = self.events = 0
+
+    def advance(self, completions: int) -> None:
+        goal = self.completions + completions
+        last_event = self.events + MAX_EVENTS_PER_COMPLETION * completions + _EVENTS_BETWEEN_TICKS
+        while self.completions < goal and self.events < last_event:
+            done, events = self.world.advance(goal - self.completions, _EVENTS_BETWEEN_TICKS)
+            self.completions += done
+            self.events += events
+            if waits := self.world.deadlocked():
+                raise _deadlock(self.plan, waits)
+            if self.tick is not None:
+                self.tick(done)
+
+    def warm_up(self, step: int) -> tuple[int, bool]:
+        """Take steps until the mean state has three times failed to get further from the start.
+
+        Returns the number of steps, and whether that happened. One step more is taken, so that
+        measuring does not begin in a state that was picked for lying near the start.
+        """
+        area, time, furthest, failures = np.zeros(1), 0.0, -1.0, 0
+        for steps in range(1, _WARM_UP_STEPS // 2 + 1):
+            self.advance(step)
+            if failures == 3:
+                return steps, True
+            stations, (now, *_) = self.world.totals()
+            if now > time:
+                means = (stations[kernel.AREA] - area) / (now - time)
+                distance = float(np.abs(means - self.plan.first_jobs).sum())
+                failures += distance <= furthest
+                area, time, furthest = stations[kernel.AREA], now, max(furthest, distance)
+        return steps, False
+
+
+def replicate(plan: Plan, task: Task, tick: Tick | None = None) -> Outcome:
+    """Run a task. ``tick`` hears of new completions every few milliseconds, and may raise."""
+    try:
+        run = _Run(plan, task, tick)
+        step = task.completions // _WARM_UP_STEPS
+        steps, settled = run.warm_up(step) if step else (0, False)
+        run.world.forget()
+        measured = task.completions - steps * step
+        marks = [run.world.totals()]
+        for batch in range(task.batches):
+            run.advance((measured + batch) // task.batches)
+            marks.append(run.world.totals())
+    except kernel.Crowded as error:
+        raise _crowded(plan, error.args[0]) from None
+    stations, network = (np.diff(np.array(part), axis=0) for part in zip(*marks, strict=True))
+    return Outcome(
+        stations,
+        network,
+        *run.world.occupancy(),
+        run.world.bins,
+        run.world.journey_bins,
+        settled,
+        run.completions,
+        run.events,
+    )

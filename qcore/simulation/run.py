@@ -1,0 +1,220 @@
+"""``simulate``: how long to run, and the result."""
+
+import math
+import secrets
+import warnings
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from qcore import _checks as check
+from qcore.errors import ModelError, QcoreWarning
+from qcore.network.graph import Graph
+from qcore.network.model import Network, graph_of
+from qcore.network.results import UNVISITED, Measures, NetworkResult, Result, StationResult
+from qcore.processes import Deterministic, Process, Sampler
+from qcore.simulation import diagnosis, loads
+from qcore.simulation.distributions import Histograms, JourneyHistogram, StationHistograms
+from qcore.simulation.estimates import Estimates, Pool
+from qcore.simulation.plan import Plan
+from qcore.simulation.replication import Task
+from qcore.simulation.runner import Progress, Runner
+from qcore.simulation.streams import has_memory
+
+MAX_COMPLETIONS = 10**11
+DEFAULT_PRECISION = 0.01
+DEFAULT_BUDGET = 10**9
+
+_BATCHES = 16  # at least, over all replications
+_STATION_COMPLETIONS = 25_000  # in a replication, to be worth a warm-up of its own
+_LONGEST_REPLICATION = 10**7  # before there are more than _BATCHES of them
+_MOST_REPLICATIONS = 64
+_EVENTS_PER_COMPLETION = 8  # more than this count against the budget too
+_UNREACHED = StationResult(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+
+
+def simulate(
+    network: Network,
+    *,
+    precision: float | None = None,
+    completions: int | None = None,
+    max_completions: int | None = None,
+    seed: int | np.random.Generator | None = None,
+    workers: int = 1,
+    executor: Executor | None = None,
+    start: Result | None = None,
+    progress: Progress = None,
+) -> Result:
+    """Estimate a network's steady state, with 95% half-widths in ``Result.half_width``.
+
+    Run until the half-widths are within ``precision`` (default 0.01) of the values, or for a
+    number of ``completions``: services ended, at all stations together and warm-up included. If
+    ``max_completions`` (default 10⁹) do not reach the precision, ``converged`` is False.
+
+    Replications run on ``workers`` threads or on an ``executor``; one ``seed`` gives the same
+    numbers on any of them. ``start`` is a result whose mean queue lengths the run starts from.
+    ``progress`` is called with the share done, in the calling thread, and may raise to stop the
+    run; by default a terminal shows a bar, and False hides it.
+
+    Raises ``UnstableError`` if a queue grows without bound, and ``DeadlockError`` on a deadlock.
+
+    >>> network = Network()
+    >>> network.add_station("q", arrivals={"rate": 1}, service={"rate": 1}, capacity=3)
+    >>> round(simulate(network, completions=10**6, seed=1).stations["q"].mean_jobs, 1)
+    1.5
+    """
+    graph = graph_of(network)
+    if completions is not None:
+        if precision is not None or max_completions is not None:
+            other = "max_completions" if precision is None else "precision"
+            raise ModelError(f"give either {other} or completions, not both")
+        completions = check.count(completions, "completions", most=MAX_COMPLETIONS)
+    precision = DEFAULT_PRECISION if precision is None else check.positive(precision, "precision")
+    if precision >= 1:
+        raise ModelError(f"precision is {precision:g}; it must be below 1 (0.01 is 1%)")
+    budget = DEFAULT_BUDGET if max_completions is None else max_completions
+    budget = check.count(budget, "max_completions", most=MAX_COMPLETIONS)
+    root = _root_seed(seed)
+
+    plan = Plan(graph)
+    loads.refuse_overload(plan)
+    if start is not None:
+        plan.first_jobs = loads.given_start(plan, start, graph.population)
+    elif graph.population is not None:
+        plan.first_jobs = loads.closed_start(plan, graph.population)
+    for note in plan.notes:
+        warnings.warn(note, QcoreWarning, stacklevel=2)
+    with Runner(plan, workers, executor, progress) as runner:
+        if completions is None:
+            result = _to_precision(graph, runner, root, precision, budget)
+        else:
+            result = _for_completions(graph, runner, root, completions)
+        runner.finish()
+    return result
+
+
+def _root_seed(seed: Any) -> int:
+    if seed is None:
+        return secrets.randbits(128)
+    if isinstance(seed, np.random.Generator | np.random.SeedSequence):
+        return int.from_bytes(np.random.default_rng(seed).bytes(16))
+    return check.count(int(seed) if isinstance(seed, np.integer) else seed, "seed", least=0)
+
+
+def _tasks(plan: Plan, seed: int, stage: int, completions: int, least: int = 2) -> list[Task]:
+    """A short run is a few replications cut into batches, because each needs a warm-up."""
+    count = min(completions // (_STATION_COMPLETIONS * len(plan.order)), _BATCHES)
+    if count == _BATCHES:
+        count = min(max(count, completions // _LONGEST_REPLICATION), _MOST_REPLICATIONS)
+    count = 1 << (max(count, least).bit_length() - 1)
+    batches = max(_BATCHES // count, 1)
+    return [Task(seed, stage, n, (completions + n) // count, batches) for n in range(count)]
+
+
+def _for_completions(graph: Graph, runner: Runner, seed: int, completions: int) -> Result:
+    plan, pool = runner.plan, Pool()
+    runner.run(_tasks(plan, seed, 0, completions), pool)
+    estimates = Estimates(plan, pool)
+    suspects = diagnosis.backlogged(graph, plan, pool, estimates)
+    notes = diagnosis.warnings_of(graph, plan, pool, estimates, suspects)
+    if pool.completions < completions:
+        notes.append(
+            f"the run stopped at {pool.completions:,} of {completions:,} completions, which had "
+            f"taken {pool.events:,} events"
+        )
+    return _result(graph, plan, pool, estimates, not suspects.any(), notes)
+
+
+def _burstiness(process: Process | None) -> float:
+    if process is None or isinstance(process, Sampler):
+        return 0.0
+    return process.index_of_dispersion() if has_memory(process) else process.scv
+
+
+def _pilot_length(graph: Graph) -> int:
+    """Long enough to meet the slow changes of the model's processes many times."""
+    times = {id(p): p for station in graph.stations for p in (station.arrivals, station.service)}
+    per_station = max(5_000, 500 * max(map(_burstiness, times.values())))
+    return int(max(per_station * len(graph.stations), 50 * (graph.population or 0), 100_000))
+
+
+def _to_precision(graph: Graph, runner: Runner, seed: int, precision: float, budget: int) -> Result:
+    """Add replications when a few more will do; otherwise start again with longer ones."""
+    plan, pool, stage = runner.plan, Pool(), 0
+    tasks = _tasks(plan, seed, stage, min(_pilot_length(graph), budget), least=8)
+    spent, later = 0.0, 10.0 * len(tasks) * tasks[0].completions
+    while True:
+        before = pool.events
+        runner.run(tasks, pool, later)
+        asked = sum(task.completions for task in tasks)
+        cost = max(asked, (pool.events - before) / _EVENTS_PER_COMPLETION)
+        spent += cost
+        estimates = Estimates(plan, pool)
+        suspects = diagnosis.backlogged(graph, plan, pool, estimates)
+        steady = diagnosis.is_settled(pool) and not suspects.any()
+        reached, measure = estimates.worst_precision(plan.names)
+        if steady and reached <= precision:
+            break
+        length = max(tasks[-1].completions, 1)
+        size, affordable = length * pool.replications, (budget - spent) * asked / cost
+        factor = 1.2 * min(reached / precision, 1e100) ** 2
+        factor = factor if steady else max(factor, 8)
+        if size * factor > 100 * budget and spent > budget / 100 and steady:
+            break  # the rest of the budget would not come near
+        longer = int(min(size * min(factor, 64), affordable))
+        if factor > 3 and longer > 2 * size:
+            stage, pool = stage + 1, Pool()
+            if affordable < 3 * longer < 3 * size * factor:  # no room for a stage after this one
+                longer = int(min(size * factor, affordable))
+            tasks = _tasks(plan, seed, stage, longer, least=8)
+            later = min(size * factor, affordable) if longer < int(size * factor) else 0
+            continue
+        more = int(min(2 * math.ceil(pool.replications * (factor - 1) / 2), affordable // length))
+        if more < 1:
+            break
+        numbers = range(pool.replications, pool.replications + more)
+        tasks, later = [Task(seed, stage, n, length, tasks[0].batches) for n in numbers], 0
+    notes = diagnosis.warnings_of(graph, plan, pool, estimates, suspects)
+    if reached > precision:
+        needed = pool.completions * min(reached / precision, 1e100) ** 2
+        notes.append(
+            f"a precision of {precision:g} is out of reach within the budget of {budget:,} "
+            f"completions: {measure} is known to {reached:.2g}, and would need about {needed:.1g}; "
+            "raise max_completions, or ask for less"
+        )
+    return _result(graph, plan, pool, estimates, steady and reached <= precision, notes)
+
+
+def _result(
+    graph: Graph, plan: Plan, pool: Pool, estimates: Estimates, converged: bool, notes: list[str]
+) -> Result:
+    clock = plan.tick, plan.whole_ticks
+    histograms = Histograms(
+        plan.binning, pool.bins, pool.occupancy, pool.starts, estimates.departure_scvs, *clock
+    )
+    values, widths = np.array(list(estimates.stations.values())).transpose(1, 2, 0).tolist()
+    stations = dict.fromkeys(graph.names, UNVISITED)
+    half_widths = dict.fromkeys(graph.names, _UNREACHED)
+    blocking = set(graph.blocking)
+    for number, i in enumerate(plan.order):
+        station, constant = graph.stations[i], None
+        if type(station.service) is Deterministic and blocking.isdisjoint(graph.successors[i]):
+            constant = station.service.value
+        most = station.capacity
+        if graph.population is not None:
+            most = min(most or graph.population, graph.population)
+        detail = StationHistograms(histograms, number, most, constant)
+        stations[station.name] = StationResult(*values[number], _detail=detail)  # type: ignore[misc]
+        half_widths[station.name] = StationResult(*widths[number])
+    totals, total_widths = np.array(list(estimates.network.values()))[:, :, 0].T.tolist()
+    journeys = JourneyHistogram(plan.journey_binning, pool.journey_bins, *clock)
+    return Result(
+        stations,
+        NetworkResult(*totals, _detail=journeys),  # type: ignore[misc]
+        method="simulation",
+        converged=converged,
+        iterations=pool.replications,
+        warnings=tuple(notes),
+        half_width=Measures(half_widths, NetworkResult(*total_widths)),
+    )
