@@ -87,14 +87,13 @@ def relocated(value: Any, folder: Path) -> Any:
 
 def read_document(path: PathLike) -> tuple[dict[str, Any], str | None]:
     """A file's tables, unchecked, and its text unless it is a JMT model."""
-    data = read_limited(path_text(path), MAX_MODEL_BYTES)
-    text = decode(data)
+    text = decode(read_limited(path_text(path), MAX_MODEL_BYTES))
     syntax = {"{": "json", "<": "jmt"}.get(text.lstrip()[:1])
     syntax = syntax or SYNTAXES.get(Path(path).suffix.lower(), "toml")
     if syntax == "jmt":
         from qcore.io.jmt.reader import read_jmt
 
-        return read_jmt(data), None
+        return read_jmt(text), None
     if "\0" in text:
         raise ModelError("this is not a text file, so it is no model in TOML, JSON or JMT")
     return parse_model(text, syntax), text
@@ -108,7 +107,7 @@ def _load(path: PathLike, build: Callable[[dict[str, Any], Path], Built]) -> Bui
     except ModelError as error:
         line = text and line_of(text, error)
         place = f"{name}: line {line}" if line else name
-        raise ModelError(f"{place}: {error}", error.station, error.key) from None
+        raise type(error)(f"{place}: {error}", error.station, error.key) from None
 
 
 def _network(document: dict[str, Any], folder: Path) -> Network:

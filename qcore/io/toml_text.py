@@ -51,11 +51,11 @@ def _folded(value: Any, indent: str = "") -> str:
 
 
 def table_text(header: str, table: Mapping[str, Any]) -> str:
-    """A table under its header. Inner tables that are too long for a line follow it."""
+    """A table under its header. Inner tables with too much for a line follow it."""
     lines, below = [f"[{header}]"] if header else [], []
     for key, value in table.items():
         line = _pair(key, value, _folded)
-        if isinstance(value, Mapping) and len(line) > LINE_WIDTH:
+        if isinstance(value, Mapping) and len(line) > LINE_WIDTH and "path" not in value:
             below.append(table_text(f"{header}.{key_text(key)}".lstrip("."), value))
         else:
             lines.append(line)

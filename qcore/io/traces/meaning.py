@@ -40,7 +40,7 @@ def _named_kind(column: Column) -> str | None:
 
 
 def epoch_unit(values: Values, places: int) -> tuple[int, str] | None:
-    """The power of ten in a second and the unit's name, if the values look like times since 1970."""
+    """The power of ten in a second and the unit's name, for what looks like times since 1970."""
     if len(values):
         low, high = float(values.min()) / 10**places, float(values.max()) / 10**places
         for power, unit in _EPOCH_UNITS.items():

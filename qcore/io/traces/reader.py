@@ -25,9 +25,9 @@ _DAY = 86_400
 _SPREADSHEET_DAYS = (30_000, 60_000)
 _SAMPLE_BYTES = 2**18
 _FOREIGN = {
-    b"PAR1": "a Parquet file",
+    b"PAR1": "Parquet",
     b"\xd0\xcf\x11\xe0": "a workbook",
-    b"\x89HDF": "an HDF5 file",
+    b"\x89HDF": "HDF5",
 }
 
 

@@ -29,9 +29,7 @@ MAX_ARCHIVE_DEPTH = 2
 BLOCK_BYTES = 2**23
 
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
-_CLUTTER = re.compile(
-    r"(^|/)(__MACOSX/|\.[^./]|readme|licen[cs]e|thumbs\.db|desktop\.ini)|/$", re.I
-)
+_CLUTTER = re.compile(r"(^|/)(__MACOSX/|\.[^./]|readme|licen[cs]e|thumbs\.db)|/$", re.I)
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError)
 
 
@@ -98,7 +96,7 @@ class Source:
         return True
 
     def utf8(self) -> Iterator[bytes]:
-        """The text in pieces, without its byte-order mark. Single-byte encodings pass as they are."""
+        """The text in pieces, without a byte-order mark. Single-byte encodings pass unchanged."""
         head = self.start(4096)
         encoding = wide_encoding(head)
         decoder = codecs.getincrementaldecoder(encoding or "utf-8")("replace")

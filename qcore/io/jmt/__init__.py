@@ -1,0 +1,1 @@
+"""Models of Java Modelling Tools (JMT): its .jsimg and .jsimw files."""
