@@ -1,5 +1,29 @@
-"""From moments, time-scale profiles or samples to a process."""
+"""From moments, time-scale profiles or samples to a process; making a process smaller."""
 
+from qcore.fit.decaying import exponential_autocovariance
+from qcore.fit.erlang_mixtures import hyper_erlang
+from qcore.fit.exponential_mixtures import hyperexponential
+from qcore.fit.lumping import lumped
+from qcore.fit.markovian import markovian_arrivals
 from qcore.fit.moment_matching import moments
+from qcore.fit.moment_sets import JointMoments
+from qcore.fit.reduction import MomentFit, joint_moments
+from qcore.fit.result import Fit
+from qcore.fit.slotted import MMBPFit, mmbp
+from qcore.fit.tails import feldmann_whitt
 
-__all__ = ["moments"]
+__all__ = [
+    "Fit",
+    "JointMoments",
+    "MMBPFit",
+    "MomentFit",
+    "exponential_autocovariance",
+    "feldmann_whitt",
+    "hyper_erlang",
+    "hyperexponential",
+    "joint_moments",
+    "lumped",
+    "markovian_arrivals",
+    "mmbp",
+    "moments",
+]

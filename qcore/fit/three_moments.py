@@ -17,6 +17,7 @@ from qcore.processes import PhaseType
 MAX_FIT_PHASES = 1_000
 _Matrices = tuple[Array, Array]
 _SNAP = 1e-9
+_MATCH = 1e-7
 _MARGIN = 0.02
 
 
@@ -56,7 +57,7 @@ def _erlang_then_exponential(m2: float, m3: float, phases: int) -> _Matrices | N
         z1, z2 = 1 - last, m2 - 2 * last
         if min(last, z1, z2) > 0:
             stage = z2 / z1 / (k + 1)
-            matched = abs((k + 2) * stage * z2 + 3 * last * m2 - m3) < _SNAP * m3
+            matched = abs((k + 2) * stage * z2 + 3 * last * m2 - m3) < _MATCH * m3
             if matched and z1 <= k * stage * (1 + _SNAP):
                 return _skipping([stage] * k + [last], k, z1 / (k * stage))
     return None
@@ -68,13 +69,14 @@ def _exponential_then_erlang(m2: float, m3: float, phases: int) -> _Matrices | N
     # Without the Erlang, z_i = E[Z^i] / i! are polynomials in the stage, with z1 z3 = z2².
     pairs, triples = math.comb(k, 2), math.comb(k, 3)
     z1, z2, z3 = [-k, 1], [pairs, -k, m2 / 2], [-triples, pairs, -k * m2 / 2, m3 / 6]
-    roots = np.roots(np.convolve(z1, z3) - np.convolve(z2, z2))
+    quartic = np.convolve(z1, z3) - np.convolve(z2, z2)
+    roots = np.roots(quartic)
     for stage in np.sort(roots[roots.imag == 0].real):
         first, second, third = (np.polyval(z, stage) for z in (z1, z2, z3))
         if min(stage, first, second) <= 0 or first**2 > second * (1 + _SNAP):
             continue
         # Near an SCV of 1 / k, z1 = z2 = 0 gives a root that misses the third moment.
-        if abs(second**2 / first - third) < _SNAP * m3:
+        if abs(second**2 / first - third) < _MATCH * m3:
             return _skipping([second / first] + [stage] * k, 1, first**2 / second)
     return None
 
