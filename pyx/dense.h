@@ -106,7 +106,10 @@ QCORE_INLINE double qc_norm(ptrdiff_t n, const double *x) {
 }
 
 QCORE_SHARED QCORE_CLONES void qc_row_sums(ptrdiff_t m, ptrdiff_t n, const double *A, double *y) {
-    for (ptrdiff_t i = 0; i < m; i++) y[i] = qc_sum(n, A + i * n);
+    if (n == 1) qc_copy(m, A, y);
+    else if (n == 2) for (ptrdiff_t i = 0; i < m; i++) y[i] = qc_sum(2, A + 2 * i);
+    else if (n == 4) for (ptrdiff_t i = 0; i < m; i++) y[i] = qc_sum(4, A + 4 * i);
+    else for (ptrdiff_t i = 0; i < m; i++) y[i] = qc_sum(n, A + i * n);
 }
 
 QCORE_SHARED QCORE_CLONES void qc_matvec(ptrdiff_t m, ptrdiff_t n, const double *A,

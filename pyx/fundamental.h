@@ -20,7 +20,7 @@ typedef struct {
     double *work;            /* QC_SQUARES m^2 + 4 m */
 } qc_blocks;
 
-#define QC_SQUARES 9
+#define QC_SQUARES 8
 #define QC_MAX_REDUCTIONS 128
 #define QC_MAX_SUBSTITUTIONS 100000
 /* A shifted reduction that takes n steps loses about n bits. */
@@ -46,13 +46,16 @@ QCORE_SHARED double qc_total_rate(const qc_blocks *q, ptrdiff_t i) {
            qc_sum(m - i - 1, q->local + row + i + 1);
 }
 
-/* Whether the phases nearly fall apart, judged by the pivots that qc_drift leaves in `work`. */
-QCORE_SHARED int qc_mixes_slowly(const qc_blocks *q) {
-    for (ptrdiff_t k = 0, m = q->m; k + 1 < m; k++) {
-        double pivot = qc_sum(m - k - 1, q->work + k * m + k + 1);
-        if (pivot > 0 && pivot < QC_SLOWEST_MIXING * qc_total_rate(q, k)) return 1;
+/* Whether the level moves far more slowly than the phases, or the phases nearly fall apart. The
+   pivots that qc_drift leaves in `work` show the latter. */
+QCORE_SHARED int qc_is_stiff(const qc_blocks *q, const qc_iteration *it) {
+    double flow = 0;
+    for (ptrdiff_t k = 0, m = q->m; k < m; k++) {
+        double rate = qc_total_rate(q, k), pivot = qc_sum(m - k - 1, q->work + k * m + k + 1);
+        if (pivot > 0 && pivot < QC_SLOWEST_MIXING * rate) return 1;
+        flow += q->phases[k] * rate;
     }
-    return 0;
+    return it->rise < QC_SLOWEST_MIXING * flow;
 }
 
 /* Whether each row of `rates` has shrunk to `tol` times that of `start`. */
@@ -92,54 +95,42 @@ QCORE_SHARED int qc_plain_reduction(const qc_blocks *q, qc_iteration *it, int li
     return status;
 }
 
-/* Writes up, down and -local, with each row divided by its total rate, and the
-   root at 1 moved away: to 0 if the chain is recurrent, else to infinity. He, Meini and Rhee
-   (2001). The G of a recurrent chain becomes G - 1 1'/m; that of a transient one stays. */
+/* Writes up, down and -local with the root at 1 moved away: to 0 if the chain is recurrent, else
+   to infinity. He, Meini and Rhee (2001). The G of a recurrent chain becomes G - 1 1'/m; that of a
+   transient one stays. `returns` gets what is added to local. All rows are divided by their total
+   rates, which are left in `leaks`. */
 QCORE_SHARED void qc_shift(const qc_blocks *q, const qc_iteration *it, double *up, double *down,
                            double *stay) {
     ptrdiff_t m = q->m;
-    double *rise = q->work + QC_SQUARES * m * m, *fall = rise + m, total = 0;
-    int recurrent = it->rise <= it->fall;
-    for (ptrdiff_t i = 0; i < m; i++) {
-        const double *local = q->local + i * m;
-        double ups = qc_sum(m, q->up + i * m), downs = qc_sum(m, q->down + i * m);
-        double rate = qc_total_rate(q, i);
-        double size = fabs(rate) > 0 ? fabs(rate) : 1, unit = 1 / size;
-        double gain = recurrent ? ups / m : 0, loss = recurrent ? downs / m : 0;
+    double *from_up = q->work + QC_SQUARES * m * m, *to_local = from_up + m;
+    double from_down = it->rise <= it->fall ? 1.0 / m : 0;
+    for (ptrdiff_t j = 0; j < m; j++) from_up[j] = 0, to_local[j] = from_down;
+    if (it->rise > it->fall) {
+        qc_gemm(1, m, m, 1 / it->rise, q->phases, m, q->up, m, 0, from_up, m);
+        qc_gemm(1, m, m, 1 / it->rise, q->phases, m, q->down, m, 0, to_local, m);
+    }
+    for (ptrdiff_t i = 0, row = 0; i < m; i++, row += m) {
+        double ups = qc_sum(m, q->up + row), downs = qc_sum(m, q->down + row);
+        double rate = qc_total_rate(q, i), unit = 1 / (q->leaks[i] = rate ? fabs(rate) : 1);
+#pragma omp simd
         for (ptrdiff_t j = 0; j < m; j++) {
-            up[i * m + j] = q->up[i * m + j] * unit;
-            down[i * m + j] = (q->down[i * m + j] - loss) * unit;
-            stay[i * m + j] = -(local[j] + gain) * unit;
+            up[row + j] = (q->up[row + j] - ups * from_up[j]) * unit;
+            down[row + j] = (q->down[row + j] - downs * from_down) * unit;
+            q->returns[row + j] = ups * to_local[j] * unit;
+            stay[row + j] = -(q->local[row + j] + ups * to_local[j]) * unit;
         }
-        stay[i * m + i] = (rate - gain) * unit;
-        total += q->phases[i] * size;
-    }
-    if (!(it->rise > it->fall)) return;
-    qc_vecmat(m, m, q->phases, q->up, rise);
-    qc_vecmat(m, m, q->phases, q->down, fall);
-    for (ptrdiff_t i = 0; i < m; i++) {
-        qc_axpy(m, -1 / total, rise, up + i * m);
-        qc_axpy(m, -1 / total, fall, stay + i * m);
+        stay[row + i] = rate * unit - q->returns[row + i];
     }
 }
 
-/* Sets `returns` and `leaks` from an estimate of G, which it overwrites. */
-QCORE_SHARED void qc_adopt(const qc_blocks *q, const qc_iteration *it, double *G, int is_signed) {
-    ptrdiff_t m = q->m;
-    double *lost = q->work + QC_SQUARES * m * m;
-    if (!is_signed)
-        for (ptrdiff_t i = 0; i < m * m; i++) G[i] = G[i] < 0 ? 0 : G[i];
-    for (ptrdiff_t i = 0; i < m; i++) {
-        lost[i] = it->rise <= it->fall ? 0 : 1 - qc_sum(m, G + i * m);
-        if (lost[i] < 0 && !is_signed) lost[i] = 0;
+/* Clears `returns` of negative rounding errors, and sets `leaks` to match it. */
+QCORE_SHARED void qc_settle_returns(const qc_blocks *q, const qc_iteration *it, int is_signed) {
+    for (ptrdiff_t i = 0, m = q->m; i < m; i++) {
+        double *row = q->returns + i * m;
+        for (ptrdiff_t j = 0; j < m && !is_signed; j++) row[j] = row[j] < 0 ? 0 : row[j];
+        double leak = it->rise <= it->fall ? 0 : qc_sum(m, q->up + i * m) - qc_sum(m, row);
+        q->leaks[i] = leak < 0 && !is_signed ? 0 : leak;
     }
-    qc_multiply(m, m, m, q->up, G, q->returns);
-    qc_matvec(m, m, q->up, lost, q->leaks);
-}
-
-static inline void qc_unshift(ptrdiff_t m, const qc_iteration *it, double *G) {
-    if (it->rise <= it->fall)
-        for (ptrdiff_t i = 0; i < m * m; i++) G[i] += 1.0 / m;
 }
 
 /* The largest row sum of magnitudes; NaN if there is one. */
@@ -157,11 +148,8 @@ QCORE_SHARED int qc_shifted_reduction(const qc_blocks *q, qc_iteration *it, int 
                                       int is_signed) {
     ptrdiff_t m = q->m, size = m * m;
     double *up = q->work, *down = up + size, *X = down + size, *Y = X + size, *stay = Y + size;
-    double *first = stay + size, *inverse = first + size, *start = inverse + size;
-    double *spare = start + size, spent = 0;
+    double *inverse = stay + size, *spare = inverse + size, spent = 0;
     qc_shift(q, it, up, down, stay);
-    qc_copy(size, stay, first);
-    qc_copy(size, down, start);
     int status, settled = 0;
     for (int step = 0; step < limit && !settled; step++) {
         it->iterations++;
@@ -170,7 +158,7 @@ QCORE_SHARED int qc_shifted_reduction(const qc_blocks *q, qc_iteration *it, int 
             return status;
         qc_multiply(m, m, m, up, inverse, X);
         qc_multiply(m, m, m, X, down, spare);
-        qc_axpy(size, -1, spare, first);
+        qc_axpy(size, 1, spare, q->returns);
         /* The next term is near (X up) (stay^-1) (Y down): the square of this one, over stay. */
         double gain = qc_row_norm(m, inverse), term = qc_row_norm(m, X) * qc_row_norm(m, down);
         if (!isfinite(term)) return QC_SINGULAR;
@@ -183,10 +171,8 @@ QCORE_SHARED int qc_shifted_reduction(const qc_blocks *q, qc_iteration *it, int 
         qc_multiply(m, m, m, Y, old_down, down = old_up);
         spare = old_down;
     }
-    if ((status = qc_invert(m, first))) return status;
-    qc_multiply(m, m, m, first, start, X);
-    qc_unshift(m, it, X);
-    qc_adopt(q, it, X, is_signed);
+    for (ptrdiff_t i = 0; i < m; i++) qc_scale(m, q->leaks[i], q->returns + i * m);
+    qc_settle_returns(q, it, is_signed);
     return settled ? QC_OK : QC_NOT_CONVERGED;
 }
 
@@ -194,7 +180,7 @@ QCORE_SHARED int qc_cyclic_reduction(const qc_blocks *q, qc_iteration *it, int i
     int limit = it->max_iter ? it->max_iter : QC_MAX_REDUCTIONS;
     if (is_signed) return qc_shifted_reduction(q, it, limit, 1);
     /* Far from load 1 the shift saves nothing, and would cost the small entries their accuracy. */
-    if (it->rise < 2 * it->fall && it->fall < 2 * it->rise && !qc_mixes_slowly(q)) {
+    if (it->rise < 2 * it->fall && it->fall < 2 * it->rise && !qc_is_stiff(q, it)) {
         int steps = limit < QC_MAX_SHIFTED_STEPS ? limit : QC_MAX_SHIFTED_STEPS;
         int status = qc_shifted_reduction(q, it, steps, 0);
         if (status != QC_SINGULAR && (status != QC_NOT_CONVERGED || steps == limit)) return status;
@@ -232,8 +218,9 @@ QCORE_SHARED int qc_logarithmic_reduction(const qc_blocks *q, qc_iteration *it, 
         qc_multiply(m, m, m, path, fall, up);
         settled = qc_row_norm(m, up) * qc_row_norm(m, fall) <= it->tol;
     }
-    qc_unshift(m, it, G);
-    qc_adopt(q, it, G, is_signed);
+    for (ptrdiff_t i = 0; i < size && it->rise <= it->fall; i++) G[i] += 1.0 / m;
+    qc_multiply(m, m, m, q->up, G, q->returns);
+    qc_settle_returns(q, it, is_signed);
     return settled ? QC_OK : QC_NOT_CONVERGED;
 }
 
@@ -261,7 +248,8 @@ QCORE_SHARED int qc_substitution(const qc_blocks *q, qc_iteration *it, int is_si
         last = step;
         if ((status = qc_tick(&spent, 6.0 * m * size + 300))) return status;
     }
-    qc_adopt(q, it, G, is_signed);
+    qc_multiply(m, m, m, q->up, G, q->returns);
+    qc_settle_returns(q, it, is_signed);
     return settled ? QC_OK : QC_NOT_CONVERGED;
 }
 

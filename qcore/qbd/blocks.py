@@ -1,7 +1,7 @@
 """Reads the blocks of a QBD, and says what is wrong with them."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -57,6 +57,18 @@ def single_levels(down: Sequence[Any], local: Sequence[Array], up: Sequence[Any]
     return [(1, down[n], block, up[n]) for n, block in enumerate(local)]
 
 
+def _clear_rounding(runs: Sequence[Run]) -> None:
+    """Zeroes rates that are negative by rounding, as exit rates taken from row sums can be."""
+    for run in runs:
+        floor = -kernel.ROW_ROUNDING * abs(run[2]).max(initial=0)
+        for block in run[1:]:
+            if block is not None and block.flags.writeable and np.isfinite(floor):
+                rounded = (block < 0) & (block >= floor)
+                if block is run[2]:
+                    np.fill_diagonal(rounded, False)
+                block[rounded] = 0
+
+
 class Reader:
     """Copies blocks, and remembers their names in case the kernel finds a fault in them."""
 
@@ -91,7 +103,9 @@ class Reader:
     def body(self, down: Any, local: Any, up: Any) -> Body:
         body = self.block(down, "down"), self.block(local, "local"), self.block(up, "up")
         if not kernel.is_level(*body, self.row_sum):
-            raise self._fault([(1, *body)])
+            _clear_rounding([(1, *body)])
+            if not kernel.is_level(*body, self.row_sum):
+                raise self._fault([(1, *body)])
         return body
 
     def edge(self, side: str, given: tuple[Any, Any, Any], body: Body) -> Edge:
@@ -115,7 +129,9 @@ class Reader:
     def chain(self, runs: Sequence[Run]) -> kernel.Chain:
         chain = kernel.Chain(runs, self.row_sum)
         if not chain.valid:
-            raise self._fault(runs)
+            _clear_rounding(runs)
+            if not (chain := kernel.Chain(runs, self.row_sum)).valid:
+                raise self._fault(runs)
         return chain
 
     def check_head(self, head: Sequence[Run], body: Body) -> None:
@@ -166,88 +182,3 @@ def product(left: Array, right: Array) -> Array:
     result = np.empty((len(left), right.shape[1]))
     dense.gemm(1, np.ascontiguousarray(left), np.ascontiguousarray(right), 0, result)
     return result
-
-
-# The older way to read blocks, kept until mg1.py uses Reader.
-class Named(NamedTuple):
-    name: str
-    block: Array
-
-
-class Part(NamedTuple):
-    """A run whose blocks keep the names of the arguments they came from."""
-
-    repeat: int
-    down: Named | None
-    local: Named
-    up: Named | None
-
-
-def read_block(value: Any, name: str) -> Named:
-    """A packed float64 copy. Whether it is finite is left to the kernel's check."""
-    shape = getattr(value, "shape", ())
-    if len(shape) == 2 and max(shape) > MAX_ORDER:
-        raise ModelError(f"{name} has shape {shape}; the limit is {MAX_ORDER:,} states in a level")
-    if type(value) is np.ndarray and value.dtype == np.float64 and len(shape) == 2:
-        return Named(name, value.copy())
-    block = _checks.array(value.toarray() if hasattr(value, "toarray") else value, name, ndim=2)
-    return Named(name, block) if max(block.shape) <= MAX_ORDER else read_block(block, name)
-
-
-def read_blocks(value: Any, name: str) -> list[Named]:
-    """One block, or a list of them. A block that is listed twice is copied once."""
-    if not is_block_list(value):
-        return [read_block(value, name)]
-    items = list(value)
-    copies: dict[int, Array] = {}
-    for i, item in enumerate(items):
-        if id(item) not in copies:
-            copies[id(item)] = read_block(item, f"{name}[{i}]").block
-    return [Named(f"{name}[{i}]", copies[id(item)]) for i, item in enumerate(items)]
-
-
-def explain_fault(parts: Sequence[Part], row_sum: float, *, endless: bool = False) -> None:
-    """Raise for the first fault in the levels. If ``endless``, the last leads to its like."""
-    for part in parts:
-        _checks.square_matrix(part.local.block, part.local.name)
-    orders = [len(part.local.block) for part in parts]
-    for i, part in enumerate(parts):
-        lower, upper = orders[max(i - 1, 0)], orders[min(i + 1, len(parts) - 1)]
-        if endless and i == len(parts) - 1:
-            lower = upper
-        for named, columns in ((part.down, lower), (part.up, upper)):
-            if named and named.block.shape != (orders[i], columns):
-                raise ModelError(
-                    f"{named.name} has shape {named.block.shape}, but leads from a level of "
-                    f"{orders[i]} states to one of {columns}"
-                )
-    # A fault in the repeating blocks spreads to the defaults made from them.
-    for part in sorted(parts, key=lambda part: " + " in part.local.name):
-        _check_rows(part, row_sum)
-
-
-def _check_rows(part: Part, row_sum: float) -> None:
-    present = [named for named in (part.down, part.local, part.up) if named]
-    diagonal = np.diag(part.local.block)
-    for named in present:
-        _checks.array(named.block, named.name)
-    with np.errstate(all="ignore"):
-        sums = np.sum([named.block.sum(axis=1) for named in present], axis=0)
-    for named in present:
-        negative = named.block < 0
-        if named is part.local:
-            np.fill_diagonal(negative, (diagonal < -kernel.ROW_TOLERANCE) & bool(row_sum))
-        rule = "not be negative"
-        if row_sum and abs(sums).max() < 1e-6:
-            rule += " (for rates, pass time='continuous')"
-        _checks.reject_entries(negative, named.block, named.name, rule)
-    wrong = ~(abs(sums - row_sum) <= kernel.ROW_TOLERANCE * (row_sum or abs(diagonal)))
-    if wrong.any():
-        row = int(np.argmax(wrong))
-        time = "discrete" if row_sum else "continuous"
-        is_stochastic = not row_sum and abs(sums - 1).max() < 1e-6
-        raise ModelError(
-            f"row {row} of {' + '.join(named.name for named in present)} sums to "
-            f"{sums[row]:.12g}; in {time} time it must sum to {row_sum:g}"
-            + (" (for probabilities, pass time='discrete')" if is_stochastic else "")
-        )

@@ -138,15 +138,15 @@ def solve_finite(
     return FiniteSolution(_checks.frozen(pi), _checks.frozen(totals), 0, method, runs, row_sum)
 
 
-def solve_runs(runs: Sequence[Run]) -> FiniteSolution:
+def solve_runs(runs: Sequence[Run], method: str = "auto") -> FiniteSolution:
     """The distribution for unchecked blocks in continuous time, whose rates may be negative."""
     packed: list[Run] = [
         (repeat, _packed(down), _packed(local), _packed(up))
         for repeat, down, local, up in runs
         if repeat
     ]
-    check_size(packed, "auto")
-    return _directly(kernel.Chain(packed, None), packed, 0.0, "auto")
+    check_size(packed, method)
+    return _directly(kernel.Chain(packed, None), packed, 0.0, method)
 
 
 def _packed(block: Any) -> Any:

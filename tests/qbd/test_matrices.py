@@ -163,6 +163,14 @@ def test_a_loose_tolerance_saves_iterations_and_is_kept():
     assert abs(loose.G - exact.G).max() < 1e-5
 
 
+def test_a_rate_that_is_negative_by_rounding_counts_as_zero():
+    blocks = chains.repeating(chains.queue_blocks(chains.erlang(2, 0.5), chains.erlang(2, 1)))
+    expected = fundamental_matrices(**blocks)
+    blocks["down"][0, 0] = -2e-16
+    assert_allclose(fundamental_matrices(**blocks).G, expected.G, rtol=0)
+    assert blocks["down"][0, 0] < 0
+
+
 def test_any_layout_is_accepted_and_the_result_is_frozen():
     blocks = blocks_at(0.5)
     expected = fundamental_matrices(**blocks)
