@@ -12,7 +12,7 @@ from qcore.analysis.moment_streams import MOST_SCV, Moments, TwoMomentMethod, co
 from qcore.analysis.scope import outside_scope
 from qcore.errors import ConvergenceError
 from qcore.fit.stand_in import stand_in
-from qcore.fit.two_moments import two_moment_law
+from qcore.fit.two_moments import two_moment_phases
 from qcore.network.graph import Graph
 from qcore.network.results import Result, StationResult
 from qcore.processes import Process
@@ -24,6 +24,8 @@ from qcore.queues.servers import one_server
 
 # The thesis fits no more than ten phases, so a smoother stream is solved as an Erlang-10.
 MOST_PHASES = 10
+# What an exact chain of several servers may take; a loop solves it many times.
+_WORK = 3e8
 
 
 class FiFiQueues(TwoMomentMethod):
@@ -41,8 +43,7 @@ class FiFiQueues(TwoMomentMethod):
     def fit(self, stream: Moments) -> tuple[Array, Array]:
         """D0 and D1 of a renewal process with the stream's moments."""
         scv = min(max(stream[1], self.least_scv), MOST_SCV)
-        law = two_moment_law(1.0, scv, continuous=self.continuous)
-        phases = (law.rates * stream[0]).tolist(), law.alpha.tolist() if scv > 1 + 1e-9 else None
+        phases = two_moment_phases(1 / stream[0], scv, continuous=self.continuous)
         return kernel.renewal_matrices(*phases)
 
     def _prepare(self, number: int) -> tuple[Process, tuple[str, ...]]:
@@ -68,7 +69,7 @@ class FiFiQueues(TwoMomentMethod):
         service, notes = self._prepared.get(number) or self._prepare(number)
         servers, overflows = self.graph.stations[number].servers, bool(self.graph.overflow[number])
         D0, D1 = arrivals = self.fit(stream)
-        detail = LazyDetail(arrivals, service, capacity, servers)
+        detail = LazyDetail(arrivals, service, capacity, servers, _WORK)
         if servers == 1 and is_plain(len(D0) * service.phases, capacity):  # type: ignore[attr-defined]
             sums, leaving, lost, *_ = run_kernel(
                 D0, D1, one_server(service), capacity, self.moments, overflows * self.moments

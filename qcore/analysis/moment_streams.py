@@ -24,12 +24,12 @@ def finite_scv(process: Process, role: str) -> float:
 
 
 def correlation_note(process: Process | None, role: str) -> tuple[str, ...]:
-    """A warning, if a method that takes the process for a renewal one loses something by it."""
+    """A warning if something is lost by taking the process for a renewal one."""
     if not isinstance(process, MAP | MEP | Trace) or isinstance(process, PhaseType):
         return ()
     if not isinstance(process, Trace) and np.abs(process.autocorrelation([1, 2])).max() < 1e-9:
         return ()
-    return (f"{role}: this method ignores any correlation between the times; multiscale keeps it",)
+    return (f"{role}: this method ignores correlation between the times; multiscale keeps it",)
 
 
 def merged(streams: Sequence[Moments], capacity: float) -> tuple[float, float]:

@@ -14,7 +14,7 @@ from qcore.errors import ConvergenceError, UnstableError, UnsupportedError
 from qcore.processes.markovian import MatrixProcess, kronecker_sum
 from qcore.queues.servers import ServerStates, server_states
 
-MAX_STATES = 100_000_000
+MAX_STATES = 50_000_000
 # Without a capacity, the distribution of the number of jobs ends where this much is left.
 NEGLIGIBLE = 1e-16
 
@@ -108,6 +108,11 @@ class Chain:
             return self.upper_levels[n - self.servers]
         return self.upper_levels[0] @ np.linalg.matrix_power(self.R, n - self.servers)
 
+    def likely_levels(self) -> list[int]:
+        """The levels with an idle server that are not far too rare to count."""
+        weights = np.abs(self.mass[: self.servers])
+        return np.flatnonzero(weights >= 1e-40 * weights.max()).tolist()
+
     def tail(self, n: int) -> Array:
         """The sum of the levels from n ≥ ``servers`` on."""
         if self.R is None:
@@ -116,7 +121,7 @@ class Chain:
 
     def jobs_distribution(self) -> Array:
         if self.R is None:
-            return check.frozen(np.maximum(self.mass, 0))
+            return _distribution(self.mass)
         start, power = self.upper_levels[0], self.R
         left = np.linalg.solve(np.eye(len(power)) - power, np.ones(len(power)))
         doublings = 0
@@ -131,13 +136,13 @@ class Chain:
         rows, _ = _powers(start, stride.T, doublings - doublings // 2)
         later = (rows @ columns.T).ravel()
         kept = np.count_nonzero(np.cumsum(np.abs(later[::-1])) > NEGLIGIBLE)
-        return check.frozen(np.maximum(np.append(self.mass, later[:kept]), 0))
+        return _distribution(np.append(self.mass, later[:kept]))
 
     def residual(self) -> float:
         """The imbalance of the flows between states, over the sum of all flows."""
         c, top = self.servers, self.capacity or self.servers + 1
         imbalance = flow = 0.0
-        for n in sorted({*range(c + 1), top}):
+        for n in sorted({*self.likely_levels(), c, top}):
             local = self.local(n)
             balance = self.level(n) @ local
             if n:
@@ -160,6 +165,16 @@ class Chain:
         counts = (0, k) if losses else (k, 0)
         moments = run_kernel(D0, D1, self.states.compiled(), self.capacity, *counts)[1 + losses]
         return moments[-1] if moments else math.inf
+
+
+def _distribution(mass: Array) -> Array:
+    """Probabilities from the levels' totals, which swing below 0 in some signed chains."""
+    if mass.min() < -1e-12:
+        from scipy.optimize import isotonic_regression
+
+        below = np.clip(isotonic_regression(np.cumsum(mass)).x, 0, 1)
+        return check.frozen(np.diff(below[:-1], prepend=0, append=1))
+    return check.frozen(np.maximum(mass, 0))
 
 
 def _powers(row: Array, matrix: Array, doublings: int) -> tuple[Array, Array]:

@@ -1,25 +1,26 @@
 """Waiting and response times, first come first served.
 
-A job that finds k others waiting, and every server busy, starts after k + 1 completions. So its
-wait has the transform Σ a_k P(s)^(k+1) 1, with P(s) = (sI − silent)⁻¹ restart and a_k the chances
-of what it finds. Quantiles come from inverting that, and moments from putting a nilpotent matrix
-in the place of s.
+A job that finds k others waiting, and every server busy, starts after k + 1 completions.
 """
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
+import scipy.linalg
 
 from qcore._checks import Array
 from qcore.queues.chain import Chain
-from qcore.queues.inversion import solve_tail, tail_and_density
+from qcore.queues.inversion import Inverse, solve_tail
 from qcore.queues.servers import ServerStates
 
 # The most complex numbers in one temporary array.
-_CHUNK = 2_000_000
+_CHUNK = 1_000_000
+Tail = Callable[[float], tuple[float, float]]
 
 
 class Delay(Protocol):
@@ -32,14 +33,71 @@ class Delay(Protocol):
     def quantile(self, p: float) -> Any: ...
 
 
-class Backlog(Protocol):
-    """The rows a_k. ``total`` is their sum, and ``width`` what ``series`` holds for each P."""
+class _Time(ABC):
+    @property
+    @abstractmethod
+    def positive(self) -> float:
+        """The chance that the time is not 0."""
 
-    total: float
-    width: int
+    @abstractmethod
+    def _coefficient(self, k: int) -> float:
+        """E[X^k] / k!"""
 
-    def series(self, P: Any, v: Any, spacing: int) -> Any:
-        """Σ a_k P^k v for stacks of P and v, with a_k in every ``spacing``-th column."""
+    @abstractmethod
+    def _tail(self) -> Tail:
+        """A function that gives P(X > t) and the density at t."""
+
+    def moment(self, k: int) -> float:
+        with np.errstate(over="ignore", invalid="ignore"):
+            value = math.factorial(k) * self._coefficient(k) if k else 1.0
+        return max(value, 0.0) if math.isfinite(value) else math.inf
+
+    @cached_property
+    def _typical(self) -> float:
+        return self.moment(1) / self.positive
+
+    def cdf(self, x: float, /) -> float:
+        if x < 0:
+            return 0.0
+        if self.positive < 1e-17 or x > 1e17 * self._typical:
+            return 1.0
+        if x <= 1e-100 * self._typical:
+            return 1 - self.positive
+        return 1 - min(max(self._tail()(x)[0], 0.0), self.positive)
+
+    def quantile(self, p: float) -> float:
+        if 1 - p >= self.positive or not self._typical:
+            return 0.0
+        # Start from the gamma law with the same two moments (Wilson and Hilferty).
+        from statistics import NormalDist
+
+        spread = max(self.moment(2) / self.positive / self._typical**2 - 1, 0) / 9
+        score = -NormalDist().inv_cdf((1 - p) / self.positive)
+        guess = self._typical * max(1 - spread + score * math.sqrt(spread), 0.3) ** 3
+        return solve_tail(self._tail(), 1 - p, guess if 0 < guess < math.inf else self._typical)
+
+
+@dataclass(frozen=True)
+class MatrixExponentialTime(_Time):
+    """P(X > t) = ``start`` e^(``generator`` t) ``closing``."""
+
+    start: Array
+    generator: Array
+    closing: Array
+    positive: float = 1.0
+
+    def _coefficient(self, k: int) -> float:
+        factors, column = scipy.linalg.lu_factor(-self.generator), self.closing
+        for _ in range(k):
+            column = scipy.linalg.lu_solve(factors, column, check_finite=False)
+        return float(self.start @ column)
+
+    def _tail(self) -> Tail:
+        def at(t: float) -> tuple[float, float]:
+            row = self.start @ scipy.linalg.expm(self.generator * t)
+            return float(row @ self.closing), -float(row @ self.generator @ self.closing)
+
+        return at
 
 
 class FiniteBacklog:
@@ -48,61 +106,51 @@ class FiniteBacklog:
     def __init__(self, rows: Array) -> None:
         self.total = float(rows.sum())
         weights = np.abs(rows).sum(axis=1)
-        kept = np.flatnonzero(weights >= 1e-40 * weights.max(initial=0))
-        self.first, last = (int(kept[0]), int(kept[-1]) + 1) if len(kept) else (0, 0)
-        count, size = last - self.first, rows.shape[1]
-        # In blocks of 2^doublings rows, the series is one large product and a short recursion.
-        self.doublings = (count * min(size, count)).bit_length() // 2
-        block = 2**self.doublings
-        padded = np.zeros((max(-(-count // block), 1) * block, size))
-        padded[:count] = rows[self.first : last]
-        self.blocks = padded.reshape(-1, block, size)
-        self.width = 2 * block + 4 * size
+        kept = np.flatnonzero(weights > 1e-40 * weights.max(initial=0))
+        self.first = int(kept[0]) if len(kept) else 0
+        self.rows = rows[self.first : kept[-1] + 1] if len(kept) else np.zeros((1, rows.shape[1]))
 
-    def series(self, P: Any, v: Any, spacing: int) -> Any:
-        columns, stride = np.linalg.matrix_power(P, self.first) @ v, P
-        for _ in range(self.doublings):
+    def block_length(self, order: int) -> int:
+        """In blocks, the series is a few large products and a short recursion."""
+        count = len(self.rows)
+        return count if count <= 4 * order else 2 ** ((count * order).bit_length() // 2)
+
+    def series(self, P: Any, v: Any) -> Any:
+        """Σ_k P^k v rows[k], for stacks of matrices P and columns v."""
+        order, length = P.shape[1], self.block_length(P.shape[1])
+        columns = np.linalg.matrix_power(P, self.first) @ v if self.first else v
+        stride = P
+        if length <= 4 * order and length == len(self.rows):
+            powers = [columns]
+            for _ in range(length - 1):
+                powers.append(P @ powers[-1])
+            columns = np.concatenate(powers, axis=2)
+        while columns.shape[2] < length:
             columns, stride = np.concatenate([columns, stride @ columns], axis=2), stride @ stride
-        flat = columns.reshape(-1, columns.shape[2])
-        # a P^k v is the trace of P^k v a, and in that order Horner's rule applies.
-        total = (flat @ self.blocks[-1]).reshape(len(P), P.shape[1], -1)
-        for block in self.blocks[-2::-1]:
-            total = stride @ total + (flat @ block).reshape(total.shape)
-        return np.trace(total[:, ::spacing], axis1=1, axis2=2)
-
-
-class GeometricBacklog:
-    """The same, where row k is ``start @ R**k @ seen``."""
-
-    def __init__(self, start: Array, R: Array, seen: Array) -> None:
-        self.start, self.seen, self.width = start, seen, 4 * len(R)
-        self.total = float(np.linalg.solve(np.eye(len(R)) - R.T, start) @ seen.sum(axis=1))
-        self.powers = [R]
-        while np.abs(self.powers[-1]).sum(axis=1).max() > 1e-40 and len(self.powers) < 64:
-            self.powers.append(self.powers[-1] @ self.powers[-1])
-
-    def series(self, P: Any, v: Any, spacing: int) -> Any:
-        total = np.zeros((len(P), len(self.seen), P.shape[1]), dtype=P.dtype)
-        total[:, :, ::spacing] = self.seen
-        for power in self.powers:
-            total, P = total + power @ total @ P, P @ P
-        return (total @ v)[:, :, 0] @ self.start
+        flat, total = columns.reshape(-1, length), None
+        for begin in reversed(range(0, len(self.rows), length)):
+            block = self.rows[begin : begin + length]
+            term = (flat[:, : len(block)] @ block).reshape(len(P), order, -1)
+            total = term if total is None else stride @ total + term
+        return total
 
 
 @dataclass(frozen=True)
-class TimeInQueue:
-    """The wait, or with ``with_service`` the response time.
+class TimeInQueue(_Time):
+    """The wait, or with ``with_service`` the response time, behind a backlog of bounded length.
 
     ``unhindered`` holds, by their first service phase, the chances of jobs that do not wait.
+    The wait has the transform Σ rows[k] W (start W)^k 1, with W = (sI − silent)⁻¹ finish. Its
+    moments come from putting a nilpotent matrix in the place of s.
     """
 
     states: ServerStates
     unhindered: Array
-    backlog: Backlog
+    backlog: FiniteBacklog
     with_service: bool
 
-    @cached_property
-    def _positive(self) -> float:
+    @property
+    def positive(self) -> float:
         return 1.0 if self.with_service else min(max(self.backlog.total, 0.0), 1.0)
 
     def _evaluate(self, s: Any) -> Any:
@@ -110,72 +158,57 @@ class TimeInQueue:
         states, c, side = self.states, self.states.servers, s.shape[1]
         unit, corner = np.eye(side), np.eye(side)[:, -1:]
 
-        def resolvent(silent: Array, right: Any) -> Any:
-            shifted = np.kron(np.eye(len(silent)), s) - np.kron(silent, unit)
-            return np.linalg.solve(shifted, np.broadcast_to(right, (len(s), *right.shape[-2:])))
+        def resolvent(silent: Array, right: Array) -> Any:
+            shifted = np.kron(np.eye(len(silent))[None], s) - np.kron(silent, unit)
+            return np.linalg.solve(shifted, np.broadcast_to(right, (len(s), *right.shape)))
 
         service = states.service
         if self.with_service:
             rest = resolvent(service.D0, np.kron(service.D1.sum(axis=1)[:, None], corner))
             direct = rest[:, ::side, 0] @ self.unhindered
         else:
-            rest, direct = np.kron(np.ones((service.phases, 1)), corner), 0.0
-        handover = np.kron(states.finish(c) @ states.first_phase(c - 1), unit)
-        both = resolvent(states.silent(c), np.hstack([np.kron(states.restart, unit), handover]))
-        P, last = np.split(both, [both.shape[1]], axis=2)
-        return direct + self.backlog.series(np.ascontiguousarray(P), last @ rest, side)
+            rest, direct = np.tile(corner, (len(s), service.phases, 1)), 0.0
+        W = resolvent(states.silent(c), np.kron(states.finish(c), unit))
+        P = np.kron(states.start(c - 1), unit) @ W
+        sums = self.backlog.series(P, np.kron(states.first_phase(c - 1), unit) @ rest)
+        return direct + np.einsum("nij,nji->n", sums, W[:, ::side])
 
     def _transform(self, s: Any) -> Any:
-        pieces = 1 + len(s) * self.backlog.width * int(self.states.sizes[-1]) // _CHUNK
+        size = int(self.states.sizes[-1])
+        pieces = 1 + len(s) * size * (size + self.backlog.block_length(size)) // _CHUNK
         parts = np.array_split(s[:, None, None], min(pieces, len(s)))
-        with np.errstate(under="ignore"):
-            return np.concatenate([self._evaluate(part) for part in parts])
+        return np.concatenate([self._evaluate(part) for part in parts])
 
-    def moment(self, k: int) -> float:
-        if not k:
-            return 1.0
-        with np.errstate(over="ignore", invalid="ignore"):
-            value = math.factorial(k) * float(self._evaluate(-np.eye(k + 1, k=1)[None])[0])
-        return max(value, 0.0) if math.isfinite(value) else math.inf
+    def _coefficient(self, k: int) -> float:
+        return float(self._evaluate(-np.eye(k + 1, k=1)[None])[0])
 
-    @cached_property
-    def _typical(self) -> float:
-        return self.moment(1) / self._positive
-
-    def _tail_and_density(self, t: float) -> tuple[float, float]:
+    def _tail(self) -> Tail:
         # Rounding grows with the number of completions that a job waits for.
         completions = self._typical * self.states.service.rate * self.states.servers
-        tol = self._positive * (1e-11 + 1e-13 * completions)
-        return tail_and_density(self._transform, self._positive, t, tol)
-
-    def cdf(self, x: float, /) -> float:
-        if x < 0:
-            return 0.0
-        if self._positive < 1e-17 or x > 1e17 * self._typical:
-            return 1.0
-        if x <= 1e-100 * self._typical:
-            return 1 - self._positive
-        return 1 - min(max(self._tail_and_density(x)[0], 0.0), self._positive)
-
-    def quantile(self, p: float) -> float:
-        if 1 - p >= self._positive:
-            return 0.0
-        return solve_tail(self._tail_and_density, 1 - p, self._typical)
+        return Inverse(self._transform, self.positive, self.positive * (100 + completions) * 1e-12)
 
 
-def time_in_queue(chain: Chain, *, with_service: bool) -> TimeInQueue:
+def time_in_queue(chain: Chain, *, with_service: bool) -> _Time:
     """What the jobs that a station accepts go through."""
     states, c = chain.states, chain.servers
     arriving = chain.arrivals.D1.sum(axis=1)
-    found = [arriving @ chain.level(n).reshape(len(arriving), -1) for n in range(c)]
-    unhindered = np.sum([row @ states.first_phase(n) for n, row in enumerate(found)], axis=0)
-    seen = np.kron(arriving[:, None], np.eye(states.sizes[-1]))
-    backlog: Backlog
+    unhindered = np.zeros(states.service.phases)
+    for n in chain.likely_levels():
+        unhindered += arriving @ chain.level(n).reshape(len(arriving), -1) @ states.first_phase(n)
     if chain.R is None:
-        rows = chain.upper_levels[:-1] @ seen
+        rows = chain.upper_levels[:-1] @ np.kron(arriving[:, None], np.eye(states.sizes[-1]))
         accepted = unhindered.sum() + rows.sum()
         backlog = FiniteBacklog(rows / accepted)
-    else:
-        accepted = chain.arrivals.rate
-        backlog = GeometricBacklog(chain.upper_levels[0] / accepted, chain.R, seen)
-    return TimeInQueue(states, unhindered / accepted, backlog, with_service)
+        return TimeInQueue(states, unhindered / accepted, backlog, with_service)
+    # This T commutes with R, so e^(T t) sums R^k times the chance of k completions by time t
+    # (Horváth, Van Houdt and Telek 2014).
+    T = np.kron(np.eye(len(arriving)), states.silent(c)) + chain.R @ chain.down(c + 1)
+    handover = np.kron(arriving[:, None], states.finish(c) @ states.first_phase(c - 1))
+    start, handover = chain.upper_levels[0], handover / chain.arrivals.rate
+    closing = np.linalg.solve(-T, handover.sum(axis=1))
+    if not with_service:
+        return MatrixExponentialTime(start, T, closing, min(max(float(start @ closing), 0.0), 1.0))
+    generator = scipy.linalg.block_diag(T, states.service.D0)
+    generator[: len(T), len(T) :] = handover
+    start = np.append(start, unhindered / chain.arrivals.rate)
+    return MatrixExponentialTime(start, generator, np.append(closing, np.ones(len(unhindered))))

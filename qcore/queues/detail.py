@@ -7,8 +7,10 @@ import numpy as np
 
 from qcore._checks import Array
 from qcore.processes import MAP, MEP, Process
+from qcore.processes.markovian import MatrixProcess
+from qcore.queues.many_servers import MAX_EXACT_WORK
 from qcore.queues.result import QueueResult
-from qcore.queues.solve import solve_queue
+from qcore.queues.solve import solve_queue, solve_station
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -22,6 +24,7 @@ class LazyDetail:
     service: Process
     capacity: int | None
     servers: float
+    work: float = MAX_EXACT_WORK
 
     def solve(self) -> QueueResult:
         arrivals = self.arrivals
@@ -31,7 +34,9 @@ class LazyDetail:
             D0, D1 = arrivals
             signed = (D1 < 0).any() or (D0 < 0).sum() > (D0.diagonal() < 0).sum()
             arrivals = (MEP if signed else MAP)._unchecked(D0.copy(), D1.copy())
-        return solve_queue(arrivals, self.service, self.capacity, self.servers)
+        if not isinstance(arrivals, MatrixProcess):
+            return solve_queue(arrivals, self.service, self.capacity, self.servers)
+        return solve_station(arrivals, self.service, self.capacity, self.servers, work=self.work)
 
     @property
     def queue(self) -> QueueResult:

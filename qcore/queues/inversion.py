@@ -1,4 +1,8 @@
-"""A distribution from its Laplace transform, by the Euler method of Abate and Whitt."""
+"""A distribution from its Laplace transform, by a Fourier series (Abate and Whitt 1995).
+
+A smooth window takes the place of their Euler summation, so that one set of transform values
+serves a whole range of times.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,35 +12,46 @@ import numpy as np
 
 from qcore.errors import ConvergenceError
 
-# Aliasing costs e^-_DAMPING, and rounding is magnified by e^(_DAMPING / (2 _STRIDE)).
+# Aliasing costs e^-_DAMPING, and rounding is magnified by about e^(_DAMPING / (2 _STRIDE)).
 _DAMPING, _STRIDE = 26.0, 3
-_AVERAGED = 12
-_WEIGHTS = np.array([math.comb(_AVERAGED, k) for k in range(_AVERAGED + 1)]) / 2**_AVERAGED
-_FIRST_TERMS, _MOST_TERMS = 32, 2**16
+_FIRST_TERMS, _MOST_TERMS = 56 * _STRIDE, 2**18
+# The last terms fade out along this.
+_FADE = np.array([math.erfc(x) / 2 for x in np.linspace(-5.2, 5.2, 44 * _STRIDE)])
+
+
+class Inverse:
+    """t ↦ P(X > t) and the density at t > 0, given s ↦ E[e^(−sX); X > 0] and P(X > 0)."""
+
+    def __init__(self, transform: Callable[[Any], Any], mass: float, tol: float) -> None:
+        self.transform, self.mass, self.tol = transform, mass, tol
+        self.half_period, self.values = 0.0, np.empty(0, dtype=complex)
+
+    def __call__(self, t: float) -> tuple[float, float]:
+        if not 0.9 * self.half_period <= _STRIDE * t <= 1.6 * self.half_period:
+            self.half_period, self.values = _STRIDE * t / 1.2, self.values[:0]
+        count = max(len(self.values), _FIRST_TERMS)
+        # Narrow distributions need many terms, so the series is lengthened until it settles.
+        while count <= _MOST_TERMS:
+            s = (_DAMPING / 2 + 1j * np.pi * np.arange(count)) / self.half_period
+            if count > len(self.values):
+                self.values = np.append(self.values, self.transform(s[len(self.values) :]))
+            terms = (np.array([(self.mass - self.values) / s, self.values]) * np.exp(s * t)).real
+            terms[:, 0] /= 2
+            whole, shorter = (_faded_sum(terms[:, :n]) for n in (count, count * 4 // 5))
+            if abs(whole[0] - shorter[0]) <= self.tol * self.half_period:
+                return float(whole[0] / self.half_period), float(whole[1] / self.half_period)
+            count *= 2
+        raise ConvergenceError(f"the distribution of the time in the queue is too narrow at {t:g}")
+
+
+def _faded_sum(terms: Any) -> Any:
+    return terms[:, : -len(_FADE)].sum(axis=1) + terms[:, -len(_FADE) :] @ _FADE
 
 
 def tail_and_density(
     transform: Callable[[Any], Any], mass: float, t: float, tol: float
 ) -> tuple[float, float]:
-    """P(X > t) and the density at t > 0, given s ↦ E[e^(−sX); X > 0] and P(X > 0).
-
-    The series is lengthened until it settles, since narrow distributions need many terms.
-    """
-    terms = np.empty((2, 0))
-    count = _FIRST_TERMS
-    while count <= _MOST_TERMS:
-        k = np.arange(terms.shape[1], _STRIDE * count + 1)
-        s = (_DAMPING / 2 + 1j * np.pi * k) / (_STRIDE * t)
-        values = transform(s)
-        turns = np.exp(1j * np.pi * (k % (2 * _STRIDE)) / _STRIDE) * np.where(k, 1, 0.5)
-        terms = np.hstack([terms, (np.array([(mass - values) / s, values]) * turns).real])
-        sums = np.cumsum(terms, axis=1)[:, _STRIDE::_STRIDE]
-        sums *= math.exp(_DAMPING / (2 * _STRIDE)) / (_STRIDE * t)
-        tails, densities = (np.convolve(row, _WEIGHTS, "valid") for row in sums)
-        if np.ptp(tails[-count // 4 :]) <= tol:
-            return float(tails[-1]), float(densities[-1])
-        count *= 2
-    raise ConvergenceError(f"the distribution of the time in the queue does not settle at {t:g}")
+    return Inverse(transform, mass, tol)(t)
 
 
 def solve_tail(at: Callable[[float], tuple[float, float]], wanted: float, guess: float) -> float:

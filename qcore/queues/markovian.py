@@ -1,14 +1,33 @@
 """A queue with Markovian arrivals and service, and finitely many servers."""
 
+from typing import Any
+
 import numpy as np
 
-from qcore.errors import UnstableError
-from qcore.queues.chain import Chain, run_kernel
-from qcore.queues.result import QueueResult
-from qcore.queues.servers import one_server, server_states
+from qcore.errors import QcoreError, UnsupportedError
+from qcore.processes.markovian import MatrixProcess
+from qcore.queues.chain import MAX_STATES, Chain, run_kernel
+from qcore.queues.many_servers import (
+    MAX_LEVEL_ORDER,
+    check_order,
+    reduced_states,
+    reduction_note,
+    servers_for,
+)
+from qcore.queues.result import MEASURES, QueueResult
+from qcore.queues.servers import ServerStates, one_server
+from qcore.queues.stability import FULL_LOAD, check_load
 
-# Rounding must not make a load of exactly 1 look stable.
-FULL_LOAD = 1 - 1e-12
+# From this many states on, it pays to see first whether the capacity is ever reached.
+_LONG_CHAIN = 4_000_000
+# An approximation's negative probabilities: past the first sum its distribution is rough, and
+# past the second its means suffer too.
+_ROUGH, _BROKEN = 1e-3, 1e3
+
+
+def is_plain(order: int, capacity: int | None) -> bool:
+    """Whether one server's chain can go to the kernel with no thought for its size."""
+    return order <= MAX_LEVEL_ORDER and order * (capacity or 1) < _LONG_CHAIN
 
 
 def measures(
@@ -24,34 +43,85 @@ def measures(
     return rate, throughput, loss, utilization, busy + waiting, variance, wait, wait + mean_service
 
 
-def check_load(load: float) -> None:
-    if load >= FULL_LOAD:
-        raise UnstableError(
-            f"the queue is unstable: its load is {load:.6g}, and without a capacity it must be "
-            "below 1; give it a capacity, more servers or faster service"
-        )
-
-
-def solve_markovian(arrivals, service, capacity, servers, notes=()):
+def solve_markovian(
+    arrivals: MatrixProcess,
+    service: MatrixProcess,
+    capacity: int | None,
+    servers: int,
+    notes: tuple[str, ...],
+    work: float,
+) -> QueueResult:
+    load = arrivals.rate * service.mean / servers
     if capacity is None:
-        check_load(arrivals.rate * service.mean / servers)
-    states = None if servers == 1 else server_states(service, servers)
-    compiled = one_server(service) if states is None else states.compiled()
-    D0, D1 = np.ascontiguousarray(arrivals.D0), np.ascontiguousarray(arrivals.D1)
-    sums, _, _, pi, mass, R, iterations = run_kernel(D0, D1, compiled, capacity)
-    from qcore.queues.result import MEASURES
-
+        check_load(load)
+    states, note = None, None
+    if servers == 1:
+        check_order(arrivals.phases * service.phases)
+    else:
+        states, note = servers_for(service, servers, arrivals.phases, work)
+    if states is None or note is None:
+        chain, sums, iterations = _solve_chain(arrivals, service, capacity, states, load)
+    else:
+        chain, sums, iterations = _solve_reduced(arrivals, service, capacity, states, load)
+        note = reduction_note(service, chain.states)
+        rough = "; with arrivals so bursty, the distribution of the number of jobs is only rough"
+        notes += (note + rough if _negative_mass(chain) > _ROUGH else note,)
+    values: Any = measures(sums, arrivals.rate, service.mean, servers)
     return QueueResult(
         arrivals=arrivals,
         service=service,
         capacity=capacity,
         servers=servers,
-        **dict(zip(MEASURES, measures(sums, arrivals.rate, service.mean, servers))),
         iterations=iterations,
-        warnings=tuple(notes),
-        _chain=Chain(arrivals, service, capacity, servers, pi, mass, R, states),
+        warnings=notes,
+        _chain=chain,
+        **dict(zip(MEASURES, values, strict=True)),
     )
 
 
-def is_plain(order, capacity):
-    return order * (capacity or 1) < 4_000_000 and order <= 2500
+def _negative_mass(chain: Chain) -> float:
+    return -float(chain.mass[chain.mass < 0].sum())
+
+
+def _solve_reduced(
+    arrivals: MatrixProcess,
+    service: MatrixProcess,
+    capacity: int | None,
+    states: ServerStates,
+    load: float,
+) -> tuple[Chain, tuple[float, ...], int]:
+    """Far from equilibrium the expansion can swing wildly; then a shorter one does better."""
+    while states.sizes[-1] > 1:
+        try:
+            solved = _solve_chain(arrivals, service, capacity, states, load)
+            if _negative_mass(solved[0]) < _BROKEN and solved[1][-1] > 0:
+                return solved
+        except QcoreError:
+            pass  # if the fault is not the expansion's, the last attempt reports it
+        states = reduced_states(service, states.servers, (int(states.sizes[-1]) + 1) // 2)
+    return _solve_chain(arrivals, service, capacity, states, load)
+
+
+def _solve_chain(
+    arrivals: MatrixProcess,
+    service: MatrixProcess,
+    capacity: int | None,
+    states: ServerStates | None,
+    load: float,
+) -> tuple[Chain, tuple[float, ...], int]:
+    servers = 1 if states is None else states.servers
+    order = arrivals.phases * (service.phases if states is None else int(states.sizes[-1]))
+    if capacity is not None and (count := order * (capacity - servers)) >= _LONG_CHAIN:
+        if load < FULL_LOAD:
+            unlimited = _solve_chain(arrivals, service, None, states, load)
+            with np.errstate(under="ignore"):
+                if np.abs(unlimited[0].level(capacity - 1)).sum() < 1e-310:
+                    return unlimited
+        if count > MAX_STATES:
+            raise UnsupportedError(
+                f"a capacity of {capacity:,} makes {count:,} states; the limit is {MAX_STATES:,}"
+            )
+    compiled = one_server(service) if states is None else states.compiled()
+    D0, D1 = np.ascontiguousarray(arrivals.D0), np.ascontiguousarray(arrivals.D1)
+    sums, _, _, pi, mass, R, iterations = run_kernel(D0, D1, compiled, capacity)
+    return Chain(arrivals, service, capacity, servers, pi, mass, R, states), sums, iterations

@@ -67,7 +67,7 @@ class QueueResult:
 
     @cached_property
     def jobs_distribution(self) -> Array:
-        """P(n jobs) for n = 0, 1, …, at a random time; without a capacity, until it is negligible."""
+        """P(n jobs) at a random time, from n = 0 to the capacity or until it is negligible."""
         return self._chain.jobs_distribution()
 
     @cached_property
@@ -85,7 +85,7 @@ class QueueResult:
     @property
     def wait_probability(self) -> float:
         """The share of accepted jobs that have to wait."""
-        return 1 - self.wait_cdf(0.0)
+        return getattr(self._wait, "positive", None) or 1 - self.wait_cdf(0.0)
 
     def wait_moment(self, k: int) -> float:
         return self._wait.moment(_order(k))

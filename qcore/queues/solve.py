@@ -1,5 +1,6 @@
 """``solve_queue``: checks its arguments, and picks the solver for their kind."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -9,7 +10,10 @@ from qcore import _checks as check
 from qcore.errors import ModelError, UnsupportedError
 from qcore.fit.stand_in import stand_in
 from qcore.processes import BMAP, MEP, Process, Sampler, Trace
+from qcore.processes.markovian import MatrixProcess
 from qcore.processes.slotted import SlottedProcess
+from qcore.queues.infinite import never_fills, solve_delay
+from qcore.queues.many_servers import MAX_EXACT_WORK
 from qcore.queues.markovian import solve_markovian
 from qcore.queues.result import QueueResult
 
@@ -74,7 +78,27 @@ def solve_queue(
         from qcore.queues.batch import solve_batch_queue
 
         return solve_batch_queue(arrivals, service, capacity, count)
-    arrivals, first = stand_in(arrivals)
-    service, second = stand_in(service, service=True)
-    notes = [f"{key}: {note}" for key, note in (("arrivals", first), ("service", second)) if note]
-    return solve_markovian(arrivals, service, capacity, count, notes)
+    arrivals, note = stand_in(arrivals)
+    notes = (f"arrivals: {note}",) if note else ()
+    return solve_station(arrivals, service, capacity, count, notes=notes)
+
+
+def solve_station(
+    arrivals: MatrixProcess,
+    service: Process,
+    capacity: int | None,
+    servers: float,
+    *,
+    notes: tuple[str, ...] = (),
+    work: float = MAX_EXACT_WORK,
+) -> QueueResult:
+    """The same for checked arguments. ``work`` bounds the exact chain of several servers."""
+    if servers > 1 and never_fills(arrivals, service, min(servers, capacity or math.inf)):
+        return solve_delay(arrivals, service, capacity, servers, notes, work)
+    markovian, note = stand_in(service, service=True)
+    notes += (f"service: {note}",) if note else ()
+    if servers < math.inf:
+        return solve_markovian(arrivals, markovian, capacity, int(servers), notes, work)
+    assert capacity is not None
+    result = solve_markovian(arrivals, markovian, capacity, capacity, notes, work)
+    return dataclasses.replace(result, servers=servers, utilization=0.0)
