@@ -14,6 +14,12 @@
 
 #define NEVER UINT64_MAX
 
+#if defined(__GNUC__)
+#define prefetch(address) __builtin_prefetch(address)
+#else
+#define prefetch(address) ((void)0)
+#endif
+
 typedef struct {
     uint64_t *keys;  /* keys[1] is the next event; the leaves start at keys[leaves] */
     uint64_t leaves; /* a power of two, at least 2 */

@@ -19,16 +19,16 @@ cdef enum:
 
 
 cdef void build_table(const double *weights, const int32_t *outcomes, int64_t size,
-                      int64_t *stack, Column *table) noexcept nogil:
+                      double *heights, int64_t *stack, Column *table) noexcept nogil:
     # Vose's method. Short columns stack up from the front, tall ones from the back.
     cdef int64_t i, low, tall, lows = 0, talls = size
     cdef double total = 0
     for i in range(size):
         total += weights[i]
     for i in range(size):
-        table[i].threshold = weights[i] / total * size
+        heights[i] = weights[i] / total * size
         table[i].outcome[0] = table[i].outcome[1] = outcomes[i]
-        if table[i].threshold < 1:
+        if heights[i] < 1:
             stack[lows] = i
             lows += 1
         else:
@@ -37,9 +37,10 @@ cdef void build_table(const double *weights, const int32_t *outcomes, int64_t si
     while lows and talls < size:
         lows -= 1
         low, tall = stack[lows], stack[talls]
+        table[low].threshold = <uint64_t> (heights[low] * 18446744073709551616.0)
         table[low].outcome[1] = outcomes[tall]
-        table[tall].threshold -= 1 - table[low].threshold
-        if table[tall].threshold < 1:
+        heights[tall] -= 1 - heights[low]
+        if heights[tall] < 1:
             talls += 1
             stack[lows] = tall
             lows += 1
@@ -51,13 +52,14 @@ def alias_tables(const double[::1] weights, const int32_t[::1] outcomes,
     columns = np.zeros((weights.shape[0] + 1, 2), dtype=np.uint64)
     cdef uint64_t[:, ::1] words = columns
     cdef int64_t[::1] stack = np.empty(weights.shape[0] + 1, dtype=np.int64)
+    cdef double[::1] heights = np.empty(weights.shape[0] + 1)
     cdef Py_ssize_t table
     cdef int64_t first
     with nogil:
         for table in range(starts.shape[0] - 1):
             first = starts[table]
-            build_table(&weights[first], &outcomes[first], starts[table + 1] - first, &stack[0],
-                        <Column *> &words[first, 0])
+            build_table(&weights[first], &outcomes[first], starts[table + 1] - first, &heights[0],
+                        &stack[0], <Column *> &words[first, 0])
     return columns
 
 

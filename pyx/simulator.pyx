@@ -7,9 +7,10 @@ from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
 
 from simulator_state cimport (
-    NEVER, OUT_OF_MEMORY, RUNNING, STANDSTILL, SUPPLY_FAILED, TOO_MANY_JOBS, Binning, Extra, Job,
-    Source, Station, Stream, Visit, World, allocate_places, pop_visit, push_visit, queued, rounded,
-    set_key, stop, take_held, tally,
+    NEVER, OUT_OF_MEMORY, PUT_OFF, RUNNING, STANDSTILL, SUPPLY_FAILED, TOO_MANY_JOBS, Binning,
+    Extra, Job, Source, Station, Stream, Visit, World, add_stays, allocate_places, bin_of,
+    count_tallies, occupancy, pop_visit, prefetch, push_visit, queued, rounded, set_key, stop,
+    take_held,
 )
 from variates cimport (
     REPLAY, SUPPLIED, Column, Law, Random, build_ziggurat, choose, fill, from_bits, to_bits,
@@ -142,11 +143,10 @@ cdef class Replication:
         cdef uint32_t[::1] journey_bins = self.journey_bins
         cdef const int64_t[::1] firsts = binning.firsts
         cdef int64_t number
-        world.binning = Binning(binning.shift, binning.count - 1)
+        world.bins, world.binning = &bins[0, 0, 0], Binning(binning.shift, binning.count - 1)
         world.journey_binning = Binning(journeys.shift, journeys.count - 1)
         world.journey_bins, world.journey_first_bin = &journey_bins[0], journeys.firsts[0]
         for number in range(world.station_count):
-            world.stations[number].bins = &bins[number, 0, 0]
             world.stations[number].first_bin = firsts[number]
         return 0
 
@@ -157,6 +157,7 @@ cdef class Replication:
         cdef const double[::1] scales = self.plan.scales
         cdef int64_t number, leaf
         cdef Source *source
+        cdef Station *station
         world.sources = <Source *> self.zeros(rows.shape[0] * sizeof(Source))
         with nogil:
             for number in range(rows.shape[0]):
@@ -165,7 +166,12 @@ cdef class Replication:
                 set_key(&world.events, leaf,
                         key_of(world, leaf, source.scale * draw(world, source.gaps, True)))
             for number in range(world.station_count):
-                while world.stations[number].jobs < jobs[number] and world.status == RUNNING:
+                station = world.stations + number
+                if station.plain:
+                    station.next_time = station.scale * draw(world, station.service, True)
+                    station.next_target = choose(&world.random.scalar, station.routes,
+                                                 station.route_count)
+                while station.jobs < jobs[number] and world.status == RUNNING:
                     join(world, number, 0, 0)
         return 0
 
@@ -210,11 +216,12 @@ cdef class Replication:
         with nogil:
             for number in range(world.station_count):
                 station, extra = world.stations + number, world.extras + number
-                note_level(station, world.now)
+                note_level(world, station, world.now)
                 note_blocked(extra, world.now)
+                add_stays(world)
                 area = squared_area = serving = starved = 0
                 for jobs in range(station.room + 1):
-                    time = station.occupancy[jobs]
+                    time = occupancy(station)[jobs]
                     area += time * jobs
                     squared_area += time * jobs * jobs
                     serving += time * min(jobs, extra.servers)
@@ -242,7 +249,7 @@ cdef class Replication:
             set_clock_back(world, world.now)
             for number in range(world.station_count):
                 station, extra = world.stations + number, world.extras + number
-                memset(station.occupancy, 0, (station.room + 1) * sizeof(double))
+                memset(occupancy(station), 0, (station.room + 1) * sizeof(double))
                 station.departures = extra.refused = 0
                 station.changed = station.waits = station.responses = 0
                 station.gaps = station.squared_gaps = 0
@@ -252,7 +259,7 @@ cdef class Replication:
         self.bins.fill(0)
         self.journey_bins.fill(0)
 
-    def occupancy(self):
+    def level_times(self):
         """The time at each number of jobs, station after station, and the length of each part."""
         cdef World *world = &self.world
         lengths = np.empty(world.station_count, dtype=np.int64)
@@ -260,13 +267,13 @@ cdef class Replication:
         cdef int64_t number, jobs, at = 0
         for number in range(world.station_count):
             jobs = world.stations[number].room
-            while jobs and world.stations[number].occupancy[jobs] == 0:
+            while jobs and occupancy(world.stations + number)[jobs] == 0:
                 jobs -= 1
             length[number] = jobs + 1
         times = np.empty(lengths.sum())
         cdef double[::1] out = times
         for number in range(world.station_count):
-            memcpy(&out[at], world.stations[number].occupancy, length[number] * sizeof(double))
+            memcpy(&out[at], occupancy(world.stations + number), length[number] * sizeof(double))
             at += length[number]
         return times, lengths
 

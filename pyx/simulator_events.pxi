@@ -23,9 +23,13 @@ cdef inline uint64_t key_of(World *world, int64_t leaf, double time) noexcept no
     return rounded(&world.events, to_bits(time)) | <uint64_t> leaf
 
 
-cdef inline void note_level(Station *station, double now) noexcept nogil:
-    station.occupancy[station.jobs] += now - station.changed
-    station.changed = now
+cdef inline void note_level(World *world, Station *station, double now) noexcept nogil:
+    cdef int64_t at = world.stay_count
+    world.stays[at].total = occupancy(station) + station.jobs
+    world.stays[at].time = now - station.changed
+    world.stay_count, station.changed = at + 1, now
+    if at + 1 == PUT_OFF:
+        add_stays(world)
 
 
 cdef inline void note_blocked(Extra *extra, double now) noexcept nogil:
@@ -36,13 +40,16 @@ cdef inline void note_blocked(Extra *extra, double now) noexcept nogil:
 cdef inline void note_journey(World *world, double time) noexcept nogil:
     world.finished += 1
     world.journeys += time
-    tally(world.journey_bins, world.journey_binning, world.journey_first_bin, time)
+    world.journey_bins[bin_of(world.journey_binning, world.journey_first_bin, time)] += 1
 
 
-cdef inline void note_departure(World *world, Station *station, double now, double wait,
+cdef inline void note_departure(World *world, int64_t number, double now, double wait,
                                 double arrived) noexcept nogil:
+    cdef Station *station = world.stations + number
+    cdef Binning binning = world.binning
+    cdef int64_t size = binning.last + 1, first = station.first_bin, at = world.tally_count
     cdef double gap = now - station.departed, response = now - arrived
-    note_level(station, now)
+    note_level(world, station, now)
     station.jobs -= 1
     station.departed = now
     station.departures += 1
@@ -50,17 +57,22 @@ cdef inline void note_departure(World *world, Station *station, double now, doub
     station.responses += response
     station.gaps += gap
     station.squared_gaps += gap * gap
-    tally(station.bins, world.binning, station.first_bin, wait)
-    tally(station.bins + world.binning.last + 1, world.binning, station.first_bin, response)
+    world.tallies[at] = 2 * number * size + bin_of(binning, first, wait)
+    world.tallies[at + 1] = (2 * number + 1) * size + bin_of(binning, first, response)
+    world.tally_count = at + 2
+    if at + 2 == PUT_OFF:
+        count_tallies(world)
 
 
 cdef void begin_service(World *world, int64_t number, Job job, double now) noexcept nogil:
     cdef Station *station = world.stations + number
     cdef Extra *extra = world.extras + number
-    cdef Visit visit = Visit(0, now - job.arrived, job, -1, <int32_t> number, -1)
+    cdef Visit visit
     cdef uint32_t taken = extra.busy + extra.blocked, server
     cdef int64_t steps = 0
     cdef double time
+    visit.job, visit.wait = job, now - job.arrived
+    visit.phase, visit.sender, visit.behind = -1, number, -1
     if extra.own_chains:
         if extra.phases:  # any idle server, at random; without a limit, always a new one
             server = taken + <uint32_t> (uniform(&world.random.scalar) * (extra.servers - taken))
@@ -82,12 +94,12 @@ cdef inline void schedule_servers(World *world, int64_t number) noexcept nogil:
 cdef inline void join_plain(World *world, int64_t number, double born, double now) noexcept nogil:
     cdef Station *station = world.stations + number
     cdef uint32_t jobs = station.jobs
-    note_level(station, now)
+    note_level(world, station, now)
     station.queue[(station.head + jobs) & station.mask] = Job(born, now)
     station.jobs = jobs + 1
     if not jobs:
-        set_key(&world.events, number,
-                key_of(world, number, now + station.scale * draw(world, station.service, True)))
+        set_key(&world.events, number, key_of(world, number, now + station.next_time))
+        station.next_time = station.scale * draw(world, station.service, True)
 
 
 cdef void join(World *world, int64_t number, double born, double now) noexcept nogil:
@@ -99,7 +111,7 @@ cdef void join(World *world, int64_t number, double born, double now) noexcept n
     if station.plain:
         join_plain(world, number, born, now)
         return
-    note_level(station, now)
+    note_level(world, station, now)
     if station.jobs < extra.servers:
         begin_service(world, number, Job(born, now), now)
         schedule_servers(world, number)
@@ -150,7 +162,7 @@ cdef double release(World *world, Visit visit, double now) noexcept nogil:
     cdef Station *station = world.stations + visit.sender
     cdef Extra *extra = world.extras + visit.sender
     extra.freed = extra.freed + 1 if station.departed == now else 1
-    note_departure(world, station, now, visit.wait, visit.job.arrived)
+    note_departure(world, visit.sender, now, visit.wait, visit.job.arrived)
     if extra.phases:
         extra.phases[extra.busy + extra.blocked] = visit.phase
     if queued(station, extra):
@@ -214,16 +226,19 @@ cdef void complete_slowly(World *world, int64_t number, double now) noexcept nog
     elif blocks:
         join(world, target, born, now)
     else:
-        unblock(world, number, now)
         offer(world, target, born, now)
     unblock(world, number, now)
+
+
+cdef inline void move_back(Job *job, double time) noexcept nogil:
+    job.born -= time
+    job.arrived -= time
 
 
 cdef void set_clock_back(World *world, double now) noexcept nogil:
     # Keeps short times exact however long the run: every time held becomes relative to now.
     cdef Station *station
     cdef Extra *extra
-    cdef Job *job
     cdef int64_t number, i
     cdef uint64_t *keys = world.events.keys
     cdef int64_t leaves = world.events.leaves
@@ -233,16 +248,13 @@ cdef void set_clock_back(World *world, double now) noexcept nogil:
         station.departed -= now
         extra.blocked_changed -= now
         for i in range(queued(station, extra)):
-            job = station.queue + ((station.head + i) & station.mask)
-            job[0] = Job(job.born - now, job.arrived - now)
+            move_back(station.queue + ((station.head + i) & station.mask), now)
         for i in range(extra.busy):
             extra.serving[i].end -= now
-            job = &extra.serving[i].job
-            job[0] = Job(job.born - now, job.arrived - now)
+            move_back(&extra.serving[i].job, now)
         i = extra.first_blocked
         while i >= 0:
-            job = &world.held[i].job
-            job[0] = Job(job.born - now, job.arrived - now)
+            move_back(&world.held[i].job, now)
             i = world.held[i].behind
         world.work_left -= 1 + station.jobs // 8
     for i in range(leaves):
@@ -257,10 +269,11 @@ cdef void set_clock_back(World *world, double now) noexcept nogil:
 cdef int64_t run_events(World *world, int64_t completions) noexcept nogil:
     # Runs until so many services have ended or the allowance of work is spent. Returns the former.
     cdef const uint64_t *next_event = world.events.keys + 1
-    cdef uint64_t key, leaf_mask = world.events.leaves - 1
-    cdef int64_t number, target, done = 0
+    cdef uint64_t key, unless_more, leaf_mask = world.events.leaves - 1
+    cdef int64_t number, target, done = 0, last_station = world.station_count - 1
     cdef double now = world.now, born, time
     cdef Station *station
+    cdef Station *likely_next
     cdef Source *source
     cdef Job job
     cdef bint more
@@ -287,14 +300,24 @@ cdef int64_t run_events(World *world, int64_t completions) noexcept nogil:
             if not station.plain:
                 complete_slowly(world, number, now)
                 continue
-            more = station.jobs > 1
-            time = station.scale * draw(world, station.service, more)
+            more, target = station.jobs > 1, station.next_target
+            unless_more = <uint64_t> more - 1  # all ones, or none
+            prefetch(world.stations + max(target, 0))
+            prefetch(station.queue + (station.head & station.mask))
+            prefetch(station.routes)
             set_key(&world.events, number,
-                    key_of(world, number, now + time) | (<uint64_t> more - 1))
-            target = choose(&world.random.scalar, station.routes, station.route_count)
+                    key_of(world, number, now + station.next_time) | unless_more)
+            likely_next = world.stations + min(<int64_t> (next_event[0] & leaf_mask), last_station)
+            prefetch(likely_next)
+            prefetch(&likely_next.routes)
+            time = station.scale * draw(world, station.service, more)
+            station.next_time = from_bits(
+                to_bits(station.next_time) & unless_more | to_bits(time) & ~unless_more
+            )
+            station.next_target = choose(&world.random.scalar, station.routes, station.route_count)
             job = station.queue[station.head & station.mask]
-            station.head += 1
-            note_departure(world, station, now, max(station.departed, job.arrived) - job.arrived,
+            station.head = (station.head + 1) & ~unless_more  # fewer cache lines stay in use
+            note_departure(world, number, now, max(station.departed, job.arrived) - job.arrived,
                            job.arrived)
             born = close_cycle(world, number, job.born, now)
             if target < 0:
@@ -302,4 +325,6 @@ cdef int64_t run_events(World *world, int64_t completions) noexcept nogil:
                 continue
         offer(world, target, born, now)
     world.now = now
+    add_stays(world)
+    count_tallies(world)
     return done

@@ -14,12 +14,17 @@ cdef extern from "event_set.h" nogil:
         uint64_t *keys
         uint64_t leaves
 
+    void prefetch(const void *address)
     uint64_t rounded(const EventSet *events, uint64_t time)
     void set_key(const EventSet *events, uint64_t leaf, uint64_t key)
 
 
 cdef enum:
     RUNNING, OUT_OF_MEMORY, TOO_MANY_JOBS, SUPPLY_FAILED, STANDSTILL
+
+
+cdef enum:
+    PUT_OFF = 128
 
 
 cdef struct Stream:
@@ -46,22 +51,23 @@ cdef struct Visit:
 
 
 cdef struct Station:
-    # What every event reads. A plain station has one server and is never blocked; the head of
-    # its queue is the job in service. At any other, the queue holds the waiting jobs only.
-    Stream *service
-    const Column *routes
+    # What every event reads, in two cache lines; an arrival needs only the first. A plain station
+    # has one server and no part in blocking. The head of its queue is the job in service, and it
+    # draws its next time and target in advance. At any other, the queue holds the waiting jobs.
     Job *queue
-    double *occupancy  # the time spent with 0, 1, ... jobs
+    Stream *service
     double scale
+    double next_time
     double changed
     uint32_t jobs
     uint32_t room  # the lesser of the capacity and the places allocated
     uint32_t head
     uint32_t mask
-    int32_t route_count
     int32_t plain
-    int64_t first_bin
-    uint32_t *bins  # of waiting times, then of response times
+    int32_t next_target
+    const Column *routes
+    int32_t route_count
+    int32_t first_bin
     double departed
     int64_t departures
     double waits
@@ -97,6 +103,11 @@ cdef struct Source:
     int64_t station
 
 
+cdef struct Stay:
+    double *total
+    double time
+
+
 cdef struct Binning:
     int64_t shift
     int64_t last
@@ -123,6 +134,7 @@ cdef struct World:
     double elapsed  # before the clock was last set back to 0
     uint64_t horizon  # the bits of the time at which it is set back
     Binning binning
+    uint32_t *bins  # for each station, those of waiting times, then those of response times
     Binning journey_binning
     int64_t journey_first_bin
     uint32_t *journey_bins
@@ -130,13 +142,33 @@ cdef struct World:
     int64_t finished
     double journeys
     Random random
+    # In a large network each update of a histogram misses the cache. They are put off and made
+    # together, so that the misses overlap.
+    int64_t stay_count
+    int64_t tally_count
+    Stay stays[PUT_OFF]
+    uint32_t tallies[PUT_OFF]  # places in `bins`
 
 
-cdef inline void tally(uint32_t *bins, Binning binning, int64_t first, double time) noexcept nogil:
+cdef inline int64_t bin_of(Binning binning, int64_t first, double time) noexcept nogil:
     # The leading bits of a float grow as its logarithm. Bin 0 counts exact zeros.
     cdef uint64_t bits = to_bits(time)
     cdef int64_t index = <int64_t> (bits >> binning.shift) - first
-    bins[min(max(index, <int64_t> (bits != 0)), binning.last)] += 1
+    return min(max(index, <int64_t> (bits != 0)), binning.last)
+
+
+cdef inline void add_stays(World *world) noexcept nogil:
+    cdef int64_t i
+    for i in range(world.stay_count):
+        world.stays[i].total[0] += world.stays[i].time
+    world.stay_count = 0
+
+
+cdef inline void count_tallies(World *world) noexcept nogil:
+    cdef int64_t i
+    for i in range(world.tally_count):
+        world.bins[world.tallies[i]] += 1
+    world.tally_count = 0
 
 
 cdef inline bint stop(World *world, int status, int64_t culprit) noexcept nogil:
@@ -146,12 +178,17 @@ cdef inline bint stop(World *world, int status, int64_t culprit) noexcept nogil:
     return False
 
 
+cdef inline double *occupancy(const Station *station) noexcept nogil:
+    # The time spent with 0, 1, ... jobs. It lies behind the queue.
+    return <double *> (station.queue + station.mask + 1)
+
+
 cdef inline uint32_t queued(const Station *station, const Extra *extra) noexcept nogil:
     return station.jobs if station.plain else station.jobs - extra.busy - extra.blocked
 
 
 cdef inline bint allocate_places(World *world, int64_t number, uint32_t places) noexcept nogil:
-    # The queue and the occupancy share a block. `places` is a power of two.
+    # `places` is a power of two.
     cdef Station *station = world.stations + number
     cdef Extra *extra = world.extras + number
     cdef uint32_t i, before = station.mask + 1 if station.queue else 0
@@ -162,11 +199,12 @@ cdef inline bint allocate_places(World *world, int64_t number, uint32_t places) 
     if not queue:
         return stop(world, OUT_OF_MEMORY, number)
     if before:
+        add_stays(world)
         for i in range(queued(station, extra)):
             queue[i] = station.queue[(station.head + i) & station.mask]
-        memcpy(queue + places, station.occupancy, (before + 1) * sizeof(double))
+        memcpy(queue + places, occupancy(station), (before + 1) * sizeof(double))
         free(station.queue)
-    station.queue, station.occupancy = queue, <double *> (queue + places)
+    station.queue = queue
     station.head, station.mask, station.room = 0, places - 1, min(places, extra.capacity)
     return True
 

@@ -54,14 +54,22 @@ QCORE_INLINE double uniform(Bits *g) { return (double)(int64_t)(next_bits(g) >> 
 
 /* One column of an alias table (Walker): the first outcome below the threshold, else the second. */
 typedef struct {
-    double threshold;
+    uint64_t threshold; /* out of 2^64 */
     int32_t outcome[2];
 } Column;
 
+QCORE_INLINE uint64_t high_product(uint64_t bits, uint32_t size) {
+#ifdef __SIZEOF_INT128__
+    return (uint64_t)((unsigned __int128)bits * size >> 64);
+#else
+    return ((bits >> 32) * size + ((bits & UINT32_MAX) * size >> 32)) >> 32;
+#endif
+}
+
 QCORE_INLINE int32_t choose(Bits *g, const Column *table, int64_t size) {
-    double x = uniform(g) * (double)size;
-    int64_t column = (int64_t)x;
-    return table[column].outcome[x - (double)column >= table[column].threshold];
+    uint64_t bits = next_bits(g);
+    const Column *column = table + high_product(bits, (uint32_t)size);
+    return column->outcome[bits * (uint64_t)size >= column->threshold];
 }
 
 /* The ziggurat of Marsaglia and Tsang: 256 layers of equal area under exp(-x). */

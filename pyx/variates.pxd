@@ -14,7 +14,7 @@ cdef extern from "variates.h" nogil:
         Bits scalar
 
     ctypedef struct Column:
-        double threshold
+        uint64_t threshold
         int32_t outcome[2]
 
     ctypedef struct Law:

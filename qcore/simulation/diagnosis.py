@@ -46,8 +46,8 @@ def backlogged(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> ND
     for number in np.flatnonzero(growing)[::-1]:
         load = estimates.offered[number] / max(estimates.departures[number], 1)
         raise UnstableError(
-            f"station {plan.names[number]!r} is unstable: its queue grew without bound throughout "
-            f"the run, at a load of about {load:.4g}; give it a capacity, or more or faster servers",
+            f"station {plan.names[number]!r} is unstable: its queue grew without bound, at a "
+            f"load of about {load:.4g}; give it a capacity, or more or faster servers",
             plan.names[number],
         )
     return suspects
@@ -76,9 +76,9 @@ def _trace_notes(plan: Plan, estimates: Estimates) -> list[str]:
         if isinstance(process, Trace):
             time = estimates.time / process.mean
             used = time if key == "arrivals" else estimates.departures[number[station]]
-            if used > 2 * len(process):
+            if (cycles := used / len(process)) > 2:
                 notes.append(
-                    f"station {station!r}, {key}: the trace was replayed {used / len(process):,.0f} "
+                    f"station {station!r}, {key}: the trace was replayed {cycles:,.0f} "
                     "times; the intervals hold for this trace, not for the traffic it came from"
                 )
     return notes

@@ -27,7 +27,8 @@ class Binning(NamedTuple):
     def around(cls, means: Array) -> "Binning":
         _, bits, below, above = next(row for row in _LAYOUTS if len(means) <= row[0])
         firsts = ((means.view(np.int64) >> 52) - below) << bits
-        return cls(52 - bits, (below + above) << bits, firsts)
+        # Eight more keep the stations' busiest bins out of the same few sets of the cache.
+        return cls(52 - bits, ((below + above) << bits) + 8, firsts)
 
     def quantile(self, which: int, counts: Any, p: float, *, whole: bool) -> float:
         """The p-quantile of histogram ``which``; ``whole`` says that the times are integers."""
@@ -46,10 +47,8 @@ class Binning(NamedTuple):
             low = 0.0
         beyond, after = total - passed[index - 1], total - passed[index]
         left = min(total - p * total, beyond)
-        if after:  # tails are nearer exponential than straight
-            share = math.log(beyond / left) / math.log(beyond / after)
-        else:
-            share = 1 - left / beyond
+        # Within a bin, a tail is nearer exponential than straight.
+        share = math.log(beyond / left) / math.log(beyond / after) if after else 1 - left / beyond
         if not whole:
             return low + share * (high - low)
         first, last = max(math.ceil(low), 1), math.ceil(high) - 1

@@ -91,7 +91,7 @@ class Plan:
             meets_blocking = blocking and not blocking.isdisjoint([i, *graph.successors[i]])
             plain = servers == 1 and not graph.slotted and not meets_blocking
             # Several servers each keep their own phase (1); infinitely many start afresh (-1).
-            chains = servers > 1 and has_memory(station.service)
+            chains = servers > 1 and has_memory(type(station.service))
             rows.append(
                 (
                     stream,
@@ -123,7 +123,10 @@ class Plan:
 
         for i in self.order:
             add(graph.routes[i], graph.leaving[i])
-            add(graph.overflow[i], graph.dropped[i] if graph.overflow[i] else 0)
+            if graph.overflow[i]:
+                add(graph.overflow[i], graph.dropped[i])
+            else:
+                sizes.append(0)
         recipes = streams.recipes
         self.weights = _joined(shares, (recipe.weights for recipe in recipes), float)
         self.outcomes = _joined(targets, (recipe.outcomes for recipe in recipes), np.int32)

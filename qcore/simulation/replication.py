@@ -160,7 +160,7 @@ def replicate(plan: Plan, task: Task, tick: Tick | None = None) -> Outcome:
     return Outcome(
         stations,
         network,
-        *run.world.occupancy(),
+        *run.world.level_times(),
         run.world.bins,
         run.world.journey_bins,
         settled,

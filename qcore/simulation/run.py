@@ -129,7 +129,7 @@ def _for_completions(graph: Graph, runner: Runner, seed: int, completions: int) 
 def _burstiness(process: Process | None) -> float:
     if process is None or isinstance(process, Sampler):
         return 0.0
-    return process.index_of_dispersion() if has_memory(process) else process.scv
+    return process.index_of_dispersion() if has_memory(type(process)) else process.scv
 
 
 def _pilot_length(graph: Graph) -> int:

@@ -1,9 +1,10 @@
 """Turns the processes of a model into the streams of variates that the kernel draws from."""
 
+import functools
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from qcore.errors import ModelError, UnsupportedError
 from qcore.network.station import fault
 from qcore.processes import Process
 from qcore.processes.banded import Banded, sparse_matrices
+from qcore.processes.markovian import MatrixProcess
 from qcore.processes.sampling import Kind, Recipe, chain_recipe, check_pace, stay_scale
 from qcore.processes.slotted import SlottedProcess
 
@@ -19,12 +21,10 @@ _PILOT_DRAWS = 1_000
 _MOST_TICKS = 10**6
 
 
-class Use(NamedTuple):
-    """A station's times are ``scale`` times the values of a stream."""
-
-    stream: int
-    scale: float
-    mean: float
+# The fields of a recipe, and the factor that turns its variates into the law's.
+Shape = tuple[tuple[Any, ...], float]
+# A stream, the factor that turns its variates into a station's times, and their mean.
+Use = tuple[int, float, float]
 
 
 class Supply(NamedTuple):
@@ -52,40 +52,50 @@ def common_tick(values: Iterable[float]) -> float | None:
     return least / parts
 
 
-def has_memory(process: Process) -> bool:
-    """Whether the process is a chain whose phase lasts from one time to the next."""
-    return isinstance(process, processes.MAP | processes.BMAP | SlottedProcess) and not isinstance(
-        process, processes.PhaseType | processes.Geometric
-    )
+@functools.cache
+def has_memory(kind: type) -> bool:
+    """Whether processes of this type are chains whose phase lasts from one time to the next."""
+    chain = issubclass(kind, processes.MAP | processes.BMAP | SlottedProcess)
+    return chain and not issubclass(kind, processes.PhaseType | processes.Geometric)
 
 
-def _scaled_law(process: Process) -> tuple[Kind, tuple[float, ...], float] | None:
-    """The kind, parameters and scale of a law that has a direct method without tables."""
-    match process:
-        case processes.Erlang():
-            return Kind.SERIES, (1, process.shape, 1), process.scale
-        case processes.Deterministic():
-            return Kind.CONSTANT, (), process.value
-        case processes.Geometric():
-            return Kind.GEOMETRIC, (float(stay_scale(process.rate)),), 1
-        case processes.Uniform():
-            return Kind.UNIFORM, (process.low, process.high - process.low), 1
-        case processes.Gamma():
-            return Kind.GAMMA, (process.shape,), process.scale
-        case processes.Lognormal():
-            return Kind.LOGNORMAL, (process.sigma,), math.exp(process.mu)
-        case processes.Weibull():
-            return Kind.WEIBULL, (1 / process.shape,), process.scale
-        case processes.Pareto():
-            return Kind.PARETO, (1 / process.shape,), process.scale
-        case processes.Normal():
-            return Kind.CUT_NORMAL, (process.mu / process.sigma,), process.sigma
-    return None
+def _relative_means(process: Any) -> list[float]:
+    """The phases' means over the law's, rounded so that laws of one shape share a stream."""
+    means = [1 / (rate * process.mean) for rate in process.rates.tolist()]
+    return [513 * mean - (513 * mean - mean) for mean in means]  # drops the last nine bits
 
 
-def _relative(times: Iterable[float], mean: float) -> list[float]:
-    """Times over the mean, without the last bits, so that laws of one shape share a stream."""
-    return [(x := time / mean * 513) - (x - time / mean) for time in times]
+def _series(process: processes.HypoExponential) -> Shape:
+    groups: dict[float, int] = {}
+    for mean in _relative_means(process):
+        groups[mean] = groups.get(mean, 0) + 1
+    pairs = [x for mean, phases in groups.items() for x in (phases, mean)]
+    return (Kind.SERIES, (len(groups), *pairs)), process.mean
+
+
+def _mixture(process: processes.HyperExponential) -> Shape:
+    means, weights = tuple(_relative_means(process)), tuple(process.alpha.tolist())
+    return (Kind.MIXTURE, means, weights, range(len(means)), (len(means),)), process.mean
+
+
+_DIRECT: dict[type, Callable[[Any], Shape]] = {
+    processes.Erlang: lambda law: ((Kind.SERIES, (1, law.shape, 1)), law.scale),
+    processes.HypoExponential: _series,
+    processes.HyperExponential: _mixture,
+    processes.Deterministic: lambda law: ((Kind.CONSTANT,), law.value),
+    processes.Geometric: lambda law: ((Kind.GEOMETRIC, (float(stay_scale(law.rate)),)), 1),
+    processes.Uniform: lambda law: ((Kind.UNIFORM, (law.low, law.high - law.low)), 1),
+    processes.Gamma: lambda law: ((Kind.GAMMA, (law.shape,)), law.scale),
+    processes.Lognormal: lambda law: ((Kind.LOGNORMAL, (law.sigma,)), math.exp(law.mu)),
+    processes.Weibull: lambda law: ((Kind.WEIBULL, (1 / law.shape,)), law.scale),
+    processes.Pareto: lambda law: ((Kind.PARETO, (1 / law.shape,)), law.scale),
+    processes.Normal: lambda law: ((Kind.CUT_NORMAL, (law.mu / law.sigma,)), law.sigma),
+}
+
+
+@functools.cache
+def _direct_method(kind: type) -> Callable[[Any], Shape] | None:
+    return next((_DIRECT[base] for base in kind.__mro__ if base in _DIRECT), None)
 
 
 def _chain(process: Process) -> Recipe:
@@ -125,7 +135,7 @@ class Streams:
         use = self._known.get(identity)
         if use is None:
             try:
-                stream, scale, mean = self._stream(process, Supply(process, station, key))
+                stream, scale, mean = self._stream(process, station, key)
             except ModelError as error:
                 raise fault(station, key, error) from error.__cause__
             except UnsupportedError as error:
@@ -134,42 +144,33 @@ class Streams:
                 scale, mean = scale / self.tick, mean / self.tick
                 if self.recipes[stream].kind is Kind.CONSTANT:
                     scale = mean = float(round(scale))
-            use = Use(stream, scale, mean)
-            if type(process) is not processes.Trace and not has_memory(process):
+            use = stream, scale, mean
+            if type(process) is not processes.Trace and not has_memory(type(process)):
                 self._known[identity] = use
-        self.users[use.stream] += 1
+        self.users[use[0]] += 1
         return use
 
-    def _add(self, recipe: Recipe, shape: Hashable = None) -> int:
-        if shape not in self._shared or shape is None:
-            self._shared[shape] = len(self.recipes)
-            self.recipes.append(recipe)
-            self.users.append(0)
-        return self._shared[shape]
+    def _add(self, recipe: Recipe) -> int:
+        self.recipes.append(recipe)
+        self.users.append(0)
+        return len(self.recipes) - 1
 
-    def _stream(self, process: Process, supply: Supply) -> tuple[int, float, float]:
+    def _stream(self, process: Process, station: str, key: str) -> Use:
+        if method := _direct_method(type(process)):
+            fields, scale = method(process)
+            stream = self._shared.get(fields)
+            if stream is None:
+                stream = self._shared[fields] = self._add(Recipe(*fields))
+            return stream, scale, process.mean
+        supply = Supply(process, station, key)
         if isinstance(process, processes.Sampler):
             return self._supplied(Kind.SUPPLIED, supply), 1, self._pilot_mean(process)
         mean = process.mean
         if isinstance(process, processes.Trace):
             return self._supplied(Kind.REPLAY, supply), 1, mean
-        if law := _scaled_law(process):
-            return self._add(Recipe(*law[:2]), law[:2]), law[2], mean
-        if isinstance(process, processes.HyperExponential):
-            means = _relative([1 / rate for rate in process.rates.tolist()], mean)
-            weights = process.alpha.tolist()
-            kept = [branch for branch, weight in enumerate(weights) if weight > 0]
-            recipe = Recipe(Kind.MIXTURE, means, [weights[i] for i in kept], kept, [len(kept)])
-            return self._add(recipe, (Kind.MIXTURE, *means, *weights)), mean, mean
-        if isinstance(process, processes.HypoExponential):
-            groups: dict[float, int] = {}
-            for stay in _relative([1 / rate for rate in process.rates.tolist()], mean):
-                groups[stay] = groups.get(stay, 0) + 1
-            shape = (len(groups), *(x for stay, size in groups.items() for x in (size, stay)))
-            return self._add(Recipe(Kind.SERIES, shape), (Kind.SERIES, shape)), mean, mean
-        if isinstance(process, processes.BMAP) and supply.key == "service":
+        if isinstance(process, processes.BMAP) and key == "service":
             raise UnsupportedError("a batch process can bring arrivals, but cannot serve")
-        if not isinstance(process, processes.MAP | processes.MEP) and not has_memory(process):
+        if not isinstance(process, MatrixProcess) and not has_memory(type(process)):
             raise UnsupportedError(f"the simulator cannot sample a {type(process).__name__}")
         if id(process) not in self._chains:
             self._chains[id(process)] = _chain(process)
@@ -188,7 +189,8 @@ class Streams:
         fill(rng, draws)
         if not compiled:
             self.notes.append(
-                f"Numba cannot compile the sampler {sampler._name}, so it runs in Python and is slow"
+                f"Numba cannot compile the sampler {sampler._name}, so it runs in Python, "
+                "which is slow"
             )
         if rng.bit_generator.state == before and draws.min() < draws.max():
             self.notes.append(
