@@ -1,0 +1,74 @@
+/* Weights on the numbers of jobs, kept only where they matter, and their convolution. */
+#ifndef QCORE_PRODUCT_FORM_H
+#define QCORE_PRODUCT_FORM_H
+
+#include <math.h>
+#include <stddef.h>
+#include <string.h>
+
+#include "simd.h"
+
+/* at[n - low] is the weight of n jobs, for low <= n < high. `memory` is what to free. */
+typedef struct {
+    ptrdiff_t low, high;
+    double *at, *memory;
+} qc_weights;
+
+static inline void qc_weights_free(qc_weights *w) {
+    free(w->memory);
+    w->memory = NULL;
+}
+
+/* Zeros on a range that is never empty. Returns 0 if there is no memory. */
+static inline int qc_weights_new(qc_weights *w, ptrdiff_t low, ptrdiff_t high) {
+    free(w->memory);
+    w->low = low;
+    w->high = high > low ? high : low + 1;
+    w->at = w->memory = (double *)calloc((size_t)(w->high - low), sizeof(double));
+    return w->memory != NULL;
+}
+
+/* Scales the largest weight to 1, and drops those at the ends that are below `cutoff`. */
+static QCORE_CLONES void qc_weights_trim(qc_weights *w, double cutoff) {
+    ptrdiff_t count = w->high - w->low;
+    double largest = 1e-300, *at = w->at;
+#pragma omp simd reduction(max : largest)
+    for (ptrdiff_t n = 0; n < count; n++) largest = at[n] > largest ? at[n] : largest;
+    double factor = 1 / largest;
+    for (ptrdiff_t n = 0; n < count; n++) at[n] *= factor;
+    while (w->high - w->low > 1 && w->at[w->high - w->low - 1] < cutoff) w->high--;
+    while (w->high - w->low > 1 && w->at[0] < cutoff) w->at++, w->low++;
+}
+
+/* y(n) += sum over k of f(k) x(n - sign k): a convolution for sign 1, a correlation for -1. */
+static QCORE_CLONES void qc_weights_combine(const qc_weights *f, const qc_weights *x, int sign,
+                                            qc_weights *y) {
+    enum { RUN = 32 };
+    for (ptrdiff_t first = y->low; first < y->high; first += RUN) {
+        double sums[RUN] = {0};
+        /* The shifts that meet x somewhere in this run, and those that do so everywhere in it. */
+        ptrdiff_t least = first - x->high + 1, most = first + RUN - 1 - x->low;
+        ptrdiff_t from = sign > 0 ? f->low : 1 - f->high, to = sign > 0 ? f->high - 1 : -f->low;
+        ptrdiff_t count = y->high - first < RUN ? y->high - first : RUN;
+        double *target = y->at + (first - y->low);
+        from = from > least ? from : least;
+        to = to < most ? to : most;
+        for (ptrdiff_t shift = from; shift <= to; shift++) {
+            double factor = f->at[sign * shift - f->low];
+            ptrdiff_t start = first - shift - x->low, end = x->high - x->low - start;
+            if (start >= 0 && end >= RUN) {
+                const double *source = x->at + start;
+#pragma omp simd
+                for (int j = 0; j < RUN; j++) sums[j] += factor * source[j];
+            } else {
+                end = end < count ? end : count;
+#pragma omp simd
+                for (ptrdiff_t j = start < 0 ? -start : 0; j < end; j++)
+                    target[j] += factor * x->at[start + j];
+            }
+        }
+        for (ptrdiff_t j = 0; j < count; j++) target[j] += sums[j];
+    }
+}
+
+#endif
