@@ -13,7 +13,7 @@ from qcore.processes import matrices
 from qcore.processes.base import Process
 from qcore.processes.correlated import CountedProcess, count_terms
 from qcore.processes.markovian import MAP, MEP, MatrixProcess
-from qcore.processes.walk import walk
+from qcore.processes.sampling import check_pace, sample_chain
 
 MAX_BATCH = 10_000
 MAX_BATCH_ENTRIES = 2 * matrices.MAX_PHASES**2
@@ -157,7 +157,9 @@ class BMAP(CountedProcess):
             raise UnsupportedError("a process with negative rates has no chain to sample from")
         start = int(rng.choice(self._after_job.size, p=self._after_job.ravel()))
         waiting, phase = divmod(start, self.phases)
-        rest = walk(self.D, phase, max(size - waiting, 0), rng, slotted=False)
+        first = np.eye(1, self.phases, phase)[0]
+        check_pace(-self.phase_distribution @ np.diag(self.D[0]) / self.rate)
+        rest = sample_chain(list(self.D), first, max(size - waiting, 0), rng, slotted=False)
         return np.concatenate([np.zeros(min(waiting, size)), rest])
 
     def _with_mean(self, mean: float) -> Process:

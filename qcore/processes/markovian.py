@@ -12,7 +12,7 @@ from qcore.errors import ModelError, UnsupportedError
 from qcore.processes import matrices
 from qcore.processes.base import Process
 from qcore.processes.correlated import CountedProcess, count_terms
-from qcore.processes.sampling import sample_map
+from qcore.processes.sampling import check_pace, sample_map
 
 
 class MatrixProcess(CountedProcess):
@@ -138,6 +138,7 @@ class MAP(MatrixProcess):
         return result
 
     def _sample(self, size: int, rng: np.random.Generator) -> Array:
+        check_pace(-self.phase_distribution @ np.diag(self.D0) / self.rate)
         return sample_map(self.D0, self.D1, self.alpha, size, rng)
 
 

@@ -13,7 +13,7 @@ from qcore.errors import ModelError, UnsupportedError
 from qcore.processes import matrices
 from qcore.processes.base import Process, _like, mean_of, whole_lags
 from qcore.processes.correlated import CorrelatedProcess
-from qcore.processes.walk import walk
+from qcore.processes.sampling import check_pace, sample_chain
 
 MAX_MEAN_SLOTS = 1e12
 
@@ -133,8 +133,8 @@ class SlottedProcess(CorrelatedProcess):
         return 1 - self.rate + 2 * twice / (self.rate * time)
 
     def _sample(self, size: int, rng: np.random.Generator) -> Array:
-        phase = int(rng.choice(self.phases, p=self._after_event))
-        return walk(np.array([self.P0, self.P1]), phase, size, rng, slotted=True)
+        check_pace(self.phase_distribution @ (1 - np.diag(self.P0)) / self.rate)
+        return sample_chain((self.P0, self.P1), self._after_event, size, rng, slotted=True)
 
     def _with_mean(self, mean: float) -> Process:
         raise UnsupportedError("slots have a fixed length; only an MMBP's rate can be changed")

@@ -14,8 +14,7 @@ from qcore._checks import Array
 from qcore._kernels import dense
 from qcore._kernels import mg1 as kernel
 from qcore.errors import ModelError, UnstableError, UnsupportedError
-from qcore.qbd import blocks as reading
-from qcore.qbd.blocks import Named, Part
+from qcore.qbd.blocks import Reader, product, single_levels
 from qcore.qbd.passage import MG1_METHODS, first_passage
 
 MAX_ENTRIES = 50_000_000
@@ -148,54 +147,42 @@ def solve_mg1(
     >>> chain.level(1).round(12), round(chain.mean_level, 6)
     (array([0.2]), 1.2)
     """
-    row_sum = reading.row_sum_of(time)
+    reader = Reader(time)
     check.choice(method, "method", MG1_METHODS)
-    fall, stay = reading.read_block(down, "down"), reading.read_block(local, "local")
-    order = len(check.square_matrix(stay.block, "local"))
-    check.square_matrix(fall.block, "down", order=order)
-    first_stay = Named("local + down", stay.block + fall.block)
-    if boundary_local is not None:
-        first_stay = reading.read_block(boundary_local, "boundary_local")
-    first_order = len(check.square_matrix(first_stay.block, first_stay.name))
-    first_fall = (
-        fall if boundary_down is None else reading.read_block(boundary_down, "boundary_down")
-    )
-    rises, rise = _read_rises(up, "up", (order, order))
-    given = (up, "up") if boundary_up is None else (boundary_up, "boundary_up")
-    first_rises, first_rise = _read_rises(*given, (first_order, order))
-    body = Part(1, fall, stay, rise)
-    reading.explain_fault([body], row_sum, endless=True)
-    if boundary_local is None:
-        # At a light load, the diagonal of local + down is mostly rounding.
-        np.fill_diagonal(first_stay.block, 0)
-        stays = row_sum - first_stay.block.sum(axis=1) - rise.block.sum(axis=1)
-        np.fill_diagonal(first_stay.block, stays)
-    parts = [Part(1, None, first_stay, first_rise), Part(1, first_fall, stay, rise), body]
-    reading.explain_fault(parts, row_sum, endless=True)
+    rises = first_rises = _read_rises(reader, up, "up")
+    fall, stay, rise = body = reader.body(down, local, rises.sum(axis=0))
+    if boundary_up is not None:
+        first_rises = _read_rises(reader, boundary_up, "boundary_up")
+    summed = None if boundary_up is None else first_rises.sum(axis=0)
+    falls, stays, starts = reader.edge("boundary", (boundary_down, boundary_local, summed), body)
+    if len(stays) > 1:
+        raise ModelError(f"boundary_local must be one block, for level 0, not {len(stays)}")
+    reader.check_head(single_levels([None, *falls], [*stays, stay], [*starts, rise]), body)
 
-    stack = empty_stack([first_order, order, order], max(len(rises), len(first_rises)))
-    stack[0, 1, :first_order, :first_order] = first_stay.block
-    stack[0, 2 : 2 + len(first_rises), :first_order, :order] = first_rises
-    stack[1, 0, :order, :first_order] = first_fall.block
-    stack[2, 0, :order, :order] = fall.block
-    stack[1:, 1, :order, :order] = stay.block
+    first, order = len(stays[0]), len(stay)
+    stack = empty_stack([first, order, order], max(len(rises), len(first_rises)))
+    stack[0, 1, :first, :first] = stays[0]
+    stack[0, 2 : 2 + len(first_rises), :first, :order] = first_rises
+    stack[1, 0, :order, :first] = falls[0]
+    stack[2, 0, :order, :order] = fall
+    stack[1:, 1, :order, :order] = stay
     stack[1:, 2 : 2 + len(rises), :order, :order] = rises
-    return solve_endless(stack, [first_order, order, order], method)
+    return solve_endless(stack, [first, order, order], method)
 
 
-def _read_rises(value: Any, name: str, shape: tuple[int, int]) -> tuple[Array, Named]:
-    """The blocks that lead up, stacked, and their sum."""
-    if reading.is_block_list(value):
-        check.count(
-            len(value), f"the number of blocks in {name}", most=MAX_ENTRIES // math.prod(shape)
-        )
-    listed = reading.read_blocks(value, name)
-    for label, block in listed:
-        if block.shape != shape:
-            raise ModelError(f"{label} has shape {block.shape}, but must have shape {shape}")
-        check.reject_entries(~(block >= 0), block, label, "be a number, and not negative")
-    stacked = np.array([block for _, block in listed])
-    return stacked, Named(name, stacked.sum(axis=0))
+def _read_rises(reader: Reader, value: Any, name: str) -> Array:
+    """The blocks that lead up, stacked."""
+    listed = reader.blocks(value, name)
+    if not listed or not listed[0].size:
+        raise ModelError(f"{name} is empty")
+    check.count(len(listed) * listed[0].size, f"the number of entries in {name}", most=MAX_ENTRIES)
+    for k, block in enumerate(listed):
+        if block.shape != listed[0].shape:
+            raise ModelError(f"{name}[{k}] has shape {block.shape}, unlike {name}[0]")
+    stacked = np.array(listed)
+    bad = ~((stacked >= 0) & (stacked < np.inf))
+    check.reject_entries(bad, stacked, name, "be finite, and not negative")
+    return stacked
 
 
 def empty_stack(orders: Sequence[int], reach: int) -> Array:
@@ -255,8 +242,8 @@ def solve_endless(stack: Array, orders: Sequence[int], method: str = "auto") -> 
         raise UnsupportedError(
             "the chain has no single steady state that includes its lowest level"
         )
-    rates = reading.product(sums[1:].reshape(-1, order), sojourn).reshape(reach, order, order)
-    pending = reading.product(rows[len(stack) :, :order], sojourn)
+    rates = product(sums[1:].reshape(-1, order), sojourn).reshape(reach, order, order)
+    pending = product(rows[len(stack) :, :order], sojourn)
     totals = dense.inverse(np.eye(order) - rates.sum(axis=0))
     near = rows[: len(stack)].sum()
     if totals is None or not (total := near + (pending.sum(axis=0) @ totals).sum()) > near / 2:

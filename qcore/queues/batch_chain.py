@@ -53,7 +53,7 @@ def _blocks(arrivals: BMAP, states: ServerStates, orders: list[int]) -> Array:
         blocks[1, :order, :order] = kronecker_sum(D[0], states.silent(busy))
         # Jobs start one after another, until the batch or the idle servers run out.
         started = np.eye(states.sizes[busy])
-        starting = min(c - busy, len(D) - 1) if states.service.phases > 1 else 0
+        starting = min(c - busy, len(D) - 1) if states.sizes[-1] > 1 else 0
         for k in range(1, starting + 1):
             started = started @ states.start(n + k - 1)
             blocks[1 + k, :order, : orders[n + k]] = _kron(D[k], started)
@@ -232,7 +232,7 @@ class BatchChain:
         return totals
 
     def _until_loss(self, rewards: list[Array]) -> list[Array]:
-        """The same before a job is refused. Rare losses keep their digits: nothing is subtracted."""
+        """The same before a job is refused. Nothing is subtracted, as losses may be very rare."""
         top = len(rewards) - 1
         # The columns: the phase on first reaching the level below, a loss before, the reward.
         passages = [np.empty(0)] * (top + 1)

@@ -166,14 +166,14 @@ def test_chain_that_does_not_return_is_unstable(rate):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"up": [[[0.5]], [[-0.1]]]}, r"up\[1\]\[0, 0\] is -0.1"),
-        ({"up": [[[0.3]], [[np.nan]]]}, r"up\[1\]"),
+        ({"up": [[[0.5]], [[-0.1]]]}, r"up\[1, 0, 0\] is -0.1"),
+        ({"up": [[[0.3]], [[np.nan]]]}, "is nan"),
         ({"up": [[[0.3]], [[0.1, 0]]]}, r"up\[1\] has shape"),
         ({"up": [[[0.3]], [[0.2]]]}, "sums to 0.1"),
-        ({"up": []}, "at least 1"),
-        ({"down": np.ones((2, 2))}, "down must be 1 × 1"),
+        ({"up": []}, "empty"),
+        ({"down": np.ones((2, 2))}, "down has shape"),
         ({"local": "x"}, "local"),
-        ({"boundary_local": -np.eye(2)}, "must have shape"),
+        ({"boundary_local": -np.eye(2)}, "has shape"),
         ({"method": "newtn"}, "did you mean 'newton'"),
     ],
 )

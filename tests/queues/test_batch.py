@@ -127,3 +127,32 @@ def test_a_law_that_is_not_markovian_is_fitted_with_a_warning():
     queue = pickle.loads(pickle.dumps(qc.solve_queue(PAIRS, qc.Lognormal(mean=1, scv=2))))
     assert queue.warnings[0].startswith("service:")
     assert queue.mean_wait == pytest.approx(1.9)
+
+
+def test_a_capacity_that_is_never_reached_costs_nothing():
+    queue = qc.solve_queue(PAIRS, qc.Exponential(rate=1), 10**9)
+    assert (queue.loss_probability, queue.mean_jobs) == (0, pytest.approx(1.2))
+    with pytest.raises(qc.UnsupportedError, match="limit"):
+        qc.solve_queue(PAIRS, qc.Exponential(rate=0.1), 10**9)
+
+
+@pytest.mark.parametrize("service", SERVICES[:2])
+def test_infinitely_many_servers_are_like_enough_of_them(service):
+    arrivals = random_bmap(2, reach=2, rate=0.5)
+    delay, enough = (qc.solve_queue(arrivals, service, servers=c) for c in ("infinite", 22))
+    assert (delay.utilization, delay.wait_quantile(0.99)) == (0, 0)
+    assert_allclose(
+        [delay.mean_jobs, delay.var_jobs, delay.departure_scv, *delay.jobs_distribution[:6]],
+        [enough.mean_jobs, enough.var_jobs, enough.departure_scv, *enough.jobs_distribution[:6]],
+        rtol=1e-7,
+    )
+
+
+def test_many_servers_with_many_phases_are_approximated_with_a_warning(monkeypatch):
+    arrivals, service = PAIRS.scaled(rate=8.5), qc.Erlang(3, mean=1)
+    exact = qc.solve_queue(arrivals, service, 30, 10)
+    monkeypatch.setattr("qcore.queues.batch.MAX_EXACT_WORK", 1e7)
+    near = qc.solve_queue(arrivals, service, 30, 10)
+    assert not exact.warnings
+    assert "approximated" in near.warnings[0]
+    assert near.mean_wait == pytest.approx(exact.mean_wait, rel=0.02)

@@ -1,6 +1,7 @@
 """Models of the stream that leaves a solved queue. Each can feed another queue."""
 
 from qcore.queues.departures.coupling import CouplingWait, coupling_wait
+from qcore.queues.departures.decay import decay_eigenvalue, decay_rate, truncation_level
 from qcore.queues.departures.matched import exponential_autocovariance, moment_matched, moments
 from qcore.queues.departures.truncations import condensed, exact, losses, renewal, truncated
 
@@ -8,6 +9,8 @@ __all__ = [
     "CouplingWait",
     "condensed",
     "coupling_wait",
+    "decay_eigenvalue",
+    "decay_rate",
     "exact",
     "exponential_autocovariance",
     "losses",
@@ -15,4 +18,5 @@ __all__ = [
     "moments",
     "renewal",
     "truncated",
+    "truncation_level",
 ]
