@@ -33,8 +33,8 @@ def detect_resolution(values: Array) -> float | None:
 
 def _common_step(distinct: Array) -> float | None:
     steps = np.diff(distinct[:1000], prepend=0.0)
-    least = float(steps[steps > _SLACK / 2 * distinct[0]].min())
-    if not least > 1e-12 * distinct[-1]:
+    least = float(steps[steps >= _SLACK / 2 * distinct[0]].min())
+    if not 1e-100 < 1e-12 * distinct[-1] < least < 1e100:
         return None
     for parts in (1, 2, 3, 4, 5):
         tick = least / parts

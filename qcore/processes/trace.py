@@ -49,13 +49,28 @@ class Trace(Process):
         notes: Iterable[str] = (),
         path: Path | None = None,
     ) -> None:
-        self.values = check.frozen(check.vector(values, "the trace"))
+        self._set(check.vector(values, "the trace"), resolution, notes, path)
+
+    @classmethod
+    def _owning(
+        cls, values: Array, resolution: float | None, notes: Iterable[str], path: Path | None
+    ) -> Self:
+        """A trace on a finite float64 vector that nothing else holds, without copying it."""
+        trace = cls.__new__(cls)
+        trace._set(np.ascontiguousarray(values), resolution, notes, path)
+        return trace
+
+    def _set(
+        self, values: Array, resolution: float | None, notes: Iterable[str], path: Path | None
+    ) -> None:
+        self.values = check.frozen(values)
         if self.values.min() < 0:
             check.reject_entries(self.values < 0, self.values, "the trace", "not be negative")
-        if not self.values.any():
-            raise ModelError("every value of the trace is 0")
         with np.errstate(over="ignore"):
-            self.mean = mean_of(None, float(self.values.mean()))[0]
+            mean = float(self.values.mean())
+        if not mean and not self.values.any():
+            raise ModelError("every value of the trace is 0")
+        self.mean = mean_of(None, mean)[0]
         self.resolution = None if resolution is None else check.positive(resolution, "resolution")
         self.notes = tuple(notes)
         self.path = path

@@ -16,7 +16,9 @@ UNIT = r"[nuμm]?s|[mu]?secs?|(?:milli|micro|nano)?seconds?|min|h|[kmg]?i?b|byte
 
 _MISSING = {word.lower() for word in MISSING}
 _COLOUR = re.compile(r"\x1b\[[\d;]*m")
-_NUMBER = re.compile(rf"([-+]?(?:\d[\d.,' ]*?|[.,]\d+)(?:e[-+]?\d+)?) ?({UNIT})?", re.I | re.A)
+_NUMBER = re.compile(
+    rf"([-+]?(?:\d[\d.,' ]*?(?<!,)|[.,]\d+)(?:e[-+]?\d+)?) ?({UNIT})?", re.I | re.A
+)
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}' ]\d{{3}})+(?:[{other}]\d*)?")
     for mark, other in (",.", ".,")
@@ -62,6 +64,8 @@ def usual_form(cells: Sequence[str]) -> str:
 
 def _plain(digits: str, decimal: str) -> str | None:
     """A number as Python writes it, or None if it is not one with this decimal mark."""
+    if digits.replace(decimal, "", 1).isdigit():
+        return digits.replace(decimal, ".")
     grouping = "," if decimal == "." else "."
     if _GROUPED[grouping].fullmatch(digits):
         digits = re.sub(f"[{grouping}' ]", "", digits)

@@ -28,7 +28,7 @@ class Column:
     number: int
     name: str
     form: str
-    """ "number", "date", "clock" (a time of day) or "text"."""
+    """One of "number", "date", "clock" (a time of day) and "text"."""
     head: Values
     places: int = 0
     example: str = ""

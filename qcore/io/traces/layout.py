@@ -14,12 +14,12 @@ Row = list[str]
 _VALUES = ("number", "date", "clock")
 _UNITS = re.compile(rf"[(\[].*[)\]]|{UNIT}|units?|utc|-|", re.I)
 _SPACED = re.compile(r'"[^"]*"|[^ \t]+')
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+_FAILED_VALUE = re.compile(r"#(N/A|[A-Z/0]+[!?])|[-+]?(?i:inf(inity)?)$")
 _ROWS = 200
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip().startswith(COMMENT) and not _SPREADSHEET_ERROR.match(line)
+    return line.lstrip().startswith(COMMENT) and not _FAILED_VALUE.match(line)
 
 
 def records(lines: Sequence[str], delimiter: str | None) -> Iterator[tuple[int, Row]]:
@@ -82,21 +82,23 @@ def find_delimiter(lines: Sequence[str]) -> str | None:
 
 def _are_pairs(whole: Sequence[str], body: Sequence[str]) -> bool:
     """Whether lines such as 12,5 or 12 500 are several fields, though each reads as one value."""
-    for mark in ", ":
-        parts = [line.strip().split(mark) for line in whole]
-        if any(len(part) == 1 or '"' in part[0] for part in parts):
+    above = body[: body.index(whole[0])][-1:]
+    dated = form_of(clean(whole[0])) != "number"
+    for mark in "," if dated else ", ":
+        parts = [line.strip().split(mark) for line in whole if '"' not in line]
+        split = [part for part in parts if len(part) > 1]
+        if 2 * len(split) <= len(whole):
             continue
-        if any(form_of(clean(field)) != "number" for part in parts for field in part[1:]):
-            continue
-        above = body[: body.index(whole[0])]
-        names = [len(row) for _, row in records(above[-1:], mark)]
-        if names == [len(parts[0])] and (mark == "," or form_of(clean(whole[0])) == "number"):
+        names = [len(row) for _, row in records(above, mark)]
+        if names == [len(split[0])] or any(line.endswith(",") for line in body[1:]):
             return True
-        if any(form_of(clean(part[0])) != "number" for part in parts):
+        if dated:  # milliseconds after a comma have a fixed width
+            return len({len(part[-1]) for part in split}) > 1 and split[0][-1].isdigit()
+        if len(split) < len(parts) or not all(part[-1].isdigit() for part in split):
             return False
-        padded = any(re.match(r"0\d|\d+[eE]", part[-1]) for part in parts)
-        counted = len(parts) > 2 and all(part[0] == str(i) for i, part in enumerate(parts[:9], 1))
-        return counted or not (padded or names == [1] or {part[0] for part in parts} == {"0"})
+        padded = any(re.match(r"0\d", part[-1]) for part in split)
+        below_one = {part[0] for part in split} == {"0"}
+        return not (padded or below_one or names == [1])
     return False
 
 
@@ -142,24 +144,32 @@ class Layout:
     def _padded(self, row: Row) -> Row:
         return row[: self.width] + [""] * (self.width - len(row))
 
-    def _is_heading(self, row: Row) -> bool:
-        """Whether the row has words where the records have values."""
+    def _role(self, row: Row) -> str:
+        """A "heading" has words where a "record" has values; a "mixed" row has some of each."""
         if row[0] == "" and row[1:] == [str(i) for i in range(len(row) - 1)]:
-            return True  # what pandas calls columns without names
-        pairs = zip(self.forms, map(form_of, self._padded(row)), strict=True)
-        found = [(usual, form) for usual, form in pairs if usual != "text" and form != "missing"]
-        if not found:
-            return not all(map(is_missing, row)) and len(list(filter(None, row))) == 1
-        return 2 * sum(usual != form for usual, form in found) >= len(found)
+            return "heading"  # what pandas calls columns without names
+        fits = [
+            form_of(cell) == usual or bool(_FAILED_VALUE.match(cell))
+            for usual, cell in zip(self.forms, row, strict=False)
+            if usual != "text" and not is_missing(cell)
+        ]
+        if not fits:
+            title = not all(map(is_missing, row)) and len(list(filter(None, row))) == 1
+            return "heading" if title else "record"
+        return "record" if all(fits) else "mixed" if any(fits) else "heading"
 
     def _first_record(self, numbered: Sequence[tuple[int, Row]]) -> int:
         first, labelled = 0, False
         for position, (index, row) in enumerate(numbered[:_ROWS]):
-            if self._is_heading(row):
+            role = self._role(row)
+            if role == "heading":
                 # Rows such as "Samples,500" are no records if a blank line and a header follow.
                 if labelled and index == numbered[position - 1][0] + 1:
                     break
                 first, labelled = position + 1, False
+            elif role == "mixed":
+                named = sum(form_of(cell) == "text" for cell in row) > self.width / 2
+                first = position + 1 if named and first == 0 == position else first
             elif form_of(row[0]) == "text" and len(list(filter(None, row))) <= 2:
                 labelled = True
             else:

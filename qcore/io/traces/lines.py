@@ -12,7 +12,7 @@ from qcore.errors import ModelError
 from qcore.io.files import decode
 from qcore.io.traces import cells
 from qcore.io.traces.columns import BLANK, MISSING, UNREADABLE, Column, Report, Values
-from qcore.io.traces.source import Source, check_count, record_end
+from qcore.io.traces.source import Source, count_line_ends, record_end
 from qcore.io.traces.times import Dates
 
 SAMPLE_LINES = 1000
@@ -27,8 +27,7 @@ def split_lines(block: bytes) -> list[str]:
 
 
 def count_lines(block: bytes) -> int:
-    ends = np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n"))
-    return int(ends) + (not block.endswith(b"\n"))
+    return count_line_ends(block) + (not block.endswith(b"\n"))
 
 
 def parse_cells(
@@ -116,7 +115,7 @@ class LineTable(ABC):
         return False
 
     def read(self, column: Column, report: Report) -> Values:
-        parts: list[Values] = [np.empty(0, column.head.dtype)]
+        values = bytearray()  # grows in place, where joining arrays would need a second copy
         line, total = 1, 0
         quick = self.is_quick(column)
         for block in self.source.blocks():
@@ -127,14 +126,14 @@ class LineTable(ABC):
                 continue
             block = block[start:]
             lines = count_lines(block)
-            check_count(line + lines - self.preamble - 1)
-            found = self._read_block(block, line, lines, column, report, quick)
-            parts += found
-            line, total = line + lines, total + sum(map(len, found))
+            self.source.check_lines(line + lines - self.preamble - 1)
+            for part in self._read_block(block, line, lines, column, report, quick):
+                values += np.ascontiguousarray(part).data
+            line, total = line + lines, len(values) // 8
             if total + report.skipped[UNREADABLE] > 100_000:
                 report.check_readable(total)
         report.check_readable(total)
-        return np.concatenate(parts)
+        return np.frombuffer(values, column.head.dtype)
 
     def _read_block(
         self, block: bytes, first: int, lines: int, column: Column, report: Report, quick: bool

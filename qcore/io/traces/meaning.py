@@ -51,7 +51,7 @@ def epoch_unit(values: Values, places: int) -> tuple[int, str] | None:
 
 def _steps(values: Values) -> tuple[int, int]:
     later, earlier = values[1:], values[:-1]
-    return np.count_nonzero(later > earlier), np.count_nonzero(later < earlier)
+    return int(np.count_nonzero(later > earlier)), int(np.count_nonzero(later < earlier))
 
 
 def _rises(values: Values) -> bool:

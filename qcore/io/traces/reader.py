@@ -64,7 +64,7 @@ def read_at(path: FilePath | None, column: str | int | None, kind: str | None) -
         resolution = detect_resolution(values)
         notes += _clock_notes(values, resolution)
         location = None if path is None else path.location
-        trace = Trace(values, resolution=resolution, notes=notes, path=location)
+        trace = Trace._owning(values, resolution, notes, location)
     except ModelError as error:
         raise ModelError(f"{'standard input' if path is None else path}: {error}") from None
     if path is None:
@@ -186,7 +186,7 @@ def _without_noise(gaps: Array, latest: float) -> Array:
 
 
 def _clock_notes(values: Array, resolution: float | None) -> list[str]:
-    zeros = len(values) - np.count_nonzero(values)
+    zeros = np.count_nonzero(values == 0)
     ties = f"{zeros:,} of the {len(values):,} values ({zeros / len(values):.0%}) are zero"
     if resolution is None:
         return [f"{ties}: simultaneous events, on a clock with no coarse tick"] if zeros else []

@@ -15,6 +15,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any
 
+import numpy as np
+
 from qcore import _checks as check
 from qcore.errors import ModelError
 from qcore.io.files import wide_encoding
@@ -26,7 +28,7 @@ MAX_LINE_BYTES = 2**20
 MAX_FREELY_UNPACKED_BYTES = 2**27
 MAX_PACKING_RATIO = 500
 MAX_ARCHIVE_DEPTH = 2
-BLOCK_BYTES = 2**23
+BLOCK_BYTES = 2**22
 
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _CLUTTER = re.compile(r"(^|/)(__MACOSX/|\.[^./]|readme|licen[cs]e|thumbs\.db)|/$", re.I)
@@ -42,7 +44,8 @@ class Source:
             max(MAX_FREELY_UNPACKED_BYTES, MAX_PACKING_RATIO * packed), MAX_TRACE_BYTES
         )
         self.check_size(packed)
-        self.file = file
+        self.file = self._raw = file
+        self._packed, self._counted = packed, False
         self.arrays: zipfile.ZipFile | None = None
         for _ in range(MAX_ARCHIVE_DEPTH + 1):
             if not self._unpack(stack):
@@ -64,6 +67,20 @@ class Source:
                 f"it unpacks to more than {MAX_PACKING_RATIO} times its size, which is the limit; "
                 "if you trust it, unpack it first"
             )
+
+    def check_lines(self, so_far: int) -> None:
+        """If the file looks set to pass a limit, run ahead to see, before its lines are parsed."""
+        check_count(so_far)
+        share = self._raw.tell() / max(self._packed, 1)
+        position = self.file.tell()
+        if self._counted or (so_far <= share * MAX_TRACE_VALUES and position <= share * self.limit):
+            return
+        self._counted = True
+        while data := self.file.read(BLOCK_BYTES):
+            so_far += count_line_ends(data)
+            check_count(so_far)
+            self.check_size(self.file.tell())
+        self.file.seek(position)
 
     def _unpack(self, stack: ExitStack) -> bool:
         magic = self.start(8)
@@ -142,6 +159,10 @@ def record_end(data: bytes, start: int, stop: int) -> int:
             break
         quotes, cut = quotes - data.count(b'"', earlier, cut), earlier
     return last
+
+
+def count_line_ends(data: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
 
 
 def check_count(values: int) -> None:
