@@ -14,6 +14,7 @@ from qcore.errors import ModelError, UnsupportedError
 from qcore.processes import matrices
 from qcore.processes.base import Process
 from qcore.processes.markovian import MAP, MEP, MatrixProcess
+from qcore.processes.sampling import check_pace, sample_map
 
 MAX_STATES = 2_000_000
 MAX_ENTRIES = 20_000_000
@@ -273,6 +274,10 @@ class Banded(MatrixProcess):
 
 class BandedMAP(Banded, MAP):
     """A MAP that is stored by its blocks."""
+
+    def _sample(self, size: int, rng: np.random.Generator) -> Array:
+        check_pace(-self.phase_distribution @ self._silent.diagonal() * self.mean)
+        return sample_map(self._silent, self._events, self.alpha, size, rng)
 
 
 class BandedMEP(Banded, MEP):

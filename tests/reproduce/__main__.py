@@ -3,19 +3,10 @@
 import argparse
 import sys
 
-import numpy as np
-
-from tests.published import CASES, case_ids, matches
-from tests.reproduce.cases import runner
+from tests.published import CASES, case_ids
+from tests.reproduce.cases import agrees, entries, runner
 
 _ROW = "  {:<28}{:>14}{:>16}{:>16}  {}"
-
-
-def _entries(value):
-    """The numbers of a value, by the suffix that names each."""
-    if value is None:
-        return {}
-    return {str(list(index)) if index else "": x for index, x in np.ndenumerate(value)}
 
 
 def _show(value):
@@ -28,13 +19,13 @@ def report(case, computed):
     print(_ROW.format("", "printed", "reference", "computed", "").rstrip())
     passed = True
     for key, reference in case["recomputed"].items():
-        good = matches(case, key, computed[key])
+        good = agrees(case, key, computed[key])
         passed &= good
         verdict = "ok" if good else "WRONG"
         if key in case["differs_from_print"]:
             verdict += " (the paper differs)"
-        printed, ours = _entries(case["printed"].get(key)), _entries(computed[key])
-        for suffix, value in _entries(reference).items():
+        printed, ours = entries(case["printed"].get(key)), entries(computed[key])
+        for suffix, value in entries(reference).items():
             figures = printed.get(suffix), value, ours.get(suffix)
             print(_ROW.format(key + suffix, *map(_show, figures), verdict))
     if case["differs_from_print"] and "note" in case:

@@ -46,7 +46,7 @@ def whole_network(case):
 
 
 _MODELS = {
-    "moments": lambda queue, n: qc.departures.moment_matched(queue, n),
+    "moments": lambda queue, n: qc.fit.joint_moments(qc.departures.moments(queue, n)).process,
     "etaqa": lambda queue, n: qc.departures.truncated(queue, n, method="etaqa"),
     "level": lambda queue, n: qc.departures.truncated(queue, n),
 }

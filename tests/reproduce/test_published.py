@@ -1,9 +1,8 @@
-import numpy as np
 import pytest
 
-from tests.published import CASES, case_ids, matches
+from tests.published import CASES, case_ids
 from tests.reproduce.__main__ import main
-from tests.reproduce.cases import RUNNERS, SLOW, runner
+from tests.reproduce.cases import RUNNERS, SLOW, agrees, runner
 
 
 def test_every_case_has_a_runner_and_every_runner_a_case():
@@ -22,8 +21,7 @@ def test_case_is_within_its_tolerance(name):
     case = CASES[name]
     computed = runner(name)(case)
     for key, expected in case["recomputed"].items():
-        assert np.shape(computed[key]) == np.shape(expected), key
-        assert matches(case, key, computed[key]), f"{key}: {computed[key]}, not {expected}"
+        assert agrees(case, key, computed[key]), f"{key}: {computed[key]}, not {expected}"
 
 
 def test_the_command_prints_printed_against_computed(capsys):

@@ -1,6 +1,7 @@
 """A solved queue's chain, written out level by level with its departures marked."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,16 @@ class Levels:
         self.servers: int = chain.servers
         self.capacity: int | None = chain.capacity
         self.arrivals, self.service = chain.arrivals, chain.states.service
-        self.markovian = not any(isinstance(p, MEP) for p in (self.arrivals, self.service))
+
+    @cached_property
+    def markovian(self) -> bool:
+        """False if a MEP, or an approximation of many servers, brings in negative rates."""
+        if any(isinstance(process, MEP) for process in (self.arrivals, self.service)):
+            return False
+        n = self.highest(self.servers + 1)
+        local = self.chain.local(n)
+        blocks = [local - np.diag(np.diag(local)), self.chain.down(n), *self.rises(n)]
+        return all(block.min() >= 0 for block in blocks)
 
     @classmethod
     def of(cls, queue: Any) -> "Levels":

@@ -12,6 +12,7 @@ from qcore.processes.markovian import MatrixProcess
 from qcore.queues.departures.coupling import coupled_model, green_model
 from qcore.queues.departures.levels import Levels, Unrolled
 from qcore.queues.result import QueueResult
+from qcore.queues.slotted import SlottedQueueResult, departure_process
 from qcore.queues.solve import solve_queue
 
 # The gaps between rarer losses are too ill-conditioned to give six digits.
@@ -25,8 +26,13 @@ def _finite(queue: QueueResult, otherwise: str) -> tuple[Levels, int]:
     return levels, levels.capacity
 
 
-def exact(queue: QueueResult) -> MatrixProcess:
-    """The departures of a queue with a capacity: its own chain (Sadre 2006, section 9.1.4)."""
+def exact(queue: QueueResult) -> Any:
+    """The departures of a queue with a capacity: its own chain (Sadre 2006, section 9.1.4).
+
+    The result is a MAP, or a process in slots for a slotted queue.
+    """
+    if isinstance(queue, SlottedQueueResult):
+        return departure_process(queue)
     levels, capacity = _finite(queue, "no finite process is exact; use departures.truncated")
     chain = levels.unroll(capacity)
     return levels.process(chain.silent, chain.events, chain.probabilities)
@@ -71,9 +77,7 @@ def _checked_level(levels: Levels, level: Any, name: str = "level") -> int:
     return level
 
 
-def truncated(
-    queue: QueueResult, level: int, *, method: str = "level-probability"
-) -> MatrixProcess:
+def truncated(queue: QueueResult, level: int, *, method: str = "level-probability") -> Any:
     """A model of the departures in which ``level`` stands for that many jobs or more.
 
     With one server, all methods but "flat" keep the law of a gap and the first ``level - 1``
@@ -90,9 +94,11 @@ def truncated(
     >>> truncated(queue, 10)
     <MAP mean=2 scv=0.875 phases=21>
     """
+    check.choice(method, "method", (*_METHODS, "flat"))
+    if isinstance(queue, SlottedQueueResult) and method == "level-probability":
+        return departure_process(queue, check.count(level, "level"))
     levels = Levels.of(queue)
     level = _checked_level(levels, level)
-    check.choice(method, "method", (*_METHODS, "flat"))
     if method != "flat":
         return _METHODS[method](levels, level)
     return exact(
