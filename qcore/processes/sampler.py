@@ -3,7 +3,7 @@
 import functools
 import numbers
 from collections.abc import Callable
-from types import FunctionType
+from types import FunctionType, ModuleType
 from typing import Any, NoReturn
 
 import numpy as np
@@ -28,8 +28,11 @@ def _contents(value: Any, depth: int = 0) -> Any:
     if isinstance(value, FunctionType) and not depth:
         code = value.__code__
         codes = [code, *(inner for inner in code.co_consts if hasattr(inner, "co_names"))]
-        read = [value.__globals__.get(name) for inner in codes for name in inner.co_names]
+        names = [name for inner in codes for name in inner.co_names]
+        read = [value.__globals__.get(name) for name in names]
         read += [cell.cell_contents for cell in value.__closure__ or ()]
+        modules = [vars(item) for item in read if isinstance(item, ModuleType)]
+        read += [module.get(name) for module in modules for name in names]
         return code, _contents((*read, value.__defaults__), 1)
     return (type(value), value) if isinstance(value, numbers.Number | str) else id(value)
 
@@ -94,7 +97,7 @@ class Sampler(Process):
             "use Trace(sampler.sample(n)) or a law fitted to those samples"
         )
 
-    _moment = _pdf = _cdf = _with_mean = to_dict = _refuse
+    _moment = _pdf = _cdf = _with_mean = to_dict = _refuse  # type: ignore[assignment]
 
     def _filler(self) -> tuple[Fill, bool]:
         """A function that fills an array with checked draws, and whether it is compiled."""

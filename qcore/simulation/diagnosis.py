@@ -7,7 +7,7 @@ from qcore._kernels import simulator as kernel
 from qcore.errors import UnstableError
 from qcore.network import ordering
 from qcore.network.graph import Graph
-from qcore.processes import Trace
+from qcore.processes import Pareto, Trace
 from qcore.simulation import loads
 from qcore.simulation.estimates import Estimates, Pool
 from qcore.simulation.plan import SERVERS, Plan
@@ -70,10 +70,17 @@ def _deadlock_risk(graph: Graph) -> list[str]:
     return []
 
 
+def _heavy_tailed(graph: Graph, plan: Plan) -> NDArray[np.bool_]:
+    """A mean wait obeys the central limit theorem only if service has a fourth moment."""
+    services = (graph.stations[i].service for i in plan.order)
+    return loads.can_grow(plan) & [type(law) is Pareto and law.shape <= 4 for law in services]
+
+
 def _trace_notes(plan: Plan, estimates: Estimates) -> list[str]:
     notes, number = [], {name: n for n, name in enumerate(plan.names)} if plan.supplies else {}
     for process, station, key in plan.supplies.values():
         if isinstance(process, Trace):
+            notes += [f"station {station!r}, {key}: {note}" for note in process.notes]
             time = estimates.time / process.mean
             used = time if key == "arrivals" else estimates.departures[number[station]]
             if (cycles := used / len(process)) > 2:
@@ -113,6 +120,16 @@ def warnings_of(
         notes += [
             f"station {name!r}: no job reaches it" for name in graph.names if name not in reached
         ]
+    if pool.completions < pool.asked:
+        notes.append(
+            f"the run stopped at {pool.completions:,} of {pool.asked:,} completions, which had "
+            f"taken {pool.events:,} events"
+        )
+    if (heavy := _heavy_tailed(graph, plan)).any():
+        notes.append(
+            f"{_marked(plan, heavy)}: Pareto service this heavy gives waiting times with a very "
+            "long tail; means converge slowly from below, and their intervals are too narrow"
+        )
     if circle := _deadlock_risk(graph):
         notes.append(f"{_listed(circle)} can deadlock; it did not happen in this run")
     return notes

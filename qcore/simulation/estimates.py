@@ -57,13 +57,14 @@ class Pool:
     def __init__(self) -> None:
         self.stations: list[Array] = []
         self.network: list[Array] = []
-        self.replications = self.settled = self.completions = self.events = 0
+        self.replications = self.settled = self.asked = self.completions = self.events = 0
 
     def add(self, outcome: Outcome) -> None:
         self.stations.append(outcome.stations)
         self.network.append(outcome.network)
         self.replications += 1
         self.settled += outcome.settled
+        self.asked += outcome.asked
         self.completions += outcome.completions
         self.events += outcome.events
         if self.replications == 1:
@@ -147,8 +148,8 @@ class Estimates:
         if not plan.closed:
             width = self.network["loss_probability"][1]
             np.maximum(width, min(unseen.max() / max(entered, 1), 1), out=width)
-        for key in ("arrival_rate", "throughput"):
-            self.stations[key][1][self.offered == 0] = _UNSEEN / self.time
+        self.stations["arrival_rate"][1][self.offered == 0] = _UNSEEN / self.time
+        self.stations["throughput"][1][self.departures == 0] = _UNSEEN / self.time
 
     @property
     def departure_scvs(self) -> Array:
@@ -160,12 +161,16 @@ class Estimates:
         worst = (0.0, "")
         for measures in (self.stations, self.network):
             # Small losses and waits would take for ever to pin down relative to themselves.
-            floors = {"loss_probability": 0.05, "mean_wait": measures["mean_response"][0] / 10}
+            floors: dict[str, Any] = {
+                "loss_probability": 0.05,
+                "mean_wait": measures["mean_response"][0] / 10,
+            }
             for key, (value, width) in measures.items():
                 if key == "var_jobs":
                     continue
                 relative = _over(width, np.maximum(value, floors.get(key, 0)))
                 if measures is self.stations:
+                    relative[(self.departures == 0) & (key == "throughput")] = 1
                     relative[self.offered == 0] = 0
                 at = int(relative.argmax())
                 owner = f"station {names[at]!r}" if measures is self.stations else "the network"

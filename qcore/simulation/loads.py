@@ -48,8 +48,9 @@ def refuse_overload(plan: Plan) -> None:
     unlimited = plan.stations[:, CAPACITY] == UNLIMITED
     loads = _loads(plan, _spread(plan, unlimited, _external_rates(plan)))
     # Only clockwork is stable at a load of exactly 1.
-    limit = 1 + _ROUNDING if plan.whole_ticks and not plan.keeps_freed_places else 1 - _ROUNDING
-    for number in np.flatnonzero(growing & (loads >= limit))[::-1]:
+    clockwork = plan.constant[: len(loads)] & plan.constant[len(loads) :].all()
+    limits = np.where(clockwork, 1 + _ROUNDING, 1 - _ROUNDING)
+    for number in np.flatnonzero(growing & (loads >= limits))[::-1]:
         bound = "" if unlimited.all() and not plan.sampled.any() else "at least "
         raise UnstableError(
             f"station {plan.names[number]!r} is unstable: its load is {bound}{loads[number]:.6g}, "

@@ -67,6 +67,8 @@ class Plan:
         ]
         if not self.means[count:].all():
             raise fault(*places[count + int(self.means[count:].argmin())], "every gap drawn is 0")
+        self.constant = np.array([type(time) is Deterministic for time in times])
+        self.constant |= graph.slotted & (self.means == 1)
         self.supplies, self.notes = streams.supplies, streams.notes
         self.sources = _whole(
             [(stream_numbers[count + k], number[i]) for k, i in enumerate(graph.sources)], 2

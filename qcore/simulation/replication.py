@@ -48,6 +48,7 @@ class Outcome(NamedTuple):
     bins: NDArray[np.uint32]
     journey_bins: NDArray[np.uint32]
     settled: bool
+    asked: int
     completions: int
     events: int
 
@@ -164,6 +165,7 @@ def replicate(plan: Plan, task: Task, tick: Tick | None = None) -> Outcome:
         run.world.bins,
         run.world.journey_bins,
         settled,
+        task.completions,
         run.completions,
         run.events,
     )

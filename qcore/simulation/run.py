@@ -30,7 +30,7 @@ _BATCHES = 16  # at least, over all replications
 _STATION_COMPLETIONS = 25_000  # in a replication, to be worth a warm-up of its own
 _LONGEST_REPLICATION = 10**7  # before there are more than _BATCHES of them
 _MOST_REPLICATIONS = 64
-_EVENTS_PER_COMPLETION = 8  # more than this count against the budget too
+_EVENTS_PER_COMPLETION = 4  # more than this count against the budget too
 _UNREACHED = StationResult(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 
 
@@ -118,12 +118,8 @@ def _for_completions(graph: Graph, runner: Runner, seed: int, completions: int) 
     estimates = Estimates(plan, pool)
     suspects = diagnosis.backlogged(graph, plan, pool, estimates)
     notes = diagnosis.warnings_of(graph, plan, pool, estimates, suspects)
-    if pool.completions < completions:
-        notes.append(
-            f"the run stopped at {pool.completions:,} of {completions:,} completions, which had "
-            f"taken {pool.events:,} events"
-        )
-    return _result(graph, plan, pool, estimates, not suspects.any(), notes)
+    steady = bool(estimates.departures.any() and not suspects.any())
+    return _result(graph, plan, pool, estimates, steady, notes)
 
 
 def _burstiness(process: Process | None) -> float:

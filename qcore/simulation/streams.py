@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable, Hashable, Iterable
-from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +42,8 @@ def common_tick(values: Iterable[float]) -> float | None:
     distinct = set(values)
     if not distinct:
         return None
+    from fractions import Fraction
+
     least, parts = min(distinct), 1
     for value in distinct:
         ratio = Fraction(value / least).limit_denominator(10_000)

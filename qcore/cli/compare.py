@@ -1,0 +1,35 @@
+"""``qcore compare``."""
+
+import argparse
+
+from qcore.analysis.methods import METHODS
+from qcore.cli import common, simulate
+from qcore.cli.main import NO_ANSWER
+from qcore.io import load
+from qcore.studies.compare import compare
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    common.add_model(parser)
+    parser.add_argument(
+        "--methods",
+        "--method",
+        action="extend",
+        type=lambda names: [name.strip() for name in names.split(",")],
+        metavar="NAME,NAME",
+        help=f"all, or some of auto, {', '.join(METHODS)} (default: auto, qna, fifiqueues)",
+    )
+    simulate.add_options(parser)
+    common.add_output(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    network = load(arguments.model)
+    comparison = compare(network, arguments.methods, **simulate.options_of(arguments, network))
+    for method, result in {"simulation": comparison.simulation, **comparison.results}.items():
+        common.warn(f"{method}: {warning}" for warning in result.warnings)
+    common.warn(f"{method} gave no answer: {why}" for method, why in comparison.failures.items())
+    common.emit(
+        arguments, data=comparison.to_dict(), rows=comparison._rows(), text=repr(comparison)
+    )
+    return 0 if comparison.results and comparison.simulation.converged else NO_ANSWER

@@ -1,0 +1,61 @@
+"""``qcore simulate``."""
+
+import argparse
+from typing import Any
+
+from qcore.analysis.methods import solve
+from qcore.cli import common
+from qcore.cli.main import NO_ANSWER
+from qcore.errors import ConvergenceError, UnsupportedError
+from qcore.io import load
+from qcore.network import Network
+from qcore.simulation import simulate
+
+_OPTIONS = ("precision", "completions", "max_completions", "seed", "workers")
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    """The flags of a simulation."""
+    length = parser.add_mutually_exclusive_group()
+    length.add_argument(
+        "--precision",
+        type=float,
+        metavar="SHARE",
+        help="run until the 95%% half-widths are this share of the values (default 0.01)",
+    )
+    length.add_argument(
+        "--completions", type=float, metavar="N", help="or for N services, at all stations together"
+    )
+    parser.add_argument(
+        "--max-completions", type=float, metavar="N", help="the budget of --precision (default 1e9)"
+    )
+    parser.add_argument("--seed", type=int, metavar="N", help="makes the run repeatable")
+    parser.add_argument("--workers", type=int, metavar="N", help="threads (default 1)")
+    parser.add_argument(
+        "--warm-start", action="store_true", help="start from the analytic mean queue lengths"
+    )
+
+
+def options_of(arguments: argparse.Namespace, network: Network) -> dict[str, Any]:
+    """The keywords of ``simulate`` that the flags ask for."""
+    options = {key: getattr(arguments, key) for key in _OPTIONS}
+    if arguments.warm_start:
+        try:
+            options["start"] = solve(network)
+        except (ConvergenceError, UnsupportedError) as error:
+            common.warn([f"no warm start: {error}"])
+    return {key: value for key, value in options.items() if value is not None}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    common.add_model(parser)
+    add_options(parser)
+    common.add_output(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    network = load(arguments.model)
+    result = simulate(network, **options_of(arguments, network))
+    common.warn(result.warnings)
+    common.emit(arguments, data=result.to_dict(), rows=result._rows(), text=repr(result))
+    return 0 if result.converged else NO_ANSWER

@@ -1,0 +1,157 @@
+"""Analytic methods beside a simulation."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from qcore import _checks as check
+from qcore.analysis.methods import METHODS, accepting_methods, solve
+from qcore.errors import (
+    ConvergenceError,
+    DeadlockError,
+    ModelError,
+    UnstableError,
+    UnsupportedError,
+)
+from qcore.network import Network, Result
+from qcore.network.model import graph_of
+from qcore.simulation import simulate
+
+__all__ = ["compare"]
+
+SIMULATION = "simulation"
+_CLASSICAL = ("qna", "fifiqueues")
+
+Errors = dict[str, float | None]
+
+
+def _errors(computed: Mapping[str, float], simulated: Mapping[str, float]) -> Errors:
+    return {
+        key: computed[key] / value - 1 if value else None if computed[key] else 0.0
+        for key, value in simulated.items()
+    }
+
+
+def _owners(table: Mapping[str, Any]) -> Iterator[tuple[str | None, Any]]:
+    """The stations of a result's table, then the network, which has no name."""
+    yield from table["stations"].items()
+    yield None, table["network"]
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """``results`` and ``failures`` are by method; ``seconds`` also has "simulation"."""
+
+    simulation: Result
+    results: Mapping[str, Result]
+    failures: Mapping[str, str]
+    seconds: Mapping[str, float]
+
+    # The report layer, which lies above this one, supplies "text" and "html".
+    _views: ClassVar[dict[str, Callable[["Comparison"], str]]] = {}
+
+    def relative_errors(self, method: str) -> dict[str, Any]:
+        """computed / simulated - 1, under ``stations`` and ``network`` as in ``Result.to_dict``.
+
+        An error is None where only the simulated value is 0.
+        """
+        if method in self.failures:
+            raise UnsupportedError(self.failures[method])
+        result = self.results[check.choice(method, "method", self.results)]
+        return {
+            "stations": {
+                name: _errors(result.stations[name].to_dict(), simulated.to_dict())
+                for name, simulated in self.simulation.stations.items()
+            },
+            "network": _errors(result.network.to_dict(), self.simulation.network.to_dict()),
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        methods = {
+            method: {
+                **result.to_dict(),
+                "relative_error": self.relative_errors(method),
+                "seconds": self.seconds[method],
+            }
+            for method, result in self.results.items()
+        }
+        simulation = {**self.simulation.to_dict(), "seconds": self.seconds[SIMULATION]}
+        return {SIMULATION: simulation, "methods": methods, "failures": dict(self.failures)}
+
+    def _rows(self) -> list[dict[str, Any]]:
+        """One record for each method, station and measure. The network's have no station."""
+        table = self.to_dict()
+        simulated = dict(_owners(table[SIMULATION]))
+        widths = dict(_owners(table[SIMULATION]["half_width"]))
+        return [
+            {
+                "method": method,
+                "station": name,
+                "measure": measure,
+                "value": value,
+                "simulated": simulated[name][measure],
+                "half_width": widths[name][measure],
+                "relative_error": errors[measure],
+                "seconds": result["seconds"],
+            }
+            for method, result in table["methods"].items()
+            for (name, values), (_, errors) in zip(
+                _owners(result), _owners(result["relative_error"]), strict=True
+            )
+            for measure, value in values.items()
+        ]
+
+    def to_pandas(self) -> Any:
+        """A data frame with one row for each method, station and measure."""
+        return check.extra("pandas", "pandas").DataFrame(self._rows())
+
+    def __repr__(self) -> str:
+        return self._views["text"](self)
+
+    def _repr_html_(self) -> str:
+        return self._views["html"](self)
+
+
+def _chosen(methods: Any, able: list[str]) -> list[str]:
+    if methods is None:
+        return ["auto", *(method for method in _CLASSICAL if method in able)]
+    names = [methods] if isinstance(methods, str) else methods
+    if not isinstance(names, list | tuple) or not names:
+        raise ModelError(f"methods must list at least one method, not {check.show(methods)}")
+    chosen: list[str] = []
+    for name in names:
+        check.choice(name, "method", ("all", "auto", *METHODS))
+        chosen += (able or ["auto"]) if name == "all" else [name]
+    return list(dict.fromkeys(chosen))
+
+
+def compare(
+    network: Network, methods: Sequence[str] | str | None = None, **options: Any
+) -> Comparison:
+    """Solve a network by each of the ``methods``, and simulate it with the ``options``.
+
+    The default is ``auto``, with ``qna`` and ``fifiqueues`` where they apply; "all" is every
+    method that takes the model. A method that fails is listed in ``failures`` with its reason.
+
+    >>> network = Network()
+    >>> network.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+    >>> comparison = compare(network, ["jackson"], completions=10**6, seed=1)
+    >>> abs(comparison.relative_errors("jackson")["stations"]["q"]["mean_jobs"]) < 0.02
+    True
+    """
+    # Asking which methods apply also imports them, which keeps that out of their times.
+    chosen = _chosen(methods, accepting_methods(graph_of(network)))
+    started = time.perf_counter()
+    simulation = simulate(network, **options)
+    seconds = {SIMULATION: time.perf_counter() - started}
+    results, failures = {}, {}
+    for method in chosen:
+        started = time.perf_counter()
+        try:
+            results[method] = solve(network, method)
+        except (ConvergenceError, DeadlockError, UnstableError, UnsupportedError) as error:
+            failures[method] = str(error)
+        else:
+            seconds[method] = time.perf_counter() - started
+    return Comparison(simulation, results, failures, seconds)
