@@ -28,13 +28,14 @@ QCORE_SHARED int qc_double_span(ptrdiff_t m, const double *local, const qc_span 
         exits[i] = qc_sum(m, span->up + i * m) + qc_sum(m, span->down + i * m);
     qc_copy(2 * size, span->up, X);
     int status = qc_solve_generator(m, 2 * m, work, exits);
-    if (status) return status;
+    if (status || (status = qc_pause(m))) return status;
     if (doubled->below != span->below) {
         qc_copy(size, span->below, doubled->below);
         qc_copy(size, span->above, doubled->above);
     }
     qc_add_product(m, m, m, X, span->down, doubled->below);
     qc_add_product(m, m, m, Y, span->up, doubled->above);
+    if (qc_pause(m)) return QC_INTERRUPTED;
     qc_multiply(m, m, m, X, span->up, doubled->up);
     qc_multiply(m, m, m, Y, span->down, doubled->down);
     return QC_OK;

@@ -163,9 +163,11 @@ QCORE_SHARED int qc_shifted_reduction(const qc_blocks *q, qc_iteration *it, int 
         double gain = qc_row_norm(m, inverse), term = qc_row_norm(m, X) * qc_row_norm(m, down);
         if (!isfinite(term)) return QC_SINGULAR;
         if ((settled = term * term * gain <= it->tol)) break;
+        if (qc_pause(m)) return QC_INTERRUPTED;
         qc_axpy(size, -1, spare, stay);
         qc_multiply(m, m, m, down, inverse, Y);
         qc_gemm(m, m, m, -1, Y, m, up, m, 1, stay, m);
+        if (qc_pause(m)) return QC_INTERRUPTED;
         double *old_up = up, *old_down = down;
         qc_multiply(m, m, m, X, old_up, up = spare);
         qc_multiply(m, m, m, Y, old_down, down = old_up);
@@ -211,6 +213,7 @@ QCORE_SHARED int qc_logarithmic_reduction(const qc_blocks *q, qc_iteration *it, 
         qc_multiply(m, m, m, fall, fall, down);
         qc_multiply(m, m, m, stay, up, rise);
         qc_multiply(m, m, m, stay, down, fall);
+        if (qc_pause(m)) return QC_INTERRUPTED;
         qc_add_product(m, m, m, path, fall, G);
         qc_multiply(m, m, m, path, rise, up);
         qc_copy(size, up, path);
@@ -261,7 +264,7 @@ QCORE_SHARED int qc_finish_matrices(const qc_blocks *q, double *G, double *R) {
     for (ptrdiff_t i = 0; i < m; i++) q->leaks[i] += qc_sum(m, q->down + i * m);
     qc_identity(m, N);
     int status = qc_solve_generator(m, m, W, q->leaks);
-    if (status) return status;
+    if (status || (status = qc_pause(m))) return status;
     if (G) qc_multiply(m, m, m, N, q->down, G);
     if (R) qc_multiply(m, m, m, q->up, N, R);
     return isfinite(qc_norm(size, N)) ? QC_OK : QC_SINGULAR;
@@ -271,7 +274,8 @@ QCORE_SHARED int qc_has_negative_rates(ptrdiff_t m, const double *down, const do
                                        const double *up) {
     int found = qc_any_negative(m * m, down) || qc_any_negative(m * m, up);
     /* Between two diagonal entries lie m others. */
-    for (ptrdiff_t i = 0; i + 1 < m && !found; i++) found = qc_any_negative(m, local + i * (m + 1) + 1);
+    for (ptrdiff_t i = 0; i + 1 < m && !found; i++)
+        found = qc_any_negative(m, local + i * (m + 1) + 1);
     return found;
 }
 

@@ -99,7 +99,8 @@ QCORE_SHARED QCORE_CLONES void qc_gemm_loops(ptrdiff_t m, ptrdiff_t n, ptrdiff_t
 /* A function of the library that SciPy's dgemm is linked with, or NULL. */
 QCORE_SHARED void *qc_blas_symbol(const char *bundled_name) {
     Dl_info info;
-    void *library = dladdr((void *)qc_blas_dgemm(), &info) ? dlopen(info.dli_fname, RTLD_LAZY) : NULL;
+    if (!dladdr((void *)qc_blas_dgemm(), &info)) return NULL;
+    void *library = dlopen(info.dli_fname, RTLD_LAZY);
     void *found = library ? dlsym(library, bundled_name) : NULL;
     return found || !library ? found : dlsym(library, bundled_name + sizeof "scipy_" - 1);
 }
@@ -134,8 +135,10 @@ QCORE_SHARED void qc_gemm_blas(int m, int n, int k, double alpha, const double *
 static inline void qc_gemm(ptrdiff_t m, ptrdiff_t n, ptrdiff_t k, double alpha, const double *A,
                            ptrdiff_t lda, const double *B, ptrdiff_t ldb, double beta, double *C,
                            ptrdiff_t ldc) {
-    if (m < 16 || n < 32 || k < 32 || n * k < 48 * 48) qc_gemm_loops(m, n, k, alpha, A, lda, B, ldb, beta, C, ldc);
-    else qc_gemm_blas((int)m, (int)n, (int)k, alpha, A, (int)lda, B, (int)ldb, beta, C, (int)ldc);
+    if (m < 16 || n < 32 || k < 32 || n * k < 48 * 48)
+        qc_gemm_loops(m, n, k, alpha, A, lda, B, ldb, beta, C, ldc);
+    else
+        qc_gemm_blas((int)m, (int)n, (int)k, alpha, A, (int)lda, B, (int)ldb, beta, C, (int)ldc);
 }
 
 /* X := X B, for at most eight columns. */

@@ -300,7 +300,8 @@ QCORE_SHARED int qc_lift_matrices(const qc_step *down, const double *local, cons
     if (R) {
         qc_multiply(ups, m, m, kinds, N, rows);
         qc_zero(m * m, R);
-        for (ptrdiff_t i = 0; i < m; i++) qc_axpy(m, up->rate[i], rows + up->kind[i] * m, R + i * m);
+        for (ptrdiff_t i = 0; i < m; i++)
+            qc_axpy(m, up->rate[i], rows + up->kind[i] * m, R + i * m);
     }
     return qc_release(&scratch, reached);
 }

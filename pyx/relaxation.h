@@ -78,7 +78,8 @@ QCORE_SHARED int qc_gauss_seidel(ptrdiff_t count, const qc_level *levels, void *
     for (ptrdiff_t i = 0; i < states; i++) pi[i] = 1.0 / states;
     int status = QC_NOT_CONVERGED;
     for (sweeps->iterations = 0; status && sweeps->iterations < sweeps->max_iter;) {
-        double change = qc_sweep_levels(count, levels, tables, sweeps->relaxation, tables + stored, pi);
+        double change =
+            qc_sweep_levels(count, levels, tables, sweeps->relaxation, tables + stored, pi);
         double total = qc_sum(states, pi);
         if (!isnormal(total)) break;
         qc_scale(states, 1 / total, pi);

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qcore import _checks
 from qcore._checks import Array
@@ -57,6 +58,15 @@ def single_levels(down: Sequence[Any], local: Sequence[Array], up: Sequence[Any]
     return [(1, down[n], block, up[n]) for n, block in enumerate(local)]
 
 
+def _check_shape(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) > 1 and max(shape) > MAX_ORDER:
+        raise ModelError(f"{name} has shape {shape}; the limit is {MAX_ORDER:,} states a level")
+
+
+def _are_equal(one: Array, other: Array) -> bool:
+    return one is other or (one.shape == other.shape and one.tobytes() == other.tobytes())
+
+
 def _clear_rounding(runs: Sequence[Run]) -> None:
     """Zeroes rates that are negative by rounding, as exit rates taken from row sums can be."""
     for run in runs:
@@ -77,28 +87,30 @@ class Reader:
         self._names: dict[int, str] = {}
 
     def block(self, value: Any, name: str) -> Array:
-        shape = getattr(value, "shape", ())
-        if len(shape) == 2 and max(shape) > MAX_ORDER:
-            raise ModelError(f"{name} has shape {shape}; the limit is {MAX_ORDER:,} states a level")
-        if type(value) is not np.ndarray or value.dtype != _DOUBLE or len(shape) != 2:
-            full = value.toarray() if hasattr(value, "toarray") else value
-            return self.block(_checks.array(full, name, ndim=2), name)
-        return self.named(value.copy(), name)
+        if type(value) is np.ndarray and value.dtype is _DOUBLE and value.ndim == 2:
+            if value.size > MAX_ORDER:
+                _check_shape(value.shape, name)
+            return self.named(value.copy(), name)
+        _check_shape(getattr(value, "shape", ()), name)
+        copy = _checks.array(value.toarray() if hasattr(value, "toarray") else value, name, ndim=2)
+        _check_shape(copy.shape, name)
+        return self.named(copy, name)
 
     def named(self, block: Array, name: str) -> Array:
         self._names[id(block)] = name
         return block
 
     def blocks(self, value: Any, name: str) -> list[Array]:
-        """One block, or a list of them. A block that is listed twice is copied once."""
+        """One block, or a list of them, in which equal neighbours are one object."""
         if not is_block_list(value):
             return [self.block(value, name)]
-        items = list(value)
-        copies: dict[int, Array] = {}
-        for i, item in enumerate(items):
-            if id(item) not in copies:
-                copies[id(item)] = self.block(item, f"{name}[{i}]")
-        return [copies[id(item)] for item in items]
+        copies: list[Array] = []
+        previous = None
+        for i, item in enumerate(value):
+            copy = copies[-1] if copies and item is previous else self.block(item, f"{name}[{i}]")
+            copies.append(copies[-1] if copies and _are_equal(copy, copies[-1]) else copy)
+            previous = item
+        return copies
 
     def body(self, down: Any, local: Any, up: Any) -> Body:
         body = self.block(down, "down"), self.block(local, "local"), self.block(up, "up")
@@ -158,7 +170,7 @@ class Reader:
         present = [(self._names[id(block)], block) for block in run[1:] if block is not None]
         diagonal, row_sum = np.diag(run[2]), self.row_sum
         with np.errstate(all="ignore"):
-            sums = sum(_checks.array(block, name).sum(axis=1) for name, block in present)
+            sums = np.sum([_checks.array(block, name).sum(axis=1) for name, block in present], 0)
         for name, block in present:
             negative = block < 0
             if block is run[2]:
@@ -177,8 +189,8 @@ class Reader:
             )
 
 
-def product(left: Array, right: Array) -> Array:
+def product(left: NDArray[np.floating], right: NDArray[np.floating]) -> Array:
     """A matrix product that wakes no BLAS threads unless it is large enough to gain from them."""
     result = np.empty((len(left), right.shape[1]))
-    dense.gemm(1, np.ascontiguousarray(left), np.ascontiguousarray(right), 0, result)
+    dense.gemm(1, np.ascontiguousarray(left, float), np.ascontiguousarray(right, float), 0, result)
     return result

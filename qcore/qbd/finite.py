@@ -132,6 +132,8 @@ def solve_finite(
         return _by_sweeps(chain, runs, row_sum, method, relaxation, tol, max_iter)
     if not (relaxation is tol is max_iter is None):
         raise ModelError(f"{method} is direct: it takes no relaxation, tol or max_iter")
+    if method == "cyclic-reduction" and levels is None and 4 < len(runs) == chain.length:
+        raise UnsupportedError("cyclic-reduction needs levels that repeat; use 'elimination'")
     if method in _CODES:
         return _directly(chain, runs, row_sum, method)
     pi, totals = kronecker.bocharov_naoumov(chain, runs, row_sum)
@@ -160,7 +162,14 @@ def _listed_levels(reader: blocks.Reader, down: Blocks, local: Blocks, up: Block
             f"down and up must each list one block fewer than local's {len(stays)}, "
             f"not {len(falls)} and {len(rises)}"
         )
-    return blocks.single_levels([None, *falls], stays, [*rises, None])
+    runs: list[Run] = []
+    levels = blocks.single_levels([None, *falls], stays, [*rises, None])
+    for _, group in itertools.groupby(levels, key=lambda run: tuple(map(id, run[1:]))):
+        alike = list(group)
+        _, fall, stay, rise = alike[0]
+        can_repeat = len(alike) > 1 and fall.shape == stay.shape == rise.shape
+        runs += [(len(alike), fall, stay, rise)] if can_repeat else alike
+    return runs
 
 
 def _repeating_levels(

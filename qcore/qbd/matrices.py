@@ -159,10 +159,10 @@ def _by_transform(
     return _result(G, R, residual, iterations, method, problem.rise, problem.fall)
 
 
-def g_residual(down: Array, local: Array, up: Array, G: Array) -> float:
-    """The residual that FundamentalMatrices describes, for blocks in continuous time."""
+def g_residual(down: Array, local: Array, up: Array, G: Array, row_sum: float = 0) -> float:
+    """The residual that FundamentalMatrices describes; ``local`` is less ``row_sum`` I."""
     excess = down + blocks.product(local + blocks.product(up, G), G)
-    return float(abs(excess).sum(axis=1).max() / (abs(np.diag(local)).max() or 1))
+    return float(abs(excess).sum(axis=1).max() / (row_sum or abs(np.diag(local)).max() or 1))
 
 
 def _inaccurate(method: str, residual: float) -> ConvergenceError:

@@ -27,6 +27,7 @@ class InfiniteReference:
         down, local, up = reader.body(problem["down"], problem["local"], problem["up"])
         self.body = down, local - reader.row_sum * np.eye(len(local)), up
         self.order, self.levels, self.shape = len(local), None, local.shape
+        self.row_sum = reader.row_sum
         self.answer: Array | None = None
         self.load: float | None = None
         try:
@@ -39,7 +40,7 @@ class InfiniteReference:
             self.answer = found.G + _newton_step(*self.body, found.G, is_recurrent=found.load <= 1)
 
     def residual(self, G: Array) -> float:
-        return g_residual(*self.body, G)
+        return g_residual(*self.body, G, self.row_sum)
 
     def error(self, G: Array) -> float | None:
         return None if self.answer is None else float(abs(G - self.answer).sum(axis=1).max())

@@ -84,7 +84,7 @@ def bench(
     A solver is the name of a method or a function, and a mapping labels them; the default is every
     method. A function gets the keywords ``down``, ``local`` and ``up`` and returns G. With
     ``levels`` the problems are finite: it gets the keywords of `qcore.qbd.solve_finite`, and
-    returns the probabilities. A solver that fails, crashes or outlasts ``timeout`` seconds is a row.
+    returns the probabilities. One that fails, crashes or outlasts ``timeout`` seconds is a row.
 
     The problems are ``families`` × ``sizes`` × ``loads`` × ``levels``, or else ``problems``: a
     mapping of blocks, the path of a file of them, or a list or a labelled mapping of either.
@@ -194,7 +194,7 @@ def _is_finite(problem: Mapping[str, Any]) -> bool:
 def _as_arrays(problem: dict[str, Any]) -> dict[str, Any]:
     """Blocks as float64 arrays. G does not depend on the boundary, so for G it is left out."""
     reader = Reader(problem.get("time", "continuous"))
-    arguments = {key: problem[key] for key in ("levels", "time") if key in problem}
+    arguments = {key: value for key, value in problem.items() if key in ("levels", "time")}
     for key, value in problem.items():
         if key in REPEATING or (key not in arguments and _is_finite(problem)):
             arguments[key] = (reader.blocks if is_block_list(value) else reader.block)(value, key)

@@ -1,8 +1,10 @@
 import itertools
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from qcore._kernels import dense
 
@@ -69,3 +71,12 @@ def test_singular_input_has_no_answer():
     assert dense.inverse(np.ones((3, 3))) is None
     assert dense.solve(np.ones((3, 3)), np.ones(3)) is None
     assert dense.generator_inverse(np.ones((3, 3)), np.zeros(3)) is None
+
+
+def test_concurrent_products_leave_the_blas_thread_count_as_it_was():
+    A = np.random.default_rng(0).random((100, 100))
+    with threadpool_limits(2), ThreadPoolExecutor(3) as pool:
+        before = threadpool_info()
+        inverses = list(pool.map(dense.inverse, [A] * 30))
+        assert threadpool_info() == before
+    assert_allclose(inverses, [np.linalg.inv(A)] * 30, atol=1e-9)

@@ -122,14 +122,25 @@ def test_low_rank_and_reduction_agree_on_a_long_chain(load):
     assert found.residual < 1e-14
 
 
+def test_listed_levels_are_reduced_where_they_repeat():
+    blocks = chains.random_blocks(np.random.default_rng(0), 3, 0.99)
+    stacked = {name: np.array(items) for name, items in chains.listed(blocks, 300).items()}
+    found = solve_finite(**stacked)
+    assert found.method == "cyclic-reduction"
+    assert_allclose(found.probabilities, solve_finite(**blocks, levels=300).probabilities)
+
+
 def test_level_dependent_rates_with_a_mode_far_from_both_ends():
     rate, levels = 2000.0, 5000
     leaving = np.arange(levels) + np.append(np.full(levels - 1, rate), 0)
-    found = solve_finite(
-        down=np.arange(1.0, levels).reshape(-1, 1, 1),
-        local=-leaving.reshape(-1, 1, 1),
-        up=np.full((levels - 1, 1, 1), rate),
-    )
+    blocks = {
+        "down": np.arange(1.0, levels).reshape(-1, 1, 1),
+        "local": -leaving.reshape(-1, 1, 1),
+        "up": np.full((levels - 1, 1, 1), rate),
+    }
+    with pytest.raises(UnsupportedError, match="levels that repeat"):
+        solve_finite(**blocks, method="cyclic-reduction")
+    found = solve_finite(**blocks)
     assert_allclose(found.probabilities, poisson.pmf(range(levels), rate), rtol=1e-9, atol=1e-290)
     assert found.mean_level == pytest.approx(rate, rel=1e-12)
 
