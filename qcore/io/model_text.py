@@ -84,7 +84,7 @@ def _syntax_error(text: str, syntax: str, problem: str, line: int, column: int) 
     hint = ""
     if not letter.isascii():
         hint = f"; the character U+{ord(letter):04X} there is not a plain space, quote or digit"
-    elif syntax == "TOML" and re.search(r"\d,\d", content[max(column - 3, 0) : column + 1]):
+    elif syntax == "TOML" and re.search(r"\d,\d", content[max(column - 8, 0) : column + 1]):
         hint = "; write numbers with a decimal point and no commas"
     elif problem == "Invalid value" and letter.isalpha():
         hint = "; text goes in quotes"

@@ -22,7 +22,7 @@ def apply_model(text: str, model: Mapping[str, Any]) -> str:
 
     wanted = _without_none(model)
     plain = text.removeprefix("\ufeff").replace("\r\n", "\n")
-    for edit in (_edit_by_station, _edit):
+    for edit in (_edit_by_station, _edit) if plain.strip() else ():
         try:
             if _same_model(tomllib.loads(plain), wanted):
                 return text
@@ -61,6 +61,8 @@ def _sections(text: str) -> tuple[str, dict[str, str]]:
 
 def _edit_by_station(text: str, model: Mapping[str, Any]) -> str:
     top, sections = _sections(text if text.endswith("\n") else text + "\n")
+    if tomllib.loads(top).get("stations"):
+        return _edit(text, model)
     stations = model.get("stations", {})
     for old, new in zip(list(sections), stations, strict=False):
         if old not in stations and new not in sections:

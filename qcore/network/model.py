@@ -52,15 +52,24 @@ class Network:
     def __init__(
         self, name: str | None = None, *, population: int | None = None, time: str = "continuous"
     ) -> None:
-        if name is not None and not isinstance(name, str):
-            raise ModelError(f"the network's name must be text, not {check.show(name)}", key="name")
-        self.name = name and valid_unicode(name)
+        self.name = name
         self._stations: dict[str, Station] = {}
         self._checked: Graph | None = None
         with _under_key("time"):
             self._time = check.choice(time, "time", ("continuous", "slotted"))
         self._time_written = False
         self.population = population
+
+    @property
+    def name(self) -> str | None:
+        return self._name
+
+    @name.setter
+    def name(self, value: str | None) -> None:
+        with _under_key("name"):
+            if value is not None and not isinstance(value, str):
+                raise ModelError(f"the network's name must be text, not {check.show(value)}")
+            self._name = value and valid_unicode(value)
 
     @property
     def stations(self) -> Mapping[str, Station]:

@@ -9,7 +9,7 @@ from typing import Any
 from qcore import _checks as check
 from qcore.errors import ModelError
 from qcore.network.process_schema import as_process, check_keys, process_table
-from qcore.processes import Process
+from qcore.processes import BMAP, Process
 
 MAX_CAPACITY = 10**9
 MAX_SERVERS = 10**7
@@ -79,6 +79,13 @@ def valid_unicode(name: str) -> str:
     return name
 
 
+def _service(value: Any, folder: Path | None) -> Process:
+    process = as_process(value, folder)
+    if isinstance(process, BMAP):
+        raise ModelError("a BMAP can only be arrivals; jobs are served one at a time")
+    return process
+
+
 def _capacity(value: Any, _: Path | None) -> int | None:
     if isinstance(value, float) and value == math.inf:
         return None
@@ -116,7 +123,7 @@ def _position(value: Any, _: Path | None) -> tuple[float, float]:
 
 _READERS: dict[str, Callable[[Any, Path | None], Any]] = {
     "arrivals": as_process,
-    "service": as_process,
+    "service": _service,
     "capacity": _capacity,
     "servers": _servers,
     "routes": _routes,

@@ -5,8 +5,8 @@ import numpy as np
 from qcore._checks import Array
 
 _SAMPLE = 20_000
-# How far from a whole number of ticks a value may lie: epoch times in float64 are this noisy.
-_SLACK = 0.01
+# How far from a whole number of ticks a value may lie, and a tick from a round number.
+_SLACK, _NOISE = 0.01, 3e-4  # epoch times in float64 are off by 2.4e-4 of a millisecond
 # Without ties, a clock matters only if its tick is this share of the mean ...
 _COARSE = 0.02
 # ... and the data are too many and too varied to be round numbers chosen on purpose.
@@ -44,6 +44,7 @@ def _common_step(distinct: Array) -> float | None:
                 tick = float(near.sum() / ticks)
         for candidate in (float(f"{tick:.3g}"), tick):
             counts = distinct / candidate
-            if np.mean(np.abs(counts - np.rint(counts)) < _SLACK) >= 0.99:
+            fits = np.mean(np.abs(counts - np.rint(counts)) < _SLACK) >= 0.99
+            if fits and abs(candidate / tick - 1) < _NOISE:
                 return candidate
     return None

@@ -99,6 +99,8 @@ def read_law(strategy: Element) -> Table:
     if len(values) == len(inspect.signature(_READERS[name]).parameters):
         try:
             return _READERS[name](*values)
+        except UntranslatableError:
+            raise
         except (ArithmeticError, TypeError, ValueError):
             pass
     raise ModelError(f"{check.show(values)} are not valid parameters of the {name} distribution")

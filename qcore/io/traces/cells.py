@@ -11,8 +11,8 @@ from decimal import Decimal
 from qcore.errors import ModelError
 from qcore.io.traces.times import match_stamp, time_of_day
 
-MISSING = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None", "-", "?", "\\N")
-UNIT = r"[nuμm]?s|[mu]?secs?|(?:milli|micro|nano)?seconds?|min|h|[kmg]?i?b|bytes?|bits?"
+MISSING = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None", "-", "\\N")
+UNIT = r"[nuμm]?s|(?:m|u|milli|micro|nano)?sec(?:ond)?s?|min|h|[kmg]?i?b|bytes?|bits?"
 
 _MISSING = {word.lower() for word in MISSING}
 _COLOUR = re.compile(r"\x1b\[[\d;]*m")
@@ -93,6 +93,8 @@ class Numbers:
     places: int | None = None
     doubt: str | None = None
     """A cell such as 1,234, if nothing tells what its mark means."""
+    grouped: str | None = None
+    """Such a cell, if its mark most likely separates thousands."""
 
     def __call__(self, cell: str) -> float | None:
         match = _NUMBER.fullmatch(cell) if len(cell) <= _LONGEST_VALUE else None
@@ -130,7 +132,7 @@ def number_style(cells: Sequence[str], delimiter: str | None, elsewhere: set[str
         elif len(elsewhere) == 1:
             proven = elsewhere
         elif delimiter == "," or (like_thousands and len(marked) >= 10):
-            proven = {other}
+            return Numbers(other, unit, grouped=marked[0])
         elif delimiter == ";" and (mark == "," or not like_thousands):
             proven = {mark}
         else:

@@ -37,14 +37,21 @@ def records(lines: Sequence[str], delimiter: str | None) -> Iterator[tuple[int, 
         reader = csv.reader(rest, delimiter=delimiter, skipinitialspace=True, strict=True)
         try:
             for row in reader:
-                if offset + reader.line_num > start + 1 and is_comment(lines[start]):
+                stop = offset + reader.line_num
+                if stop > start + 1 and _are_separate(lines[start:stop], delimiter, len(row)):
                     raise csv.Error
                 yield start, row
-                start = offset + reader.line_num
+                start = stop
         except csv.Error:  # a stray quote spoils its own line only
             pattern = rf'(?:^|(?<=[{delimiter}])) *("[^"]*"[^{delimiter}]*|[^{delimiter}]*)'
             yield start, re.findall(pattern, lines[start])
             start += 1
+
+
+def _are_separate(lines: Sequence[str], delimiter: str, width: int) -> bool:
+    """Whether lines that quotes join into one record are more likely a record each."""
+    whole = sum(line.count(delimiter) >= width - 1 for line in lines)
+    return is_comment(lines[0]) or whole > 0.9 * len(lines)
 
 
 def _usual_width(rows: Sequence[Row]) -> tuple[int, float]:

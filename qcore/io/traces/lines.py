@@ -142,7 +142,7 @@ class LineTable(ABC):
             arrays = self._try_quickly(block, lines, column, report)
             if arrays is not None:
                 return arrays
-        if len(block) <= _SMALL_BLOCK or lines < 50:
+        if not quick or len(block) <= _SMALL_BLOCK or lines < 50:
             found = self.cells(split_lines(block), first, column, report)
             return [parse_cells(column, found, report)]
         # Narrow the trouble down, so that the clean lines around it stay fast.

@@ -56,8 +56,11 @@ def _steps(values: Values) -> tuple[int, int]:
 
 def _rises(values: Values) -> bool:
     """Whether the values grow from start to end, if not at every step: logs are seldom in order."""
-    up, down = _steps(values[:: max(len(values) // 40, 1)])
-    return up > 0 and down <= up // 10
+    sample = values[:: max(len(values) // 40, 1)]
+    pairs = np.triu_indices(len(sample), 1)
+    earlier, later = sample[pairs[0]], sample[pairs[1]]
+    up, down = np.count_nonzero(later > earlier), np.count_nonzero(later < earlier)
+    return bool(up > len(later) / 3 and down <= up / 9)
 
 
 def is_counter(column: Column) -> bool:
@@ -163,7 +166,7 @@ def infer_kind(column: Column, values: Values) -> str:
     elif rises and up >= _CONVINCING_STEPS and not is_counter(column):
         return "timestamps"
     in_runs = up + down >= 3 * _CONVINCING_STEPS and min(up, down) <= (up + down) // 10
-    if named == "timestamps" and in_runs:
+    if named == "timestamps" and (in_runs or "stamp" in column.name.lower()):
         return "timestamps"
     if rises or (falls and down >= _CONVINCING_STEPS) or in_runs or epoch or named == "timestamps":
         raise ModelError(

@@ -112,11 +112,14 @@ def _read(table: Table, wanted: str | int | None, kind: str | None) -> tuple[Arr
     values, report = _values(table, column)
     if not len(values):
         raise ModelError(f"{column.label} holds no values")
-    taken_as = kind or meaning.infer_kind(column, values)
+    times = _past_midnight(values) if column.form == "clock" else values
+    taken_as = kind or meaning.infer_kind(column, times)
     if (kind is None and taken_as == "timestamps") or (wanted is None and len(table.columns) > 1):
         report.remarks.insert(0, f"read {column.label} as {taken_as}")
     if taken_as == "timestamps":
-        return _gaps(values, column, report), report.notes()
+        if times is not values:
+            report.remark("the times have no date; a step back of over 12 hours began a new day")
+        return _gaps(times, column, report), report.notes()
     if report.negative:
         raise ModelError(f"{report.negative} is negative, which no gap or size can be")
     return (values / 10**column.places if values.dtype.kind == "i" else values), report.notes()
@@ -129,6 +132,8 @@ def _values(table: Table, column: Column) -> tuple[Values, Report]:
             f"{column.label}: the mark in {parse.doubt!r} could separate decimals or thousands; "
             "write the numbers with a decimal point and without grouping"
         )
+    if isinstance(parse, Numbers) and parse.grouped:
+        report.remark(f"took the mark in {parse.grouped!r} to separate thousands")
     values = table.read(column, report)
     if isinstance(parse, Dates) and parse.guessed:
         if parse.day_first is None and len(parse.guessed) > 1:
@@ -142,14 +147,15 @@ def _values(table: Table, column: Column) -> tuple[Values, Report]:
     return values, report
 
 
+def _past_midnight(times: Array) -> Array:
+    """Times of day, counted on from the first day. A straggler may belong to the day before."""
+    days = -np.cumsum(np.rint(np.diff(times, prepend=times[0]) / _DAY))
+    return times + _DAY * days if days[-1] > 0 else times
+
+
 def _gaps(times: Values, column: Column, report: Report) -> Array:
     if len(times) < 2:
         raise ModelError("it has a single timestamp; a gap needs two")
-    if column.form == "clock":
-        midnights = np.cumsum(np.diff(times, prepend=times[0]) < -_DAY / 2)
-        if midnights[-1]:
-            times = times + _DAY * midnights
-            report.remark("the times have no date; a step back of over 12 hours began a new day")
     if times.dtype.kind == "f" and not max(-times.min(), times.max()) < 1e300:
         raise ModelError("the timestamps are too large to subtract")
     if late := np.count_nonzero(times[1:] < times[:-1]):
