@@ -15,18 +15,24 @@ from qcore.errors import MissingExtraError, ModelError
 
 Array = NDArray[np.float64]
 
+_LONGEST_SCAN = 10_000
+
 _SHORT = reprlib.Repr()
 _SHORT.maxstring = _SHORT.maxother = 80
 
 
 def show(value: object) -> str:
     """A value as it appears in a message: quoted, and cut short if it is long."""
+    if isinstance(value, int) and value.bit_length() > 1000:
+        return "a number of over 300 digits"
     return _SHORT.repr(value.item() if isinstance(value, np.generic) else value)
 
 
 def number(value: Any, name: str) -> float:
     """A finite real number. Booleans and numeric strings are mistakes, not numbers."""
     if type(value) is not float:
+        if isinstance(value, np.ndarray) and not value.ndim:
+            value = value.item()
         if isinstance(value, bool) or not isinstance(value, numbers.Real):
             raise ModelError(f"{name} must be a number, not {show(value)}")
         try:
@@ -55,14 +61,14 @@ def nonnegative(value: Any, name: str) -> float:
 def probability(value: Any, name: str) -> float:
     result = number(value, name)
     if not 0 <= result <= 1:
-        raise ModelError(f"{name} must be between 0 and 1, not {result:g}")
+        raise ModelError(f"{name} must be between 0 and 1, not {result:.15g}")
     return result
 
 
 def quantile_level(value: Any) -> float:
     result = number(value, "a quantile's level")
     if not 0 <= result < 1:
-        raise ModelError(f"a quantile's level must be at least 0 and below 1, not {result:g}")
+        raise ModelError(f"a quantile's level must be at least 0 and below 1, not {result:.15g}")
     return result
 
 
@@ -79,11 +85,22 @@ def count(value: Any, name: str, *, least: int = 1, most: int | None = None) -> 
     return value
 
 
+def _holds_other_things(value: Any, given: NDArray[Any]) -> bool:
+    """Whether NumPy would quietly take booleans, text or masked entries for numbers."""
+    if hasattr(value, "recordmask"):
+        return bool(np.any(value.mask))
+    if given.dtype.kind != "O":
+        if not isinstance(value, list | tuple) or given.size > _LONGEST_SCAN:
+            return False
+        given = np.array(value, dtype=object)
+    return not set(map(type, given.flat)).isdisjoint((bool, np.bool_, str, np.str_, bytes))
+
+
 def array(value: Any, name: str, *, ndim: int | None = None) -> Array:
     """A finite float64 copy in C order."""
     try:
         given = np.asarray(value)
-        if given.dtype.kind not in "iufO":
+        if given.dtype.kind not in "iufO" or _holds_other_things(value, given):
             raise TypeError
         result = np.array(given, dtype=np.float64, order="C")
     except (TypeError, ValueError, OverflowError):

@@ -124,7 +124,7 @@ def mmbp(
     """
     target = _read(process, rate, scv, autocorrelation, count_autocorrelation)
     if target.rate == 1:
-        misses = (target.scv, target.counts, target.gaps)
+        misses = (float(target.scv > 0), target.counts, target.gaps)
         return _result(MMBP(0.5, 0.5, 1, 1), max(map(abs, misses)), 0)
     bernoulli = _Shape(0.0, 0.0, 0.0)
     shapes = [bernoulli]

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self
 
@@ -17,6 +18,8 @@ MAX_MOMENT = 100
 MAX_LAG = 10**12
 # Products of a few rates or means must stay inside the range of a float.
 MIN_MEAN, MAX_MEAN = 1e-60, 1e60
+# So many means out, every law has ended, and nothing overflows yet.
+_FAR_OUT = 1e120
 
 
 def mean_of(rate: Any, mean: Any) -> tuple[float, dict[str, float]]:
@@ -35,6 +38,16 @@ def whole_lags(lags: ArrayLike, name: str = "lags") -> Array:
     bad = (given < 0) | (given > MAX_LAG) | (given != np.floor(given))
     check.reject_entries(bad, given, name, f"be a whole number from 0 to {MAX_LAG:g}")
     return given
+
+
+def _or_infinity(moment: Callable[..., float], *orders: int) -> float:
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            value = float(moment(*orders))
+    except OverflowError:
+        return math.inf
+    # An entry that has overflowed gives NaN when it meets a zero.
+    return math.inf if math.isnan(value) else value
 
 
 def _like(values: Array, given: Array) -> Any:
@@ -100,23 +113,21 @@ class Process(ABC):
     def moment(self, k: int) -> float:
         """E[X^k]; infinite where the law has no such moment."""
         k = check.count(k, "the moment's order", least=0, most=MAX_MOMENT)
-        try:
-            with np.errstate(over="ignore"):
-                return float(self._moment(k)) if k else 1.0
-        except OverflowError:
-            return math.inf
+        return _or_infinity(self._moment, k) if k else 1.0
 
     def pdf(self, x: ArrayLike) -> Any:
         """The density at ``x``, a number or an array."""
-        given = check.array(x, "x")
-        flat = given.ravel()
-        return _like(np.where(flat < 0, 0.0, self._pdf(np.maximum(flat, 0))), given)
+        return self._at(self._pdf, x)
 
     def cdf(self, x: ArrayLike) -> Any:
         """P(X ≤ x) for a number or an array."""
+        return self._at(self._cdf, x)
+
+    def _at(self, function: Callable[[Array], Array], x: ArrayLike) -> Any:
         given = check.array(x, "x")
         flat = given.ravel()
-        return _like(np.where(flat < 0, 0.0, self._cdf(np.maximum(flat, 0))), given)
+        values = function(np.clip(flat, 0, _FAR_OUT * self.mean))
+        return _like(np.where(flat < 0, 0.0, values), given)
 
     def quantile(self, p: ArrayLike) -> Any:
         """The least x with P(X ≤ x) ≥ p, for a number or an array in [0, 1)."""
@@ -157,7 +168,7 @@ class Process(ABC):
         """E[X_0^i X_lag^j]."""
         i = check.count(i, "i", least=0, most=MAX_MOMENT)
         j = check.count(j, "j", least=0, most=MAX_MOMENT)
-        return float(self._joint_moment(i, j, check.count(lag, "lag", most=MAX_LAG)))
+        return _or_infinity(self._joint_moment, i, j, check.count(lag, "lag", most=MAX_LAG))
 
     def _joint_moment(self, i: int, j: int, lag: int) -> float:
         return self.moment(i) * self.moment(j)
@@ -208,11 +219,19 @@ class Process(ABC):
             raise AttributeError(f"a process cannot be changed; make a new one to set {name!r}")
         self.__dict__[name] = value
 
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"a process cannot be changed; {name!r} cannot be deleted")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Arrays come back from a pickle writable.
+        for name, value in state.items():
+            self.__dict__[name] = check.frozen(value) if isinstance(value, np.ndarray) else value
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Process) and self.to_dict() == other.to_dict()
 
     def __hash__(self) -> int:
-        return hash(self._spec.get("type"))
+        return hash(frozenset(x for x in self._spec.items() if isinstance(x[1], str | int | float)))
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} mean={self.mean:.6g} scv={self.scv:.6g}>"

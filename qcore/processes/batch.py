@@ -11,7 +11,7 @@ from qcore._checks import Array
 from qcore.errors import ModelError, UnsupportedError
 from qcore.processes import matrices
 from qcore.processes.base import Process
-from qcore.processes.correlated import CountedProcess, count_terms
+from qcore.processes.correlated import CountedProcess
 from qcore.processes.markovian import MAP, MEP, MatrixProcess
 from qcore.processes.sampling import check_pace, sample_chain
 
@@ -42,7 +42,7 @@ class BMAP(CountedProcess):
 
     def __init__(self, D: ArrayLike) -> None:
         listed: Any = D
-        if not (isinstance(D, list | tuple) or getattr(D, "ndim", 0)) or len(listed) < 2:
+        if not (isinstance(D, list | tuple) or getattr(D, "shape", None)) or len(listed) < 2:
             raise ModelError(
                 f"D must list at least two matrices, D0, D1, D2, …, but is {check.show(D)}"
             )
@@ -130,11 +130,11 @@ class BMAP(CountedProcess):
     def _padded(self, head: Array) -> Array:
         return np.pad(head, (0, self._after_job.size - self.phases))
 
-    @cached_property
-    def _covariance_terms(self) -> tuple[Array, Array, Array]:
+    @property
+    def _gap_chain(self) -> tuple[Array, Array, Array, Array]:
         sojourn = self.batches._sojourn
-        decay = self._embedded - self._after_job.ravel()
-        return self._padded(self._after_job[0] @ sojourn), decay, self._padded(sojourn.sum(axis=1))
+        left, right = self._padded(self._after_job[0] @ sojourn), self._padded(sojourn.sum(axis=1))
+        return self._after_job.ravel(), self._embedded, left, right
 
     def _joint_moment(self, i: int, j: int, lag: int) -> float:
         if not (i and j):
@@ -147,10 +147,10 @@ class BMAP(CountedProcess):
     def _poisson_part(self) -> float:  # type: ignore[override]
         return float(self.batch_distribution @ np.arange(len(self.D)) ** 2) / self.mean_batch
 
-    @cached_property
-    def _count_terms(self) -> tuple[Array, Array, Array]:
+    @property
+    def _count_chain(self) -> tuple[Array, Array, Array]:
         jobs = np.tensordot(np.arange(len(self.D)), self.D, 1)
-        return count_terms(self.phase_distribution, self.D.sum(axis=0), jobs)
+        return self.phase_distribution, matrices.rebalanced(self.D.sum(axis=0)), jobs
 
     def _sample(self, size: int, rng: np.random.Generator) -> Array:
         if not isinstance(self.batches, MAP):
@@ -175,6 +175,7 @@ class BMAP(CountedProcess):
             result[:degree] *= 1 - kept
             result[1 : degree + 1] += shifted
             result[0] += block
+        result[0] = matrices.rebalanced(result[0], result[1:].sum(axis=(0, 2)))
         return BMAP._unchecked(result)
 
     def __repr__(self) -> str:

@@ -1,10 +1,10 @@
 """The correlation of times that follow a Markov chain, in continuous or slotted time."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from qcore._checks import Array
 from qcore.processes import matrices
@@ -15,22 +15,38 @@ class CorrelatedProcess(Process):
     """A process whose state, seen at events, is a Markov chain."""
 
     @property
-    def _covariance_terms(self) -> tuple[Array, Array, Array]:
-        """``(left, decay, right)`` with Cov(X_0, X_k) = left decay^k right."""
+    def _gap_chain(self) -> tuple[Array, Array, Array, Array]:
+        """``(start, steps, left, right)``: that chain, with E[X_0 X_k] = left steps^k right."""
         raise NotImplementedError
+
+    @cached_property
+    def _covariance_terms(self) -> tuple[Array, Array, Array]:
+        start, steps, left, right = self._gap_chain
+        return left - self.mean * start, steps, right - self.mean
 
     def _autocovariance(self, lags: Any) -> Array:
         return matrices.power_series(*self._covariance_terms, lags)
 
     def _power_spectrum(self, frequency: Array) -> Array:
-        left, decay, right = self._covariance_terms
-        identity = np.eye(len(decay))
+        left, steps, right = self._covariance_terms
+        start, generator = self._gap_chain[0], matrices.rebalanced(steps)
+        # Centred vectors ignore the eigenvalue 1, so it is moved away.
+        shifted = (np.abs(generator).max() or 1) * start - generator
+        left = left @ steps
         result = np.empty(len(frequency))
         for index, omega in enumerate(frequency):
-            z = complex(math.cos(omega), math.sin(omega))
-            total = z * left @ decay @ np.linalg.solve(identity - z * decay, right)
-            result[index] = self.variance + 2 * total.real
-        return result
+            # Σ z^k steps^(k-1) = (1/z - steps)⁻¹
+            offset = np.expm1(-1j * omega)
+            if not offset:
+                result[index] = left @ matrices.deviation(generator, start, right)
+                continue
+            try:
+                result[index] = (
+                    left @ np.linalg.solve(offset * np.eye(len(steps)) + shifted, right)
+                ).real
+            except np.linalg.LinAlgError:
+                result[index] = math.inf
+        return self.variance + 2 * result
 
 
 class CountedProcess(CorrelatedProcess):
@@ -40,28 +56,44 @@ class CountedProcess(CorrelatedProcess):
     """The index of dispersion in a very short window."""
 
     @property
+    def _count_chain(self) -> tuple[Array, Array, Array]:
+        """The phases' stationary vector and generator, and the rates at which moves bring jobs."""
+        raise NotImplementedError
+
+    @cached_property
     def _count_terms(self) -> tuple[Array, Array, Array]:
         """``(left, generator, right)``: counts have covariance density left e^(generator t) right.
 
         The generator's zero eigenvalue is moved away, which the two centred vectors ignore.
         """
-        raise NotImplementedError
+        pi, generator, jobs = self._count_chain
+        shift = np.abs(generator).max() or self.rate
+        return pi @ jobs - self.rate * pi, generator - shift * pi, jobs.sum(axis=1) - self.rate
 
     def _limiting_dispersion(self) -> float:
-        left, generator, right = self._count_terms
-        return float(self._poisson_part - 2 * left @ np.linalg.solve(generator, right) / self.rate)
+        (pi, generator, _), (left, _, right) = self._count_chain, self._count_terms
+        total = left @ matrices.deviation(generator, pi, right)
+        return float(self._poisson_part + 2 * total / self.rate)
 
     def _dispersion(self, time: Array) -> Array:
-        # Two extra states integrate the covariance density twice, without cancellation.
-        left, generator, right = self._count_terms
-        extended = scipy.linalg.block_diag(generator, [[0, self.rate], [0, 0]])
-        extended[:-2, -2] = right
-        twice = matrices.evolve(np.append(left, [0, 0]), extended, time)[:, -1]
-        return self._poisson_part + 2 * twice / (self.rate**2 * time)
+        (pi, generator, _), (left, _, right) = self._count_chain, self._count_terms
+        totals = [left @ _twice_integrated(generator, pi, right, t) for t in time.tolist()]
+        return self._poisson_part + 2 * np.array(totals) / self.rate
 
 
-def count_terms(pi: Array, generator: Array, jobs: Array) -> tuple[Array, Array, Array]:
-    """The ``_count_terms`` of a chain whose transitions bring jobs at the rates ``jobs``."""
-    flow = pi @ jobs
-    rate = flow.sum()
-    return flow - rate * pi, generator - rate * pi, jobs.sum(axis=1) - rate
+def _twice_integrated(generator: Array, pi: Array, centred: Array, time: float) -> Array:
+    """∫ (1 - u / time) e^(generator u) centred du from 0 to ``time``, by doubling a short time."""
+    speed = np.abs(generator).sum(axis=1).max()
+    if not speed:
+        return np.zeros_like(centred)
+    doublings = max(math.ceil(math.log2(time) + math.log2(speed / matrices.SHORT_STEP)), 0)
+    short = math.ldexp(time, -doublings)
+    term, once, twice = short * centred, 0 * centred, 0 * centred
+    for k in range(1, matrices.TERMS):
+        once, twice = once + term, twice + term / (k + 1)
+        term = generator @ term * (short / (k + 1))
+    steps = matrices.briefly(np.eye(len(pi)), generator, short)
+    for _ in range(doublings):
+        once, twice = once + steps @ once, (twice + once + steps @ twice) / 2
+        once, steps = once - pi @ once, matrices.squared(steps)
+    return twice - pi @ twice

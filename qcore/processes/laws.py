@@ -29,6 +29,14 @@ def _root(increasing: Callable[[float], float], low: float, high: float) -> floa
     return middle
 
 
+def _log_gamma_ratio(k: int, u: float) -> float:
+    """log(Γ(1 + k u) / Γ(1 + u)^k), by its series where the two logarithms would cancel."""
+    if u > 1e-2:
+        return math.lgamma(1 + k * u) - k * math.lgamma(1 + u)
+    n = np.arange(2, 14)
+    return float(np.sum(_special().zeta(n) * (k**n - k) * (-u) ** n / n))
+
+
 class Deterministic(Process):
     """The constant ``value``."""
 
@@ -70,6 +78,10 @@ class Uniform(Process):
         self.mean = mean_of(None, (self.low + self.high) / 2)[0]
         self.scv = ((self.high - self.low) / self.mean) ** 2 / 12
         self._spec = {"type": "uniform", "low": self.low, "high": self.high}
+
+    @property
+    def skewness(self) -> float:
+        return 0.0
 
     def _moment(self, k: int) -> float:
         return sum(self.low**i * self.high ** (k - i) for i in range(k + 1)) / (k + 1)
@@ -119,6 +131,10 @@ class GammaFormulas(Process):
     def scale(self) -> float:
         return self.mean / self.shape
 
+    @property
+    def skewness(self) -> float:
+        return 2 * math.sqrt(self.scv)
+
     def _moment(self, k: int) -> float:
         return math.prod((self.shape + i) * self.scale for i in range(k))
 
@@ -156,6 +172,10 @@ class Lognormal(_TwoMomentLaw):
         self.sigma = math.sqrt(math.log1p(self.scv))
         self.mu = math.log(self.mean) - self.sigma**2 / 2
 
+    @property
+    def skewness(self) -> float:
+        return (self.scv + 3) * math.sqrt(self.scv)
+
     def _moment(self, k: int) -> float:
         return math.exp(k * self.mu + (k * self.sigma) ** 2 / 2)
 
@@ -183,12 +203,16 @@ class Weibull(_TwoMomentLaw):
 
     def _set_parameters(self) -> None:
         target = math.log1p(self.scv)
-        power = _root(lambda u: math.lgamma(1 + 2 * u) - 2 * math.lgamma(1 + u) - target, 0, 50)
+        power = _root(lambda u: _log_gamma_ratio(2, u) - target, 0, 50)
         self.shape = 1 / power
         self.scale = self.mean / math.gamma(1 + power)
 
+    @property
+    def skewness(self) -> float:
+        return (math.expm1(_log_gamma_ratio(3, 1 / self.shape)) - 3 * self.scv) / self.scv**1.5
+
     def _moment(self, k: int) -> float:
-        return self.scale**k * math.gamma(1 + k / self.shape)
+        return math.exp(k * math.log(self.scale) + math.lgamma(1 + k / self.shape))
 
     def _hazard(self, x: Array) -> Array:
         with np.errstate(over="ignore"):
@@ -216,6 +240,11 @@ class Pareto(_TwoMomentLaw):
     def _set_parameters(self) -> None:
         self.shape = 1 + math.sqrt(1 + 1 / self.scv)
         self.scale = self.mean * (self.shape - 1) / self.shape
+
+    @property
+    def skewness(self) -> float:
+        a = self.shape
+        return 2 * (a + 1) / (a - 3) * math.sqrt(1 - 2 / a) if a > 3 else math.inf
 
     def _moment(self, k: int) -> float:
         return self.scale**k * self.shape / (self.shape - k) if k < self.shape else math.inf
@@ -261,7 +290,20 @@ class Normal(_TwoMomentLaw):
         self.sigma = self.mean / mean
         self.mu = z * self.sigma
 
+    @property
+    def skewness(self) -> float:
+        z = self.mu / self.sigma
+        lift = math.exp(-z * z / 2) / math.sqrt(math.tau) / self._mass
+        return lift * ((z + lift) * (z + 2 * lift) - 1) * (self.sigma**2 / self.variance) ** 1.5
+
     def _moment(self, k: int) -> float:
+        if self.mu < -0.3 * self.sigma:
+            # Upwards the recursion would cancel, so the ratios of the moments run downwards.
+            ratio, moment = 0.0, 1.0
+            for order in range(5000, 0, -1):
+                ratio = order * self.sigma**2 / (ratio - self.mu)
+                moment *= ratio if order <= k else 1
+            return moment
         before, moment = 1.0, self.mean
         for order in range(1, k):
             before, moment = moment, self.mu * moment + order * self.sigma**2 * before

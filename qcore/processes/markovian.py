@@ -1,7 +1,7 @@
 """Point processes given by two matrices: D0 moves the phase silently, D1 with an event."""
 
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,7 @@ from qcore._checks import Array
 from qcore.errors import ModelError, UnsupportedError
 from qcore.processes import matrices
 from qcore.processes.base import Process
-from qcore.processes.correlated import CountedProcess, count_terms
+from qcore.processes.correlated import CountedProcess
 from qcore.processes.sampling import check_pace, sample_map
 
 
@@ -36,10 +36,7 @@ class MatrixProcess(CountedProcess):
     @cached_property
     def phase_distribution(self) -> Array:
         """The distribution of the phase at a random time."""
-        return check.frozen(self._stationary())
-
-    def _stationary(self) -> Array:
-        return matrices.stationary(self.D0 + self.D1)
+        return check.frozen(matrices.stationary(self.D0 + self.D1))
 
     @cached_property
     def alpha(self) -> Array:
@@ -50,7 +47,7 @@ class MatrixProcess(CountedProcess):
     @cached_property
     def _sojourn(self) -> Array:
         """(-D0)⁻¹: the time spent in each phase before the next event."""
-        return np.linalg.inv(-self.D0)
+        return matrices.sojourn(self.D0, self.D1.sum(axis=1))
 
     @cached_property
     def _embedded(self) -> Array:
@@ -66,7 +63,7 @@ class MatrixProcess(CountedProcess):
         return float(self._weighted(self.alpha, k).sum())
 
     def _joint_moment(self, i: int, j: int, lag: int) -> float:
-        row = self._weighted(self.alpha, i) @ np.linalg.matrix_power(self._embedded, lag)
+        row = matrices.advance(self._weighted(self.alpha, i), self._embedded, lag)
         return float(self._weighted(row, j).sum())
 
     def _absorbed(self, x: Array) -> Array:
@@ -84,14 +81,13 @@ class MatrixProcess(CountedProcess):
         state = self._absorbed(x)
         return np.where(state[:, -1] < 0.5, state[:, -1], 1 - state[:, :-1].sum(axis=1))
 
-    @cached_property
-    def _covariance_terms(self) -> tuple[Array, Array, Array]:
-        decay = self._embedded - self.alpha
-        return self.alpha @ self._sojourn, decay, self._sojourn.sum(axis=1)
+    @property
+    def _gap_chain(self) -> tuple[Array, Array, Array, Array]:
+        return self.alpha, self._embedded, self.alpha @ self._sojourn, self._sojourn.sum(axis=1)
 
-    @cached_property
-    def _count_terms(self) -> tuple[Array, Array, Array]:
-        return count_terms(self.phase_distribution, self.D0 + self.D1, self.D1)
+    @property
+    def _count_chain(self) -> tuple[Array, Array, Array]:
+        return self.phase_distribution, matrices.rebalanced(self.D0 + self.D1), self.D1
 
     def _with_mean(self, mean: float) -> Process:
         factor = self.mean / mean
@@ -102,7 +98,9 @@ class MatrixProcess(CountedProcess):
         """The process of the events that are kept when each is kept with this probability."""
         kept = check.probability(check.positive(probability, "probability"), "probability")
         kind = MAP if isinstance(self, MAP) else MEP
-        return kind._unchecked(self.D0 + (1 - kept) * self.D1, kept * self.D1)
+        D1 = kept * self.D1
+        D0 = matrices.rebalanced(self.D0 + (1 - kept) * self.D1, D1.sum(axis=1))
+        return kind._unchecked(D0, D1)
 
     def __repr__(self) -> str:
         return super().__repr__()[:-1] + f" phases={self.phases}>"
@@ -124,21 +122,10 @@ class MAP(MatrixProcess):
 
     def _adopt(self, D0: Array, D1: Array) -> None:
         self.D0, self.D1 = check.frozen(D0), check.frozen(D1)
-        if not D1[self._recurrent].any():
-            raise ModelError("the process has no events in the long run: its rate is 0")
-
-    @cached_property
-    def _recurrent(self) -> Any:
-        return matrices.recurrent_phases(self.D0 + self.D1, "the chain of phases")
-
-    def _stationary(self) -> Array:
-        kept = np.ix_(self._recurrent, self._recurrent)
-        result = np.zeros(self.phases)
-        result[self._recurrent] = matrices.stationary((self.D0 + self.D1)[kept])
-        return result
+        matrices.check_events(D1[matrices.recurrent_phases(D0 + D1, "the chain of phases")])
 
     def _sample(self, size: int, rng: np.random.Generator) -> Array:
-        check_pace(-self.phase_distribution @ np.diag(self.D0) / self.rate)
+        check_pace(float(-self.phase_distribution @ np.diag(self.D0)) / self.rate)
         return sample_map(self.D0, self.D1, self.alpha, size, rng)
 
 
@@ -147,7 +134,7 @@ class MMPP(MAP):
 
     def __init__(self, Q: ArrayLike, rates: ArrayLike) -> None:
         given = matrices.phase_matrix(Q, "Q")
-        self.rates = check.frozen(check.vector(rates, "rates"))
+        self.rates = check.frozen(matrices.bounded(check.vector(rates, "rates"), "rates"))
         if len(self.rates) != len(given):
             raise ModelError(f"Q has {len(given)} states, but rates has {len(self.rates)} entries")
         check.reject_entries(self.rates < 0, self.rates, "rates", "not be negative")
@@ -173,11 +160,8 @@ class MEP(MatrixProcess):
         scale = np.abs(self.D0).sum(axis=1)
         bad = np.abs(excess) > matrices.ROUNDING * scale
         check.reject_entries(bad, excess, "the sum of row (D0 + D1)", "be 0")
-        try:
-            with np.errstate(all="ignore"):
-                mean = self.mean
-        except np.linalg.LinAlgError:
-            raise ModelError("D0 is singular, or D0 + D1 has no single stationary vector") from None
+        with np.errstate(all="ignore"):
+            mean = self.mean
         check.positive(mean, "the mean of the process")
         self._spec = {"type": "mep", "D0": self.D0, "D1": self.D1}
 
@@ -186,4 +170,8 @@ class MEP(MatrixProcess):
 
 
 def kronecker_sum(a: Array, b: Array) -> Array:
-    return np.kron(a, np.eye(len(b))) + np.kron(np.eye(len(a)), b)
+    m, n = len(a), len(b)
+    result = np.zeros((m, n, m, n))
+    np.einsum("ikjk->kij", result)[...] = a
+    np.einsum("kikj->kij", result)[...] += b
+    return result.reshape(m * n, m * n)

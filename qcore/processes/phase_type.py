@@ -41,9 +41,18 @@ class PhaseType(MAP):
         trapped = ~matrices.reachable(moves.T > 0, exits > 0)
         if trapped.any():
             raise ModelError(f"T never lets go of phase {int(np.argmax(trapped))}: no time ends")
-        self.T = check.frozen(moves - np.diag(moves.sum(axis=1) + exits))
+        matrices.check_events(exits)
+        self.T = check.frozen(matrices.rebalanced(moves, exits))
         self._exits = exits
         self._spec = {"type": "ph", "alpha": check.vector(alpha, "alpha"), "T": given}
+
+    def _with_rates(self, moves: Array, exits: Array) -> "PhaseType":
+        """A law with the same start. It keeps ``exits`` too slow to read from the row sums of T."""
+        law = PhaseType.__new__(PhaseType)
+        law.alpha, law._exits = self.alpha, exits
+        law.T = check.frozen(matrices.rebalanced(moves, exits))
+        law._spec = {"type": "ph", "alpha": law.alpha, "T": law.T}
+        return law
 
     def _matrix(self) -> Array:
         """T, for the subclasses that build it on demand."""
@@ -83,10 +92,12 @@ class PhaseType(MAP):
         return self.scv
 
     def _with_mean(self, mean: float) -> Process:
-        return PhaseType(self.alpha, self.T * (self.mean / mean))
+        factor = self.mean / mean
+        return self._with_rates(self.T * factor, self._exits * factor)
 
     def split(self, probability: float) -> "PhaseType":
-        return PhaseType(self.alpha, super().split(probability).D0)
+        thinned = super().split(probability)
+        return self._with_rates(thinned.D0, thinned.D1.sum(axis=1))
 
 
 class _Series(PhaseType):
@@ -168,6 +179,10 @@ class HypoExponential(_Series):
     def phases(self) -> int:
         return len(self.rates)
 
+    @property
+    def skewness(self) -> float:
+        return 2 * float(np.sum((self.rates * math.sqrt(self.variance)) ** -3.0))
+
     def _moment(self, k: int) -> float:
         # E[X^k] / k! is the sum of all products of k phase means.
         sums = np.ones(self.phases)
@@ -203,7 +218,10 @@ class HyperExponential(PhaseType):
         return np.diag(-self.rates)
 
     def _moment(self, k: int) -> float:
-        return math.factorial(k) * float(self.alpha @ self.rates**-k)
+        terms = self.alpha
+        for factor in range(1, k + 1):
+            terms = terms * (factor / self.rates)
+        return float(terms.sum())
 
     def _pdf(self, x: Array) -> Array:
         terms = (p * r * np.exp(-r * x) for p, r in zip(self.alpha, self.rates, strict=True))

@@ -35,7 +35,7 @@ class SlottedProcess(CorrelatedProcess):
     @cached_property
     def phase_distribution(self) -> Array:
         """The distribution of the phase in a random slot."""
-        return check.frozen(matrices.markov_stationary(self.P0 + self.P1))
+        return check.frozen(matrices.stationary(self.P0 + self.P1))
 
     @cached_property
     def _after_event(self) -> Array:
@@ -67,26 +67,34 @@ class SlottedProcess(CorrelatedProcess):
         row = matrices.advance(self._weighted(self._after_event, i), self._embedded, lag - 1)
         return float(self._weighted(row, j).sum())
 
-    @cached_property
-    def _covariance_terms(self) -> tuple[Array, Array, Array]:
-        decay = self._embedded - self._after_event
-        return self._after_event @ self._sojourn, decay, self._sojourn.sum(axis=1)
+    @property
+    def _gap_chain(self) -> tuple[Array, Array, Array, Array]:
+        start, sojourn = self._after_event, self._sojourn
+        return start, self._embedded, start @ sojourn, sojourn.sum(axis=1)
 
-    def _after_slots(self, slots: Array, right: Array) -> Array:
-        """Start vector × P0^slots × ``right``."""
+    def _after_slots(self, slots: Array, values: Array) -> Array:
+        """The mean of values by phase, so long after an event; the last is for "the next came"."""
+        steps = np.eye(self.phases + 1)
+        steps[:-1, :-1], steps[:-1, -1] = self.P0, self.P1.sum(axis=1)
         settled = min(2000 * self._sojourn.sum(axis=1).max(), 2.0**62)
         powers, position = np.unique(np.minimum(slots, settled).astype(int), return_inverse=True)
-        return matrices.power_series(self._after_event, self.P0, right, powers)[position]
+        return matrices.power_series(np.append(self._after_event, 0), steps, values, powers)[
+            position
+        ]
 
     def _pdf(self, x: Array) -> Array:
         """P(X = x)."""
-        mass = self._after_slots(np.maximum(x - 1, 0), self.P1.sum(axis=1))
+        mass = self._after_slots(np.maximum(x - 1, 0), np.append(self.P1.sum(axis=1), 0))
         return np.where((x >= 1) & (x == np.floor(x)), mass, 0.0)
 
     def _cdf(self, x: Array) -> Array:
-        return np.where(x >= 1, 1 - self._after_slots(x, np.ones(self.phases)), 0.0)
+        ended = np.eye(1, self.phases + 1, self.phases)[0]
+        early = self._after_slots(x, ended)
+        return np.where(early < 0.5, early, 1 - self._after_slots(x, 1 - ended))
 
     def _quantile(self, p: Array) -> Array:
+        # A level that the distribution meets exactly must not be missed by rounding.
+        p = p * (1 - 1e-15)
         low, high = np.zeros(len(p)), np.ones(len(p))
         while (short := self._cdf(high) < p).any():
             low, high = np.where(short, high, low), np.where(short, 2 * high, high)
@@ -98,13 +106,9 @@ class SlottedProcess(CorrelatedProcess):
 
     @cached_property
     def _count_terms(self) -> tuple[Array, Array, Array]:
-        """``(left, decay, right)``: counts k slots apart have covariance left decay^(k-1) right."""
-        pi = self.phase_distribution
-        return (
-            pi @ self.P1 - self.rate * pi,
-            self.P0 + self.P1 - pi,
-            self.P1.sum(axis=1) - self.rate,
-        )
+        """``(left, steps, right)``: counts k slots apart have covariance left steps^(k-1) right."""
+        pi, rate = self.phase_distribution, self.rate
+        return pi @ self.P1 - rate * pi, self.P0 + self.P1, self.P1.sum(axis=1) - rate
 
     def count_autocorrelation(self, lags: ArrayLike) -> Any:
         """The correlation of the numbers of events in two slots ``lags`` apart."""
@@ -118,22 +122,23 @@ class SlottedProcess(CorrelatedProcess):
         return _like(result, given)
 
     def _limiting_dispersion(self) -> float:
-        left, decay, right = self._count_terms
-        total = left @ np.linalg.solve(np.eye(self.phases) - decay, right)
+        left, steps, right = self._count_terms
+        total = left @ matrices.deviation(
+            matrices.rebalanced(steps), self.phase_distribution, right
+        )
         return float(1 - self.rate + 2 * total / self.rate)
 
     def _dispersion(self, time: Array) -> Array:
-        slots, position = np.unique(whole_lags(time, "time").astype(np.int64), return_inverse=True)
         # Two extra states sum the covariances twice.
-        left, decay, right = self._count_terms
-        extended = np.pad(decay, (0, 2))
+        left, steps, right = self._count_terms
+        extended = np.pad(steps - self.phase_distribution, (0, 2))
         extended[:-2, -2], extended[-2:, -2:] = right, [[1, 1], [0, 1]]
-        last = np.eye(len(extended))[-1]
-        twice = matrices.power_series(np.append(left, [0, 0]), extended, last, slots)[position]
+        slots = whole_lags(time, "time").astype(np.int64).tolist()
+        twice = np.array([left @ np.linalg.matrix_power(extended, n)[:-2, -1] for n in slots])
         return 1 - self.rate + 2 * twice / (self.rate * time)
 
     def _sample(self, size: int, rng: np.random.Generator) -> Array:
-        check_pace(self.phase_distribution @ (1 - np.diag(self.P0)) / self.rate)
+        check_pace(float(self.phase_distribution @ (1 - np.diag(self.P0))) / self.rate)
         return sample_chain((self.P0, self.P1), self._after_event, size, rng, slotted=True)
 
     def _with_mean(self, mean: float) -> Process:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from qcore import _checks as check
 from qcore.errors import ModelError, UnsupportedError
@@ -57,7 +58,7 @@ def solve_slotted_queue(
         chain = _unlimited(arrivals, service, servers)
     else:
         chain = SlottedChain(arrivals, service, capacity, int(min(servers, capacity)))
-    values = measures(chain.sums(), arrivals.rate, service.mean, servers)  # type: ignore[arg-type]
+    values: Any = measures(chain.sums(), arrivals.rate, service.mean, servers)  # type: ignore[arg-type]
     return SlottedQueueResult(
         arrivals=arrivals,
         service=service,

@@ -89,11 +89,10 @@ class SlottedChain:
         steps = np.zeros((top + 1, self.order, top + 1, self.order))
         for n, target, _, _, block in self._transitions(range(top + 1)):
             steps[n, :, min(target, top)] += block
-        steps = steps.reshape(size, size)
         start = np.zeros(size)
         start[: self.order] = np.kron(self.arrivals.phase_distribution, self.service._after_event)
         # The long-run average from that start; with periodic times it need not be the only one.
-        lazy = (steps + np.eye(size)) / 2
+        lazy = (steps.reshape(size, size) + np.eye(size)) / 2
         for _ in range(64):
             lazy = lazy @ lazy
             lazy /= lazy.sum(axis=1, keepdims=True)

@@ -163,7 +163,7 @@ def _eigenvalues(queue: QueueResult, level: int | None, method: str, band: _Band
 
 
 def _outermost(D0: Sparse, D1: Sparse, sizes: Any, band: _Band) -> Any:
-    heights = np.repeat(np.arange(len(sizes)), sizes) * band.growth
+    heights: Any = np.repeat(np.arange(len(sizes)), sizes) * band.growth
     leaving, events = _rescaled(-D0, heights), _rescaled(D1, heights)
     if len(heights) <= _DENSE_STATES:
         values = np.linalg.eigvals(np.linalg.solve(leaving.toarray(), events.toarray()))
