@@ -77,13 +77,12 @@ cdef empty(int ndim, cnp.npy_intp length):
     return result
 
 
-cdef double rounding(local) noexcept:
-    # A small diagonal entry may be the difference of large rates.
+cdef double largest_rate(local) noexcept:
     cdef Py_ssize_t i, m = order_of(local)
     cdef double fastest = 0
     for i in range(m if is_block(local, m, m) else 0):
         fastest = max(fastest, fabs(data(local)[i * m + i]))
-    return row_rounding * fastest
+    return fastest
 
 
 cdef bint rows_are_valid(
@@ -137,7 +136,8 @@ cpdef bint is_level(down, local, up, row_sum) except -1:
     if not (is_block(down, m, m) and is_block(local, m, m) and is_block(up, m, m)):
         return False
     cdef Level level = Level(m, 1, data(down), data(local), data(up))
-    return row_sum is None or rows_are_valid(&level, m, m, row_sum, rounding(local))
+    cdef double slack = row_rounding * largest_rate(local)
+    return row_sum is None or rows_are_valid(&level, m, m, row_sum, slack)
 
 
 def reflect(outward, local, inward, double row_sum):
@@ -192,6 +192,7 @@ cdef class Chain:
     cdef Py_ssize_t count, largest
     cdef tuple blocks
     cdef readonly Py_ssize_t states, length
+    cdef readonly double fastest
     cdef readonly bint valid
 
     def __cinit__(self, blocks, row_sum):
@@ -202,9 +203,9 @@ cdef class Chain:
         if not self.levels:
             raise MemoryError
         cdef bint checks = row_sum is not None
-        cdef double slack = 0
-        for entry in self.blocks if checks else ():
-            slack = max(slack, rounding(entry[2]))
+        for entry in self.blocks:
+            self.fastest = max(self.fastest, largest_rate(entry[2]))
+        cdef double slack = row_rounding * self.fastest
         for n in range(self.count):
             repeat, down, local, up = self.blocks[n]
             m = order_of(local)

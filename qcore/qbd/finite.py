@@ -18,6 +18,7 @@ from qcore.qbd import blocks, kronecker
 from qcore.qbd.blocks import Run
 
 MAX_STATES = 100_000_000
+MAX_LEVELS = 20_000_000
 MAX_WORK_BYTES = 1_500_000_000
 
 _CODES = {
@@ -30,6 +31,8 @@ _NAMES = {code: name for name, code in _CODES.items()}
 _SWEEPS = ("gauss-seidel", "chakravarthy-neuts")
 FINITE_METHODS = (*_CODES, *_SWEEPS, "bocharov-naoumov")
 
+# Smaller rates are scaled up, or their products with tiny probabilities would underflow.
+_SLOWEST_RATES = 1e-12
 # Undamped sweeps can cycle for ever; damped ones always converge.
 _RELAXATION = 0.95
 _SWEEP_TOL = 1e-11
@@ -157,6 +160,7 @@ def _packed(block: Any) -> Any:
 
 def _listed_levels(reader: blocks.Reader, down: Blocks, local: Blocks, up: Blocks) -> list[Run]:
     falls, stays, rises = map(reader.blocks, (down, local, up), ("down", "local", "up"))
+    _checks.count(len(stays), "the number of blocks in local")
     if not len(falls) == len(rises) == len(stays) - 1:
         raise ModelError(
             f"down and up must each list one block fewer than local's {len(stays)}, "
@@ -183,7 +187,7 @@ def _repeating_levels(
     low_down, low_local, low_up = reader.edge("boundary", boundary, body)
     high_down, high_local, high_up = reader.edge("top", top, body)
     edges = len(low_local) + len(high_local)
-    inner = _checks.count(levels, "levels", least=edges, most=MAX_STATES) - edges
+    inner = _checks.count(levels, "levels", least=edges, most=MAX_LEVELS) - edges
     middle: list[Run] = []
     if inner == 0:
         # The boundary meets the top: a block given for either side serves for the gap.
@@ -238,11 +242,13 @@ def _check_status(status: int, method: str) -> None:
 def _directly(
     chain: kernel.Chain, runs: Sequence[Run], row_sum: float, method: str
 ) -> FiniteSolution:
+    if 0 < chain.fastest < _SLOWEST_RATES:
+        scaled = [
+            (run[0], *(None if block is None else block / chain.fastest for block in run[1:]))
+            for run in runs
+        ]
+        chain = kernel.Chain(scaled, None)  # type: ignore[arg-type]
     status, pi, totals, used = chain.solve(_CODES[method])
-    if status == kernel.SINGULAR and method == "auto" and used != kernel.ELIMINATION:
-        # Classes of phases that drift apart can underflow the reduced rates in both directions.
-        check_size(runs, "elimination")
-        status, pi, totals, used = chain.solve(kernel.ELIMINATION)
     if status:
         _check_status(status, method)
     return FiniteSolution(pi, totals, 0, _NAMES[used], runs, row_sum)

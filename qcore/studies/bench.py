@@ -16,7 +16,7 @@ from qcore import _checks as check
 from qcore.errors import ModelError, QcoreError
 from qcore.qbd import FINITE_METHODS, INFINITE_METHODS, fundamental_matrices, solve_finite
 from qcore.qbd.blocks import MAX_ORDER, Reader, is_block_list
-from qcore.qbd.finite import MAX_STATES
+from qcore.qbd.finite import MAX_LEVELS, MAX_STATES
 from qcore.qbd.reference import FiniteReference, InfiniteReference
 from qcore.studies.bench_problems import FAMILIES, REPEATING, generate, read_problem
 from qcore.studies.bench_trial import Solver, Trial, run_trial
@@ -101,7 +101,9 @@ def bench(
         raise ModelError(f"timeout is {timeout:g} s; the limit is {MAX_BENCH_TIMEOUT:,}")
     lengths: list[Any] = [None]
     if levels is not None:
-        lengths = [check.count(n, "levels", least=2) for n in _listed(levels, "levels")]
+        lengths = [
+            check.count(n, "levels", least=2, most=MAX_LEVELS) for n in _listed(levels, "levels")
+        ]
     listed = [] if problems is None else _given_problems(problems, lengths)
     if families is not None or problems is None:
         listed += _generated_problems(families, sizes, loads, lengths, seed)

@@ -28,7 +28,7 @@ def random_queue(seed, outer, inner, load):
     return chains.queue_blocks(*laws)
 
 
-@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+@pytest.mark.parametrize("unit", [1e-200, 1e-9, 1, 1e9])
 @pytest.mark.parametrize("top", [1, 2, 3, 200, 10**6])
 @pytest.mark.parametrize("load", [1e-6, 0.5, 0.9999, 1, 1.0001, 2, 1e3])
 def test_birth_and_death_is_right_to_nine_digits(load, top, unit):
@@ -233,8 +233,8 @@ def test_the_result_is_frozen_and_keeps_its_own_blocks():
     [
         ({"levels": None}, ModelError, "give levels"),
         ({"levels": 1}, ModelError, "levels must be at least 2"),
-        ({"levels": 10**12}, ModelError, "the limit is 100,000,000"),
-        ({"levels": 10**8, "method": "elimination"}, UnsupportedError, "GB"),
+        ({"levels": 10**12}, ModelError, "the limit is 20,000,000"),
+        ({"levels": 2 * 10**7, "method": "elimination"}, UnsupportedError, "GB"),
         ({"top_local": [[-2.0]]}, ModelError, r"down \+ top_local sums to -1"),
         ({"up": [[0.7]]}, ModelError, r"row 0 of down \+ local \+ up sums to 0.2"),
         ({"up": np.ones((2, 2))}, ModelError, "up has shape"),

@@ -134,7 +134,7 @@ def test_a_damaged_file_is_named(tmp_path, name):
         ({"families": ["dence"]}, "did you mean 'dense'"),
         ({"sizes": [10**6]}, "the limit is 3,000"),
         ({"loads": [0]}, "a load must be positive"),
-        ({"levels": 10**9}, "size × levels"),
+        ({"levels": 10**7}, "size × levels"),
         ({"sizes": range(1, 10**9)}, "number of sizes"),
         ({"timeout": 0}, "timeout must be positive"),
         ({"problems": SCALAR | {"up": [[5]]}}, "problem 1: row 0"),
