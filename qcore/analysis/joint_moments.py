@@ -91,7 +91,7 @@ class _JointMoments(MatrixStreams):
             if total.phases * stream.phases > 4 * _MERGED_PHASES:
                 total = within(total, order, f"merging {number - 1} streams")
                 stream = within(stream, _MERGED_PHASES, f"stream {number}")
-            total = merge(total, stream)  # type: ignore[assignment]
+            total = merge(total, stream)
         return within(total, self.merged_order or _MERGED_PHASES, "merged arrivals")
 
     def queue(self, i: int, stream: MatrixProcess) -> QueueResult:

@@ -79,7 +79,7 @@ class _Truncation(MatrixStreams):
             if total.phases * stream.phases > room:
                 total = self._within(station, "merging", total, min(math.isqrt(room), 6))
                 stream = self._within(station, "merging", stream, room // total.phases)
-            total = merge(total, stream)  # type: ignore[assignment]
+            total = merge(total, stream)
         return total
 
     def streams(

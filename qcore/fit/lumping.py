@@ -56,7 +56,7 @@ def _partition(transposed: list[Sparse], tolerances: Array) -> NDArray[np.intp]:
         splitter = members[waiting.pop()]
         for matrix, tol in zip(transposed, tolerances, strict=True):
             inflow = matrix[splitter]
-            rates = np.bincount(inflow.indices, inflow.data, size)
+            rates = np.bincount(inflow.indices, inflow.data, size).astype(float)
             rounding = _ROUNDING * np.bincount(inflow.indices, np.abs(inflow.data), size)
             for label in np.unique(classes[inflow.indices]):
                 first, *others = _runs(members[label], rates, tol + rounding)

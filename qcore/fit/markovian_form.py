@@ -20,7 +20,7 @@ def markovian_form(process: MatrixProcess) -> MAP | None:
     pair = np.array([process.D0, process.D1]) * process.mean
     for basis in _starts(pair[0]):
         if np.linalg.cond(basis) < 1e7:
-            found = _descend(np.linalg.solve(basis, pair @ basis))
+            found = _descend(np.linalg.inv(basis) @ pair @ basis)
             if found is not None and (result := _as_map(found / process.mean, process)):
                 return result
     return None

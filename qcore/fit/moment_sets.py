@@ -13,7 +13,7 @@ from qcore.errors import ModelError
 from qcore.processes import Process
 
 MAX_ORDER = 16
-MAX_MERGED_ORDER = 49
+MAX_MERGED_ORDER = 25
 # Below this, a pivot is only the rounding of moments that came as floats.
 _FLOAT_NOISE = 1e-13
 
@@ -97,7 +97,7 @@ class JointMoments:
         if not isinstance(other, JointMoments):
             raise ModelError(f"other must be a JointMoments, not {check.show(other)}")
         full = check.count(self.order * other.order, "the orders' product", most=MAX_MERGED_ORDER)
-        order = checked_order(full if order is None else order)
+        order = checked_order(min(full, MAX_ORDER) if order is None else order)
         # The theorem works on derivatives at zero, whose Hankel matrices are far too
         # ill-conditioned for floats.
         digits = 60 + 40 * full
@@ -120,7 +120,8 @@ class JointMoments:
         return np.append(1, self.moments) / weights, self.joint / np.outer(leading, leading)
 
     def _exact(self) -> tuple[Any, Any]:
-        single, joint = map(np.frompyfunc(decimal.Decimal, 1, 1), self.without_factorials())
+        convert: Any = np.frompyfunc(decimal.Decimal, 1, 1)
+        single, joint = map(convert, self.without_factorials())
         joint[0] = joint[:, 0] = single[: self.order]
         return single, joint
 

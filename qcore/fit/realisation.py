@@ -140,7 +140,7 @@ def chain_of(process: MatrixProcess) -> tuple[Array, Any, Any]:
 
 
 def negative_mass(process: MatrixProcess) -> float:
-    """How much negative probability the law of two consecutive gaps holds; infinite if it has none.
+    """How much negative probability the law of two consecutive gaps holds; infinite if it diverges.
 
     Cells of a grid count by their probability or by their share of time, whichever is more.
     """
@@ -151,8 +151,13 @@ def negative_mass(process: MatrixProcess) -> float:
     drift = np.linalg.eigvals(process.D0 + process.D1).real.max() * process.mean
     if np.abs(memory).max() > 1 + 1e-9 or drift > 1e-7:
         return np.inf
-    times = np.geomspace(0.02 / np.abs(rates).max(), 20 / rates.real.min(), 32)
-    decayed = scipy.linalg.expm(process.D0 * np.append(0, times)[:, None, None])
+    # Three times to an octave, from well below the fastest phase to well beyond the slowest.
+    first = 0.02 / np.abs(rates).max() * 2 ** (np.arange(3) / 3)
+    octaves = [scipy.linalg.expm(process.D0 * first[:, None, None])]
+    while first[0] * 2 ** len(octaves) < 20 / rates.real.min():
+        octaves.append(octaves[-1] @ octaves[-1])
+    times = np.outer(2.0 ** np.arange(len(octaves)), first).ravel()
+    decayed = np.concatenate([np.eye(process.phases)[None], *octaves])
     cells = decayed[:-1] - decayed[1:]
     pairs = process.alpha @ cells @ process._embedded @ cells.sum(axis=2).T
     weights = np.maximum(times / process.mean, 1)

@@ -1,5 +1,6 @@
 """Processes whose matrices are block-banded, with statistics in time linear in their size."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
@@ -47,6 +48,20 @@ def assemble(sizes: Sequence[int], placements: Iterable[Placement]) -> Sparse:
         values.append(np.tile(block[i, j], len(tops)))
     places = np.concatenate(rows), np.concatenate(columns)
     return scipy.sparse.csr_array((np.concatenate(values), places), shape=(starts[-1],) * 2)
+
+
+def assemble_small(sizes: Sequence[int], placements: Iterable[Placement]) -> Array | Sparse:
+    """The same matrix, dense if that is the faster form."""
+    starts = [0, *itertools.accumulate(sizes)]
+    if starts[-1] > _DENSE_STATES:
+        return assemble(sizes, placements)
+    matrix = np.zeros((starts[-1], starts[-1]))
+    for row, column, block in placements:
+        rows = row if isinstance(row, range) else [row]
+        columns = column if isinstance(column, range) else itertools.repeat(column)
+        for i, j in zip(rows, columns, strict=False):
+            matrix[starts[i] : starts[i + 1], starts[j] : starts[j + 1]] += block
+    return matrix
 
 
 def _starts(starts: Any, levels: int | range) -> Any:

@@ -63,4 +63,4 @@ RUNNERS = {
     "sadre2006-10.1-": superposition,
     "sadre2006-10.2-": superposition,
 }
-SLOW = ("sadre2006-10.3", "sadre2006-10.6", "sadre2006-10.10")
+SLOW = tuple(f"sadre2006-10.{table}" for table in (3, 6, 8, 10))

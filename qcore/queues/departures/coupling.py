@@ -14,7 +14,7 @@ from qcore.processes import MEP
 from qcore.processes.banded import Placement, assemble
 from qcore.processes.markovian import MatrixProcess
 from qcore.queues.chain import Chain
-from qcore.queues.departures.levels import Levels
+from qcore.queues.departures.levels import UNDERFLOW, Levels
 from qcore.queues.result import QueueResult
 
 # An eigenvalue nearer to the one at 0 than this has lost half of its digits.
@@ -152,8 +152,8 @@ def green_model(levels: Levels, top: int) -> MatrixProcess:
         silent.append((source, target, block @ forget if target == top else block))
     # Where the probabilities underflow, a lower level has the same ratios.
     vectors = levels.vectors(top + 1)
-    if top > 2 and abs(vectors[-1].sum()) < 1e-250:
-        vectors = levels.vectors(max(sum(abs(v.sum()) > 1e-250 for v in vectors), 3))
+    if top > 2 and abs(vectors[-1].sum()) < UNDERFLOW:
+        vectors = levels.vectors(max(sum(abs(v.sum()) > UNDERFLOW for v in vectors), 3))
     returning = vectors[-2] @ chain.down(top)
     returning /= returning.sum() + (vectors[-1] @ chain.down(top + 1)).sum()
     last: list[Placement] = [

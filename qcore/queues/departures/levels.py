@@ -26,7 +26,9 @@ from qcore.queues.chain import Chain
 from qcore.queues.result import QueueResult
 
 # Ratios of probabilities below this have lost their digits.
-_UNDERFLOW = 1e-250
+UNDERFLOW = 1e-250
+# Up to this many phases, the law of a gap is faster to evaluate than the whole model.
+_SMALL_LAW = 300
 
 
 class Levels:
@@ -82,7 +84,7 @@ class Levels:
         lower = [self.chain.order(n) for n in range(min(top, self.servers) + 1)]
         states = sum(lower) + (top + 1 - len(lower)) * lower[-1]
         check.count(states, "the model's number of states", most=MAX_STATES)
-        return np.pad(lower, (0, top + 1 - len(lower)), mode="edge")
+        return np.array(lower + lower[-1:] * (top + 1 - len(lower)))
 
     def vectors(self, top: int) -> list[Array]:
         """The probabilities of the levels below ``top``, and then of all the others together."""
@@ -133,9 +135,9 @@ class Levels:
         vectors = self.vectors(top)
         probabilities = np.concatenate(vectors)
         shares = probabilities
-        if self.capacity is None and abs(vectors[-1].sum()) < _UNDERFLOW:
+        if self.capacity is None and abs(vectors[-1].sum()) < UNDERFLOW:
             # The last two levels keep the ratio that they have where it can still be read.
-            last = sum(abs(vector.sum()) > _UNDERFLOW for vector in vectors[self.servers :])
+            last = sum(abs(vector.sum()) > UNDERFLOW for vector in vectors[self.servers :])
             if last > 1:
                 shares = np.concatenate(vectors[:-2] + self.vectors(self.servers + last - 1)[-2:])
         return Unrolled(sizes, silent, events, probabilities, shares)
@@ -162,15 +164,14 @@ class Levels:
         self, D0: Sparse, D1: Sparse, probabilities: Array, *, signed: bool = False
     ) -> MatrixProcess:
         """A model of the departures that has the true law of one gap."""
-        return banded_process(
-            D0, D1, probabilities, markovian=self.markovian and not signed, marginal=self.renewal
-        )
+        markovian = self.markovian and not signed
+        marginal = self.renewal if self.sizes(self.servers).sum() <= _SMALL_LAW else None
+        return banded_process(D0, D1, probabilities, markovian=markovian, marginal=marginal)
 
 
 @dataclass(frozen=True, eq=False)
 class Unrolled:
-    """A finite chain. ``shares`` weigh the states that are joined, and are their probabilities
-    unless those underflow."""
+    """A finite chain. ``shares`` are its probabilities, with stand-ins where those underflow."""
 
     sizes: Any
     silent: Sparse
@@ -194,4 +195,4 @@ class Unrolled:
         weights = np.divide(self.shares, totals, out=even, where=np.abs(totals) > 1e-300)
         averaging = members.multiply(weights[:, None]).T.tocsr()
         D0, D1 = (averaging @ matrix @ members for matrix in (self.silent, self.events))
-        return D0, D1, np.bincount(classes, self.probabilities)
+        return D0, D1, members.T @ self.probabilities

@@ -10,7 +10,7 @@ from qcore.fit.moment_sets import JointMoments, checked_order
 from qcore.fit.realisation import moments_and_products
 from qcore.fit.reduction import step_down
 from qcore.processes import MAP
-from qcore.processes.banded import assemble
+from qcore.processes.banded import assemble_small
 from qcore.processes.markovian import MatrixProcess
 from qcore.queues.departures.levels import Levels
 from qcore.queues.departures.truncations import truncated
@@ -24,7 +24,7 @@ def two_departures(levels: Levels) -> tuple[Array, Any, Any]:
     """
     top = levels.highest(levels.servers + 1)
     sizes = levels.sizes(top)
-    M0, M1 = assemble(sizes, levels.silent(top)), assemble(sizes, levels.departures(top + 1))
+    M0, M1 = (assemble_small(sizes, x) for x in (levels.silent(top), levels.departures(top + 1)))
     return levels.after_departure(top), M0, M1
 
 

@@ -129,7 +129,9 @@ def _etaqa(levels: Levels, top: int) -> MatrixProcess:
         silent += [(source, top - 1, -moved), (source, top, moved)]
     # G is the time spent in a level, by phase, times the departures from it.
     sums = _folded(rises, chain.G)
-    visits = np.linalg.solve(-(chain.local(top + 1) + sums[0] @ chain.G).T, sum(sums).T).T
+    visits = np.linalg.solve(
+        -(chain.local(top + 1) + sums[0] @ chain.G).T, np.sum(sums, axis=0).T
+    ).T
     last: list[Placement] = [
         (top, top - 1, chain.down(top) - visits @ chain.down(top)),
         (top, top, visits @ chain.down(top + 1)),
@@ -139,7 +141,7 @@ def _etaqa(levels: Levels, top: int) -> MatrixProcess:
 
 
 def _folded(rises: Any, G: Any) -> list[Any]:
-    """S(j) = Σ F(i) G^(i - j) over i ≥ j, for j = 1, 2, …; S(1) only if it fits G."""
+    """S(j) = Σ F(i) G^(i - j) over i ≥ j, for j = 1, 2, …; valid where level j has G's order."""
     sums = [rises[-1]]
     for rise in rises[-2::-1]:
         fits = rise.shape == sums[0].shape

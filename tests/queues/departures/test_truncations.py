@@ -160,3 +160,9 @@ def mm1(**keywords):
 def test_bad_requests_are_explained(call, error, words):
     with pytest.raises(error, match=words):
         call(qc.departures)
+
+
+def test_many_servers_pass_a_poisson_stream_on():
+    queue = qc.solve_queue(qc.Exponential(350), qc.Exponential(1), servers=400)
+    model = qc.departures.truncated(queue, 410)
+    assert_allclose(model.cdf([1e-3, 1e-2]), qc.Exponential(350).cdf([1e-3, 1e-2]), rtol=1e-7)
