@@ -2,7 +2,9 @@
 
 import dataclasses
 import math
-from typing import ClassVar
+from collections.abc import Callable
+from functools import partial
+from typing import Any, ClassVar
 
 from qcore._checks import Array
 from qcore._kernels import station as kernel
@@ -16,7 +18,6 @@ from qcore.fit.two_moments import two_moment_phases
 from qcore.network.graph import Graph
 from qcore.network.results import Result, StationResult
 from qcore.processes import Process
-from qcore.processes.markovian import MatrixProcess
 from qcore.queues.chain import run_kernel
 from qcore.queues.detail import LazyDetail
 from qcore.queues.markovian import is_plain, measures
@@ -26,6 +27,8 @@ from qcore.queues.servers import one_server
 MOST_PHASES = 10
 # What an exact chain of several servers may take; a loop solves it many times.
 _WORK = 3e8
+# The service that is solved, its compiled form, a level's largest order, and the warnings.
+_Prepared = tuple[Process, kernel.Servers | None, int, tuple[str, ...]]
 
 
 class FiFiQueues(TwoMomentMethod):
@@ -33,56 +36,63 @@ class FiFiQueues(TwoMomentMethod):
 
     name = "fifiqueues"
     moments: ClassVar[int] = 2
+    most_phases: ClassVar[int] = MOST_PHASES
     least_scv: ClassVar[float] = 1 / MOST_PHASES
 
     def __init__(self, graph: Graph, *, continuous: bool = False) -> None:
         super().__init__(graph)
         self.continuous = continuous
-        self._prepared: dict[int, tuple[Process, tuple[str, ...]]] = {}
+        self._prepared: dict[int, _Prepared] = {}
 
     def fit(self, stream: Moments) -> tuple[Array, Array]:
         """D0 and D1 of a renewal process with the stream's moments."""
-        scv = min(max(stream[1], self.least_scv), MOST_SCV)
-        phases = two_moment_phases(1 / stream[0], scv, continuous=self.continuous)
-        return kernel.renewal_matrices(*phases)
+        scv = stream[1]
+        if not self.least_scv <= scv <= MOST_SCV:
+            scv = min(max(scv, self.least_scv), MOST_SCV)
+        rates, probabilities = two_moment_phases(1 / stream[0], scv, continuous=self.continuous)
+        return kernel.renewal_matrices(rates, probabilities)
 
-    def _prepare(self, number: int) -> tuple[Process, tuple[str, ...]]:
-        """The service that is solved, and the warnings about the station's inputs."""
+    def _prepare(self, number: int) -> _Prepared:
         station = self.graph.stations[number]
-        service, notes = station.service, correlation_note(station.arrivals, "arrivals")
-        if station.arrivals is not None and station.arrivals.scv < self.least_scv * (1 - 1e-9):
-            notes += (f"arrivals: an SCV below {self.least_scv:g} is raised to that",)
-        if station.servers < math.inf:
-            if isinstance(service, MatrixProcess):
-                service, note = stand_in(service, service=True)
-            else:
-                service, note = stand_in(service, max_phases=MOST_PHASES, service=True)
+        service: Any = station.service
+        notes: tuple[str, ...] = ()
+        if station.arrivals is not None:
+            notes = correlation_note(station.arrivals, "arrivals")
+            if station.arrivals.scv < self.least_scv * (1 - 1e-9):
+                notes += (f"arrivals: an SCV below {self.least_scv:g} is raised to that",)
+        phases: Any = getattr(service, "phases", None)
+        if station.servers < math.inf and (phases is None or phases > MOST_PHASES):
+            most = {"max_phases": MOST_PHASES} if phases is None else {}
+            service, note = stand_in(service, service=True, **most)
+            phases = service.phases
             notes += (f"service: {note}",) if note else ()
-        self._prepared[number] = service, notes
-        return service, notes
+        order = phases * self.most_phases if station.servers == 1 else 0
+        server = one_server(service) if order and is_plain(order, None) else None
+        prepared = self._prepared[number] = service, server, order, notes
+        return prepared
 
     def serve(self, station: int, stream: Moments) -> Visit[Moments]:
         return self.visit(station, stream, self.graph.stations[station].capacity)
 
     def visit(self, number: int, stream: Moments, capacity: int | None) -> Visit[Moments]:
         """Solve a station as if it had this capacity."""
-        service, notes = self._prepared.get(number) or self._prepare(number)
-        servers, overflows = self.graph.stations[number].servers, bool(self.graph.overflow[number])
+        service, server, order, notes = self._prepared.get(number) or self._prepare(number)
+        losses = self.moments if self.graph.overflow[number] else 0
         D0, D1 = arrivals = self.fit(stream)
-        detail = LazyDetail(arrivals, service, capacity, servers, _WORK)
-        if servers == 1 and is_plain(len(D0) * service.phases, capacity):  # type: ignore[attr-defined]
-            sums, leaving, lost, *_ = run_kernel(
-                D0, D1, one_server(service), capacity, self.moments, overflows * self.moments
+        detail = LazyDetail(arrivals, service, capacity, self.graph.stations[number].servers, _WORK)
+        if server is not None and is_plain(order, capacity):
+            sums, leaving, lost, _, _, _, _ = run_kernel(
+                D0, D1, server, capacity, self.moments, losses
             )
-            values = measures(sums, stream[0], service.mean, 1)
+            result = StationResult(*measures(sums, stream[0], service.mean, 1), detail)
         else:
             queue = detail.solve()
-            values, notes = tuple(queue.to_dict().values()), notes + queue.warnings
+            result = StationResult(**queue.to_dict(), _detail=detail)
+            notes += queue.warnings
             orders = range(2, self.moments + 1)
-            leaving = [1.0, *(queue._gap_moment(k, losses=False) for k in orders)]
-            overflows &= queue.loss_probability > 1e-200
-            lost = [1.0, *(queue._gap_moment(k, losses=True) for k in orders)] if overflows else []
-        result = StationResult(*values, detail)
+            leaving, lost = [1.0, *(queue._gap_moment(k, losses=False) for k in orders)], []
+            if losses and queue.loss_probability > 1e-200:
+                lost = [1.0, *(queue._gap_moment(k, losses=True) for k in orders)]
         refused = _stream(stream[0] * result.loss_probability, lost) if lost else None
         return Visit(result, _stream(result.throughput, leaving), refused, notes)
 
@@ -104,11 +114,17 @@ def solve(graph: Graph, *, tol: float = 1e-9, max_iter: int = 200, workers: int 
         from qcore.analysis import closed_fifiqueues
 
         return closed_fifiqueues.solve(graph, tol=tol, max_iter=max_iter)
-    try:
-        return decompose(FiFiQueues(graph), tol=tol, max_iter=max_iter, workers=workers)
-    except ConvergenceError:
-        # The fit jumps at each SCV of 1 / k, and a loop's fixed point can fall into the gap.
-        smooth = FiFiQueues(graph, continuous=True)
-        result = decompose(smooth, tol=tol, max_iter=max_iter, workers=workers)
     note = "the usual two-moment fit did not settle, so its continuous form was used"
+    return settle(partial(FiFiQueues, graph), note, tol=tol, max_iter=max_iter, workers=workers)
+
+
+def settle(method: Callable[..., FiFiQueues], note: str, **options: Any) -> Result:
+    """Run a method, and if need be run it again with a continuous fit.
+
+    A fit jumps where its number of phases changes, and a loop's fixed point can fall in the gap.
+    """
+    try:
+        return decompose(method(), **options)
+    except ConvergenceError:
+        result = decompose(method(continuous=True), **options)
     return dataclasses.replace(result, warnings=(*result.warnings, note))

@@ -25,7 +25,9 @@ def finite_scv(process: Process, role: str) -> float:
 
 def correlation_note(process: Process | None, role: str) -> tuple[str, ...]:
     """A warning if something is lost by taking the process for a renewal one."""
-    if not isinstance(process, MAP | MEP | Trace) or isinstance(process, PhaseType):
+    if process is None or isinstance(process, PhaseType):
+        return ()
+    if not isinstance(process, MAP | MEP | Trace):
         return ()
     if not isinstance(process, Trace) and np.abs(process.autocorrelation([1, 2])).max() < 1e-9:
         return ()

@@ -3,7 +3,6 @@
 A stream is its rate, its SCV, and E[X³] / E[X]³ for its gaps X.
 """
 
-import dataclasses
 import functools
 import math
 
@@ -12,11 +11,9 @@ import scipy.linalg
 
 from qcore import _checks as check
 from qcore._checks import Array
-from qcore.analysis.driver import decompose
-from qcore.analysis.fifiqueues import FiFiQueues
+from qcore.analysis.fifiqueues import FiFiQueues, settle
 from qcore.analysis.moment_streams import MOST_SCV, Moments
 from qcore.analysis.scope import outside_scope
-from qcore.errors import ConvergenceError
 from qcore.fit.three_moments import FAMILIES, nearest_law
 from qcore.fit.two_moments import two_moment_law
 from qcore.network.graph import Graph
@@ -24,8 +21,8 @@ from qcore.network.results import Result
 from qcore.processes import PhaseType
 
 MOST_PHASES = 20
-# How closely a loop must settle when the fit's jumps keep it from settling further.
-_LOOSE_TOL = 1e-3
+# Two phases need E[X³] E[X] / E[X²]² above 1.5, and degenerate near that.
+_SAFE_RATIO = 1.6
 
 
 def _skewness(stream: Moments) -> float:
@@ -35,15 +32,20 @@ def _skewness(stream: Moments) -> float:
 class ThreeMoments(FiFiQueues):
     name = "three-moments"
     moments = 3
+    most_phases = MOST_PHASES
     least_scv = 1 / MOST_PHASES
 
-    def __init__(self, graph: Graph, family: str) -> None:
-        super().__init__(graph)
+    def __init__(self, graph: Graph, family: str, *, continuous: bool = False) -> None:
+        super().__init__(graph, continuous=continuous)
         self.family = family
 
     def _law(self, stream: Moments) -> PhaseType:
         """A law of mean 1 with the stream's other moments."""
         scv = min(stream[1], MOST_SCV)
+        if self.continuous:
+            if scv <= 1:
+                return two_moment_law(1.0, max(scv, self.least_scv), continuous=True)
+            stream = 1.0, scv, max(stream[2], _SAFE_RATIO * (1 + scv) ** 2)
         return nearest_law(1.0, scv, _skewness(stream), method=self.family, max_phases=MOST_PHASES)
 
     def fit(self, stream: Moments) -> tuple[Array, Array]:
@@ -91,12 +93,6 @@ def solve(
     graph: Graph, *, fit: str = "minimal", tol: float = 1e-9, max_iter: int = 200, workers: int = 1
 ) -> Result:
     """``fit`` names the family of three-moment laws."""
-    method = ThreeMoments(graph, check.choice(fit, "fit", FAMILIES))
-    try:
-        return decompose(method, tol=tol, max_iter=max_iter, workers=workers)
-    except ConvergenceError:
-        if tol >= _LOOSE_TOL:
-            raise
-    result = decompose(method, tol=_LOOSE_TOL, max_iter=max_iter, workers=workers)
-    note = f"the streams in a loop settled only to within {result.residual:.2g}"
-    return dataclasses.replace(result, converged=False, warnings=(*result.warnings, note))
+    method = functools.partial(ThreeMoments, graph, check.choice(fit, "fit", FAMILIES))
+    note = "the three-moment fit did not settle, so only the skewness of bursty streams was kept"
+    return settle(method, note, tol=tol, max_iter=max_iter, workers=workers)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from qcore import _checks as check
 from qcore._checks import Array
@@ -67,7 +68,7 @@ class Chain:
     def down(self, n: int) -> Array:
         """The departures from level n ≥ 1."""
         ends = self.states.finish(n) if n <= self.servers else self.states.restart
-        return np.kron(np.eye(self.arrivals.phases), ends)
+        return _kron(np.eye(self.arrivals.phases), ends)
 
     def local(self, n: int) -> Array:
         """The moves within level n; in a full queue they include the refused arrivals."""
@@ -77,13 +78,13 @@ class Chain:
     def up(self, n: int) -> Array:
         """The arrivals at level n; at the capacity, those that are refused."""
         starts = self.states.start(n) if n < self.servers else np.eye(self.states.sizes[-1])
-        return np.kron(self.arrivals.D1, starts)
+        return _kron(self.arrivals.D1, starts)
 
     @cached_property
     def G(self) -> Array:
         """The phase at the first step down, from a level above ``servers`` with no capacity."""
         n = self.servers + 1
-        return np.linalg.solve(-self.local(n) - self._rate_matrix @ self.down(n), self.down(n))
+        return scipy.linalg.solve(-self.local(n) - self._rate_matrix @ self.down(n), self.down(n))
 
     @property
     def _rate_matrix(self) -> Array:
@@ -117,7 +118,7 @@ class Chain:
         """The sum of the levels from n ≥ ``servers`` on."""
         if self.R is None:
             return self.upper_levels[n - self.servers :].sum(axis=0)
-        return np.linalg.solve(np.eye(len(self.R)) - self.R.T, self.level(n))
+        return scipy.linalg.solve(np.eye(len(self.R)) - self.R.T, self.level(n))
 
     def jobs_distribution(self) -> Array:
         if self.R is None:
@@ -165,6 +166,10 @@ class Chain:
         counts = (0, k) if losses else (k, 0)
         moments = run_kernel(D0, D1, self.states.compiled(), self.capacity, *counts)[1 + losses]
         return moments[-1] if moments else math.inf
+
+
+def _kron(a: Array, b: Array) -> Array:
+    return np.asarray(np.kron(a, b), dtype=np.float64)
 
 
 def _distribution(mass: Array) -> Array:

@@ -158,7 +158,7 @@ class TimeInQueue(_Time):
         states, c, side = self.states, self.states.servers, s.shape[1]
         unit, corner = np.eye(side), np.eye(side)[:, -1:]
 
-        def resolvent(silent: Array, right: Array) -> Any:
+        def resolvent(silent: Array, right: Any) -> Any:
             shifted = np.kron(np.eye(len(silent))[None], s) - np.kron(silent, unit)
             return np.linalg.solve(shifted, np.broadcast_to(right, (len(s), *right.shape)))
 
@@ -180,7 +180,9 @@ class TimeInQueue(_Time):
         return np.concatenate([self._evaluate(part) for part in parts])
 
     def _coefficient(self, k: int) -> float:
-        return float(self._evaluate(-np.eye(k + 1, k=1)[None])[0])
+        # On the scale of the rates, or the pivots would be badly chosen.
+        rate = np.float64(self.states.service.rate)
+        return float(self._evaluate(-rate * np.eye(k + 1, k=1)[None])[0] * rate**-k)
 
     def _tail(self) -> Tail:
         # Rounding grows with the number of completions that a job waits for.

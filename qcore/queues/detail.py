@@ -13,7 +13,7 @@ from qcore.queues.result import QueueResult
 from qcore.queues.solve import solve_queue, solve_station
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(slots=True, eq=False)
 class LazyDetail:
     """Solves the station again when it is asked, so that a network's result stays small.
 

@@ -72,7 +72,7 @@ def servers_for(
         return server_states(service, servers), None
     quick = (work / 120 / (servers + _REPEATING)) ** (1 / 3) / arrival_phases
     most = int(min(max(quick, 4), room, MAX_LEVEL_ORDER / arrival_phases))
-    if servers < most and state_count(service, servers) <= most:
+    if servers < most and all(state_count(service, servers, n + 1) <= most for n in range(servers)):
         return server_states(service, servers), None
     states = reduced_states(service, servers, most)
     return states, reduction_note(service, states)

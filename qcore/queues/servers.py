@@ -11,8 +11,11 @@ import numpy as np
 
 from qcore._checks import Array
 from qcore._kernels import station
-from qcore.processes import PhaseType
+from qcore.processes import Erlang, Exponential, HyperExponential, HypoExponential, PhaseType
 from qcore.processes.markovian import MatrixProcess
+from qcore.processes.matrices import MAX_PHASES
+
+_FIRST_PHASE = np.eye(1, MAX_PHASES)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +93,7 @@ def server_states(service: MatrixProcess, servers: int) -> ServerStates:
     moves = PhaseCounts(service.phases, servers)
     unit = np.eye(service.phases)
     for n in range(servers + 1):
-        hidden = moves.within(n, service.D0)
+        hidden: Any = moves.within(n, service.D0)
         if isinstance(service, PhaseType):
             if n:
                 finish.append(moves.removing(n, service.D1.sum(axis=1)))
@@ -112,13 +115,23 @@ def server_states(service: MatrixProcess, servers: int) -> ServerStates:
 
 def exponential_states(service: MatrixProcess, servers: int) -> ServerStates:
     """The states of servers that are exponential, with the mean of ``service``."""
-    rates = np.arange(servers + 1) * service.rate
+    rates: Any = np.arange(servers + 1) * service.rate
     start = np.append(np.ones(servers), rates[-1])
     return ServerStates(service, np.ones(servers + 1, dtype=np.intp), -rates, rates[1:], start)
 
 
 def one_server(service: MatrixProcess) -> station.Servers:
     """What ``server_states(service, 1).compiled()`` gives, but quickly."""
+    # These laws build their matrices on demand, which costs more than solving a small queue.
+    law: Any = service
+    if type(law) is HyperExponential:
+        S0, S1 = station.renewal_matrices(law.rates.tolist(), law.alpha.tolist())
+        return station.one_server(S0, S1, law.alpha, 1 / law.mean)
+    if type(law) in (Exponential, Erlang, HypoExponential):
+        phases = law.phases
+        rates = law.rates.tolist() if type(law) is HypoExponential else [phases / law.mean] * phases
+        S0, S1 = station.renewal_matrices(rates, None)
+        return station.one_server(S0, S1, _FIRST_PHASE[:phases], 1 / law.mean)
     alpha = np.ascontiguousarray(service.alpha) if isinstance(service, PhaseType) else None
     S0, S1 = np.ascontiguousarray(service.D0), np.ascontiguousarray(service.D1)
     return station.one_server(S0, S1, alpha, service.rate)

@@ -68,8 +68,10 @@ def solve_queue(
             f"capacity is {capacity}, less than the {count} servers; it counts the jobs in "
             "service too"
         )
-    if isinstance(service, BMAP | MEP):
-        raise ModelError(f"a {type(service).__name__} can describe arrivals, but not service")
+    if isinstance(service, BMAP):
+        raise ModelError("a BMAP can describe arrivals, but not service")
+    if isinstance(service, MEP) and isinstance(arrivals, BMAP):
+        raise UnsupportedError("batch arrivals need a service that is not a MEP")
     if isinstance(arrivals, SlottedProcess) or isinstance(service, SlottedProcess):
         from qcore.queues.slotted import solve_slotted_queue
 
@@ -93,6 +95,8 @@ def solve_station(
     work: float = MAX_EXACT_WORK,
 ) -> QueueResult:
     """The same for checked arguments. ``work`` bounds the exact chain of several servers."""
+    if servers > 1 and isinstance(service, MEP):
+        raise UnsupportedError("a MEP can describe the service of one server, but not of several")
     if servers > 1 and never_fills(arrivals, service, min(servers, capacity or math.inf)):
         return solve_delay(arrivals, service, capacity, servers, notes, work)
     markovian, note = stand_in(service, service=True)

@@ -148,9 +148,7 @@ def test_jobs_are_conserved(seed, method):
         station.arrivals.rate for station in network.stations.values() if station.arrivals
     )
     finished = offered * (1 - result.network.loss_probability)
-    assert result.network.throughput == pytest.approx(
-        finished, rel=1e-6 if result.converged else 1e-2
-    )
+    assert result.network.throughput == pytest.approx(finished, rel=1e-6)
     for station in result.stations.values():
         assert station.mean_jobs == pytest.approx(station.throughput * station.mean_response)
 
@@ -173,3 +171,24 @@ def test_the_third_moment_matters_for_skewed_arrivals(fit):
     exact = qc.solve_queue(arrivals, qc.Exponential(1)).mean_jobs
     assert qc.solve(network, "three-moments", fit=fit).network.mean_jobs == pytest.approx(exact)
     assert not np.isclose(qc.solve(network, "fifiqueues").network.mean_jobs, exact, rtol=0.2)
+
+
+def test_a_fixed_point_in_a_jump_of_the_fit_is_found_with_the_continuous_fit():
+    network = model(
+        a={
+            "arrivals": {"rate": 0.95, "scv": 0.25},
+            "service": {"rate": 2.85, "scv": 30},
+            "routes": {"c": 0.45, "d": 0.3},
+        },
+        b={"service": {"rate": 1.88, "scv": 0.1}, "routes": {"c": 0.23, "a": 0.38}},
+        c={"service": {"rate": 1.56, "scv": 30}, "capacity": 10, "routes": {"d": 0.5}},
+        d={
+            "service": {"rate": 1.98, "scv": 0.5},
+            "capacity": 1,
+            "routes": {"d": 0.42, "b": 0.4},
+            "overflow": {"d": 0.9},
+        },
+    )
+    result = qc.solve(network, "three-moments", max_iter=30)
+    assert "did not settle" in result.warnings[0]
+    assert result.network.throughput == pytest.approx(0.95 * (1 - result.network.loss_probability))

@@ -194,7 +194,7 @@ def test_results_are_frozen_and_pickle():
         ({"arrivals": E(1)}, qc.UnstableError, "load is 1,"),
         ({"arrivals": E(7), "servers": 2}, qc.UnstableError, "load is 3.5,"),
         ({"arrivals": 0.5}, qc.ModelError, "arrivals must be a process"),
-        ({"service": qc.MEP([[-1]], [[1]])}, qc.ModelError, "not service"),
+        ({"service": qc.MEP([[-1]], [[1]]), "servers": 2}, qc.UnsupportedError, "one server"),
         ({"capacity": 0}, qc.ModelError, "capacity must be at least 1"),
         ({"capacity": 2.5}, qc.ModelError, "whole number"),
         ({"capacity": 2, "servers": 3}, qc.ModelError, "less than the 3 servers"),
