@@ -82,7 +82,7 @@ def valid_unicode(name: str) -> str:
 def _service(value: Any, folder: Path | None) -> Process:
     process = as_process(value, folder)
     if isinstance(process, BMAP):
-        raise ModelError("a BMAP can only be arrivals; jobs are served one at a time")
+        raise ModelError("a batch process can only be arrivals; jobs are served one at a time")
     return process
 
 

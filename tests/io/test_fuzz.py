@@ -14,6 +14,7 @@ from tests.io import jmt_models as jmt
 from tests.io.test_model_files import MODELS, NAMES, tables
 from tests.io.test_trace_formats import FILES
 
+TRACES = FILES | {"access log": '::1 - - [05/Mar/2024:10:00:03 +0100] "GET /" 200 5\n' * 40}
 WORDS = [
     *(bytes([letter]) for letter in b"\0\xff\r\n\t \"',;.#-[]{}<>=09e"),
     *(b"nan", b"inf", b"1e999", b"1e308", b"1e-320", b"9" * 30, b"null", b"-1", b"\xef\xbb\xbf"),
@@ -99,13 +100,13 @@ def effort(request):
 def test_damaged_traces(folder, effort):
     @effort
     @given(
-        st.sampled_from(list(FILES)),
+        st.sampled_from(list(TRACES)),
         EDITS,
         st.sampled_from([None, None, 1, 2]),
         st.sampled_from([None, "gaps", "timestamps"]),
     )
     def run(form, edits, column, kind):
-        check_trace(folder / "t", damaged(FILES[form], edits), column=column, kind=kind)
+        check_trace(folder / "t", damaged(TRACES[form], edits), column=column, kind=kind)
 
     run()
 

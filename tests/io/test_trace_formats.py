@@ -110,6 +110,10 @@ FILES = {
     "month names": lines(f"{time:%d %b %Y %T.%f}" for time in TIMES),
     "date and time apart": lines((f"{time:%F,%T.%f},GET" for time in TIMES), "date,time,verb"),
     "application log": lines(f"[{time:%F %T.%f}] INFO took it" for time in TIMES),
+    "log with zones": lines(f"{time:%F %T.%f %z} GET" for time in ZONED),
+    "log with AM and PM": lines(f"{time:%m/%d/%Y %I:%M:%S.%f %p} GET" for time in TIMES),
+    "digits only": lines(f"{time:%Y%m%d%H%M%S.%f}" for time in TIMES),
+    "addresses": TABLE.replace("job 2", "//host/2"),
     "time of day": lines(f"{time:%T.%f}" for time in TIMES),
     "JSON Lines": lines(json.dumps({"id": i, "gap": gap}) for i, gap in enumerate(GAPS)),
     "JSON Lines of times": lines(json.dumps({"at": t.isoformat(), "n": 5}) for t in ZONED),
@@ -158,6 +162,8 @@ def test_access_log(tail, tmp_path):
     path.write_text(lines([*entries, "cut sho"]))
     trace = qc.read_trace(path)
     assert_array_equal(trace.values, np.diff(np.array(MILLISECONDS) // 1000))
+    (tmp_path / "clean.log").write_text(lines(entries))
+    assert_array_equal(qc.read_trace(tmp_path / "clean.log").values, trace.values)
     assert "sorted" in str(trace.notes)
     assert "line 402" in str(trace.notes)
     assert qc.read_trace(path, column="bytes").values[:3].tolist() == [100, 101, 102]

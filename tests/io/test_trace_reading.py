@@ -89,6 +89,10 @@ def test_coarse_clock_keeps_its_zeros_and_is_reported(read):
     assert f"{np.mean(np.diff(times) == 0):.0%}" in trace.notes[-1]
 
 
+def test_size_after_a_timestamp_is_not_its_fraction(read):
+    assert read("2024-01-01 10:00:00,512\n2024-01-01 10:00:02,128\n").values.tolist() == [2]
+
+
 def test_nanoseconds_survive(read):
     stamps = ["2024-01-01T00:00:00.000000001Z", "2024-01-01T00:00:00.000000004Z"]
     assert read(lines(stamps)).values.tolist() == [3e-9]

@@ -23,6 +23,7 @@ _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}' ]\d{{3}})+(?:[{other}]\d*)?")
     for mark, other in (",.", ".,")
 }
+_DIGITS_OF_A_DATE = re.compile(r"20\d\d[01]\d[0-3]\d[0-2]\d[0-5]\d[0-5]\d(\.\d+)?")
 _LONGEST_VALUE = 400
 
 
@@ -45,6 +46,8 @@ def form_of(cell: str) -> str:
         return "missing"
     if len(cell) > _LONGEST_VALUE:
         return "text"
+    if _DIGITS_OF_A_DATE.fullmatch(cell):
+        return "date"
     match = _NUMBER.fullmatch(cell)
     if match and any(_plain(match[1], mark) for mark in ".,"):
         return "number"

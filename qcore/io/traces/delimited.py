@@ -13,6 +13,7 @@ from qcore.io.traces.layout import Layout, is_comment, records
 from qcore.io.traces.lines import COMMENT, LineTable, arrow_type
 from qcore.io.traces.source import Source
 
+_TIME, _AFTER_TIME = r"\d\d?:\d\d", r"([AP]M|[-+][01]\d:?[034][05])\]?$"
 _SUMMARY = r"(?:grand |sub)?(?:totals?|sum|summe|average|mean|median):?"
 _IS_SUMMARY = re.compile(_SUMMARY, re.I).fullmatch
 _HAS_SUMMARY = re.compile(_SUMMARY.encode(), re.I).search
@@ -31,15 +32,26 @@ class Delimited(LineTable):
             for i, sample in enumerate(samples)
         ]
         self.labels = {row[0].lower() for row in layout.rows[:-5]}
-        # A date and a time of day side by side are one timestamp, under either name.
-        self.spans: dict[int, tuple[int, ...]] = {i + 1: (i,) for i in range(layout.width)}
-        for i, (day, time) in enumerate(zip(self.columns[:-1], self.columns[1:], strict=True)):
-            if day.form == "date" and ":" not in day.example and _is_time(time, samples[i + 1]):
-                joined = [" ".join(pair) for pair in zip(*samples[i : i + 2], strict=True)]
-                for part in (day, time):
-                    whole = text_column(part.number, part.name, joined, None, marks)
-                    self.columns[part.number - 1], self.spans[part.number] = whole, (i, i + 1)
-                self.columns[i + 1].repeats = True
+        self.spans = {i + 1: range(i, i + 1) for i in range(layout.width)}
+        self._join_timestamps(samples)
+
+    def _join_timestamps(self, samples: list[list[str]]) -> None:
+        """A date, a time of day and a zone side by side are one timestamp, under each name."""
+        for start, day in enumerate(self.columns[:-1]):
+            if (
+                day.form != "date"
+                or ":" in day.example
+                or not _all_match(_TIME, samples[start + 1])
+            ):
+                continue
+            stop = start + 2
+            while stop < len(samples) and _all_match(_AFTER_TIME, samples[stop]):
+                stop += 1
+            joined = [" ".join(fields) for fields in zip(*samples[start:stop], strict=True)]
+            for i in range(start, stop):
+                self.columns[i] = text_column(i + 1, self.columns[i].name, joined, None, set())
+                self.columns[i].repeats = i > start
+                self.spans[i + 1] = range(start, stop)
 
     def read(self, column: Column, report: Report) -> Values:
         report.skip(COMMENTED, count=self.comments)
@@ -54,14 +66,18 @@ class Delimited(LineTable):
             label = next(filter(None, map(str.strip, row)), "")
             if not label:
                 report.skip(BLANK)
-            elif is_comment(lines[index]):
+            elif is_comment(lines[index]) and not self._is_address(label, row):
                 report.skip(COMMENTED)
             elif _IS_SUMMARY(label) and label.lower() not in self.labels:
                 report.skip("of totals", f"line {first + index}: {check.show(label)}")
             else:
                 if len(row) > self.layout.width and any(row[self.layout.width :]):
                     report.remark("some rows have more fields than the others")
-                yield first + index, " ".join(row[span[0] : span[-1] + 1])
+                yield first + index, " ".join(row[span.start : span.stop])
+
+    def _is_address(self, label: str, row: list[str]) -> bool:
+        """A first field such as //host/path or %2Fa starts like a comment."""
+        return len(row) == self.layout.fields > 1 and bool(re.match(r"(//|%)\w", label))
 
     def is_quick(self, column: Column) -> bool:
         if column.form == "date":
@@ -98,8 +114,9 @@ class Delimited(LineTable):
         )[0]
 
 
-def _is_time(column: Column, sample: Sequence[str]) -> bool:
-    return column.form == "clock" or all(re.match(r"\d\d?:\d\d", cell) for cell in sample[:3])
+def _all_match(pattern: str, sample: Sequence[str]) -> bool:
+    """Whether nearly all of the first cells match."""
+    return sum(bool(re.match(pattern, cell)) for cell in sample[:20]) > 0.7 * len(sample[:20])
 
 
 def _has_comment(block: bytes) -> bool:

@@ -99,11 +99,11 @@ def _are_pairs(whole: Sequence[str], body: Sequence[str]) -> bool:
         names = [len(row) for _, row in records(above, mark)]
         if names == [len(split[0])] or any(line.endswith(",") for line in body[1:]):
             return True
-        if dated:  # milliseconds after a comma have a fixed width
-            return len({len(part[-1]) for part in split}) > 1 and split[0][-1].isdigit()
+        padded = any(re.match(r"0\d", part[-1]) for part in split)
+        if dated:  # only a fraction of a second has leading zeros, or a zone after it
+            return not padded and split[0][-1].isdigit()
         if len(split) < len(parts) or not all(part[-1].isdigit() for part in split):
             return False
-        padded = any(re.match(r"0\d", part[-1]) for part in split)
         below_one = {part[0] for part in split} == {"0"}
         return not (padded or below_one or names == [1])
     return False

@@ -111,8 +111,9 @@ class LineTable(ABC):
         """The pyarrow column of a block of clean lines; None or ArrowInvalid if it is not one."""
         return None
 
+    @abstractmethod
     def is_quick(self, column: Column) -> bool:
-        return False
+        """Whether ``read_quickly`` is worth a try."""
 
     def read(self, column: Column, report: Report) -> Values:
         values = bytearray()  # grows in place, where joining arrays would need a second copy
@@ -139,7 +140,7 @@ class LineTable(ABC):
         self, block: bytes, first: int, lines: int, column: Column, report: Report, quick: bool
     ) -> list[Values]:
         if quick and len(block) > _SMALL_BLOCK // 16:
-            arrays = self._try_quickly(block, lines, column, report)
+            arrays = self.read_quickly(block, lines, column, report)
             if arrays is not None:
                 return arrays
         if not quick or len(block) <= _SMALL_BLOCK or lines < 50:
@@ -157,9 +158,10 @@ class LineTable(ABC):
             start, first = stop, first + count
         return arrays
 
-    def _try_quickly(
+    def read_quickly(
         self, block: bytes, lines: int, column: Column, report: Report
     ) -> list[Values] | None:
+        """The values of a block of ``lines`` clean lines, or None if it is not one."""
         import pyarrow as pa
 
         try:

@@ -17,7 +17,7 @@ _CLOCK = (
 )
 _ZONE = r" ?(?P<utc>z|utc|gmt)?(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?(?: utc)?"
 _STAMP = re.compile(rf"(?:[a-z]{{3}}, )?{_DATE}(?:(?:[t:_]|,? +){_CLOCK}{_ZONE})?")
-_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)t(\d\d)(\d\d)(\d\d)")
+_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)t?(\d\d)(\d\d)(\d\d)")
 _TIME_OF_DAY = re.compile(_CLOCK)
 
 
@@ -42,8 +42,8 @@ def time_of_day(text: str) -> float | None:
 
 def match_stamp(text: str) -> re.Match[str] | None:
     text = text.lower().strip("[]")
-    if text[8:9] == "t":
-        text = _COMPACT.sub(r"\1-\2-\3t\4:\5:\6", text, count=1)
+    if compact := _COMPACT.match(text):
+        text = compact.expand(r"\1-\2-\3t\4:\5:\6") + text[compact.end() :]
     return _STAMP.fullmatch(text)
 
 
