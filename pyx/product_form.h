@@ -8,7 +8,10 @@
 
 #include "simd.h"
 
-/* at[n - low] is the weight of n jobs, for low <= n < high. `memory` is what to free. */
+#define QC_RUN 32
+
+/* at[n - low] is the weight of n jobs, for low <= n < high. QC_RUN entries on either side can be
+   read too: they are zero, or too small or too far out to matter. `memory` is what to free. */
 typedef struct {
     ptrdiff_t low, high;
     double *at, *memory;
@@ -24,7 +27,8 @@ static inline int qc_weights_new(qc_weights *w, ptrdiff_t low, ptrdiff_t high) {
     free(w->memory);
     w->low = low;
     w->high = high > low ? high : low + 1;
-    w->at = w->memory = (double *)calloc((size_t)(w->high - low), sizeof(double));
+    w->memory = (double *)calloc((size_t)(w->high - low) + 2 * QC_RUN, sizeof(double));
+    w->at = w->memory ? w->memory + QC_RUN : NULL;
     return w->memory != NULL;
 }
 
@@ -43,29 +47,20 @@ static QCORE_CLONES void qc_weights_trim(qc_weights *w, double cutoff) {
 /* y(n) += sum over k of f(k) x(n - sign k): a convolution for sign 1, a correlation for -1. */
 static QCORE_CLONES void qc_weights_combine(const qc_weights *f, const qc_weights *x, int sign,
                                             qc_weights *y) {
-    enum { RUN = 32 };
-    for (ptrdiff_t first = y->low; first < y->high; first += RUN) {
-        double sums[RUN] = {0};
-        /* The shifts that meet x somewhere in this run, and those that do so everywhere in it. */
-        ptrdiff_t least = first - x->high + 1, most = first + RUN - 1 - x->low;
+    for (ptrdiff_t first = y->low; first < y->high; first += QC_RUN) {
+        double sums[QC_RUN] = {0};
+        /* The shifts that meet x somewhere in this run. */
+        ptrdiff_t least = first - x->high + 1, most = first + QC_RUN - 1 - x->low;
         ptrdiff_t from = sign > 0 ? f->low : 1 - f->high, to = sign > 0 ? f->high - 1 : -f->low;
-        ptrdiff_t count = y->high - first < RUN ? y->high - first : RUN;
+        ptrdiff_t count = y->high - first < QC_RUN ? y->high - first : QC_RUN;
         double *target = y->at + (first - y->low);
         from = from > least ? from : least;
         to = to < most ? to : most;
         for (ptrdiff_t shift = from; shift <= to; shift++) {
             double factor = f->at[sign * shift - f->low];
-            ptrdiff_t start = first - shift - x->low, end = x->high - x->low - start;
-            if (start >= 0 && end >= RUN) {
-                const double *source = x->at + start;
+            const double *source = x->at + (first - shift - x->low);
 #pragma omp simd
-                for (int j = 0; j < RUN; j++) sums[j] += factor * source[j];
-            } else {
-                end = end < count ? end : count;
-#pragma omp simd
-                for (ptrdiff_t j = start < 0 ? -start : 0; j < end; j++)
-                    target[j] += factor * x->at[start + j];
-            }
+            for (int j = 0; j < QC_RUN; j++) sums[j] += factor * source[j];
         }
         for (ptrdiff_t j = 0; j < count; j++) target[j] += sums[j];
     }

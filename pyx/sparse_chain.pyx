@@ -31,6 +31,7 @@ cdef extern from * nogil:
 cdef double FLOOR = 1e-290
 # A move is strong if it carries this share of the largest flow into or out of a state.
 cdef double STRONG = 0.25
+cdef double MOST_GROWTH = 20
 
 
 def transpose(const int64_t[::1] bounds, const int32_t[::1] heads, const double[::1] rates):
@@ -100,6 +101,7 @@ cdef class Chain:
     # The aggregate of each state, and the coarse move of each move (or one past the last).
     cdef int32_t[::1] group, image
     cdef Chain coarse
+    cdef public bint backward
 
     def __init__(self, bounds, sources, rates):
         self.bounds, self.sources, self.rates = bounds, sources, rates
@@ -164,12 +166,13 @@ cdef class Chain:
         self.x = result[np.asarray(position)] / result.sum()
 
     cdef void sweep(self) noexcept nogil:
-        cdef Py_ssize_t j, e
+        cdef Py_ssize_t k, j, e
         cdef double inflow
         cdef double* x = &self.x[0]
         cdef const double* rates = &self.rates[0]
         cdef const int32_t* sources = &self.sources[0]
-        for j in range(self.size):
+        for k in range(self.size):
+            j = self.size - 1 - k if self.backward else k
             inflow = 0
             for e in range(self.bounds[j], self.bounds[j + 1]):
                 inflow += rates[e] * x[sources[e]]
@@ -238,6 +241,7 @@ cdef class Chain:
                 image[e] = moves
         self.group, self.image, self.mass = group, image, np.empty(count)
         self.coarse = Chain(bounds, np.array(sources[:moves]), np.ones(moves + 1))
+        self.coarse.backward = self.backward
         self.restrict()
 
     def coarsen(self, Py_ssize_t smallest):
@@ -264,7 +268,7 @@ cdef class Chain:
         for e in range(self.sources.shape[0]):
             lumped[self.image[e]] += self.rates[e] * self.x[self.sources[e]]
         for e in range(self.coarse.sources.shape[0]):
-            lumped[e] = max(lumped[e] / self.mass[self.coarse.sources[e]], 1e-200)
+            lumped[e] = max(lumped[e] / self.mass[self.coarse.sources[e]], 1e-305)
         self.coarse.refresh()
 
     cdef void solve_densely(self, double* square) noexcept nogil:
@@ -289,7 +293,8 @@ cdef class Chain:
         if self.coarse.coarse is not None:
             self.coarse.descend(square, sweeps)
         for j in range(self.coarse.size):
-            self.mass[j] = self.coarse.x[j] / self.mass[j]
+            # Too little is soon made up by the sweeps, but too much drains away slowly.
+            self.mass[j] = min(self.coarse.x[j] / self.mass[j], MOST_GROWTH)
         for j in range(self.size):
             self.x[j] = max(self.x[j] * self.mass[self.group[j]], FLOOR)
         for j in range(sweeps):

@@ -92,9 +92,7 @@ def _solve(graph: Graph, tol: float, max_iter: int, *, continuous: bool) -> Resu
     while surplus(near) * surplus(far) > 0:
         near, far = far, 2 * far
         if abs(far) > 100:
-            raise ConvergenceError(
-                f"fifiqueues found no rate at which the network holds {jobs} jobs"
-            )
+            raise ConvergenceError(f"fifiqueues found no rate that gives {jobs} jobs")
     root = brentq(surplus, near, far, xtol=tol / jobs, disp=False)
     if abs(surplus(root)) > max(1e3 * tol, 1e-6):
         raise ConvergenceError(

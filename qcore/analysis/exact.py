@@ -28,7 +28,7 @@ MAX_TRANSITIONS = 20_000_000
 # All states together, at a few bits for each phase of each station.
 MAX_STATE_BYTES = 2**28
 # What ``auto`` spends on an exact answer, in states times stations.
-_CHEAP = 30_000
+_CHEAP = 16_000
 _CHEAP_STATIONS = 40
 # The phases allowed to a law that is not Markovian: the first number with which the chain fits.
 _PHASE_BUDGETS = (30, 20, 10, 5)
@@ -99,7 +99,7 @@ def preferred(graph: Graph) -> bool:
     if len(graph.stations) > _CHEAP_STATIONS or _unbounded(graph):
         return False
     reached = sum(map(len, graph.components))
-    if reached == 1 and graph.population is None and not any(graph.routes + graph.overflow):
+    if reached == 1 and graph.population is None:
         return False
     if not all(_is_markovian(s.service) and _is_markovian(s.arrivals) for s in graph.stations):
         return False
@@ -236,9 +236,7 @@ def solve(graph: Graph, *, tol: float = 1e-12, max_iter: int = 1000) -> Result:
     levels = (explorer.column(place.jobs) for place in longest)
     pi, error, cycles = stationary(rows, levels, tol=tol, max_iter=max_iter)
     if error > max(1e-4, 1e8 * tol):
-        notes.append(
-            f"the probabilities have settled, but their error is only proved < {error:.2g}"
-        )
+        notes.append(f"the probabilities settled, but the error bound is only {error:.2g}")
     stations = _measure(model, layout, explorer, pi)
     return network_result(
         graph, stations, method="exact", iterations=cycles, residual=error, warnings=notes

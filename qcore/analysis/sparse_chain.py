@@ -133,6 +133,19 @@ class _Accelerator:
         return leap
 
 
+def _spread_from_peak(chain: kernel.Chain) -> None:
+    """Start again from below: sweeps fill a steep distribution far faster than they drain one."""
+    x = chain.iterate
+    peak = int(np.argmax(x))
+    x[:], x[peak] = 1e-290, 1.0
+    for sweep in range(60):
+        chain.backward = sweep % 2 == 1
+        chain.smooth(1)
+        x /= x.max()
+        x[peak] = 1.0
+    chain.backward = 2 * peak > len(x)
+
+
 def _iterate(chain: kernel.Chain, tol: float, max_iter: int) -> tuple[int, float]:
     """Multilevel cycles, accelerated on the logarithms so that each state counts alike."""
     x = chain.iterate
@@ -155,4 +168,6 @@ def _iterate(chain: kernel.Chain, tol: float, max_iter: int) -> tuple[int, float
             x *= np.exp(accelerator.leap(step))
         else:
             accelerator.forget()
+        if cycle == 2 and change > 8:
+            _spread_from_peak(chain)
     return cycle + 1, change

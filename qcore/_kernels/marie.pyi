@@ -1,0 +1,36 @@
+from typing import Any
+
+from qcore._checks import Array
+
+class Equivalent:
+    throughput: float
+    def __init__(self, count: int, population: int, throughput: float) -> None: ...
+    def solve(
+        self, bounds: Any, log_rates: Array, arrivals: Array, chances: Array, moments: Array
+    ) -> None: ...
+    def distribution(self, i: int) -> tuple[int, Array]: ...
+
+def serve(
+    sizes: Any,
+    silent: Array,
+    finish: Array,
+    start: Array,
+    scale: float,
+    excess: float,
+    capped: bool,
+    arrivals: Array,
+    lagged: Array,
+    actual: Array,
+    equivalent: Array,
+) -> None: ...
+def trace_variability(
+    bounds: Any,
+    senders: Any,
+    shares: Array,
+    flows: Array,
+    excess: Array,
+    times: Array,
+    bursts: Array,
+    patience: float,
+    felt: Array,
+) -> None: ...
