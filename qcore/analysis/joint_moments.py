@@ -1,5 +1,6 @@
 """Decomposition on moments and joint moments (Horváth, Horváth and Telek 2008)."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from qcore.analysis.matrix_streams import (
     at_rate,
     refusal,
 )
-from qcore.errors import ModelError, QcoreError
+from qcore.errors import ModelError, QcoreError, UnsupportedError
 from qcore.fit.moment_sets import checked_order
 from qcore.fit.realisation import chain_of, moments_and_products
 from qcore.fit.reduction import renewal_law, step_down
@@ -23,7 +24,7 @@ from qcore.processes import MEP, merge
 from qcore.processes.markovian import MatrixProcess
 from qcore.queues.departures.levels import Levels
 from qcore.queues.departures.matched import two_departures
-from qcore.queues.departures.truncations import loss_chain
+from qcore.queues.departures.truncations import losses
 from qcore.queues.result import QueueResult
 
 __all__ = ["refusal", "solve"]
@@ -122,11 +123,10 @@ class _JointMoments(MatrixStreams):
         if departures:
             parts = two_departures(Levels.of(queue))
             served = self._matched(i, "departures", parts, queue.throughput, self.order)
-        if refused and queue.capacity:
-            chain = loss_chain(Levels.of(queue), queue.capacity)
-            flow = chain.probabilities @ chain.events
-            parts = flow / flow.sum(), chain.silent, chain.events
-            lost = self._matched(i, "overflow", parts, flow.sum(), self.order)
+        if refused:
+            with contextlib.suppress(UnsupportedError):
+                exact = losses(queue)
+                lost = self._matched(i, "overflow", chain_of(exact), exact.rate, self.order)
         return served, lost
 
 

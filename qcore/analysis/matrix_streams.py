@@ -94,6 +94,7 @@ class MatrixStreams(Decomposition[MatrixProcess]):
             )
         if wants_refused:
             rate = max(queue.arrival_rate * queue.loss_probability, 1e-200)
+            self.notes[station]["rare overflow"] = None if refused else "it is taken to be Poisson"
             refused = at_rate(refused, rate) if refused else _poisson(rate)
         else:
             refused = None
@@ -106,7 +107,7 @@ class MatrixStreams(Decomposition[MatrixProcess]):
     def streams(
         self, i: int, queue: QueueResult, departures: bool, refused: bool
     ) -> tuple[MatrixProcess | None, MatrixProcess | None]:
-        """Models of the departures and of the refused arrivals, where they are wanted."""
+        """Models of the departures and of the refused arrivals, where wanted and possible."""
 
 
 def _poisson(rate: float) -> MatrixProcess:

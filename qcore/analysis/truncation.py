@@ -18,10 +18,10 @@ from qcore.fit.decaying import summary
 from qcore.network.graph import Graph
 from qcore.network.results import Result
 from qcore.processes import merge
-from qcore.processes.banded import banded_process
+from qcore.processes.banded import banded_process, sparse_matrices
 from qcore.processes.markovian import MatrixProcess
 from qcore.queues.departures.levels import Levels, Unrolled
-from qcore.queues.departures.truncations import MIN_LOSS_PROBABILITY, loss_chain
+from qcore.queues.departures.truncations import MIN_LOSS_PROBABILITY, keeps_rate, loss_chain
 from qcore.queues.result import QueueResult
 from qcore.queues.servers import state_count
 
@@ -112,7 +112,8 @@ class _Truncation(MatrixStreams):
             served = at_rate(self._within(i, "departures", served, budgets[0]), queue.throughput)
         if refused and levels.capacity:
             lost = _overflow(levels, levels.capacity, budgets[1])
-            lost = self._within(i, "overflow", lost, budgets[1])
+            rate = float((lost.phase_distribution @ sparse_matrices(lost)[1]).sum())
+            lost = self._within(i, "overflow", lost, budgets[1]) if keeps_rate(lost, rate) else None
         return served, lost
 
     def _departures(self, i: int, levels: Levels, budget: int) -> MatrixProcess:

@@ -124,3 +124,15 @@ def test_what_they_cannot_take_is_refused(method):
         qc.solve(net, method)
     with pytest.raises(qc.ModelError, match="at least"):
         qc.solve(looped(), method, **{"order" if method == "joint-moments" else "max_states": 0})
+
+
+@both
+def test_a_very_rare_overflow_keeps_its_rate(method):
+    net = qc.Network()
+    source, service = qc.Exponential(0.5), qc.Exponential(1)
+    net.add_station("a", arrivals=source, service=service, capacity=200, overflow={"b": 1.0})
+    net.add_station("b", service=qc.Erlang(2, mean=1), routes={"c": 1.0})
+    net.add_station("c", service=service)
+    result = qc.solve(net, method)
+    assert_allclose(result.stations["c"].throughput, 0.5 * 3.1115076e-61, rtol=1e-6)
+    assert "station 'a': rare overflow: it is taken to be Poisson" in result.warnings

@@ -43,15 +43,25 @@ def losses(queue: QueueResult) -> MatrixProcess:
     levels, capacity = _finite(queue, "it refuses nothing")
     if len(levels.rises(capacity)) > 1:
         raise UnsupportedError("a queue with batch arrivals refuses jobs in batches, not as a MAP")
-    if not queue.loss_probability >= MIN_LOSS_PROBABILITY:
-        raise UnsupportedError(
-            f"the loss probability is {queue.loss_probability:.3g}; below "
-            f"{MIN_LOSS_PROBABILITY:g} rounding swamps the statistics of the gaps between losses"
+    if queue.loss_probability >= MIN_LOSS_PROBABILITY:
+        chain = loss_chain(levels, capacity)
+        stream = banded_process(
+            chain.silent, chain.events, chain.probabilities, markovian=levels.markovian
         )
-    chain = loss_chain(levels, capacity)
-    return banded_process(
-        chain.silent, chain.events, chain.probabilities, markovian=levels.markovian
+        if keeps_rate(stream, queue.arrival_rate * queue.loss_probability):
+            return stream
+    raise UnsupportedError(
+        f"at a loss probability of {queue.loss_probability:.3g}, losses are so rare among the "
+        "queue's events that rounding swamps this process; queue.loss_moment is still exact"
     )
+
+
+def keeps_rate(stream: MatrixProcess, rate: float) -> bool:
+    """Whether solving with D0 gives the rate that the flows give: a test of its conditioning."""
+    try:
+        return abs(stream.mean * rate - 1) < 1e-5
+    except (ModelError, np.linalg.LinAlgError):
+        return False
 
 
 def loss_chain(levels: Levels, capacity: int) -> Unrolled:
