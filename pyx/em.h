@@ -11,12 +11,16 @@
 #include "simd.h"
 #include "vector_math.h"
 
-#define EM_BLOCK 256
+/* Not a power of two, so that the branches' rows fall in different cache sets. */
+#define EM_BLOCK 272
+#define EM_LANES 16
 #define EM_MAX_BRANCHES 128
 #if defined(__GNUC__)
 #define EM_ALIGNED __attribute__((aligned(64)))
+#define EM_UNROLL _Pragma("GCC unroll 7")
 #else
 #define EM_ALIGNED
+#define EM_UNROLL
 #endif
 
 typedef struct {
@@ -68,22 +72,30 @@ QCORE_INLINE void em_densities(const em_branches *b, ptrdiff_t n, em_block *s, d
     }
 }
 
+/* Enough partial sums to keep the multiply-add units busy. */
+QCORE_INLINE double em_dot(ptrdiff_t n, const double *a, const double *b) {
+    double parts[EM_LANES] = {0}, sum = 0;
+    ptrdiff_t j = 0;
+    for (; j + EM_LANES <= n; j += EM_LANES)
+        for (int k = 0; k < EM_LANES; k++) parts[k] += a[j + k] * b[j + k];
+    for (; j < n; j++) sum += a[j] * b[j];
+    for (int k = 0; k < EM_LANES / 4; k++)
+        sum += (parts[k] + parts[k + EM_LANES / 4]) +
+               (parts[k + EM_LANES / 2] + parts[k + 3 * EM_LANES / 4]);
+    return sum;
+}
+
 /* Adds the sums of p, p x and p log x, for p = share * sum, to the three rows of `totals`. */
-QCORE_INLINE void em_tally(const em_branches *b, ptrdiff_t n, const em_block *s,
-                           const double *share, double *totals) {
+QCORE_INLINE void em_tally(const em_branches *b, ptrdiff_t n, em_block *s, const double *share,
+                           double *totals) {
+    for (ptrdiff_t j = 0; j < n; j++) s->x[j] *= s->sum[j];
+    if (b->shaped)
+        for (ptrdiff_t j = 0; j < n; j++) s->logs[j] *= s->sum[j];
     for (ptrdiff_t i = 0; i < b->count; i++) {
         const double *row = share + i * EM_BLOCK;
-        double visits = 0, time = 0, logs = 0;
-#pragma omp simd reduction(+ : visits, time)
-        for (ptrdiff_t j = 0; j < n; j++) {
-            double p = row[j] * s->sum[j];
-            visits += p, time += p * s->x[j];
-        }
-        if (b->shaped) {
-#pragma omp simd reduction(+ : logs)
-            for (ptrdiff_t j = 0; j < n; j++) logs += row[j] * s->sum[j] * s->logs[j];
-        }
-        totals[i] += visits, totals[b->count + i] += time, totals[2 * b->count + i] += logs;
+        totals[i] += em_dot(n, row, s->sum);
+        totals[b->count + i] += em_dot(n, row, s->x);
+        if (b->shaped) totals[2 * b->count + i] += em_dot(n, row, s->logs);
     }
 }
 
@@ -110,6 +122,33 @@ QCORE_CLONES static double em_mixture(const em_branches *b, ptrdiff_t size, cons
     return likelihood;
 }
 
+/* y = x P. With the order known at compile time, this unrolls into registers. */
+QCORE_INLINE void em_move(const ptrdiff_t m, const double *x, const double *P, double *y) {
+#if defined(__GNUC__)
+    if (m >= 8) {
+        /* Eight columns at a time; the last eight may overlap those before. */
+        typedef double four __attribute__((vector_size(32), aligned(8), may_alias));
+        for (ptrdiff_t from = 0; from < m; from += 8) {
+            const ptrdiff_t first = from + 8 <= m ? from : m - 8;
+            four low = {0}, high = {0};
+            for (ptrdiff_t i = 0; i < m; i++) {
+                const four *row = (const four *)(P + i * m + first);
+                low += x[i] * row[0], high += x[i] * row[1];
+            }
+            *(four *)(y + first) = low, *(four *)(y + first + 4) = high;
+        }
+        return;
+    }
+#endif
+    EM_UNROLL
+    for (ptrdiff_t k = 0; k < m; k++) {
+        double sum = x[0] * P[k];
+        EM_UNROLL
+        for (ptrdiff_t i = 1; i < m; i++) sum += x[i] * P[i * m + k];
+        y[k] = sum;
+    }
+}
+
 /* Turns a block's densities into filtered probabilities, up to a factor for each sample.
  * `carried` is the unscaled law of the next branch. Returns the log of the factors taken out. */
 QCORE_INLINE double em_filter(const ptrdiff_t m, ptrdiff_t n, const double *__restrict P,
@@ -119,9 +158,7 @@ QCORE_INLINE double em_filter(const ptrdiff_t m, ptrdiff_t n, const double *__re
     for (ptrdiff_t j = 0; j < n; j++) {
         for (ptrdiff_t i = 0; i < m; i++)
             block[i * EM_BLOCK + j] = now[i] = ahead[i] * block[i * EM_BLOCK + j];
-        for (ptrdiff_t k = 0; k < m; k++) ahead[k] = now[0] * P[k];
-        for (ptrdiff_t i = 1; i < m; i++)
-            for (ptrdiff_t k = 0; k < m; k++) ahead[k] += now[i] * P[i * m + k];
+        em_move(m, now, P, ahead);
         if (ahead[0] < 0x1p-300) { /* P has no zeros, so one entry speaks for all */
             for (ptrdiff_t k = 0; k < m; k++) ahead[k] *= 0x1p200;
             removed -= 200 * VM_LN2;
@@ -131,42 +168,50 @@ QCORE_INLINE double em_filter(const ptrdiff_t m, ptrdiff_t n, const double *__re
     return removed;
 }
 
-/* Turns filtered probabilities into smoothed ones, backwards. `carried` is the smoothed law of the
- * sample after. moves[i, k] * P[i, k] grows by the expected number of moves from i to k. */
-QCORE_INLINE void em_smooth(const ptrdiff_t m, ptrdiff_t n, const double *__restrict P,
-                            double *__restrict block, double *__restrict carried,
-                            double *__restrict moves) {
-    double later[EM_MAX_BRANCHES], now[EM_MAX_BRANCHES], ratio[EM_MAX_BRANCHES];
+/* The backward recursion. `ratios` comes in as one over the predicted law of each next branch, and
+ * goes out as its smoothed law over that. `carried` is the smoothed law of the sample after. */
+QCORE_INLINE void em_smooth(const ptrdiff_t m, ptrdiff_t n, const double *__restrict transposed,
+                            const double *__restrict filtered, double *__restrict ratios,
+                            double *__restrict smoothed, double *__restrict carried) {
+    double later[EM_MAX_BRANCHES], ratio[EM_MAX_BRANCHES];
     for (ptrdiff_t i = 0; i < m; i++) later[i] = carried[i];
     for (ptrdiff_t j = n - 1; j >= 0; j--) {
-        for (ptrdiff_t i = 0; i < m; i++) now[i] = block[i * EM_BLOCK + j];
-        for (ptrdiff_t k = 0; k < m; k++) ratio[k] = now[0] * P[k];
-        for (ptrdiff_t i = 1; i < m; i++)
-            for (ptrdiff_t k = 0; k < m; k++) ratio[k] += now[i] * P[i * m + k];
-        /* The reciprocal does not wait for the previous sample; a quotient would. */
-        for (ptrdiff_t k = 0; k < m; k++) ratio[k] = later[k] * (1 / ratio[k]);
-        for (ptrdiff_t i = 0; i < m; i++) {
-            double sum = P[i * m] * ratio[0];
-            for (ptrdiff_t k = 1; k < m; k++) sum += P[i * m + k] * ratio[k];
-            for (ptrdiff_t k = 0; k < m; k++) moves[i * m + k] += now[i] * ratio[k];
-            block[i * EM_BLOCK + j] = later[i] = now[i] * sum;
-        }
+        for (ptrdiff_t k = 0; k < m; k++)
+            ratios[k * EM_BLOCK + j] = ratio[k] = later[k] * ratios[k * EM_BLOCK + j];
+        em_move(m, ratio, transposed, later);
+        for (ptrdiff_t i = 0; i < m; i++)
+            smoothed[i * EM_BLOCK + j] = later[i] *= filtered[i * EM_BLOCK + j];
     }
     for (ptrdiff_t i = 0; i < m; i++) carried[i] = later[i];
 }
 
-/* With the order known at compile time, the recursions stay in registers. */
-#define EM_BY_ORDER(m, call) \
-    switch (m) {             \
+QCORE_INLINE void em_predict(ptrdiff_t m, ptrdiff_t n, const double *P,
+                             const double *__restrict filtered, double *__restrict ratios) {
+    for (ptrdiff_t k = 0; k < m; k++) {
+        double *row = ratios + k * EM_BLOCK;
+        for (ptrdiff_t j = 0; j < n; j++) row[j] = P[k] * filtered[j];
+        for (ptrdiff_t i = 1; i < m; i++)
+            for (ptrdiff_t j = 0; j < n; j++) row[j] += P[i * m + k] * filtered[i * EM_BLOCK + j];
+        for (ptrdiff_t j = 0; j < n; j++) row[j] = 1 / row[j];
+    }
+}
+
+#define EM_BY_ORDER(m, call)    \
+    switch (m) {                \
+        case 1: call(1); break; \
         case 2: call(2); break; \
         case 3: call(3); break; \
         case 4: call(4); break; \
-        default: call(m);    \
+        case 5: call(5); break; \
+        case 6: call(6); break; \
+        case 7: call(7); break; \
+        default: call(m);       \
     }
 
 /* Forward-backward over one piece of a trace; returns its log-likelihood. `ahead` is the law of
  * the first branch, and becomes that of the branch after the piece. `ends` receives the smoothed
- * laws of the first and last branch. `work` holds count numbers a sample, in whole blocks. */
+ * laws of the first and last branch. moves[i, k] P[i, k] is the expected number of moves from i to
+ * k. `work` holds (size + 4 EM_BLOCK) count numbers. */
 QCORE_CLONES static double em_chain(const em_branches *b, ptrdiff_t size, const double *values,
                                     const double *P, double *ahead, double *work, double *totals,
                                     double *moves, double *ends) {
@@ -187,17 +232,27 @@ QCORE_CLONES static double em_chain(const em_branches *b, ptrdiff_t size, const 
     for (ptrdiff_t i = 0; i < m; i++) ahead[i] /= mass;
 
     /* Nothing follows the last sample, so its filtered law is its smoothed one. */
-    double *final = work + last * m + (size - 1 - last), final_mass = 0;
+    double *ratios = work + (last + EM_BLOCK) * m, *smoothed = ratios + EM_BLOCK * m;
+    double *transposed = smoothed + EM_BLOCK * m, final_mass = 0;
+    const double *final = work + last * m + (size - 1 - last);
     for (ptrdiff_t i = 0; i < m; i++) final_mass += final[i * EM_BLOCK];
-    for (ptrdiff_t i = 0; i < m; i++) ends[i] = ends[m + i] = final[i * EM_BLOCK] /= final_mass;
+    for (ptrdiff_t i = 0; i < m; i++) {
+        ends[i] = ends[m + i] = final[i * EM_BLOCK] / final_mass;
+        smoothed[i * EM_BLOCK + size - 1 - last] = ends[i];
+        for (ptrdiff_t k = 0; k < m; k++) transposed[k * m + i] = P[i * m + k];
+    }
     for (ptrdiff_t j = 0; j < EM_BLOCK; j++) s.sum[j] = 1;
     for (ptrdiff_t start = last; start >= 0; start -= EM_BLOCK) {
-        const ptrdiff_t n = start == last ? size - start : EM_BLOCK;
-        double *block = work + start * m;
-#define EM_SMOOTH(order) em_smooth(order, n - (start == last), P, block, ends, moves)
+        const ptrdiff_t n = start == last ? size - start : EM_BLOCK, followed = n - (start == last);
+        const double *block = work + start * m;
+        em_predict(m, followed, P, block, ratios);
+#define EM_SMOOTH(order) em_smooth(order, followed, transposed, block, ratios, smoothed, ends)
         EM_BY_ORDER(m, EM_SMOOTH)
+        for (ptrdiff_t i = 0; i < m; i++)
+            for (ptrdiff_t k = 0; k < m; k++)
+                moves[i * m + k] += em_dot(followed, block + i * EM_BLOCK, ratios + k * EM_BLOCK);
         em_load(b, n, values + start, &s);
-        em_tally(b, n, &s, block, totals);
+        em_tally(b, n, &s, smoothed, totals);
     }
     return likelihood + log(mass);
 }

@@ -80,7 +80,7 @@ def mixture_step(
 
 def chain_work(Py_ssize_t size, Py_ssize_t count):
     """Scratch memory for ``chain_step`` on ``size`` values and ``count`` branches."""
-    return np.empty((size + EM_BLOCK) * count + 8)
+    return np.empty((size + 4 * EM_BLOCK) * count + 8)
 
 
 def chain_step(
@@ -96,7 +96,7 @@ def chain_step(
     cdef Py_ssize_t size = values.shape[0], m = b.count
     if size == 0 or P.shape[0] != m or P.shape[1] != m or ahead.shape[0] != m:
         raise ValueError("values must not be empty, and P and ahead must match the branches")
-    if work.shape[0] < (size + EM_BLOCK) * m + 8:
+    if work.shape[0] < (size + 4 * EM_BLOCK) * m + 8:
         raise ValueError("work is too short")
     result = np.zeros((5 + m, m))
     cdef double[:, ::1] out = result

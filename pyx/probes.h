@@ -14,6 +14,7 @@ typedef struct {
     int32_t jobs[PROBE_SIZES];
     double seen[PROBE_SIZES], refused[PROBE_SIZES];
     double next_end; /* the time to the next end of a service */
+    double ends;     /* how many there were, or would have been while all queues were empty */
     uint64_t random;
 } probe_queues;
 
@@ -22,16 +23,17 @@ typedef struct {
 QCORE_CLONES static void probe_replay(probe_queues *queues, ptrdiff_t size, const float *gaps,
                                       double service_mean, const float *quantiles) {
     int32_t jobs[PROBE_SIZES], capacity[PROBE_SIZES], refused[PROBE_SIZES];
-    double seen[PROBE_SIZES], next_end = queues->next_end;
+    double seen[PROBE_SIZES], next_end = queues->next_end, skipped = 0;
     uint64_t random = queues->random;
     for (int k = 0; k < PROBE_SIZES; k++)
         jobs[k] = queues->jobs[k], capacity[k] = 2 << k, refused[k] = 0, seen[k] = 0;
+    int64_t all_ends = 0;
     int32_t longest = jobs[PROBE_SIZES - 1];
     for (ptrdiff_t j = 0; j < size; j++) {
         int32_t ends = 0;
         for (next_end -= gaps[j]; next_end < 0; ends++) {
             /* Once the longest queue is empty, the stream may start afresh at the next arrival. */
-            if (ends + 1 >= longest) next_end = 0;
+            if (ends + 1 >= longest) skipped -= next_end, next_end = 0;
             random = random * 6364136223846793005u + 1442695040888963407u;
             next_end += service_mean * quantiles[random >> 52];
         }
@@ -43,11 +45,13 @@ QCORE_CLONES static void probe_replay(probe_queues *queues, ptrdiff_t size, cons
             refused[k] += full;
             jobs[k] = left + 1 - full;
         }
+        all_ends += ends;
         longest = ends < longest ? longest - ends + 1 : 1;
         if (longest > capacity[PROBE_SIZES - 1]) longest--;
     }
     for (int k = 0; k < PROBE_SIZES; k++)
         queues->jobs[k] = jobs[k], queues->seen[k] += seen[k], queues->refused[k] += refused[k];
+    queues->ends += all_ends + skipped / service_mean;
     queues->next_end = next_end, queues->random = random;
 }
 

@@ -21,6 +21,7 @@ cdef extern from "probes.h" nogil:
         double seen[PROBE_SIZES]
         double refused[PROBE_SIZES]
         double next_end
+        double ends
         uint64_t random
 
     void probe_replay(
@@ -56,18 +57,26 @@ def replay(const float[::1] gaps, double load, Py_ssize_t warm_up, Py_ssize_t cy
     cdef const float[::1] quantiles = exponential_quantiles()
     cdef probe_queues queues
     memset(&queues, 0, sizeof(queues))
+    if load > 1:  # a long queue would take too long to fill
+        for count in range(PROBE_SIZES):
+            queues.jobs[count] = 2 << count
     with nogil:
         start = (size - warm_up % size) % size
         while left:
             if left == cycles * size:
                 memset(queues.seen, 0, sizeof(queues.seen))
                 memset(queues.refused, 0, sizeof(queues.refused))
+                queues.ends = 0
             count = min(size - start, CHUNK)
             probe_replay(&queues, count, &gaps[start], load, &quantiles[0])
             start, left = (start + count) % size, left - count
             if count == CHUNK or left // CHUNK != (left + count) // CHUNK:
                 check_interrupt()
-    return np.array([queues.seen, queues.refused]) * [[load], [1]] / (cycles * size)
+    arrivals = float(cycles * size)
+    loss = np.array(queues.refused) / arrivals
+    if load > 1:  # most of the noise is in the number of services, whose mean is known
+        loss = np.maximum(1 - (1 - loss) * arrivals / load / max(queues.ends, 1), 0)
+    return np.array([np.array(queues.seen) / max(queues.ends, 1), loss])
 
 
 def pair_sums(const float[::1] gaps, const double[::1] frequencies, double[::1] memory):
@@ -177,6 +186,8 @@ cdef int solve_sizes(
     for k in range(sizes):
         if k and refused[k - 1] < 1e-9:  # more room changes nothing
             jobs[k], refused[k] = jobs[k - 1], 0
+        elif k and refused[k - 1] < 1 - 1 / load + 1e-9:  # more room just fills up
+            jobs[k], refused[k] = jobs[k - 1] + (1 << k), refused[k - 1]
         elif double_span(&span, D0, work, vectors):
             return 1
         elif close_span(&span, D0, D1, work, vectors, jobs + k, refused + k):

@@ -21,18 +21,18 @@ QCORE_INLINE double vm_double(uint64_t bits) {
     return x;
 }
 
-/* e^x for x <= 0, to 1e-14. The floor keeps products of two results normal and positive. */
+/* e^x for x <= 0, to 1e-13. The floor keeps products of two results normal and positive. */
 QCORE_INLINE double vm_exp(double x) {
     const double rounder = 0x1.8p52;
     x = x > -300 ? x : -300;
     double shifted = x * (1 / VM_LN2) + rounder;
     double r = x - (shifted - rounder) * VM_LN2, r2 = r * r;
-    double even = 1.0 / 3628800, odd = 1.0 / 39916800;
-    even = even * r2 + 1.0 / 40320, odd = odd * r2 + 1.0 / 362880;
-    even = even * r2 + 1.0 / 720, odd = odd * r2 + 1.0 / 5040;
-    even = even * r2 + 1.0 / 24, odd = odd * r2 + 1.0 / 120;
-    even = even * r2 + 1.0 / 2, odd = odd * r2 + 1.0 / 6;
-    even = even * r2 + 1, odd = odd * r2 + 1;
+    /* Chebyshev's polynomial of degree 9 for e^r on |r| <= ln 2 / 2, in two independent halves. */
+    double even = 2.4876178959085513e-05, odd = 2.762511557828763e-06;
+    even = even * r2 + 0.001388882165071769, odd = odd * r2 + 0.00019841208732536384;
+    even = even * r2 + 0.0416666668910917, odd = odd * r2 + 0.008333333353729397;
+    even = even * r2 + 0.49999999999797773, odd = odd * r2 + 0.1666666666664829;
+    even = even * r2 + 1.0, odd = odd * r2 + 1.0;
     return vm_double(vm_bits(even + r * odd) + (vm_bits(shifted) << 52));
 }
 

@@ -9,14 +9,17 @@ from qcore.fit.moment_matching import moments
 from qcore.fit.moment_sets import JointMoments
 from qcore.fit.reduction import MomentFit, joint_moments
 from qcore.fit.result import Fit
+from qcore.fit.selection import automatic
 from qcore.fit.slotted import MMBPFit, mmbp
 from qcore.fit.tails import feldmann_whitt
+from qcore.fit.trace_fit import time_scales
 
 __all__ = [
     "Fit",
     "JointMoments",
     "MMBPFit",
     "MomentFit",
+    "automatic",
     "exponential_autocovariance",
     "feldmann_whitt",
     "hyper_erlang",
@@ -26,4 +29,5 @@ __all__ = [
     "markovian_arrivals",
     "mmbp",
     "moments",
+    "time_scales",
 ]

@@ -27,18 +27,21 @@ def stopping_rule(tol: Any, max_iter: Any) -> tuple[float, int]:
 
 
 def maximise(step: Step, start: Array, tol: float, max_iter: int) -> Run:
-    """Iterate until two cycles in a row gain no more than ``tol``. The likelihood never falls.
+    """Iterate until two cycles in a row gain at most ``tol``, or one gains next to nothing.
 
-    The parameters returned always come straight from an EM update, so they keep the mean.
+    A cycle takes three EM steps, and ``max_iter`` counts steps.
+    The likelihood never falls. The result comes straight from an EM update, so it keeps the mean.
     """
     current = step(start)[1]
     likelihood, once = step(current)
-    reach, calm = _GROWTH, 0
-    for iteration in range(1, max_iter + 1):
+    reach, calm, iteration = _GROWTH, 0, 1
+    while iteration + 3 <= max_iter:
+        iteration += 3
         plain, twice = step(once)
         change = once - current
         bend = twice - once - change
-        length = min(max(math.sqrt(change @ change / max(bend @ bend, 1e-300)), 1), reach)
+        ratio = float(change @ change) / max(float(bend @ bend), 1e-300)
+        length = min(max(math.sqrt(ratio), 1), reach)
         leap, landed = step(current + 2 * length * change + length**2 * bend)
         if leap >= plain:
             reach *= _GROWTH if length == reach else 1
@@ -47,8 +50,9 @@ def maximise(step: Step, start: Array, tol: float, max_iter: int) -> Run:
         reached, following = step(landed)
         if not reached >= likelihood:
             return Run(current, likelihood, iteration, True)
-        calm = calm + 1 if reached - likelihood <= tol else 0
+        gain = reached - likelihood
+        calm = calm + 1 if gain <= tol else 0
         current, likelihood, once = landed, reached, following
-        if calm == 2:
+        if calm == 2 or gain <= tol / 100:
             return Run(current, likelihood, iteration, True)
-    return Run(current, likelihood, max_iter, False)
+    return Run(current, likelihood, iteration, False)

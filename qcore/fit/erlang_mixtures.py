@@ -26,7 +26,7 @@ from qcore.processes import Erlang, PhaseType
 Candidate = tuple[Mixture, Run]
 _MOST_BRANCHES = 12
 # Candidates are compared after a short run; a change must gain this much to be kept.
-_TRIAL_TOL, _TRIAL_ITERATIONS, _GAIN = 1e-6, 12, 1e-5
+_TRIAL_TOL, _TRIAL_ITERATIONS, _GAIN = 1e-6, 37, 1e-5
 _ROUNDS = 12
 
 
@@ -36,7 +36,7 @@ def hyper_erlang(
     *,
     orders: ArrayLike | None = None,
     tol: float = 1e-7,
-    max_iter: int = 1000,
+    max_iter: int = 3000,
 ) -> Fit:
     """The mixture of Erlang laws under which the values are most likely; it has their mean.
 
@@ -61,7 +61,7 @@ def hyper_erlang(
     run = mixture.fit(on_strata(samples.strata), run.parameters, tol, max_iter)
     likelihood = mixture.expect(on_strata(samples.fine_strata), run.parameters)[0]
     law = _law(mixture, run.parameters, samples.mean)
-    return samples.result(law, replace(run, likelihood=likelihood))
+    return samples.result("hyper-erlang", law, replace(run, likelihood=likelihood))
 
 
 def _law(mixture: Mixture, parameters: Array, mean: float) -> PhaseType:

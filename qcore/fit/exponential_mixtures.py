@@ -18,9 +18,11 @@ from qcore.processes import HyperExponential
 METHODS = ("auto", "full", "stratified", "divide-and-conquer")
 MAX_WORKERS = 1_024
 _SHORT_TRACE = 2_000
+_STEPS = 3_000
+_WARM_START_TOL = 1e-7
 _MOST_AUTOMATIC_PHASES = 20
 # However long the trace, a phase that gains less than this for each sample is not worth having.
-LEAST_GAIN = 2e-4
+_LEAST_GAIN = 2e-4
 _PARTITION_SCV = 1.35**2
 
 
@@ -30,7 +32,7 @@ def hyperexponential(
     *,
     method: str = "auto",
     tol: float = 1e-7,
-    max_iter: int = 1000,
+    max_iter: int = _STEPS,
     workers: int | None = None,
 ) -> Fit:
     """The mixture of ``phases`` exponentials under which the values are most likely.
@@ -38,8 +40,8 @@ def hyperexponential(
     Without ``phases``, they are added for as long as they pay for themselves. ``method`` is
     "stratified" (one pass over the values, then EM on a few hundred weighted points), "full" (EM
     goes on over every value, in ``workers`` threads), "divide-and-conquer" (ranges of the values
-    are fitted apart), or "auto": full for a short trace, else stratified. Iteration stops when
-    the mean log-likelihood gains no more than ``tol``. The fit has the values' mean.
+    are fitted apart, then together), or "auto": full for a short trace, else stratified. Iteration
+    stops when the mean log-likelihood gains no more than ``tol``. The fit has the values' mean.
 
     >>> values = HyperExponential([0.9, 0.1], [10, 0.1]).sample(100_000, rng=1)
     >>> hyperexponential(values).process.probabilities.round(2)
@@ -58,6 +60,8 @@ def hyperexponential(
 
     if method == "divide-and-conquer":
         run = _divide_and_conquer(samples, phases, tol, max_iter)
+    elif method == "full":
+        run = _fit_strata(samples, samples.strata, phases, _WARM_START_TOL, _STEPS)
     else:
         run = _fit_strata(samples, samples.strata, phases, tol, max_iter)
     mixture = Mixture([1] * (len(run.parameters) // 2), samples.shortest)
@@ -70,7 +74,7 @@ def hyperexponential(
     means = mixture.means(run.parameters) * samples.mean
     order = np.argsort(means)
     law = HyperExponential(mixture.weights(run.parameters)[order], 1 / means[order])
-    return samples.result(law, run, *_shape_notes(samples.strata))
+    return samples.result("hyperexponential", law, run, *_shape_notes(samples.strata))
 
 
 def _shape_notes(strata: Strata) -> list[str]:
@@ -86,8 +90,7 @@ def _fit_all(
     with ThreadPoolExecutor(workers) as pool:
         threaded = workers > 1 and len(samples.values) > 100_000
         expectation = on_all(samples, pool.map if threaded else map)
-        run = mixture.fit(expectation, start.parameters, tol, max_iter)
-    return replace(run, iterations=min(start.iterations + run.iterations, max_iter))
+        return mixture.fit(expectation, start.parameters, tol, max_iter)
 
 
 def _fit_strata(
@@ -101,7 +104,7 @@ def _fit_strata(
         return fit(phases)
     # The Bayesian information criterion charges log n for a phase's two parameters.
     size = len(samples.values)
-    price = max(math.log(size + 1) / size, LEAST_GAIN)
+    price = max(math.log(size + 1) / size, _LEAST_GAIN)
     best, chosen = fit(1), 1
     for count in range(2, _MOST_AUTOMATIC_PHASES + 1):
         run = fit(count)
@@ -129,15 +132,17 @@ def _divide_and_conquer(samples: Samples, phases: int | None, tol: float, max_it
     """Riska, Diev and Smirni (2004): the tail gets its own phases, however rare it is."""
     strata = samples.strata
     ranges = _partitions(strata, phases or _MOST_AUTOMATIC_PHASES // 4)
-    runs, log_means, roots = [], [], []
+    log_means, roots = [], []
     for index, part in enumerate(ranges):
         mass = strata.weights[part].sum()
         share = phases and phases // len(ranges) + (index < phases % len(ranges))
         inside = Strata(strata.points[part], strata.weights[part] / mass)
-        runs.append(_fit_strata(samples, inside, share, tol, max_iter))
-        own_means, own_roots = np.split(runs[-1].parameters, 2)
+        run = _fit_strata(samples, inside, share, _WARM_START_TOL, _STEPS)
+        own_means, own_roots = np.split(run.parameters, 2)
         log_means.append(own_means)
         roots.append(own_roots * math.sqrt(mass))
-    iterations = max(run.iterations for run in runs)
-    converged = all(run.converged for run in runs)
-    return Run(np.concatenate(log_means + roots), -math.inf, iterations, converged)
+    # Every exponential starts at 0, so each range's phases spill into the ranges below it.
+    # EM on all strata, which the published method does without, takes that bias out.
+    start = np.concatenate(log_means + roots)
+    mixture = Mixture([1] * (len(start) // 2), samples.shortest)
+    return mixture.fit(on_strata(strata), start, tol, max_iter)

@@ -15,6 +15,13 @@ _DAMPINGS = np.array([0.03, 0.3, 3.0, 100.0])
 _STRIDE, _RANGE = 2.0, 40.0
 
 
+def _evaluate(residuals: Residuals, points: Array, width: int) -> Array:
+    try:
+        return residuals(points)
+    except np.linalg.LinAlgError:  # a step into rates too far apart for floating point
+        return np.full((len(points), width), np.nan)
+
+
 def _costs(residuals: Array) -> Array:
     return np.nan_to_num((residuals**2).sum(axis=1), nan=np.inf, posinf=np.inf)
 
@@ -32,7 +39,9 @@ def minimise(
         for _ in range(max_iter):
             if cost <= enough**2 or slow == 3:
                 break
-            slopes = (residuals(point + _STEP * np.eye(len(point))) - now) / _STEP
+            slopes = (
+                _evaluate(residuals, point + _STEP * np.eye(len(point)), len(now)) - now
+            ) / _STEP
             if not np.isfinite(slopes).all():
                 break
             left, singular, right = np.linalg.svd(slopes, full_matrices=False)
@@ -40,7 +49,7 @@ def minimise(
             steps = -(singular / (singular**2 + dampings[:, None]) * (right @ now)) @ left.T
             steps /= np.maximum(np.abs(steps).max(axis=1, keepdims=True) / _STRIDE, 1)
             trials = np.clip(point + steps, -_RANGE, _RANGE)
-            values = residuals(trials)
+            values = _evaluate(residuals, trials, len(now))
             costs = _costs(values)
             best = int(np.argmin(costs))
             slow = slow + 1 if costs[best] > cost * (1 - stall) ** 2 else 0

@@ -21,7 +21,7 @@ MAX_EM_STATES = 64
 _WORK = 1 << 20
 # Starts are compared on a few stretches of the trace.
 _STRETCHES, _STRETCH = 8, 512
-_TRIAL_TOL, _TRIAL_ITERATIONS = 1e-4, 8
+_TRIAL_TOL, _TRIAL_ITERATIONS = 1e-4, 25
 # Starts this close on the stretches are told apart on the whole trace.
 _CLOSE = 0.01
 _LEAST_MOVE = 1e-14
@@ -51,7 +51,9 @@ class Chain(Branches):
         # regime from being left for good just because the trace ends in another.
         joins = (np.outer(ends[index - 1][1], ends[index][0]) for index in range(len(ends)))
         flows = (sum(moves) + sum(joins)) / len(values)
-        update = np.concatenate([self.log_means(sum(totals) + 1e-200), np.sqrt(flows).ravel()])
+        update = np.concatenate(
+            [self.log_means(np.sum(totals, axis=0) + 1e-200), np.sqrt(flows).ravel()]
+        )
         return sum(likelihoods) / len(values), update
 
     def fit(self, values: Array, mean: float, start: Array, tol: float, max_iter: int) -> Run:
@@ -66,12 +68,12 @@ class Chain(Branches):
 
 
 def markovian_arrivals(
-    values: ArrayLike, states: int = 3, *, tol: float = 1e-6, max_iter: int = 300
+    values: ArrayLike, states: int = 3, *, tol: float = 1e-6, max_iter: int = 1000
 ) -> Fit:
     """The MAP with ``states`` states under which the sequence is most likely; it has its mean.
 
     The states are shared among Erlang branches, and a Markov chain picks the branch of each gap.
-    Likelihood favours short time scales. To predict a queue, give the trace itself to ``solve``.
+    Likelihood favours short time scales. To predict a queue, use ``time_scales``.
 
     >>> truth = MAP([[-10.0, 0.0], [0.0, -1.0]], [[9.9, 0.1], [0.01, 0.99]])
     >>> fit = markovian_arrivals(truth.sample(200_000, rng=1), states=2)
@@ -83,7 +85,7 @@ def markovian_arrivals(
     samples = prepare(values)
     chain, start = _best_start(samples, states)
     run = chain.fit(samples.values, samples.mean, start, tol, max_iter)
-    return samples.result(chain.process(run.parameters, samples.mean), run)
+    return samples.result("map", chain.process(run.parameters, samples.mean), run)
 
 
 def _with_memory(mixture: Array, stay: float) -> Array:
@@ -133,7 +135,7 @@ def _best_start(samples: Samples, states: int) -> tuple[Chain, Array]:
     if len(rivals) == 1:
         return next(iter(rivals.values()))
     finals = [
-        (chain, chain.fit(samples.values, samples.mean, start, _TRIAL_TOL, 2))
+        (chain, chain.fit(samples.values, samples.mean, start, _TRIAL_TOL, 1))
         for chain, start in rivals.values()
     ]
     chain, run = max(finals, key=lambda final: final[1].likelihood)

@@ -18,8 +18,9 @@ _LOADS = (0.1, 0.25, 0.42, 0.6, 0.76, 0.87, 0.95, 1.3)
 _SERVICE_LOADS = (0.5, 0.85, 1.07, 1.2, 1.5, 2.0, 4.0)
 _REPLAYED = 1_000_000
 _WARM_UP = 200_000
-_OVERLOAD_SIZES = 8
-_LOSS_FLOOR, _LOSS_WEIGHT, _DISPERSION_WEIGHT = 0.003, 0.25, 0.3
+_CAPACITIES = 2 << np.arange(probes.SIZES)
+_SIZES_WHEN_SWAMPED = 8
+_LOSS_FLOOR, _LOSS_WEIGHT, _DISPERSION_WEIGHT, _MOMENT_WEIGHT = 0.003, 0.25, 0.3, 0.7
 
 
 def dispersion(gaps: Any, frequencies: Array) -> Array:
@@ -52,21 +53,26 @@ class Profile:
         cycles = math.ceil(_REPLAYED / len(repeated))
         for load in _SERVICE_LOADS if service else _LOADS:
             measures = probes.replay(repeated, load, _WARM_UP, cycles)
-            # Two sizes past the last that refuses a job, the queue is as good as unlimited.
-            sizes = np.count_nonzero(measures[1]) + 2
-            sizes = min(sizes, probes.SIZES if load < 1 else _OVERLOAD_SIZES)
+            # Two sizes past the last that makes a difference, the queue is as good as unlimited.
+            slack = measures[0] if load < 1 else _CAPACITIES - measures[0]
+            sizes = int(np.sum(slack < 0.999 * slack[-1])) + 2
+            sizes = min(sizes, probes.SIZES if (load > 1) == service else _SIZES_WHEN_SWAMPED)
             self._probes.append((load, sizes))
             targets.append(_scores(measures[None, :, :sizes], load)[0])
             weights.append(_weights(load, sizes, service))
         slow = np.minimum(self.frequencies * 300, 1) ** 0.5
-        self._targets = np.concatenate([*targets, np.log(self.dispersion + 0.05)])
-        self._weights = np.concatenate([*weights, _DISPERSION_WEIGHT * slow])
+        second_moment = math.log(np.mean(gaps * gaps, dtype=float))
+        self._targets = np.concatenate([*targets, np.log(self.dispersion + 0.05), [second_moment]])
+        self._weights = np.concatenate([*weights, _DISPERSION_WEIGHT * slow, [_MOMENT_WEIGHT]])
         self._weights /= math.sqrt(sum(weight[::2] @ weight[::2] for weight in weights))
 
     def residuals(self, D0: Array, D1: Array, pi: Array) -> Array:
         """One row for each MAP. Its norm is about the typical relative error of a queue."""
         scores = [_scores(probes.solve(D0, D1, *probe), probe[0]) for probe in self._probes]
         scores.append(np.log(map_dispersion(D0, D1, pi, self.frequencies) + 0.05))
+        # E[X²] is twice the mean time from a random moment to the next event.
+        waits = np.linalg.solve(-D0, np.ones((*pi.shape, 1)))[..., 0]
+        scores.append(np.log(2 * (pi * waits).sum(axis=1, keepdims=True)))
         return (np.concatenate(scores, axis=1) - self._targets) * self._weights
 
 
@@ -79,10 +85,10 @@ def _local_scv(gaps: Any) -> float:
 
 
 def _scores(measures: Array, load: float) -> Array:
-    """Logarithms of the jobs (over the free places, in overload) and of the avoidable loss."""
+    """Logarithms of the jobs (in overload, the free places) and of the avoidable loss."""
     jobs, loss = np.maximum(measures[:, 0], 1e-9), measures[:, 1]
     if load > 1:
-        jobs = jobs / np.maximum((2 << np.arange(jobs.shape[1])) - jobs, 1e-9)
+        jobs = np.maximum(_CAPACITIES[: jobs.shape[1]] - jobs, 1e-9)
         loss = np.maximum(loss - (1 - 1 / load), 0)
     return np.log(np.stack([jobs, loss + _LOSS_FLOOR], axis=2)).reshape(len(jobs), -1)
 

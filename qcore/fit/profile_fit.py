@@ -84,7 +84,9 @@ def _best_of(profile: Profile, starts: Iterable[Start], to_beat: float) -> Candi
 
 def _candidates(profile: Profile, max_states: int) -> Iterator[Candidate]:
     """The best member of each family, from small families to large."""
-    least = min(profile.dispersion[:-2].min(), profile.local_scv)
+    # The slowest scales fit into the trace too few times to tell regularity from chance.
+    reliable = profile.dispersion[: max(len(profile.dispersion) - 4, 3)]
+    least = min(reliable.min(), profile.local_scv)
     stages = min(math.ceil(0.9 / least), max_states)
     room = min(max_states, _MOST_MODULATED_STATES)
     best = _best_of(profile, islice(_cascades(profile, stages, 0), 1), math.inf)
@@ -100,6 +102,12 @@ def _candidates(profile: Profile, max_states: int) -> Iterator[Candidate]:
         record = min(record, found.misfit)
         if stalled:
             break
+    sharper = min(3 * stages, room // 2)
+    if 1 < stages < sharper and record > _ENOUGH:
+        # Gaps that are mostly regular, with some very short ones, look less regular than they are.
+        found = _best_of(profile, _cascades(profile, sharper, 1), record)
+        yield found
+        record = min(record, found.misfit)
     if room >= _RING and record > _GOOD:
         clock = min(stages, room // _RING)
         found = _best_of(profile, _rings(profile, clock, _RING), record)
@@ -110,10 +118,11 @@ def _candidates(profile: Profile, max_states: int) -> Iterator[Candidate]:
             yield _best_of(profile, [(steadier, found.parameters)], record)
 
 
-def fit_profile(profile: Profile, max_states: int) -> Candidate:
-    """A small MAP whose queues behave like the trace's."""
+def fit_profile(profile: Profile, max_states: int) -> tuple[Candidate, int]:
+    """A small MAP whose queues behave like the trace's, and the number of families tried."""
     candidates = _candidates(profile, max_states)
-    best = next(candidates)
+    best, tried = next(candidates), 1
     while best.misfit > _ENOUGH and (found := next(candidates, None)):
         best = min(best, found, key=lambda candidate: candidate.cost)
-    return best
+        tried += 1
+    return best, tried

@@ -78,17 +78,17 @@ class Samples:
         """Strata with an SCV of about 0.001 (Sadre 2006, section 4.5), found without sorting."""
         keys, weights, means, variances = self._bins
         stratum = np.unique(keys // _BINS_PER_STRATUM, return_inverse=True)[1]
-        total = np.bincount(stratum, weights)
+        total: Any = np.bincount(stratum, weights)
         centre = np.bincount(stratum, weights * means) / total
         squares = weights * (variances + (means - centre[stratum]) ** 2)
         return _two_points(total, centre, np.bincount(stratum, squares) / total)
 
-    def result(self, process: Process, run: Run, *notes: str) -> Fit:
+    def result(self, model: str, process: Process, run: Run, *notes: str) -> Fit:
         """The fit, from a run on the values divided by their mean."""
         if not run.converged:
             notes += (f"the likelihood was still rising after {run.iterations} iteration(s)",)
         likelihood = float(run.likelihood - math.log(self.mean))
-        return Fit(process, likelihood, run.iterations, run.converged, self.notes + notes)
+        return Fit(model, process, likelihood, run.iterations, run.converged, self.notes + notes)
 
 
 def _as_array(given: Any) -> Array:
@@ -113,6 +113,7 @@ def prepare(given: Any) -> Samples:
     if not (least >= 0 and math.isfinite(mean)):
         check.reject_entries(~np.isfinite(values), values, "values", "be finite")
         check.reject_entries(values < 0, values, "values", "not be negative")
+        raise ModelError(f"the values reach {values.max():g}, and their sum overflows")
     if mean == 0:
         raise ModelError("every value is 0; there is nothing to fit")
     mean_of(None, mean)
@@ -133,9 +134,12 @@ def _without_ties(values: Array, mean: float, tick: float | None, notes: Any) ->
     if tick is None:
         tick = _BATCH_SPREAD * mean
         notes += (f"{ties}, and no clock explains them; each batch is spread over {tick:.3g}",)
+    elif any("ties" in note for note in notes):
+        notes += ("for the fit, events are spread at random within their tick",)
     else:
         notes += (f"{ties} at a clock resolution of {tick:g}; events are spread within their tick",)
     spread = np.random.default_rng(0).random(len(values))
     crowd = em.spread_ties(values, tick, spread)
-    spread *= mean / spread.mean()
-    return Samples(spread, mean, min(tick / (2 * crowd) / mean, 0.5), notes)
+    stretch = mean / spread.mean()
+    spread *= stretch
+    return Samples(spread, mean, min(stretch * tick / (3 * crowd) / mean, 0.1), notes)

@@ -73,9 +73,10 @@ def _for_trace(trace: Any, max_phases: int, service: bool) -> StandIn:
         return law, "; ".join([str(note), *trace.notes])
     samples = prepare(trace)
     most = min(max_phases, _MOST_SERVICE_STATES) if service else max_phases
-    match = match_profile(samples, most, service=service)
+    fit = match_profile(samples, most, service=service)
+    assert isinstance(fit.process, MatrixProcess)
     note = (
-        f"a trace of {len(trace):,} values is replaced by a MAP with {match.process.phases} "
-        f"states, fitted to its time-scale profile ({match.verdict})"
+        f"a trace of {len(trace):,} values is replaced by a MAP with {fit.process.phases} "
+        f"states, fitted to its time-scale profile; test queues differ by about {fit.misfit:.0%}"
     )
-    return match.process, "; ".join([note, *samples.notes])
+    return fit.process, "; ".join([note, *fit.warnings])

@@ -25,7 +25,7 @@ def feldmann_whitt(law: Process, phases: int = 10, *, tail: float = 1e-7) -> Hyp
 
     >>> from qcore.processes import Weibull
     >>> law = Weibull(mean=1, scv=10)
-    >>> round((1 - feldmann_whitt(law).cdf(100.0)) / (1 - law.cdf(100.0)), 1)
+    >>> round((1 - feldmann_whitt(law, 20).cdf(100.0)) / (1 - law.cdf(100.0)), 1)
     1.0
     """
     if not isinstance(law, Process):

@@ -72,7 +72,7 @@ def _exponential_then_erlang(m2: float, m3: float, phases: int) -> _Matrices | N
     quartic = np.convolve(z1, z3) - np.convolve(z2, z2)
     roots = np.roots(quartic)
     for stage in np.sort(roots[roots.imag == 0].real):
-        first, second, third = (np.polyval(z, stage) for z in (z1, z2, z3))
+        first, second, third = (float(np.polyval(z, stage)) for z in (z1, z2, z3))
         if min(stage, first, second) <= 0 or first**2 > second * (1 + _SNAP):
             continue
         # Near an SCV of 1 / k, z1 = z2 = 0 gives a root that misses the third moment.

@@ -2,67 +2,79 @@
 
 import hashlib
 import math
-import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from qcore import _checks as check
 from qcore._checks import Array
+from qcore.fit.branches import MAX_EM_PHASES
 from qcore.fit.profile import Profile
 from qcore.fit.profile_fit import fit_profile
-from qcore.fit.samples import Samples
+from qcore.fit.result import Fit
+from qcore.fit.samples import Samples, prepare
 from qcore.processes import MAP
 
 _POOR_MISFIT = 0.12
-_REMEMBERED = 64
 _BLOCKS, _FEWEST_BLOCKS = (4, 32, 256, 2048), 30
+_TESTED = 1 << 21
 
-_fits: dict[tuple[bytes, int, bool], "ProfileMatch"] = {}
-_lock = threading.Lock()
+
+def time_scales(values: ArrayLike, states: int = 30) -> Fit:
+    """A MAP of at most ``states`` states that loads a queue as these gaps do; it has their rate.
+
+    It is fitted to their dispersion at every time scale, and to what they do to test queues at a
+    spread of loads and capacities. ``misfit`` is the typical relative error over those queues.
+    This is the MAP that analysis uses when a trace is given as arrivals.
+    """
+    states = check.count(states, "states", most=MAX_EM_PHASES)
+    return match_profile(prepare(values), states)
 
 
 @dataclass(frozen=True)
-class ProfileMatch:
-    """``misfit`` is about the typical relative error of a queue that ``process`` feeds."""
+class _Shape:
+    """Gaps of mean 1, known by their digest. The fit takes them, so the cache holds no trace."""
 
-    process: MAP
-    misfit: float
-
-    @property
-    def verdict(self) -> str:
-        advice = "; that is poor, so check by simulation" if self.misfit > _POOR_MISFIT else ""
-        return f"its test queues differ from the trace's by about {self.misfit:.0%}{advice}"
+    digest: bytes
+    gaps: list[Any] = field(compare=False)
 
 
-def match_profile(samples: Samples, max_states: int, *, service: bool = False) -> ProfileMatch:
-    """A MAP with the samples' rate and profile.
+@lru_cache(maxsize=64)
+def _unit_fit(shape: _Shape, max_states: int, service: bool) -> tuple[Array, Array, float, int]:
+    found, tried = fit_profile(Profile(shape.gaps.pop(), service=service), max_states)
+    D0, D1, _ = found.family.matrices(found.parameters[None])
+    return D0[0], D1[0], found.misfit, tried
 
-    The fit depends on their shape alone and is remembered, so a sweep of the load fits once.
-    """
+
+def match_profile(samples: Samples, max_states: int, *, service: bool = False) -> Fit:
+    """The fit depends on the samples' shape alone and is remembered: a sweep of loads fits once."""
     gaps: Any = np.empty(len(samples.values), np.float32)
     np.divide(samples.values, samples.mean, out=gaps, casting="same_kind")
-    key = hashlib.sha256(gaps).digest(), max_states, service
-    with _lock:
-        if key not in _fits:
-            found = fit_profile(Profile(gaps, service=service), max_states)
-            D0, D1, _ = found.family.matrices(found.parameters[None])
-            if len(_fits) == _REMEMBERED:
-                del _fits[next(iter(_fits))]
-            _fits[key] = ProfileMatch(MAP(D0[0], D1[0]), found.misfit)
-        unit = _fits[key]
-    process = MAP(unit.process.D0 / samples.mean, unit.process.D1 / samples.mean)
-    return ProfileMatch(process, unit.misfit)
+    shape = _Shape(hashlib.sha256(gaps).digest(), [gaps])
+    D0, D1, misfit, tried = _unit_fit(shape, max_states, service)
+    close = misfit <= _POOR_MISFIT
+    poor = f"no small MAP loads a queue quite as this trace does (misfit {misfit:.0%}); simulate it"
+    process = MAP(D0 / samples.mean, D1 / samples.mean)
+    notes = samples.notes if close else (*samples.notes, poor)
+    return Fit("time-scales", process, None, tried, close, notes, misfit)
 
 
 def is_correlated(values: Array) -> bool:
     """Whether sums of neighbours vary clearly more, or less, than sums of independent values."""
-    mean = values.mean()
-    variance = (values / mean).var()
+    values = values[:_TESTED] / values.mean()
+    # A few huge values would hide the correlation of all the others.
+    return _clusters(values) or _clusters(np.minimum(values, np.quantile(values, 0.9)))
+
+
+def _clusters(values: Array) -> bool:
+    variance = values.var()
     for size in _BLOCKS:
         blocks = len(values) // size
         if blocks >= _FEWEST_BLOCKS and variance > 1e-12:
-            sums = values[: blocks * size].reshape(blocks, size).sum(axis=1) / mean
+            sums = values[: blocks * size].reshape(blocks, size).sum(axis=1)
             ratio = max(sums.var() / size / variance, 1e-9)
             if abs(math.log(ratio)) > max(0.1, 4 * math.sqrt(2 / blocks)):
                 return True
