@@ -66,11 +66,31 @@ def first_passage(blocks: Array, method: str = "auto") -> Passage:
             # Steps without subtraction restore the zeros and the signs that rounding took.
             G = np.maximum(G, 0)
             kernel.iterate(blocks, G, 0.0, 2)
+    if (blocks[[0, *range(2, reach + 2)]] >= 0).all() and G.min() >= 0:
+        _clear_rounding(blocks, G)
     residual = float(np.abs(_excess(blocks, G)[0]).sum(axis=1).max())
     residual /= np.abs(np.diag(blocks[1])).max()
     if not residual <= ACCEPTED_RESIDUAL:
         raise ConvergenceError(f"{method} fails on these blocks: its residual is {residual:.1e}")
     return Passage(G, residual, steps, method, load)
+
+
+def _clear_rounding(blocks: Array, G: Array) -> None:
+    """Zeroes tiny entries that no path explains: they would join classes that are apart."""
+    tiny = (G > 0) & (G < 1e-12)
+    if not tiny.any():
+        return
+    links, paths = (blocks > 0).astype(float), np.zeros(G.shape, dtype=bool)
+    while (tiny & ~paths).any():
+        steps = paths / np.maximum(paths.sum(axis=1, keepdims=True), 1)
+        within = kernel.folded(links, steps)[0] + np.eye(len(G)) > 0
+        for _ in range(len(G).bit_length()):
+            within = product(within * 1.0, within * 1.0) > 0
+        found = product(within * 1.0, links[0]) > 0
+        if not (found & ~paths).any():
+            break
+        paths |= found
+    G[tiny & ~paths] = 0
 
 
 def _excess(blocks: Array, G: Array) -> tuple[Array, Array]:

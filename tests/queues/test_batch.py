@@ -156,3 +156,9 @@ def test_many_servers_with_many_phases_are_approximated_with_a_warning(monkeypat
     assert not exact.warnings
     assert "approximated" in near.warnings[0]
     assert near.mean_wait == pytest.approx(exact.mean_wait, rel=0.02)
+
+
+def test_a_steady_state_that_depends_on_the_start_is_refused():
+    # Each pair is served fast then slow, or slow then fast, for ever.
+    with pytest.raises(qc.UnsupportedError, match="no single steady state"):
+        qc.solve_queue(constant_batches(2, 1), qc.MAP([[-4, 0], [0, -1]], [[0, 4], [1, 0]]))
