@@ -175,5 +175,6 @@ def extra(module: str, name: str) -> Any:
         return importlib.import_module(module)
     except ImportError:
         raise MissingExtraError(
-            f'this needs {module.partition(".")[0]}; in the qcore folder, run pip install ".[{name}]"'
+            f"this needs {module.partition('.')[0]}; in the qcore folder, run "
+            f'pip install ".[{name}]"'
         ) from None

@@ -233,7 +233,7 @@ class Weibull(_TwoMomentLaw):
 
 
 class Pareto(_TwoMomentLaw):
-    """P(X > x) = (scale / x)^shape from ``scale`` upwards. A finite SCV makes ``shape`` exceed 2."""
+    """P(X > x) = (scale / x)^shape from ``scale`` up. A finite SCV makes ``shape`` exceed 2."""
 
     _type = "pareto"
 
