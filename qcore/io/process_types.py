@@ -9,7 +9,6 @@ from weakref import WeakValueDictionary
 from qcore.errors import ModelError
 from qcore.io.files import path_text
 from qcore.io.model_files import load_process
-from qcore.io.traces.reader import checked_options, read_at
 from qcore.network.process_schema import PROCESS_TYPES, ProcessType
 from qcore.processes import Process, Trace
 from qcore.processes.trace import FilePath
@@ -60,6 +59,8 @@ def _speed(rate: Any, mean: Any) -> dict[str, float]:
 
 
 def _shared_trace(path: FilePath, column: Any, kind: Any) -> Trace:
+    from qcore.io.traces.reader import checked_options, read_at
+
     column = checked_options(column, kind)
     status = path.location.stat()
     key = repr((path, path.location, status.st_size, status.st_ctime_ns, column, kind))

@@ -1,6 +1,7 @@
 """A network checked as a whole, with its stations numbered and its routes as sparse lists."""
 
 import math
+import unicodedata
 from collections.abc import Mapping
 
 from qcore import _checks as check
@@ -10,6 +11,10 @@ from qcore.network.station import ROUNDING, Station, fault
 
 Links = list[tuple[int, float]]
 _SLOTTED_TYPES = ("mmbp", "geometric")
+
+
+def _composed(name: str) -> str:
+    return unicodedata.normalize("NFC", name)
 
 
 class Graph:
@@ -75,6 +80,8 @@ class Graph:
         for target in shares:
             if target not in self.index:
                 hint = check.suggestion(target, self.names)
+                if _composed(target) in map(_composed, self.names):
+                    hint = "one looks the same, but encodes its accents differently; retype both"
                 raise fault(station.name, key, f"there is no station {target!r}; {hint}")
         total = math.fsum(shares.values())
         scale, rest = (total, 0.0) if total >= 1 - ROUNDING else (1.0, 1 - total)

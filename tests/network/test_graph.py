@@ -45,6 +45,7 @@ BLOCKS = {"capacity": 1, "when_full": "block"}
         (None, {}, None, "no stations"),
         (None, {"a": {}}, None, "no station has arrivals"),
         (None, {"a": ARRIVALS | {"overflow": {"z": 1}}}, "a", "no station 'z'"),
+        (None, {"\xe9": ARRIVALS | {"routes": {"e\u0301": 0.5}}}, "\xe9", "accents"),
         (None, {"a": ARRIVALS | TO_B, "b": TO_A}, "a", "never leave"),
         (None, {"a": ARRIVALS | {"routes": {"b": 0.1}}, "b": TO_B}, "b", "never leave"),
         (

@@ -8,7 +8,6 @@ import numpy as np
 from qcore import _checks as check
 from qcore._checks import Array
 from qcore.errors import ModelError
-from qcore.io.files import PathLike, path_text
 from qcore.io.traces import arrays, json_records, logs, meaning
 from qcore.io.traces.cells import Numbers
 from qcore.io.traces.columns import MAX_COLUMNS, Column, Report, Table, Values
@@ -29,22 +28,6 @@ _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "a workbook",
     b"\x89HDF": "HDF5",
 }
-
-
-def read_trace(
-    path: PathLike, *, column: str | int | None = None, kind: str | None = None
-) -> Trace:
-    """Read gaps, sizes or timestamps from a file, or from standard input if ``path`` is "-".
-
-    The file is text (one number a line, CSV, TSV, JSON Lines, an access log), NumPy or MATLAB,
-    and may be compressed. ``column`` is a name, or a number counted from 1. ``kind`` is
-    "timestamps", or "gaps" for values to take as they are. Either is inferred if it is left out;
-    where that would be a guess, ``ModelError`` lists the candidates.
-
-    The trace's ``values`` are the gaps or sizes, and its ``notes`` say what was skipped or sorted.
-    """
-    name = path_text(path)
-    return read_at(None if path == "-" else FilePath(name), checked_options(column, kind), kind)
 
 
 def checked_options(column: Any, kind: Any) -> str | int | None:
