@@ -1,6 +1,7 @@
 """FiFiQueues (Sadre 2006, section 5.3): two moments a stream, and an exact chain a station."""
 
 import dataclasses
+import gc
 import math
 from collections.abc import Callable
 from functools import partial
@@ -43,6 +44,7 @@ class FiFiQueues(TwoMomentMethod):
         super().__init__(graph)
         self.continuous = continuous
         self._prepared: dict[int, _Prepared] = {}
+        self._visited = [False] * len(graph.stations)
 
     def fit(self, stream: Moments) -> tuple[Array, Array]:
         """D0 and D1 of a renewal process with the stream's moments."""
@@ -68,7 +70,10 @@ class FiFiQueues(TwoMomentMethod):
             notes += (f"service: {note}",) if note else ()
         order = phases * self.most_phases if station.servers == 1 else 0
         server = one_server(service) if order and is_plain(order, None) else None
-        prepared = self._prepared[number] = service, server, order, notes
+        prepared = service, server, order, notes
+        if self._visited[number]:  # most stations are solved once, and then keep nothing
+            self._prepared[number] = prepared
+        self._visited[number] = True
         return prepared
 
     def serve(self, station: int, stream: Moments) -> Visit[Moments]:
@@ -123,8 +128,14 @@ def settle(method: Callable[..., FiFiQueues], note: str, **options: Any) -> Resu
 
     A fit jumps where its number of phases changes, and a loop's fixed point can fall in the gap.
     """
+    # A solve makes no cycles, and searching a large model for them takes a fifth of its time.
+    collecting = gc.isenabled()
+    gc.disable()
     try:
         return decompose(method(), **options)
     except ConvergenceError:
         result = decompose(method(continuous=True), **options)
+    finally:
+        if collecting:
+            gc.enable()
     return dataclasses.replace(result, warnings=(*result.warnings, note))
