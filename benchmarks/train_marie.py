@@ -136,7 +136,7 @@ def main(cache):
     for _ in range(2):
         parts = [linearised(seed, *known[str(seed)], weights) for seed in SEEDS]
         weights = fitted({key: np.concatenate([part[key] for part in parts]) for key in parts[0]})
-    lines = ['"""Written by benchmarks/train_marie.py."""', ""]
+    lines = ['"""Written by benchmarks/train_marie.py."""', "", "# ruff: noqa: E501"]
     for name, layer in zip(("FIRST", "SECOND"), weights, strict=True):
         lines += [f'{name} = """', *(" ".join(f"{x:.3f}" for x in row) for row in layer), '"""']
     path = Path(variability.__file__).with_name("variability_weights.py")

@@ -56,6 +56,25 @@ static QCORE_CLONES void qc_weights_combine(const qc_weights *f, const qc_weight
         double *target = y->at + (first - y->low);
         from = from > least ? from : least;
         to = to < most ? to : most;
+#ifdef __GNUC__
+        /* Shifts that are four apart read the same vectors, so each is loaded once for four uses. */
+        typedef double four __attribute__((vector_size(32), aligned(8), may_alias));
+        four parts[QC_RUN / 4] = {{0}};
+        for (; from + 15 <= to; from += 16)
+            for (ptrdiff_t shift = from; shift < from + 4; shift++) {
+                const four *source = (const four *)(x->at + (first - shift - x->low));
+                const double *factors = f->at + (sign * shift - f->low);
+#pragma GCC unroll 11
+                for (int v = -3; v < QC_RUN / 4; v++) {
+                    four loaded = source[v];
+#pragma GCC unroll 4
+                    for (int k = 0; k < 4; k++)
+                        if (v + k >= 0 && v + k < QC_RUN / 4)
+                            parts[v + k] += factors[4 * k * sign] * loaded;
+                }
+            }
+        for (int v = 0; v < QC_RUN / 4; v++) ((four *)sums)[v] = parts[v];
+#endif
         for (ptrdiff_t shift = from; shift <= to; shift++) {
             double factor = f->at[sign * shift - f->low];
             const double *source = x->at + (first - shift - x->low);

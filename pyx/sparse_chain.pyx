@@ -134,6 +134,7 @@ cdef class Chain:
         # Entry (i, j) is at band[i * stride + j].
         cdef double[::1] storage = np.zeros(n * (stride + 1) + 1), x = np.ones(n)
         cdef double* band = &storage[0]
+        cdef double* corner
         cdef int64_t[::1] powers = np.zeros(n, np.int64)
         cdef double spent = 0, largest
         cdef int power
@@ -145,7 +146,8 @@ cdef class Chain:
                 rows = min(k, width)
                 low = k - rows
                 largest = max(dense.total(rows, band + k * stride + low), 1e-200)
-                censor(rows, stride, band + k * stride + low, 1 / largest, band + low * (stride + 1))
+                corner = band + low * (stride + 1)
+                censor(rows, stride, band + k * stride + low, 1 / largest, corner)
                 dense.tick(&spent, rows * rows)
             # The probabilities can span more than a float does, so each has a power of two.
             for k in range(1, n):
@@ -282,11 +284,11 @@ cdef class Chain:
                 self.x[j] = max(square[n * n + j], FLOOR)
 
     cdef void descend(self, double* square, int sweeps) noexcept nogil:
-        cdef Py_ssize_t j
+        cdef Py_ssize_t j, _sweep
         if self.coarse is None:
             self.solve_densely(square)
             return
-        for j in range(sweeps):
+        for _sweep in range(sweeps):
             self.sweep()
         self.restrict()
         self.coarse.descend(square, sweeps)
@@ -297,7 +299,7 @@ cdef class Chain:
             self.mass[j] = min(self.coarse.x[j] / self.mass[j], MOST_GROWTH)
         for j in range(self.size):
             self.x[j] = max(self.x[j] * self.mass[self.group[j]], FLOOR)
-        for j in range(sweeps):
+        for _sweep in range(sweeps):
             self.sweep()
 
     def cycle(self, int sweeps):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from qcore._checks import Array
 from qcore._kernels.state_space import Explorer
 from qcore.network.graph import Graph, Links
 from qcore.network.station import Station
-from qcore.processes import MAP, PhaseType, Process
+from qcore.processes import BMAP, MAP, PhaseType
 from qcore.processes.batch import blocks_of
 
 
@@ -49,7 +49,7 @@ class Markovian:
     graph: Graph
     members: Sequence[int]
     services: Sequence[MAP]
-    arrivals: Sequence[Process | None]
+    arrivals: Sequence[MAP | BMAP | None]
 
 
 def room(graph: Graph, station: Station) -> int:
@@ -133,7 +133,8 @@ class Layout:
     def explorer(self, max_states: int, max_transitions: int) -> Explorer:
         targets, sizes, values = zip(*self._entries, strict=True)
         integers = (self.places, self._fields, self._starts, targets, sizes)
-        explorer = Explorer(*(np.array(x, np.int64) for x in integers), np.array(values, float))
+        tables: list[Any] = [np.array(x, np.int64) for x in integers]
+        explorer = Explorer(*[*tables, np.array(values, float)])
         explorer.begin(np.array(self._contents, np.int64), max_states, max_transitions)
         return explorer
 
@@ -173,7 +174,7 @@ class Layout:
         entries = [(self._number[j], 0, share) for j, share in links]
         return self._list(entries + [(-1, 0, rest)] * (rest > 0))
 
-    def _place(self, i: int, service: MAP, source: Process | None) -> Place:
+    def _place(self, i: int, service: MAP, source: MAP | BMAP | None) -> Place:
         graph, station = self._graph, self._graph.stations[i]
         most, servers, phases = room(graph, station), self._servers(station), service.phases
         jobs = min(self._unplaced, most)
@@ -187,7 +188,7 @@ class Layout:
             idle = self._field(servers, *resting)
         if source is not None:
             blocks = blocks_of(source)
-            likeliest = int(np.argmax(source.phase_distribution)) if len(blocks[0]) > 1 else 0  # type: ignore[attr-defined]
+            likeliest = int(np.argmax(source.phase_distribution)) if len(blocks[0]) > 1 else 0
             arrival_phase = self._field(len(blocks[0]) - 1, likeliest)
             arrivals = self._rows(blocks, silent=True)
         line = min(self._lines.get(i, 0), graph.population or math.inf)

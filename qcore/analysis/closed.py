@@ -30,7 +30,7 @@ def visit_ratios(graph: Graph) -> Array:
         values = [1.0] + [0.0] * (count - 1)
         solve_component(range(1, count), senders.__getitem__, values)
         visits = np.array(values)
-    if not np.isfinite(visits).all():
+    if visits is None or not np.isfinite(visits).all():
         raise UnsupportedError("the stations' visit ratios differ by more than a float can hold")
     return np.maximum(visits / visits.max(), 1e-200)
 

@@ -188,7 +188,7 @@ def _measure(
         if not accepted > 0:
             continue
         jobs = np.arange(place.capacity + 1)
-        chances = np.bincount(explorer.column(place.jobs), pi, len(jobs))
+        chances = np.bincount(explorer.column(place.jobs), pi, len(jobs)).astype(float)
         mean = float(chances @ jobs)
         queued = float(chances @ np.maximum(jobs - place.servers, 0))
         found = seen[place.seen :][: place.capacity * (place.phases + 1)] / accepted

@@ -117,7 +117,7 @@ class _Detail(Occupancy):
     population: int
 
     @cached_property
-    def jobs_distribution(self) -> Array:  # type: ignore[override]
+    def jobs_distribution(self) -> Array:
         most = self.fewest + len(self.chances) - 1
         return check.frozen(np.pad(self.chances, (self.fewest, self.population - most)))
 
@@ -167,8 +167,26 @@ class Iteration:
         rates = np.log(np.minimum(present, self.counts[owner]) / self.demands[owner])
         # The logarithms of the product form's rates, and of the true conditional ones.
         self.rates = np.array([rates, rates])
-        self.arrivals, self.chances = np.empty((2, len(owner)))
+        self.begin()
+
+    def begin(self) -> None:
+        self.arrivals, self.chances = np.empty((2, self.bounds[-1]))
         self.solve_network()
+
+    def lengthen(self) -> bool:
+        """Solve stations for more jobs where far more turn out to be likely; say if any do."""
+        lengths = np.diff(self.bounds)
+        short = (self.chances[self.bounds[1:] - 1] * lengths > 2e-3) & (lengths < self.jobs)
+        if not short.any():
+            return False
+        wanted = np.minimum(np.maximum(self.moments[:, 2], 2 * lengths), self.jobs)
+        longer = np.where(short, wanted, lengths).astype(np.int64)
+        parts = zip(self.bounds[:-1], lengths, longer, strict=True)
+        kept = np.concatenate([at + np.minimum(np.arange(new), old - 1) for at, old, new in parts])
+        self.rates = np.ascontiguousarray(self.rates[:, kept])
+        self.bounds = np.append(0, np.cumsum(longer))
+        self.begin()
+        return True
 
     def solve_network(self) -> None:
         self.network.solve(self.bounds, self.rates[0], self.arrivals, self.chances, self.moments)
@@ -194,7 +212,7 @@ class Iteration:
             )
         return new
 
-    def settle(self, tol: float, max_iter: int) -> bool:
+    def settle(self, tol: float, max_iter: int, damping: float = 0.0) -> bool:
         accelerator = Anderson()
         weights = np.sqrt(self.chances) + 1e-3
         for _ in range(max_iter):
@@ -205,6 +223,8 @@ class Iteration:
             if not math.isfinite(self.residual):
                 return False
             if self.residual > tol:
+                if damping:
+                    new += damping * (self.rates - new)
                 leap = accelerator.propose((self.rates * weights).ravel(), (new * weights).ravel())
                 new = np.clip(leap.reshape(new.shape) / weights, new - 0.3, new + 0.3)
             self.rates = new
@@ -224,6 +244,15 @@ class Iteration:
     def add(self, excess: Array) -> None:
         """Add this much to the SCV of each station's arrivals."""
         self.added = np.maximum(excess + [servers.missing for servers in self.servers], LEAST_ADDED)
+
+    def conserves_work(self) -> bool:
+        """Whether the servers are about as busy as the throughput needs them to be."""
+        for i, (c, demand) in enumerate(zip(self.counts, self.demands, strict=True)):
+            fewest, chances = self.network.distribution(i)
+            busy = chances @ np.minimum(np.arange(fewest, fewest + len(chances)), c)
+            if not abs(busy - self.network.throughput * demand) <= 0.05 * busy + 1e-6:
+                return False
+        return True
 
     def result(self) -> Result:
         saturated = (self.counts / self.demands).min()
@@ -245,14 +274,27 @@ class Iteration:
         )
 
 
-def solve(graph: Graph, *, tol: float = 2e-5, max_iter: int = 200) -> Result:
+def solve(graph: Graph, *, tol: float = 2e-5, max_iter: int = 100) -> Result:
     """``tol`` bounds the mean relative change of each station's rates in the last sweep."""
     tol, max_iter = check.positive(tol, "tol"), check.count(max_iter, "max_iter")
     iteration = Iteration(graph)
     iteration.add(variability.weighted(*iteration.influences(), *variability.weights()))
-    if not iteration.settle(tol, max_iter):
-        raise ConvergenceError(
-            f"marie did not settle: after {iteration.sweeps} sweeps the rates still change by "
-            f"{iteration.residual:.2g}; try a larger max_iter, or simulate"
-        )
-    return iteration.result()
+    added, rates, bounds = iteration.added, iteration.rates, iteration.bounds
+    for share in (1.0, 0.5, 0.0):
+        if share < 1:
+            iteration.added, iteration.rates, iteration.bounds = share * added, rates, bounds
+            iteration.begin()
+        settled = iteration.settle(tol, max_iter, damping=0.0 if share == 1 else 0.3)
+        while settled and iteration.lengthen():
+            settled = iteration.settle(tol, max_iter, damping=0.3)
+        if settled and (share == 0 or iteration.conserves_work()):
+            if share < 1:
+                iteration.notes.append(
+                    f"the iteration settled only with {share:.0%} of its correction for "
+                    "variability, so expect larger errors; check with simulate"
+                )
+            return iteration.result()
+    raise ConvergenceError(
+        f"marie did not settle: after {iteration.sweeps} sweeps the rates still change by "
+        f"{iteration.residual:.2g}; try a larger max_iter, or simulate"
+    )

@@ -49,7 +49,7 @@ class _Detail(Occupancy):
     number: int
 
     @cached_property
-    def jobs_distribution(self) -> Array:  # type: ignore[override]
+    def jobs_distribution(self) -> Array:
         return check.frozen(ProductForm(*self.network).distribution(self.number))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from qcore._checks import Array
 from qcore.fit.stand_in import stand_in
+from qcore.fit.two_moments import two_moment_law
 from qcore.processes import Exponential, Process
 from qcore.queues.delays import FiniteBacklog, TimeInQueue
 from qcore.queues.inversion import solve_tail, tail_and_density
@@ -40,6 +41,15 @@ class Occupancy(ABC):
         """The mean time for which a job keeps its server."""
         return self.service.mean
 
+    @cached_property
+    def _law(self) -> Process:
+        """The shape of that time, at the service's mean. Blocking counts as an exponential part."""
+        share = self.service.mean / self._holding
+        if share > 0.999:
+            return self.service
+        scv = share**2 * self.service.scv + (1 - share) ** 2
+        return two_moment_law(self.service.mean, max(scv, 0.05))
+
     def _exact_time(self, *, with_service: bool) -> TimeInQueue | None:
         if getattr(self.service, "phases", 0) != 1 or self._holding != self.service.mean:
             return None
@@ -55,7 +65,7 @@ class Occupancy(ABC):
     @cached_property
     def _approximate_wait(self) -> tuple[TimeInQueue, float]:
         """The wait for one server of the same law, and the stretch that gives it the right mean."""
-        law = stand_in(self.service, service=True)[0]
+        law = stand_in(self._law, service=True)[0]
         rows = np.outer(self._completions[self.servers :], law.phase_distribution)
         time = TimeInQueue(server_states(law, 1), 0 * law.alpha, FiniteBacklog(rows), False)
         queued = self.jobs_distribution[self.servers :]
@@ -73,7 +83,7 @@ class Occupancy(ABC):
     def response_quantile(self, p: float) -> float:
         slowing = self._holding / self.service.mean
         if self._waiting < 1e-15 or p == 0:
-            return slowing * float(self.service.quantile(p))
+            return slowing * float(self._law.quantile(p))
         if exact := self._exact_time(with_service=True):
             return exact.quantile(p)
         wait, stretch = self._approximate_wait

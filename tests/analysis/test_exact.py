@@ -171,6 +171,15 @@ def test_the_residual_bounds_the_error_of_tiny_probabilities(speeds):
             assert error <= min(result.residual, 100 * tol)
 
 
+@pytest.mark.parametrize("rate", [0.01, 100.0])
+def test_steep_distributions_by_iteration(rate):
+    lone = station(arrivals={"rate": rate}, capacity=130)
+    result = solved(a=lone, b=lone)
+    assert result.iterations > 1
+    rare = result.stations["b"].jobs_distribution[100 if rate < 1 else 30]
+    assert rare == pytest.approx(0.99e-200, rel=1e-9, abs=0)
+
+
 def test_too_few_cycles_are_reported():
     with pytest.raises(qc.ConvergenceError, match="did not settle"):
         qc.solve(network(CASES["sadre2006-6.2"]["model"]), method="exact", max_iter=1)

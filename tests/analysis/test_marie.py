@@ -67,9 +67,8 @@ def test_a_self_loop_is_one_long_service():
 def test_quantiles_are_near_the_exact_ones():
     net = cycle(15, (law(1, 2), 1), (law(1.7, 0.5), 2), (law(0.9, 0.5), 1))
     result = pickle.loads(pickle.dumps(qc.solve(net, "marie")))
-    for a, b in zip(
-        result.stations.values(), qc.solve(net, "exact").stations.values(), strict=True
-    ):
+    true = qc.solve(net, "exact")
+    for a, b in zip(result.stations.values(), true.stations.values(), strict=True):
         assert a.wait_quantile(0.9) == pytest.approx(b.wait_quantile(0.9), rel=0.1)
         assert a.response_quantile(0.9) == pytest.approx(b.response_quantile(0.9), rel=0.1)
         assert a.departure_scv == pytest.approx(b.departure_scv, rel=0.35)
@@ -107,6 +106,12 @@ def test_a_hundred_stations_hold_their_population():
 def test_replaced_laws_are_listed():
     result = qc.solve(cycle(600, (qc.Deterministic(1.0), 1), (law(480, 3), 500), (0.9, 1)))
     assert [note[:11] for note in result.warnings] == ["station '0'", "station '1'"]
+
+
+def test_a_fixed_point_that_does_not_settle_is_weakened_and_reported():
+    result = qc.solve(cycle(150, (law(2.2, 0.1), 2), (law(1.1, 0.1), 1)), method="marie")
+    assert "of its correction" in result.warnings[-1]
+    assert means(result) == pytest.approx([75, 75], rel=0.1)
 
 
 def test_too_few_sweeps_are_reported():
