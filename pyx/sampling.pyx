@@ -58,8 +58,9 @@ def alias_tables(const double[::1] weights, const int32_t[::1] outcomes,
     with nogil:
         for table in range(starts.shape[0] - 1):
             first = starts[table]
-            build_table(&weights[first], &outcomes[first], starts[table + 1] - first, &heights[0],
-                        &stack[0], <Column *> &words[first, 0])
+            if starts[table + 1] > first:
+                build_table(&weights[first], &outcomes[first], starts[table + 1] - first,
+                            &heights[0], &stack[0], <Column *> &words[first, 0])
     return columns
 
 

@@ -74,8 +74,8 @@ cdef class Replication:
         free(self.world.held)
 
     cdef void *zeros(self, size_t size) except NULL:
-        # Zeroed memory that starts on a cache line and lasts as long as this object.
-        cdef unsigned char[::1] block = np.zeros(size + CACHE_LINE, dtype=np.uint8)
+        # Zeroed memory with cache lines of its own, which lasts as long as this object.
+        cdef unsigned char[::1] block = np.zeros(size + 2 * CACHE_LINE, dtype=np.uint8)
         self.blocks.append(block)
         return &block[(-<size_t> &block[0]) % CACHE_LINE]
 

@@ -214,6 +214,10 @@ cdef inline void push_visit(World *world, int64_t number, Visit visit) noexcept 
     cdef Visit *heap = extra.serving
     cdef uint32_t at = extra.busy
     if at == extra.heap_size:
+        world.places_left -= 2 * (at + 1)  # a visit takes the memory of two places
+        if world.places_left < 0:
+            stop(world, TOO_MANY_JOBS, number)
+            return
         heap = <Visit *> realloc(heap, (2 * at + 1) * sizeof(Visit))
         if not heap:
             stop(world, OUT_OF_MEMORY, number)

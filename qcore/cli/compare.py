@@ -32,4 +32,4 @@ def run(arguments: argparse.Namespace) -> int:
     common.emit(
         arguments, data=comparison.to_dict(), rows=comparison._rows(), text=repr(comparison)
     )
-    return 0 if comparison.results and comparison.simulation.converged else NO_ANSWER
+    return simulate.status_of(arguments, comparison.simulation) if comparison.results else NO_ANSWER

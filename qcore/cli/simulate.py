@@ -8,7 +8,7 @@ from qcore.cli import common
 from qcore.cli.main import NO_ANSWER
 from qcore.errors import ConvergenceError, UnsupportedError
 from qcore.io import load
-from qcore.network import Network
+from qcore.network import Network, Result
 from qcore.simulation import simulate
 
 _OPTIONS = ("precision", "completions", "max_completions", "seed", "workers")
@@ -47,6 +47,11 @@ def options_of(arguments: argparse.Namespace, network: Network) -> dict[str, Any
     return {key: value for key, value in options.items() if value is not None}
 
 
+def status_of(arguments: argparse.Namespace, result: Result) -> int:
+    """A run of a given length has done what was asked, whatever its warnings."""
+    return 0 if result.converged or arguments.completions else NO_ANSWER
+
+
 def configure(parser: argparse.ArgumentParser) -> None:
     common.add_model(parser)
     add_options(parser)
@@ -58,4 +63,4 @@ def run(arguments: argparse.Namespace) -> int:
     result = simulate(network, **options_of(arguments, network))
     common.warn(result.warnings)
     common.emit(arguments, data=result.to_dict(), rows=result._rows(), text=repr(result))
-    return 0 if result.converged else NO_ANSWER
+    return status_of(arguments, result)

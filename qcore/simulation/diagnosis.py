@@ -15,6 +15,8 @@ from qcore.simulation.plan import SERVERS, Plan
 _LONG_QUEUE = 20
 _CLEAR_GROWTH = 100  # jobs in a replication
 _CLEAR_SCORE = 5  # standard errors
+_BURSTY = 20  # an index of dispersion or an SCV
+_BURSTS = 20  # a run must draw this many times as many values
 _FEW_COMPLETIONS = 50  # for a station in a batch
 
 
@@ -23,12 +25,12 @@ def _listed(names: list[str]) -> str:
     return f"station{'s' * (len(names) > 1)} {', '.join(map(repr, names[:5]))}{more}"
 
 
-def _marked(plan: Plan, marks: NDArray[np.bool_]) -> str:
+def marked(plan: Plan, marks: NDArray[np.bool_]) -> str:
     numbers = sorted(np.flatnonzero(marks).tolist(), key=plan.order.__getitem__)
     return _listed([plan.names[number] for number in numbers])
 
 
-def backlogged(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> NDArray[np.bool_]:
+def _backlogged(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> NDArray[np.bool_]:
     """The unlimited stations whose queues seldom cleared. Raises if one clearly grows."""
     never_cleared = estimates.totals[kernel.STARVED] == 0
     waiting = estimates.stations["mean_jobs"][0] - plan.stations[:, SERVERS]
@@ -53,9 +55,25 @@ def backlogged(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> ND
     return suspects
 
 
-def is_settled(pool: Pool) -> bool:
-    """Whether most replications stopped drifting during their warm-up."""
-    return 2 * pool.settled > pool.replications
+def doubts(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> list[str]:
+    """The reasons to think that the run has not shown the steady state."""
+    if (backlogged := _backlogged(graph, plan, pool, estimates)).any():
+        return [
+            f"{marked(plan, backlogged)}: the queue hardly ever cleared; either it grows without "
+            "bound or the run is too short, and its estimates are not those of a steady state"
+        ]
+    if 2 * pool.settled <= pool.replications or not estimates.departures.any():
+        return ["the network was still drifting when the warm-up ended; run it for longer"]
+    count = len(plan.order)
+    draws = np.append(estimates.departures, estimates.time / plan.tick / plan.means[count:])
+    unmet = (plan.burstiness > _BURSTY) & (draws > 0) & (draws < _BURSTS * plan.burstiness)
+    unmet[plan.sources[:, 1]] |= unmet[count:]
+    if unmet[:count].any():
+        return [
+            f"{marked(plan, unmet[:count])}: the run met too few of the rare long times or bursts "
+            "of the arrivals or the service; run it for longer"
+        ]
+    return []
 
 
 def _deadlock_risk(graph: Graph) -> list[str]:
@@ -91,18 +109,10 @@ def _trace_notes(plan: Plan, estimates: Estimates) -> list[str]:
     return notes
 
 
-def warnings_of(
-    graph: Graph, plan: Plan, pool: Pool, estimates: Estimates, suspects: NDArray[np.bool_]
-) -> list[str]:
+def remarks(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> list[str]:
+    """What else a reader of the estimates should know."""
     notes = [*plan.notes, *_trace_notes(plan, estimates)]
-    if suspects.any():
-        notes.append(
-            f"{_marked(plan, suspects)}: the queue hardly ever cleared; either it grows without "
-            "bound or the run is too short, and its estimates are not those of a steady state"
-        )
-    elif not is_settled(pool):
-        notes.append("the network was still drifting when the warm-up ended; run it for longer")
-    elif estimates.departures.mean() < _FEW_COMPLETIONS * estimates.totals.shape[1]:
+    if estimates.departures.mean() < _FEW_COMPLETIONS * estimates.totals.shape[1]:
         notes.append(
             f"the run measured only {estimates.departures.mean():.0f} completions a station, too "
             "few to trust the intervals; run it for longer"
@@ -110,11 +120,11 @@ def warnings_of(
     unseen = estimates.offered == 0
     if (estimates.no_loss_seen & ~unseen).any():
         notes.append(
-            f"{_marked(plan, estimates.no_loss_seen & ~unseen)}: no loss was seen; the half-width "
+            f"{marked(plan, estimates.no_loss_seen & ~unseen)}: no loss was seen; the half-width "
             "of loss_probability is an upper bound on it"
         )
     if unseen.any():
-        notes.append(f"{_marked(plan, unseen)}: no job arrived during the run")
+        notes.append(f"{marked(plan, unseen)}: no job arrived during the run")
     if len(plan.order) < len(graph.names):
         reached = set(plan.names)
         notes += [
@@ -127,7 +137,7 @@ def warnings_of(
         )
     if (heavy := _heavy_tailed(graph, plan)).any():
         notes.append(
-            f"{_marked(plan, heavy)}: Pareto service this heavy gives waiting times with a very "
+            f"{marked(plan, heavy)}: Pareto service this heavy gives waiting times with a very "
             "long tail; means converge slowly from below, and their intervals are too narrow"
         )
     if circle := _deadlock_risk(graph):

@@ -1,6 +1,7 @@
 """Pools replications, and estimates the measures with their 95% half-widths."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from qcore.simulation.replication import Outcome
 
 # If the mean number of some rare event were above this, 95% of runs would see one.
 _UNSEEN = -math.log(0.05)
+_SELDOM = 1e-3  # of the mean station's arrivals
 _NORMAL_975 = 1.959963984540054
 
 
@@ -45,6 +47,19 @@ def _ratio(amounts: Array, bases: Array) -> tuple[Array, Array]:
     base = bases.mean(axis=0)
     value = _over(amounts.mean(axis=0), base)
     return value, _half_width(amounts - value * bases, base)
+
+
+def _precisions(measures: dict[str, tuple[Array, Array]]) -> dict[str, Array]:
+    """Relative half-widths. Small losses and waits would take for ever, so they have a floor."""
+    floors: dict[str, Any] = {
+        "loss_probability": 0.05,
+        "mean_wait": measures["mean_response"][0] / 10,
+    }
+    return {
+        key: _over(width, np.maximum(value, floors.get(key, 0)))
+        for key, (value, width) in measures.items()
+        if key != "var_jobs"
+    }
 
 
 def _starts(lengths: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -156,23 +171,22 @@ class Estimates:
         gaps, squares = self.totals[[kernel.GAPS, kernel.SQUARED_GAPS]].sum(axis=1)
         return np.maximum(_over(squares * self.departures, gaps**2) - 1, 0)
 
-    def worst_precision(self, names: list[str]) -> tuple[float, str]:
+    @cached_property
+    def _station_precisions(self) -> dict[str, Array]:
+        relative = _precisions(self.stations)
+        relative["throughput"][self.departures == 0] = 1
+        return relative
+
+    def seldom_visited(self, precision: float) -> NDArray[np.bool_]:
+        """The stations with a tiny share of the visits and a precision worse than this."""
+        worse = np.max(list(self._station_precisions.values()), axis=0) > precision
+        return (self.offered == 0) | (worse & (self.offered < _SELDOM * self.offered.mean()))
+
+    def worst_precision(self, names: list[str], excused: NDArray[np.bool_]) -> tuple[float, str]:
         """The largest relative half-width that ``precision`` governs, and whose it is."""
-        worst = (0.0, "")
-        for measures in (self.stations, self.network):
-            # Small losses and waits would take for ever to pin down relative to themselves.
-            floors: dict[str, Any] = {
-                "loss_probability": 0.05,
-                "mean_wait": measures["mean_response"][0] / 10,
-            }
-            for key, (value, width) in measures.items():
-                if key == "var_jobs":
-                    continue
-                relative = _over(width, np.maximum(value, floors.get(key, 0)))
-                if measures is self.stations:
-                    relative[(self.departures == 0) & (key == "throughput")] = 1
-                    relative[self.offered == 0] = 0
-                at = int(relative.argmax())
-                owner = f"station {names[at]!r}" if measures is self.stations else "the network"
-                worst = max(worst, (float(relative[at]), f"{key} of {owner}"))
-        return worst
+        found = [(x[0], f"{key} of the network") for key, x in _precisions(self.network).items()]
+        for key, relative in self._station_precisions.items():
+            counted = np.where(excused, 0, relative)
+            found.append((counted.max(), f"{key} of station {names[counted.argmax()]!r}"))
+        worst, owner = max(found)
+        return float(worst), owner

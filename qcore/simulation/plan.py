@@ -15,7 +15,7 @@ from qcore.network.station import fault
 from qcore.processes import Deterministic
 from qcore.processes.sampling import Kind
 from qcore.simulation.distributions import Binning
-from qcore.simulation.streams import Streams, common_tick, has_memory
+from qcore.simulation.streams import Streams, burstiness, common_tick, has_memory
 
 UNLIMITED = 2**32 - 1
 CAPACITY, SERVERS = 1, 2  # columns of Plan.stations
@@ -69,6 +69,9 @@ class Plan:
             raise fault(*places[count + int(self.means[count:].argmin())], "every gap drawn is 0")
         self.constant = np.array([type(time) is Deterministic for time in times])
         self.constant |= graph.slotted & (self.means == 1)
+        distinct = {id(time): time for time in times}
+        bursts = {identity: burstiness(time) for identity, time in distinct.items()}
+        self.burstiness = np.array([bursts[id(time)] for time in times])
         self.supplies, self.notes = streams.supplies, streams.notes
         self.sources = _whole(
             [(stream_numbers[count + k], number[i]) for k, i in enumerate(graph.sources)], 2

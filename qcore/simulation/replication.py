@@ -15,7 +15,8 @@ from qcore.network import ordering
 from qcore.network.station import fault
 from qcore.processes import Sampler, Trace
 from qcore.processes.sampler import Fill
-from qcore.simulation.plan import CAPACITY, UNLIMITED, Plan
+from qcore.simulation.loads import can_grow
+from qcore.simulation.plan import Plan
 from qcore.simulation.streams import Supply
 
 # Places in queues, over all stations, that one replication may allocate: 24 bytes each.
@@ -24,6 +25,7 @@ MAX_PLACES = 2**25
 MAX_EVENTS_PER_COMPLETION = 1_000
 _EVENTS_BETWEEN_TICKS = 2**18
 _WARM_UP_STEPS = 64  # in a whole replication; at most half of them are taken
+_SHORT_QUEUE = 10
 
 Tick = Callable[[int], None]
 
@@ -97,7 +99,7 @@ def _deadlock(plan: Plan, waits: list[tuple[int, int]]) -> DeadlockError:
 def _crowded(plan: Plan, number: int) -> QcoreError:
     name = plan.names[number]
     problem = f"the simulator's {MAX_PLACES:,} places for jobs ran out"
-    if plan.closed or plan.stations[number, CAPACITY] < UNLIMITED:
+    if not can_grow(plan)[number]:
         return UnsupportedError(f"station {name!r} holds too many jobs: {problem}")
     return UnstableError(f"station {name!r} seems unstable: its queue grew until {problem}", name)
 
@@ -127,17 +129,20 @@ class _Run:
         """Take steps until the mean state has three times failed to get further from the start.
 
         Returns the number of steps, and whether that happened. One step more is taken, so that
-        measuring does not begin in a state that was picked for lying near the start.
+        measuring does not begin in a state that was picked for lying near the start. A long
+        first queue must also have been served, because its jobs have waited too little.
         """
         area, time, furthest, failures = np.zeros(1), 0.0, -1.0, 0
+        first_jobs, flushed = self.plan.first_jobs, False
         for steps in range(1, _WARM_UP_STEPS // 2 + 1):
             self.advance(step)
-            if failures == 3:
+            if failures >= 3 and flushed:
                 return steps, True
             stations, (now, *_) = self.world.totals()
+            flushed = (stations[kernel.DEPARTURES] + _SHORT_QUEUE >= first_jobs).all()
             if now > time:
                 means = (stations[kernel.AREA] - area) / (now - time)
-                distance = float(np.abs(means - self.plan.first_jobs).sum())
+                distance = float(np.abs(means - first_jobs).sum())
                 failures += distance <= furthest
                 area, time, furthest = stations[kernel.AREA], now, max(furthest, distance)
         return steps, False

@@ -13,14 +13,13 @@ from qcore.errors import ModelError, QcoreWarning
 from qcore.network.graph import Graph
 from qcore.network.model import Network, graph_of
 from qcore.network.results import UNVISITED, Measures, NetworkResult, Result, StationResult
-from qcore.processes import Deterministic, Process, Sampler
+from qcore.processes import Deterministic
 from qcore.simulation import diagnosis, loads
 from qcore.simulation.distributions import Histograms, JourneyHistogram, StationHistograms
 from qcore.simulation.estimates import Estimates, Pool
 from qcore.simulation.plan import Plan
 from qcore.simulation.replication import Task
 from qcore.simulation.runner import Progress, Runner
-from qcore.simulation.streams import has_memory
 
 MAX_COMPLETIONS = 10**11
 DEFAULT_PRECISION = 0.01
@@ -116,70 +115,63 @@ def _for_completions(graph: Graph, runner: Runner, seed: int, completions: int) 
     plan, pool = runner.plan, Pool()
     runner.run(_tasks(plan, seed, 0, completions), pool)
     estimates = Estimates(plan, pool)
-    suspects = diagnosis.backlogged(graph, plan, pool, estimates)
-    notes = diagnosis.warnings_of(graph, plan, pool, estimates, suspects)
-    steady = bool(estimates.departures.any() and not suspects.any())
-    return _result(graph, plan, pool, estimates, steady, notes)
+    doubts = diagnosis.doubts(graph, plan, pool, estimates)
+    notes = doubts + diagnosis.remarks(graph, plan, pool, estimates)
+    return _result(graph, plan, pool, estimates, not doubts, notes)
 
 
-def _burstiness(process: Process | None) -> float:
-    if process is None or isinstance(process, Sampler):
-        return 0.0
-    return process.index_of_dispersion() if has_memory(type(process)) else process.scv
-
-
-def _pilot_length(graph: Graph) -> int:
+def _pilot_length(graph: Graph, plan: Plan) -> int:
     """Long enough to meet the slow changes of the model's processes many times."""
-    times = {id(p): p for station in graph.stations for p in (station.arrivals, station.service)}
-    per_station = max(5_000, 500 * max(map(_burstiness, times.values())))
-    return int(max(per_station * len(graph.stations), 50 * (graph.population or 0), 100_000))
+    per_station = max(5_000, 500 * plan.burstiness.max())
+    return int(max(per_station * len(plan.order), 50 * (graph.population or 0), 100_000))
 
 
 def _to_precision(graph: Graph, runner: Runner, seed: int, precision: float, budget: int) -> Result:
     """Add replications when a few more will do; otherwise start again with longer ones."""
     plan, pool, stage = runner.plan, Pool(), 0
-    tasks = _tasks(plan, seed, stage, min(_pilot_length(graph), budget), least=8)
+    tasks = _tasks(plan, seed, stage, min(_pilot_length(graph, plan), budget), least=8)
     spent, later = 0.0, 10.0 * len(tasks) * tasks[0].completions
     while True:
-        before = pool.events
+        asked, events = pool.asked, pool.events
         runner.run(tasks, pool, later)
-        asked = sum(task.completions for task in tasks)
-        cost = max(asked, (pool.events - before) / _EVENTS_PER_COMPLETION)
-        spent += cost
+        asked, events = pool.asked - asked, pool.events - events
+        price = max(events / asked / _EVENTS_PER_COMPLETION, 1)
+        spent += price * asked
         estimates = Estimates(plan, pool)
-        suspects = diagnosis.backlogged(graph, plan, pool, estimates)
-        steady = diagnosis.is_settled(pool) and not suspects.any()
-        reached, measure = estimates.worst_precision(plan.names)
-        if steady and reached <= precision:
+        doubts = diagnosis.doubts(graph, plan, pool, estimates)
+        # A station that hardly any job visits may not claim more than a tenth of the budget.
+        excused = estimates.seldom_visited(precision * max(budget / 10 / pool.asked, 1) ** 0.5)
+        reached, measure = estimates.worst_precision(plan.names, excused)
+        if reached <= precision and not doubts:
             break
-        length = max(tasks[-1].completions, 1)
-        size, affordable = length * pool.replications, (budget - spent) * asked / cost
-        factor = 1.2 * min(reached / precision, 1e100) ** 2
-        factor = factor if steady else max(factor, 8)
-        if size * factor > 100 * budget and spent > budget / 100 and steady:
-            break  # the rest of the budget would not come near
-        longer = int(min(size * min(factor, 64), affordable))
-        if factor > 3 and longer > 2 * size:
-            stage, pool = stage + 1, Pool()
-            if affordable < 3 * longer < 3 * size * factor:  # no room for a stage after this one
-                longer = int(min(size * factor, affordable))
-            tasks = _tasks(plan, seed, stage, longer, least=8)
-            later = min(size * factor, affordable) if longer < int(size * factor) else 0
+        shortfall = min(reached / precision, 1e100) ** 2
+        wanted = pool.asked * max(1.2 * shortfall, 8 if doubts else 0)
+        affordable = (budget - spent) / price
+        if wanted > 100 * budget and not doubts:  # hopeless: a token share of the budget will do
+            affordable = min(affordable, budget / 30 / price - pool.asked)
+        longer = min(wanted, affordable)
+        if wanted > 3 * pool.asked and longer > 2 * pool.asked:
+            # A short run predicts badly, so a much longer one is approached in stages.
+            size = 64 * pool.asked if longer > 200 * pool.asked else longer
+            stage, pool, later = stage + 1, Pool(), longer if size < longer else 0
+            tasks = _tasks(plan, seed, stage, int(size), least=8)
             continue
-        more = int(min(2 * math.ceil(pool.replications * (factor - 1) / 2), affordable // length))
+        length = max(tasks[-1].completions, 1)
+        more = int(min(2 * math.ceil((wanted - pool.asked) / length / 2), affordable // length))
         if more < 1:
             break
         numbers = range(pool.replications, pool.replications + more)
         tasks, later = [Task(seed, stage, n, length, tasks[0].batches) for n in numbers], 0
-    notes = diagnosis.warnings_of(graph, plan, pool, estimates, suspects)
+    notes = doubts + diagnosis.remarks(graph, plan, pool, estimates)
+    if (excused := excused & (estimates.offered > 0)).any():
+        notes.append(f"{diagnosis.marked(plan, excused)}: too seldom visited for this precision")
     if reached > precision:
-        needed = pool.completions * min(reached / precision, 1e100) ** 2
         notes.append(
             f"a precision of {precision:g} is out of reach within the budget of {budget:,} "
-            f"completions: {measure} is known to {reached:.2g}, and would need about {needed:.1g}; "
-            "raise max_completions, or ask for less"
+            f"completions: {measure} is known to {reached:.2g}, and would need about "
+            f"{pool.asked * shortfall:.1g}; raise max_completions, or ask for less"
         )
-    return _result(graph, plan, pool, estimates, steady and reached <= precision, notes)
+    return _result(graph, plan, pool, estimates, reached <= precision and not doubts, notes)
 
 
 def _result(

@@ -60,6 +60,13 @@ def has_memory(kind: type) -> bool:
     return chain and not issubclass(kind, processes.PhaseType | processes.Geometric)
 
 
+def burstiness(process: Process) -> float:
+    """Roughly how many times a run must draw for each rare long time or burst that it meets."""
+    if type(process) is processes.Sampler:
+        return 0.0
+    return process.index_of_dispersion() if has_memory(type(process)) else process.scv
+
+
 def _relative_means(process: Any) -> list[float]:
     """The phases' means over the law's, rounded so that laws of one shape share a stream."""
     means = [1 / (rate * process.mean) for rate in process.rates.tolist()]

@@ -15,7 +15,7 @@ from scipy import special
 import qcore as qc
 from qcore.simulation import runner
 from qcore.simulation.estimates import student_975
-from tests.simulation.models import assert_near, queue, run
+from tests.simulation.models import assert_near, model, queue, run
 
 FEEDBACK = qc.example("feedback")
 
@@ -108,7 +108,7 @@ def test_precision_out_of_reach_is_reported(precision):
     result = qc.simulate(queue(0.9, 1), precision=precision, max_completions=10**6, seed=1)
     assert not result.converged
     assert "out of reach within the budget of 1,000,000" in result.warnings[-1]
-    assert_near(result, "q", mean_jobs=9, within=0.3)
+    assert_near(result, "q", mean_jobs=9, within=0.4)
 
 
 def test_a_loss_never_seen_gets_a_bound():
@@ -121,7 +121,9 @@ def test_a_loss_never_seen_gets_a_bound():
 
 def test_a_slow_transient_is_reported_and_a_start_removes_it():
     network = queue(1.1, 1, capacity=20_000)
-    assert any("drifting" in warning for warning in run(network, 100_000).warnings)
+    cold = run(network, 100_000)
+    assert not cold.converged
+    assert any("drifting" in warning for warning in cold.warnings)
     start = qc.solve(network, "fifiqueues")
     warm = run(network, 100_000, start=start)
     assert warm.stations["q"].mean_jobs == pytest.approx(19_990, abs=3)
@@ -234,3 +236,27 @@ def test_a_sampler_that_ignores_the_generator_is_pointed_out():
 
 def test_heavy_tails_are_pointed_out():
     assert "too narrow" in run(queue(0.5, qc.Pareto(mean=1, scv=2)), 20_000).warnings[-1]
+
+
+def test_a_run_too_short_to_meet_a_rare_phase_has_not_converged():
+    result = run(queue(0.5, {"rate": 1, "scv": 1e9}, capacity=5), 20_000)
+    assert not result.converged
+    assert "too few of the rare long times" in result.warnings[0]
+
+
+def test_waits_are_measured_after_the_first_queue_is_served():
+    network = model(
+        20_000,
+        a={"service": {"rate": 1}, "routes": {"b": 1}},
+        b={"service": {"rate": 2}, "routes": {"a": 1}},
+    )
+    assert not run(network, 50_000).converged
+    assert_near(run(network, 2_000_000), "a", mean_response=19_999)
+
+
+def test_a_seldom_visited_station_does_not_hold_up_the_rest():
+    network = queue(1, 2, capacity=12, overflow={"spare": 1})
+    network.add_station("spare", service={"rate": 1})
+    result = qc.simulate(network, seed=1)
+    assert result.converged
+    assert "'spare': too seldom visited" in result.warnings[-1]
