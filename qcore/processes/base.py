@@ -136,14 +136,20 @@ class Process(ABC):
         return _like(self._quantile(given.ravel()), given)
 
     def _quantile(self, p: Array) -> Array:
-        # Bisection on log x, below Markov's bound; all levels move together.
-        high = np.log(self.mean / (1 - p))
-        low = high - 200
-        for _ in range(60):
-            middle = (low + high) / 2
-            below = self._cdf(np.exp(middle)) < p
-            low, high = np.where(below, middle, low), np.where(below, high, middle)
+        # A search on log x, below Markov's bound; all levels move together.
+        bits = self._bits_a_round if len(p) <= 64 else 1
+        high, width = np.log(self.mean / (1 - p)), 200.0
+        for _ in range(60 // bits):
+            width /= 2**bits
+            points = np.exp(high[:, None] - width * np.arange(1, 2**bits))
+            reached = self._cdf(points.ravel()).reshape(points.shape) >= p[:, None]
+            high = high - width * reached.sum(axis=1)
         return np.where(p > 0, np.exp(high), 0.0)
+
+    @property
+    def _bits_a_round(self) -> int:
+        """More than 1 where the distribution function costs as much for one point as for many."""
+        return 1
 
     def sample(self, size: int, rng: np.random.Generator | int | None = None) -> Array:
         """``size`` consecutive times, drawn with a NumPy generator or a seed."""

@@ -74,6 +74,10 @@ class MatrixProcess(CountedProcess):
         settled = 2000 * np.abs(self._sojourn).sum(axis=1).max()
         return matrices.evolve(np.append(self.alpha, 0), generator, np.minimum(x, settled))
 
+    @property
+    def _bits_a_round(self) -> int:
+        return 6 if self.phases <= 128 else 1
+
     def _pdf(self, x: Array) -> Array:
         return self._absorbed(x)[:, :-1] @ self.D1.sum(axis=1)
 

@@ -21,7 +21,9 @@ def table_queue(load):
     return first_queue(CASES[f"zhang2009-I-map-util{load}"])
 
 
-@pytest.mark.parametrize("level", [400, 600, pytest.param(2000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "level", [400, *(pytest.param(n, marks=pytest.mark.slow) for n in (600, 2000))]
+)
 @pytest.mark.parametrize(("kind", "load"), PRINTED)
 def test_the_last_rows_of_the_table_match_print(kind, load, level):
     rate = decay_rate(table_queue(load), level, method=METHODS[kind])
