@@ -14,9 +14,9 @@ from product_form cimport Weights, allocate, combine, describe, discard, trim, w
 
 import numpy as np
 
-cdef double CUTOFF = 1e-11
+cdef double CUTOFF = 1e-9
 # Arrival rates are read off only where the probabilities stand clear of the cutoff.
-cdef double RELIABLE = 1e-8
+cdef double RELIABLE = 1e-7
 # Variability is traced through at most this many stations, repeats included.
 cdef Py_ssize_t MOST_STEPS = 1000
 

@@ -154,7 +154,9 @@ class Iteration:
         self.moments = np.empty((count, 3))
         # The exponential network shows how many jobs each station must be solved for.
         self._lay_out(self.counts)
-        self._lay_out(np.minimum(np.maximum(self.moments[:, 2], self.counts) + 4, self.jobs))
+        means, _, most = self.moments.T
+        most = np.where((most < 40) | (5 * means > most), most, np.maximum(0.6 * most, 40))
+        self._lay_out(np.minimum(np.maximum(most, self.counts) + 4, self.jobs))
         self.excess = np.array([servers.excess for servers in self.servers])
         self.add(np.zeros(count))
         self.sweeps, self.residual = 0, 0.0
@@ -215,6 +217,9 @@ class Iteration:
     def settle(self, tol: float, max_iter: int, damping: float = 0.0) -> bool:
         accelerator = Anderson()
         weights = np.sqrt(self.chances) + 1e-3
+        if self.added.any():
+            # Bring the lagged rates up to date first, which spares the network a sweep.
+            self.rates = np.array([self.rates[0], self._solve_stations()[1]])
         for _ in range(max_iter):
             new = self._solve_stations()
             self.sweeps += 1
@@ -235,7 +240,7 @@ class Iteration:
 
     def influences(self) -> tuple[Array, Array]:
         """The inputs of the correction, from a rough solution without it."""
-        self.settle(1e-2, 4)
+        self.settle(2e-2, 4)
         busy = self.network.throughput * self.demands
         return variability.influences(
             self.senders, self.flows, self.excess, self.counts, self.moments[:, 0], busy, self.jobs
@@ -257,7 +262,9 @@ class Iteration:
     def result(self) -> Result:
         saturated = (self.counts / self.demands).min()
         flows = self.visits * min(self.network.throughput, saturated) / self.unit
-        columns = (flows, self.moments[:, 0], self.moments[:, 1], self.counts)
+        # The cutoff of the convolutions leaves the sum off in its last digits.
+        means = self.moments[:, 0] * (self.jobs / self.moments[:, 0].sum())
+        columns = (flows, means, self.moments[:, 1], self.counts)
         results = []
         for i, row in enumerate(zip(*(x.tolist() for x in columns), strict=True)):
             flow, mean, variance, c = row
@@ -274,27 +281,31 @@ class Iteration:
         )
 
 
-def solve(graph: Graph, *, tol: float = 2e-5, max_iter: int = 100) -> Result:
+def solve(graph: Graph, *, tol: float = 1e-4, max_iter: int = 100) -> Result:
     """``tol`` bounds the mean relative change of each station's rates in the last sweep."""
     tol, max_iter = check.positive(tol, "tol"), check.count(max_iter, "max_iter")
     iteration = Iteration(graph)
     iteration.add(variability.weighted(*iteration.influences(), *variability.weights()))
     added, rates, bounds = iteration.added, iteration.rates, iteration.bounds
+    throughput = iteration.network.throughput
     for share in (1.0, 0.5, 0.0):
         if share < 1:
             iteration.added, iteration.rates, iteration.bounds = share * added, rates, bounds
+            iteration.network = kernel.Equivalent(len(added), iteration.jobs, throughput)
             iteration.begin()
         settled = iteration.settle(tol, max_iter, damping=0.0 if share == 1 else 0.3)
         while settled and iteration.lengthen():
             settled = iteration.settle(tol, max_iter, damping=0.3)
-        if settled and (share == 0 or iteration.conserves_work()):
+        if settled and iteration.conserves_work():
             if share < 1:
                 iteration.notes.append(
                     f"the iteration settled only with {share:.0%} of its correction for "
                     "variability, so expect larger errors; check with simulate"
                 )
             return iteration.result()
+    problem = f"the rates still change by {iteration.residual:.2g}; try a larger max_iter, or"
+    if not iteration.residual > tol:
+        problem = "the stations' flows disagree, as they can with extreme variability; use"
     raise ConvergenceError(
-        f"marie did not settle: after {iteration.sweeps} sweeps the rates still change by "
-        f"{iteration.residual:.2g}; try a larger max_iter, or simulate"
+        f"marie did not settle: after {iteration.sweeps} sweeps {problem} simulate"
     )

@@ -43,11 +43,11 @@ class Occupancy(ABC):
 
     @cached_property
     def _law(self) -> Process:
-        """The shape of that time, at the service's mean. Blocking counts as an exponential part."""
+        """The shape of that time, at the service's mean. Time spent blocked gets an SCV of 2."""
         share = self.service.mean / self._holding
         if share > 0.999:
             return self.service
-        scv = share**2 * self.service.scv + (1 - share) ** 2
+        scv = share**2 * self.service.scv + 2 * (1 - share) ** 2
         return two_moment_law(self.service.mean, max(scv, 0.05))
 
     def _exact_time(self, *, with_service: bool) -> TimeInQueue | None:
