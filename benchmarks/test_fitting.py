@@ -12,8 +12,8 @@ from benchmarks.timing import best_time, versus
 TOPIC = "Fitting"
 PEER = "line_solver.lib.thirdparty.butools.fitting"
 WEIBULL = qc.Weibull(mean=1e4, scv=10)
-# The peer's MAP EM needs minutes to converge. Stopping it early can only understate the ratio.
-PEER_MAP_STEPS = 30
+# The peer's MAP EM needs over a minute to converge. Stopping it early can only understate the ratio.
+PEER_MAP_STEPS = 6
 
 
 def timed(function):
@@ -75,6 +75,7 @@ def test_full_step_against_numpy(benchmark, figure):
     figure(name, plain / ours, at_least=3, detail=versus(ours, plain))
 
 
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 def test_three_state_map_against_butools(benchmark, figure):
     peer = pytest.importorskip(f"{PEER}.spemfit")
     source = qc.MMPP([[-0.02, 0.01, 0.01], [0.05, -0.1, 0.05], [0.1, 0.1, -0.2]], [0.3, 2, 10])
