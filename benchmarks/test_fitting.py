@@ -12,7 +12,7 @@ from benchmarks.timing import best_time, versus
 TOPIC = "Fitting"
 PEER = "line_solver.lib.thirdparty.butools.fitting"
 WEIBULL = qc.Weibull(mean=1e4, scv=10)
-# The peer's MAP EM needs over a minute to converge. Stopping it early can only understate the ratio.
+# The peer's MAP EM takes over a minute. Stopping it early can only understate the ratio.
 PEER_MAP_STEPS = 6
 
 
