@@ -9,7 +9,22 @@ from Cython.Build import cythonize
 from setuptools import Extension, setup
 
 # Listed by hand: a glob that matches nothing would build a wheel without kernels.
-KERNELS: list[str] = []
+KERNELS = [
+    "dense",
+    "em",
+    "marie",
+    "mg1",
+    "multiscale",
+    "mva",
+    "neighbourhoods",
+    "probes",
+    "qbd",
+    "sampling",
+    "simulator",
+    "sparse_chain",
+    "state_space",
+    "station",
+]
 
 CHECKED = os.environ.get("QCORE_CHECKED") == "1"
 NO_CLONES = os.environ.get("QCORE_NO_CLONES") == "1"
@@ -21,7 +36,8 @@ def compiler_flags() -> list[str]:
         return ["/O2"]
     if CHECKED:
         return ["-O1", "-g", "-fopenmp-simd", "-fno-omit-frame-pointer", *SANITIZERS]
-    return ["-O3", "-g0", "-fopenmp-simd", "-fno-trapping-math", "-fno-math-errno"]
+    optimised = ["-O3", "-g0", "-fopenmp-simd", "-fno-trapping-math", "-fno-math-errno"]
+    return [*optimised, "-Wno-unused-function"]  # no module uses all of a shared header
 
 
 def extensions(names: list[str]) -> list[Extension]:
@@ -42,6 +58,7 @@ def extensions(names: list[str]) -> list[Extension]:
     ]
     return cythonize(
         modules,
+        nthreads=0 if sys.platform == "win32" else min(os.cpu_count() or 1, len(names)),
         build_dir="build/checked" if CHECKED else "build/cython",
         include_path=["pyx"],
         compiler_directives={

@@ -87,13 +87,13 @@ def random_model(family, rng):
     for i, source in sources.items():
         external[i] = source.get("rate") or qc.MMPP(source["Q"], source["rates"]).rate
     # Stations are sized for a rough guess of their traffic, so that loads vary.
-    carried = 1.0 if unlimited else 0.95
-    flows = np.linalg.solve(np.eye(size) - (carried * routes + 0.15 * overflow).T, external)
+    carried = 1.0 if unlimited else 0.72 if family == "overflow" else 0.95
+    flows = np.linalg.solve(np.eye(size) - (carried * routes + 0.25 * overflow).T, external)
     stations = {}
     for i in range(size):
         load = rng.uniform(0.5, 0.9 if unlimited else 1.15)
         if overflow[i].any():
-            load = rng.uniform(0.9, 1.3)
+            load = rng.uniform(0.85, 1.3)
         servers = int(rng.choice([1, 2, 3, 5])) if family == "multiserver" else 1
         station = {
             "service": {"rate": flows[i] / load / servers, "scv": float(rng.choice(SERVICE_SCVS))}

@@ -1,10 +1,12 @@
 """What a decomposition method supplies to the driver: a stream type and operations on it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Generic, TypeVar
 
 from qcore._checks import Array
+from qcore.analysis.wiring import Wiring
 from qcore.network.graph import Graph
 from qcore.network.results import StationResult
 
@@ -33,6 +35,7 @@ class Decomposition(ABC, Generic[Stream]):
 
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
+        self.wiring = Wiring(graph, absorb_self_loops=self.absorbs_self_loops)
 
     @abstractmethod
     def source(self, station: int) -> Stream:
@@ -55,6 +58,9 @@ class Decomposition(ABC, Generic[Stream]):
     @abstractmethod
     def serve(self, station: int, stream: Stream) -> Visit[Stream]:
         """Solve the station. The driver never overloads one that has no capacity."""
+
+    def conclude(self, stations: Sequence[int]) -> None:
+        """Called, on one thread, after these stations have been served side by side."""
 
     @abstractmethod
     def coordinates(self, stream: Stream) -> Array:

@@ -14,9 +14,9 @@ from qcore import _checks as check
 from qcore._checks import Array
 from qcore.analysis.anderson import Anderson
 from qcore.analysis.decomposition import Decomposition, Stream
+from qcore.analysis.scope import locate
 from qcore.analysis.totals import network_result
-from qcore.analysis.wiring import Wiring
-from qcore.errors import ConvergenceError, ModelError, QcoreError, UnstableError
+from qcore.errors import ConvergenceError, QcoreError, UnstableError
 from qcore.network.results import UNVISITED, Result
 
 MAX_WORKERS = 1_024
@@ -55,7 +55,7 @@ class _Run(Generic[Stream]):
     ) -> None:
         self.method, self.graph = method, method.graph
         self.tol, self.max_iter, self.pool, self.workers = tol, max_iter, pool, workers
-        self.wiring = Wiring(self.graph, absorb_self_loops=method.absorbs_self_loops)
+        self.wiring = method.wiring
         self.outlets: list[Stream | None] = [None] * (2 * len(self.graph.stations))
         self.sources: dict[int, Stream] = {}
         self.results = [UNVISITED] * len(self.graph.stations)
@@ -106,20 +106,18 @@ class _Run(Generic[Stream]):
     def _visit_all(self, stations: Sequence[int]) -> None:
         if self.pool is None or len(stations) < 2 * self.workers:
             self._visit_each(stations)
-            return
-        size = min(-(-len(stations) // self.workers), 64)
-        chunks = [stations[start : start + size] for start in range(0, len(stations), size)]
-        list(self.pool.map(self._visit_each, chunks))
+        else:
+            size = min(-(-len(stations) // self.workers), 64)
+            chunks = [stations[start : start + size] for start in range(0, len(stations), size)]
+            list(self.pool.map(self._visit_each, chunks))
+        self.method.conclude(stations)
 
     def _visit_each(self, stations: Sequence[int]) -> None:
         for i in stations:
             try:
                 self._visit(i)
             except QcoreError as error:
-                name = self.graph.names[i]
-                error.args = (f"station {name!r}: {error}",)
-                if isinstance(error, ModelError | UnstableError):
-                    error.station = name
+                locate(error, self.graph.names[i])
                 raise
 
     def _source(self, i: int) -> Stream:
@@ -189,11 +187,15 @@ class _Run(Generic[Stream]):
             o: self.method.poisson(rates[o]) if rates[o] > _NEGLIGIBLE * scale else None
             for o, scale in zip(closing, scales, strict=True)
         }
-        self._iterate(waves, closing, scales)
+        # A loop that jobs go round many times magnifies what is left of a change.
+        rounds = max(scales) / max(sum(entering.values()), 1e-300)
+        self._iterate(waves, closing, scales, max(self.tol / max(rounds, 1), min(self.tol, 1e-12)))
         self.wave_of = {}
         self._refuse_overload()
 
-    def _iterate(self, waves: list[list[int]], closing: list[int], scales: list[float]) -> None:
+    def _iterate(
+        self, waves: list[list[int]], closing: list[int], scales: list[float], tol: float
+    ) -> None:
         accelerator = Anderson()
         point = self._coordinates([self.guesses[outlet] for outlet in closing], scales)
         for sweep in range(1, self.max_iter + 1):
@@ -203,7 +205,7 @@ class _Run(Generic[Stream]):
             image = self._coordinates(streams, scales)
             changes = np.abs(image - point).max(axis=1)
             residual = float(changes.max())
-            if residual <= self.tol:
+            if residual <= tol:
                 self.sweeps, self.residual = max(self.sweeps, sweep), max(self.residual, residual)
                 return
             if not residual < _RUNAWAY:
@@ -213,7 +215,9 @@ class _Run(Generic[Stream]):
             proposal[:, 0] = np.clip(proposal[:, 0], image[:, 0] / 2, image[:, 0] * 2)
             if sweep > 1:
                 streams = [
-                    None if stream is None else self.method.restore(row[0] * scale, row[1:], stream)
+                    None
+                    if stream is None
+                    else self.method.restore(float(row[0]) * scale, row[1:], stream)
                     for stream, row, scale in zip(streams, proposal, scales, strict=True)
                 ]
                 image = self._coordinates(streams, scales)

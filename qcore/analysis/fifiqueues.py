@@ -1,7 +1,6 @@
 """FiFiQueues (Sadre 2006, section 5.3): two moments a stream, and an exact chain a station."""
 
 import dataclasses
-import gc
 import math
 from collections.abc import Callable
 from functools import partial
@@ -128,14 +127,8 @@ def settle(method: Callable[..., FiFiQueues], note: str, **options: Any) -> Resu
 
     A fit jumps where its number of phases changes, and a loop's fixed point can fall in the gap.
     """
-    # A solve makes no cycles, and searching a large model for them takes a fifth of its time.
-    collecting = gc.isenabled()
-    gc.disable()
     try:
         return decompose(method(), **options)
     except ConvergenceError:
         result = decompose(method(continuous=True), **options)
-    finally:
-        if collecting:
-            gc.enable()
     return dataclasses.replace(result, warnings=(*result.warnings, note))

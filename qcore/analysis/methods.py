@@ -1,6 +1,7 @@
 """The table of network methods, and the choice among them."""
 
 import functools
+import gc
 import importlib
 import inspect
 from types import ModuleType
@@ -39,12 +40,6 @@ def _module(method: str) -> ModuleType:
     return importlib.import_module(f"qcore.analysis.{method.replace('-', '_')}")
 
 
-def _present(methods: tuple[str, ...]) -> list[str]:
-    import importlib.util
-
-    return [m for m in methods if importlib.util.find_spec(f"qcore.analysis.{m.replace('-', '_')}")]
-
-
 @functools.cache
 def _options(method: str) -> tuple[str, ...]:
     return tuple(inspect.signature(_module(method).solve).parameters)[1:]
@@ -54,7 +49,7 @@ def accepting_methods(graph: Graph) -> list[str]:
     """The methods that can take the model."""
     if any(map(_has_sampler, graph.stations)):
         return []
-    return [method for method in _present(METHODS) if _module(method).refusal(graph) is None]
+    return [method for method in METHODS if _module(method).refusal(graph) is None]
 
 
 def _has_sampler(station: Station) -> bool:
@@ -62,7 +57,7 @@ def _has_sampler(station: Station) -> bool:
 
 
 def _choose(graph: Graph) -> str:
-    for method in _present(_AUTO):
+    for method in _AUTO:
         module = _module(method)
         preferred = getattr(module, "preferred", None)
         if (preferred is None or preferred(graph)) and module.refusal(graph) is None:
@@ -104,4 +99,11 @@ def solve(network: Network, method: str = "auto", **options: Any) -> Result:
     elif reason := _module(method).refusal(graph):
         others = ", ".join([*accepting_methods(graph), "simulate"])
         raise UnsupportedError(f"{method} cannot take this model: {reason}; these can: {others}")
-    return _module(method).solve(graph, **options)
+    # A solve makes no cycles, and searching a large model for them takes a fifth of its time.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return _module(method).solve(graph, **options)
+    finally:
+        if collecting:
+            gc.enable()

@@ -1,6 +1,14 @@
 """Why a method cannot take a model, in the words that all methods share."""
 
+from qcore.errors import ModelError, QcoreError, UnstableError
 from qcore.network.graph import Graph
+
+
+def locate(error: QcoreError, station: str) -> None:
+    """Make an error from a lone queue's solver say which station it is about."""
+    error.args = (f"station {station!r}: {error}",)
+    if isinstance(error, ModelError | UnstableError):
+        error.station = station
 
 
 def outside_scope(
