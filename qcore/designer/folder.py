@@ -1,0 +1,65 @@
+"""The one folder that the designer may read and write."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from qcore import _checks as check
+from qcore.errors import ModelError
+from qcore.io.files import path_text
+from qcore.io.model_files import SYNTAXES, read_document
+from qcore.network.station import fault
+
+
+class Folder:
+    """Turns the names and paths that a page sends into files, refusing any that lead outside."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = Path(os.path.realpath(path))
+        if not self.path.is_dir():
+            raise ModelError(f"there is no folder {str(path)!r}")
+
+    def _holds(self, path: Path) -> bool:
+        return Path(os.path.realpath(path)).is_relative_to(self.path)
+
+    def model_names(self) -> list[str]:
+        files = (file for file in self.path.iterdir() if file.suffix.lower() in SYNTAXES)
+        return sorted(file.name for file in files if self._holds(file) and file.is_file())
+
+    def model_file(self, name: Any) -> Path:
+        """The model file of this name, which need not exist yet."""
+        file = self.path / path_text(name)
+        if file.name != name or not self._holds(file):
+            raise ModelError(f"{check.show(name)} is not a file directly in the model's folder")
+        if file.suffix.lower() not in SYNTAXES:
+            raise ModelError(f"{check.show(name)} does not end in one of {', '.join(SYNTAXES)}")
+        if os.path.lexists(file) and not os.path.isfile(file):
+            raise ModelError(f"{check.show(name)} is not an ordinary file")
+        return file
+
+    def check_paths(self, document: Mapping[str, Any]) -> None:
+        """Refuse a model whose traces or process files lie outside."""
+        for name, table in document["stations"].items():
+            for key in ("arrivals", "service"):
+                try:
+                    self._check_process(table.get(key), self.path, follow=True)
+                except ModelError as error:
+                    raise fault(name, key, error) from None
+
+    def _check_process(self, table: Any, base: Path, *, follow: bool) -> None:
+        if not isinstance(table, Mapping) or table.get("path") is None:
+            return
+        written = path_text(table["path"])
+        # The reader tries a path as written, and then as one from Windows.
+        for file in {base / written, base / written.replace("\\", "/")}:
+            if not self._holds(file):
+                raise ModelError(
+                    f"{check.show(written)} lies outside the model's folder, where the designer "
+                    "does not read; copy the file into it"
+                )
+            file = Path(os.path.realpath(file.parent), file.name)
+            if follow and table.get("type") == "file" and os.path.isfile(file):
+                # A process file may name a trace, but not another process file.
+                process = read_document(file)[0].get("process")
+                self._check_process(process, file.parent, follow=False)
