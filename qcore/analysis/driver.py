@@ -17,6 +17,7 @@ from qcore.analysis.decomposition import Decomposition, Stream
 from qcore.analysis.scope import locate
 from qcore.analysis.totals import network_result
 from qcore.errors import ConvergenceError, QcoreError, UnstableError
+from qcore.network.graph import Links
 from qcore.network.results import UNVISITED, Result
 
 MAX_WORKERS = 1_024
@@ -26,7 +27,9 @@ _FULL_LOAD = 1 - 1e-12
 _RELIEVED_LOAD = 0.999
 # A stream this much slower than its station's service is no traffic at all.
 _NEGLIGIBLE = 1e-100
-_RUNAWAY = 1e12
+_RUNAWAY = 1e15
+# In a loop, a stream this much thinner than what enters need not settle to all its digits.
+_FAINT = 1e-7
 
 
 def decompose(
@@ -148,12 +151,15 @@ class _Run(Generic[Stream]):
                 stream = method.split(stream, _RELIEVED_LOAD / load)
         visit = method.serve(i, stream)
         refused = visit.refused
-        if refused is not None and method.rate(refused) * station.service.mean < _NEGLIGIBLE:
+        if refused is not None and not self._matters(method.rate(refused), i):
             refused = None
         self.results[i] = visit.result
         self.outlets[2 * i], self.outlets[2 * i + 1] = visit.departures, refused
         if visit.warnings or i in self.warnings:
             self.warnings[i] = visit.warnings
+
+    def _matters(self, rate: float, station: int) -> bool:
+        return rate * self.graph.stations[station].service.mean > _NEGLIGIBLE
 
     def _refuse_overload(self) -> None:
         if self.overloads:
@@ -171,6 +177,8 @@ class _Run(Generic[Stream]):
     def _settle(self, loop: list[int]) -> None:
         wiring, stations = self.wiring, self.graph.stations
         entering = {i: self._entering(i) for i in loop}
+        if not any(entering.values()):
+            return  # only overflow leads here, and there is none
         rates = wiring.estimate_rates(entering)
         if all(stations[i].capacity is None for i in loop):
             loads = {i: rates[2 * i] / wiring.capacity(i) for i in loop}
@@ -181,63 +189,82 @@ class _Run(Generic[Stream]):
         closing = sorted(
             {o for i in loop for o, _ in wiring.inlets[i] if wave_of.get(o >> 1, -1) >= wave_of[i]}
         )
-        # Rates are compared on the scale of all that their station handles.
-        scales = [max(rates[o & ~1] + rates[o | 1], 1e-300) for o in closing]
         self.guesses = {
-            o: self.method.poisson(rates[o]) if rates[o] > _NEGLIGIBLE * scale else None
-            for o, scale in zip(closing, scales, strict=True)
+            o: self.method.poisson(rates[o]) if self._matters(rates[o], o >> 1) else None
+            for o in closing
         }
-        # A loop that jobs go round many times magnifies what is left of a change.
-        rounds = max(scales) / max(sum(entering.values()), 1e-300)
-        self._iterate(waves, closing, scales, max(self.tol / max(rounds, 1), min(self.tol, 1e-12)))
+        self._iterate(waves, closing, sum(entering.values()))
         self.wave_of = {}
         self._refuse_overload()
 
-    def _iterate(
-        self, waves: list[list[int]], closing: list[int], scales: list[float], tol: float
-    ) -> None:
+    def _iterate(self, waves: list[list[int]], closing: list[int], entering: float) -> None:
         accelerator = Anderson()
-        point = self._coordinates([self.guesses[outlet] for outlet in closing], scales)
+        receivers: dict[int, Links] = {outlet: [] for outlet in closing}
+        for j in self.wave_of:
+            for outlet, share in self.wiring.inlets[j]:
+                if outlet in receivers:
+                    receivers[outlet].append((j, share))
+        point = self._coordinates(list(self.guesses.values()), entering)
         for sweep in range(1, self.max_iter + 1):
             for wave in waves:
                 self._visit_all(wave)
             streams = [self.outlets[outlet] for outlet in closing]
-            image = self._coordinates(streams, scales)
-            changes = np.abs(image - point).max(axis=1)
+            image = self._coordinates(streams, entering)
+            runaway = not np.abs(image).max() < _RUNAWAY
+            changes = image[:, 0]
+            if runaway:
+                break
+            weights = self._weights(list(receivers.values()), image, entering)
+            changes = (np.abs(image - point) * weights).max(axis=1)
             residual = float(changes.max())
-            if residual <= tol:
+            # A loop that jobs go round many times magnifies what is left of a change.
+            if residual <= max(self.tol / max(image[:, 0].max(), 1), min(self.tol, 1e-12)):
                 self.sweeps, self.residual = max(self.sweeps, sweep), max(self.residual, residual)
                 return
-            if not residual < _RUNAWAY:
-                break
-            proposal = accelerator.propose(point.ravel(), image.ravel()).reshape(image.shape)
-            # A leap may not change a rate by more than a factor of two.
-            proposal[:, 0] = np.clip(proposal[:, 0], image[:, 0] / 2, image[:, 0] * 2)
+            proposal = accelerator.propose(point.ravel(), image.ravel(), weights.ravel())
             if sweep > 1:
-                streams = [
-                    None
-                    if stream is None
-                    else self.method.restore(float(row[0]) * scale, row[1:], stream)
-                    for stream, row, scale in zip(streams, proposal, scales, strict=True)
-                ]
-                image = self._coordinates(streams, scales)
+                streams = self._restored(streams, proposal.reshape(image.shape), entering)
+                image = self._coordinates(streams, entering)
             self.guesses, point = dict(zip(closing, streams, strict=True)), image
         self._refuse_overload()
         name = self.graph.names[closing[int(np.argmax(changes))] >> 1]
-        state = "diverges" if not residual < _RUNAWAY else f"still changes by {residual:.2g}"
+        state = "diverges" if runaway else f"still changes by {residual:.2g}"
         raise ConvergenceError(
             f"{self.method.name} did not settle: after {sweep} sweeps the traffic that leaves "
             f"station {name!r} {state}; try another method, a larger max_iter, or simulate"
         )
 
-    def _coordinates(self, streams: list[Stream | None], scales: list[float]) -> Array:
+    def _coordinates(self, streams: list[Stream | None], unit: float) -> Array:
+        """A row for each stream: its rate in this unit, and then its shape."""
         method = self.method
-        silent = method.coordinates(method.poisson(scales[0]))
+        silent = method.coordinates(method.poisson(unit))
         table = np.empty((len(streams), 1 + len(silent)))
-        for row, stream, scale in zip(table, streams, scales, strict=True):
-            row[0] = 0.0 if stream is None else method.rate(stream) / scale
+        for row, stream in zip(table, streams, strict=True):
+            row[0] = 0.0 if stream is None else method.rate(stream) / unit
             row[1:] = silent if stream is None else method.coordinates(stream)
-        return np.nan_to_num(table, copy=False, nan=_RUNAWAY**2, posinf=_RUNAWAY**2)
+        return table
+
+    def _weights(self, receivers: list[Links], image: Array, unit: float) -> Array:
+        """A change in a stream counts as much as the stream does where it arrives."""
+        results = self.results
+        scales = [min([results[j].arrival_rate / p for j, p in links]) for links in receivers]
+        weights = np.empty_like(image)
+        weights[:, 0] = 1 / np.maximum(np.maximum(np.divide(scales, unit), image[:, 0]), _FAINT)
+        weights[:, 1:] = weights[:, :1] * image[:, :1]
+        return weights
+
+    def _restored(
+        self, streams: list[Stream | None], proposal: Array, unit: float
+    ) -> list[Stream | None]:
+        restored: list[Stream | None] = []
+        for stream, row in zip(streams, proposal, strict=True):
+            if stream is not None:
+                # A leap may not change a rate by more than a factor of two.
+                rate = self.method.rate(stream)
+                leap = min(max(float(row[0]) * unit, rate / 2), rate * 2)
+                stream = self.method.restore(leap, row[1:], stream)
+            restored.append(stream)
+        return restored
 
 
 def overload_error(name: str, load: float) -> UnstableError:

@@ -1,0 +1,128 @@
+# A station's chain: its service side, its solution, and the checks on a fit's probabilities.
+
+# A fit whose probabilities are negative by more than this in all is refused.
+cdef double MOST_NEGATIVE = 0.01
+
+
+@cython.final
+@cython.no_gc
+cdef class Servers:
+    """A station's service side, as resolvent.h describes it."""
+
+    cdef ts.Queue queue
+    cdef readonly Py_ssize_t states
+    cdef object arrays
+
+    def __init__(self, silent, cnp.ndarray finish not None, restart, start):
+        cdef Py_ssize_t kinds = len(finish), b = finish.shape[1], q = finish.shape[2]
+        self.queue.kinds, self.queue.states, self.queue.rank, self.states = kinds, b, q, b
+        self.queue.silent = data_of(silent, kinds * b * b)
+        self.queue.finish = data_of(finish, kinds * b * q)
+        self.queue.restart = data_of(restart, q * b)
+        if start is not None:
+            self.queue.start = data_of(start, kinds * b * b)
+        self.arrays = silent, finish, restart, start
+
+
+cdef void close_loop(ts.Queue* q, double share, double* blocks) noexcept nogil:
+    # This share of the jobs that finish start again at once.
+    cdef Py_ssize_t k, b = q.states, rank = q.rank
+    cdef double* silent = blocks
+    cdef double* finish = silent + q.kinds * b * b
+    cdef double* again = finish + q.kinds * b * rank
+    dense.copy(q.kinds * b * b, q.silent, silent)
+    dense.copy(q.kinds * b * rank, q.finish, finish)
+    for k in range(1, q.kinds):
+        if q.start:
+            dense.multiply(rank, b, b, q.restart, q.start + (k - 1) * b * b, again)
+        else:
+            dense.copy(rank * b, q.restart, again)
+        dense.gemm(
+            b, b, rank, share, finish + k * b * rank, rank, again, b, 1, silent + k * b * b, b)
+    dense.scale(q.kinds * b * rank, 1 - share, finish)
+    q.silent, q.finish = silent, finish
+
+
+cdef bint solve_chain(
+    const ts.Inflow* inflow, process, Servers servers, Py_ssize_t levels, double loop,
+    ts.Outflow* out,
+) except -1:
+    # Whether the chain, with the fit or else the `process` as arrivals, has a usable solution.
+    cdef ts.Queue queue = servers.queue
+    cdef Py_ssize_t i, a = inflow.order, b = queue.states
+    if levels < 1:
+        raise ValueError("a station has room for at least one job")
+    queue.D0, queue.D1 = inflow.D0, inflow.D1
+    if process is not None:
+        D0, D1 = np.ascontiguousarray(process.D0), np.ascontiguousarray(process.D1)
+        a = len(D0)
+        queue.D0, queue.D1 = data_of(D0, a * a), data_of(D1, a * a)
+    cdef cnp.ndarray work = empty(a + (2 * queue.kinds + 1) * b * b * (loop > 0))
+    cdef double* ones = values_of(work)
+    for i in range(a):
+        ones[i] = i == 0 or process is not None
+    queue.phases, queue.ones, queue.capacity = a, ones, levels
+    cdef size_t mode = dense.flush_subnormals()
+    cdef int status
+    try:
+        with nogil:
+            if loop > 0:
+                close_loop(&queue, loop, ones + a)
+            status = ts.describe_outflow(&queue, out)
+    finally:
+        dense.restore_subnormals(mode)
+    if status == dense.NO_MEMORY:
+        raise MemoryError
+    return (
+        not status
+        and isfinite(dense.norm(ts.rows_of(out) * out.count * (out.count + 1), out.profiles))
+        and dense.norm(levels + 1, out.mass) < 1 + 2 * MOST_NEGATIVE
+        and -out.rates[1] < MOST_NEGATIVE * out.rates[0]
+        and 0 < out.rates[0] + fabs(out.rates[1]) < 2 * inflow.target.rate
+    )
+
+
+cdef void set_refusals(ts.Outflow* out, double rate, bint clustered) noexcept nogil:
+    # Rarer or more frequent, refusals come in the chain's clusters, if those can be trusted.
+    cdef Py_ssize_t i, n = out.count, row = n * (n + 1)
+    cdef double factor = rate / out.rates[1] if clustered and out.rates[1] > 0 else 0
+    if out.outlets > 1:
+        dense.scale((ts.COMPANION_ROW - 1) * row, factor, out.profiles + row)
+        for i in range(n):
+            out.gains[n + i] *= factor
+    out.rates[0] += fmax(out.rates[1] - rate, -0.5 * out.rates[0])
+    out.rates[1] = rate
+
+
+cpdef double least_loss(cnp.ndarray mass, double capacity) except -1:
+    """A floor for the loss probability of a fit, whose far tail can swing below zero.
+
+    It lets the tail fall half as fast again as it does from 3e-2 to 1e-3, where it is sound.
+    """
+    cdef Py_ssize_t n, levels = len(mass), found = 0
+    cdef const double* p = data_of(mass, levels)
+    cdef double[2] marks = [3e-2, 1e-3], places = [0, 0]
+    cdef double tail = 1, beyond
+    for n in range(levels - 1):
+        beyond = fmax(tail - p[n], 1e-15)
+        while found < 2 and beyond < marks[found]:
+            places[found] = n + log(tail / marks[found]) / log(tail / beyond)
+            found += 1
+        if found == 2:
+            decay = 1.5 * log(marks[0] / marks[1]) / (places[1] - places[0])
+            return 0.1 * marks[1] * (1 - exp(-decay)) * exp(-decay * (capacity - places[1]))
+        tail = beyond
+    return 0
+
+
+def occupancy(mass, double servers):
+    """The mean number of waiting jobs, and the variance of the number of all jobs."""
+    cdef Py_ssize_t n, levels = len(mass)
+    cdef const double* p = data_of(mass, levels)
+    cdef double mean = 0, waiting = 0, variance = 0
+    for n in range(levels):
+        mean += n * p[n]
+        waiting += fmax(n - servers, 0) * p[n]
+    for n in range(levels):
+        variance += (n - mean) * (n - mean) * p[n]
+    return fmax(waiting, 0), fmax(variance, 0)

@@ -1,0 +1,116 @@
+# Streams, and what can be done with them outside a station. A stream's profile is c2 at each of
+# the `size` frequencies of the network's grid, and then c3 at each pair of them.
+
+
+@cython.final
+@cython.no_gc
+cdef class Stream:
+    """A rate, and a profile that has been thinned by ``share``. Without one it is Poisson."""
+
+    cdef readonly double rate
+    # The MAP itself, as long as the stream is a lone external one.
+    cdef readonly object process
+    cdef double share
+    cdef const double* profile
+    cdef object owner
+
+    def split(self, double probability):
+        cdef Stream part = stream_of(self.rate * probability, self.owner, self.profile)
+        part.share = self.share * probability
+        return part
+
+
+cdef Stream stream_of(double rate, owner, const double* profile):
+    cdef Stream stream = Stream.__new__(Stream)
+    stream.rate, stream.share, stream.owner, stream.profile = rate, 1, owner, profile
+    return stream
+
+
+def poisson(double rate):
+    return stream_of(rate, None, NULL)
+
+
+def source(process, D0, D1, pi, const double[::1] grid):
+    """The stream of a MAP with this stationary vector."""
+    cdef Py_ssize_t i, j, k, m = len(pi), size = len(grid)
+    cdef const double* hidden = data_of(D0, m * m)
+    cdef const double* events = data_of(D1, m * m)
+    cdef const double* phase = data_of(pi, m)
+    cdef cnp.ndarray profile = empty(size * (size + 1)), work = empty(m * (m + 3 + 2 * size))
+    cdef double* inverse = values_of(work)
+    cdef double* before = inverse + m * m
+    cdef double* after = before + m
+    cdef double* left = after + m
+    cdef double* rows = left + m
+    cdef double* columns = rows + size * m
+    cdef double* c2 = values_of(profile)
+    cdef double spent = 0, steady
+    dense.vecmat(m, m, phase, events, before)
+    dense.row_sums(m, m, events, after)
+    cdef double rate = dense.total(m, before)
+    for i in range(m):
+        before[i] -= rate * phase[i]
+        after[i] -= rate
+    for k in range(size):
+        for i in range(m):
+            left[i] = grid[k]
+            for j in range(m):
+                inverse[i * m + j] = hidden[i * m + j] + events[i * m + j]
+        if dense.invert_generator(m, inverse, left):
+            raise MemoryError
+        # Without the stationary part, which would drown the rest at low frequencies.
+        dense.vecmat(m, m, before, inverse, left)
+        dense.axpy(m, -dense.total(m, left), phase, left)
+        dense.matvec(m, m, inverse, after, columns + k * m)
+        steady = dense.dot(m, phase, columns + k * m)
+        for i in range(m):
+            columns[k * m + i] -= steady
+        c2[k] = dense.dot(m, left, after)
+        dense.vecmat(m, m, left, events, rows + k * m)
+        dense.axpy(m, -rate, left, rows + k * m)
+        dense.tick(&spent, 2.0 * m * m * m)
+    for i in range(size):
+        dense.matvec(size, m, columns, rows + i * m, c2 + size * (i + 1))
+    cdef Stream stream = stream_of(rate, profile, c2 if m > 1 else NULL)
+    stream.process = process
+    return stream
+
+
+cpdef Stream merge(list streams, Py_ssize_t size):
+    cdef Stream part
+    cdef double rate = 0, square
+    cdef cnp.ndarray profile = empty(size * (size + 1))
+    cdef double* total = values_of(profile)
+    dense.zero(size * (size + 1), total)
+    for part in streams:
+        rate += part.rate
+        if part.profile:
+            square = part.share * part.share
+            dense.axpy(size, square, part.profile, total)
+            dense.axpy(size * size, square * part.share, part.profile + size, total + size)
+    return stream_of(rate, profile, total)
+
+
+def dispersions(Stream stream not None, Py_ssize_t size):
+    """The logarithm of the index of dispersion at each frequency."""
+    cdef Py_ssize_t k
+    cdef cnp.ndarray result = empty(size)
+    cdef double factor = 2 * stream.share * stream.share / stream.rate
+    for k in range(size):
+        values_of(result)[k] = (
+            log(fmax(1 + factor * stream.profile[k], 0.01)) if stream.profile else 0)
+    return result
+
+
+def reshaped(Stream like not None, double rate, const double[::1] dispersions):
+    """A stream with this rate and these ``dispersions``, and the c3 of another."""
+    cdef Py_ssize_t k
+    cdef Stream stream = merge([like], len(dispersions))
+    cdef double* c2 = values_of(stream.owner)
+    cdef double index
+    for k in range(len(dispersions)):
+        # A leap may not change the index by more than a factor of two.
+        index = fmax(1 + 2 * c2[k] / like.rate, 0.01)
+        c2[k] = (fmin(fmax(exp(dispersions[k]), index / 2), 2 * index) - 1) * rate / 2
+    stream.rate = rate
+    return stream

@@ -1,0 +1,136 @@
+"""For each station, the part of the network upstream in which its traffic's paths branch."""
+
+import numpy as np
+
+from libc.stdlib cimport qsort
+
+from interrupt cimport check_interrupt
+from time_scales cimport Link
+
+cdef enum:
+    # What a neighbourhood may hold besides the station's own inlets. These bounds keep the work
+    # for a station independent of the size of the network.
+    MORE_STATIONS = 24
+    MORE_LINKS = 96
+
+# Paths that carry less than this share of an outlet's jobs to the station are not followed.
+cdef double FAINTEST = 0.01
+
+
+cdef int by_sender(const void* left, const void* right) noexcept nogil:
+    cdef const Link* a = <const Link*>left
+    cdef const Link* b = <const Link*>right
+    return (a.sender - b.sender) or (a.outlet - b.outlet) or (a.receiver - b.receiver)
+
+
+cdef class Search:
+    """Walks upstream from one station after another, along the strongest paths first."""
+
+    cdef const Py_ssize_t[::1] starts, outlets
+    cdef const double[::1] shares
+    cdef int[::1] place, found, marks
+    cdef double[::1] gain
+    cdef unsigned char[::1] link_bytes
+    cdef Link* links
+    cdef int stations, count
+
+    def __init__(self, starts, outlets, shares):
+        self.starts, self.outlets, self.shares = starts, outlets, shares
+        room = 4 * int(np.diff(starts).max()) + MORE_LINKS + 1
+        self.place = np.full(len(starts) - 1, -1, dtype=np.intc)
+        self.found, self.marks = np.empty((2, room), dtype=np.intc)
+        self.gain = np.empty(room)
+        self.link_bytes = np.zeros(room * sizeof(Link), dtype=np.uint8)
+        self.links = <Link*>&self.link_bytes[0]
+
+    cdef void follow_inlets(self, int receiver) noexcept:
+        cdef Py_ssize_t at, sender, station = self.found[receiver]
+        self.marks[receiver] = 1
+        for at in range(self.starts[station], self.starts[station + 1]):
+            sender = self.outlets[at] >> 1
+            if self.place[sender] < 0:
+                self.place[sender], self.found[self.stations] = self.stations, sender
+                self.gain[self.stations], self.marks[self.stations] = 0, 0
+                self.stations += 1
+            if self.place[sender]:
+                self.gain[self.place[sender]] += self.shares[at] * self.gain[receiver]
+            self.links[self.count] = Link(
+                self.place[sender], self.outlets[at] & 1, receiver, self.shares[at])
+            self.count += 1
+
+    cdef void explore(self, int station) noexcept:
+        cdef int k, best, _
+        cdef Py_ssize_t degree = self.starts[station + 1] - self.starts[station]
+        self.place[station], self.found[0], self.gain[0] = 0, station, 1
+        self.stations, self.count = 1, 0
+        self.follow_inlets(0)
+        cdef Py_ssize_t direct = self.stations, budget = 4 * degree + MORE_LINKS
+        for k in range(1, direct):
+            if self.gain[k] >= FAINTEST and self.count + self.degree(k) <= budget:
+                self.follow_inlets(k)
+        for _ in range(MORE_STATIONS):
+            best = 0
+            for k in range(direct, self.stations):
+                if not self.marks[k] and (not best or self.gain[k] > self.gain[best]):
+                    if self.count + self.degree(k) <= budget:
+                        best = k
+            if not best or self.gain[best] < FAINTEST:
+                break
+            self.follow_inlets(best)
+        for k in range(self.stations):
+            self.place[self.found[k]] = -1
+
+    cdef Py_ssize_t degree(self, int k) noexcept:
+        return self.starts[self.found[k] + 1] - self.starts[self.found[k]]
+
+    cdef void prune(self) noexcept:
+        # Only what lies downstream of a fork, or of the station itself, needs its gain.
+        cdef int at, k, kept = 0
+        cdef bint growing = True
+        qsort(self.links, self.count, sizeof(Link), by_sender)
+        for k in range(self.stations):
+            self.marks[k] = k == 0
+        for at in range(1, self.count):
+            if self.links[at].sender == self.links[at - 1].sender:
+                self.marks[self.links[at].sender] = 1
+        while growing:
+            growing = False
+            for at in range(self.count - 1, -1, -1):
+                if self.marks[self.links[at].sender] and not self.marks[self.links[at].receiver]:
+                    self.marks[self.links[at].receiver] = growing = True
+        for k in range(self.stations):
+            if self.marks[k]:
+                self.found[kept] = self.found[k]
+                kept += 1
+                self.marks[k] = kept
+        self.stations, kept = kept, 0
+        for at in range(self.count):
+            if self.marks[self.links[at].sender]:
+                self.links[kept] = self.links[at]
+                self.links[kept].sender = self.marks[self.links[at].sender] - 1
+                self.links[kept].receiver = self.marks[self.links[at].receiver] - 1
+                kept += 1
+        self.count = kept
+
+
+def neighbourhoods(starts, outlets, shares):
+    """For each station, the bytes of its neighbours' numbers and of their links, or None.
+
+    Station i has the inlets from ``starts[i]`` up to ``starts[i + 1]``; each has an outlet (twice
+    its station, plus 1 for refusals) and a share.
+    """
+    cdef Search search = Search(starts, outlets, shares)
+    cdef int station
+    result = []
+    for station in range(len(starts) - 1):
+        check_interrupt()
+        search.explore(station)
+        search.prune()
+        result.append(
+            (
+                (<char*>&search.found[0])[:search.stations * sizeof(int)],
+                (<char*>search.links)[:search.count * sizeof(Link)],
+            )
+            if search.count else None
+        )
+    return result

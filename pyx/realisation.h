@@ -1,0 +1,276 @@
+/* From a stream's time-scale profile to a small matrix-exponential process that has it.
+
+   The process has one state for its mean rate and one for each mode:
+
+       D0 + D1 = [0 0; 0 A],   D1 = rate I + [0 c; b N],
+       c2(s) = c (sI - A)^-1 b,   c3(s, t) = c (sI - A)^-1 N (tI - A)^-1 b.
+
+   A and b come from a frequency-weighted balanced truncation of c2; c and N then follow by least
+   squares. There is no search, and so no local minimum, and each step is continuous in the
+   profile. Unlike a small MAP, the process can be more regular on long time scales than on short
+   ones, as the traffic behind a busy server often is. */
+#ifndef QCORE_REALISATION_H
+#define QCORE_REALISATION_H
+
+#include "spectral.h"
+
+#define QC_POINTS QC_SPECTRAL_ORDER
+#define QC_MODES 8
+
+/* A mode whose share of the weighted dispersion is below this is dropped. It fades in between once
+   and QC_FADE more times that share. */
+#define QC_WEAKEST_MODE 2e-3
+#define QC_FADE 3
+/* Ridges, which keep weak modes from taking large coefficients. */
+#define QC_SECOND_RIDGE 4e-6
+#define QC_COMMON_RIDGE 1e-3
+#define QC_THIRD_RIDGE 2e-3
+/* Fitted processes must behave at this argument of the counts' generating function. */
+#define QC_TILT 0.8
+
+typedef struct {
+    int count;
+    double rate;
+    double frequency[QC_POINTS], importance[QC_POINTS];
+    double c2[QC_POINTS], c3[QC_POINTS * QC_POINTS];
+    const double *basis; /* the scaled Cauchy matrix, and its damped inverse */
+} qc_target;
+
+typedef struct {
+    int modes;
+    double rate, A[QC_MODES * QC_MODES], b[QC_MODES], c[QC_MODES], N[QC_MODES * QC_MODES];
+    /* By frequency: (sI - A)^-1, and c and b times it. */
+    double inverses[QC_POINTS * QC_MODES * QC_MODES];
+    double left[QC_POINTS * QC_MODES], right[QC_POINTS * QC_MODES];
+    /* The least-squares weights of c2, and the ridge inverses of `left` and `right` for c3. */
+    double second_weight[QC_POINTS], presence[QC_MODES];
+    double from_left[QC_MODES * QC_POINTS], from_right[QC_MODES * QC_POINTS];
+} qc_modes;
+
+QCORE_INLINE double qc_dispersion(const qc_target *t, int i) {
+    const double index = 1 + 2 * t->c2[i] / t->rate;
+    return index > 0.1 ? index : 0.1;
+}
+
+/* (sI - A)^-1 at each frequency */
+static int qc_responses(const qc_modes *m, int count, const double *frequency, double *inverses) {
+    const int k = m->modes;
+    for (int i = 0; i < count; i++) {
+        double *inverse = inverses + i * k * k;
+        for (int j = 0; j < k * k; j++) inverse[j] = -m->A[j];
+        for (int j = 0; j < k; j++) inverse[j * k + j] += frequency[i];
+        if (qc_invert(k, inverse)) return QC_SINGULAR;
+    }
+    return QC_OK;
+}
+
+/* Sets A, b and c, and each mode's strength and how far it has faded in.
+
+   c2 is first written as a sum of a[k] / (s + s[k]), a stable system with a state for each
+   frequency. Its weighted responses are reduced to their principal components in the inner product
+   of the output's energy. A projection that is orthogonal in that product stays stable. */
+static int qc_find_modes(const qc_target *t, const double *weight, int most, qc_modes *m,
+                         double *strength) {
+    enum { SQUARE = QC_POINTS * QC_POINTS, ROWS = QC_MODES * QC_POINTS };
+    const int n = t->count;
+    const double *s = t->frequency, *cauchy = t->basis, *expand = t->basis + n * n;
+    double residue[QC_POINTS], values[QC_POINTS], root[QC_POINTS];
+    double responses[SQUARE], energy[SQUARE], gram[SQUARE], V[SQUARE];
+    double basis[ROWS], dual[ROWS], speed[QC_MODES];
+    /* Symmetric scaling by sqrt(s) keeps the Cauchy matrix 1 / (s[i] + s[j]) well conditioned. */
+    for (int i = 0; i < n; i++) root[i] = sqrt(s[i]), values[i] = t->c2[i] * root[i];
+    qc_matvec(n, n, expand, values, residue);
+    for (int i = 0; i < n; i++)
+        for (int k = 0; k < n; k++)
+            responses[i * n + k] = weight[i] * cauchy[i * n + k] * residue[k] / root[k];
+    qc_multiply(n, n, n, responses, cauchy, energy);
+    qc_transpose(n, n, responses, V);
+    qc_multiply(n, n, n, energy, V, gram);
+    if (qc_symmetric_eigen(n, gram, 1e-5 * QC_WEAKEST_MODE * QC_WEAKEST_MODE, values, V))
+        return QC_NOT_CONVERGED;
+    int k = 0;
+    double threshold = QC_WEAKEST_MODE;
+    for (;; k++) {
+        int best = 0;
+        for (int i = 1; i < n; i++)
+            if (values[i] > values[best]) best = i;
+        const double size = sqrt(fmax(values[best], 0)), *vector = V + best * n;
+        if (!(size > threshold)) break;
+        if (k == most) {
+            threshold = size;
+            break;
+        }
+        strength[k] = size, values[best] = 0, speed[k] = 0;
+        qc_vecmat(n, n, vector, responses, basis + k * n);
+        qc_vecmat(n, n, vector, energy, dual + k * n);
+        for (int i = 0; i < n; i++) speed[k] += vector[i] * vector[i] * s[i];
+    }
+    m->modes = k, m->rate = t->rate;
+    for (int a = 0; a < k; a++) {
+        const double x = fmin((strength[a] / threshold - 1) / QC_FADE, 1);
+        m->presence[a] = fmax(x * x * (3 - 2 * x), 1e-6);
+    }
+    for (int a = 0; a < k; a++) {
+        const double scale = m->presence[a] / strength[a];
+        m->c[a] = scale * qc_dot(n, basis + a * n, root);
+        m->b[a] = scale * qc_dot(n, dual + a * n, residue);
+        for (int i = 0; i < n; i++) dual[a * n + i] *= s[i] / strength[a];
+        for (int b = 0; b < k; b++)
+            m->A[a * k + b] = -qc_dot(n, dual + a * n, basis + b * n) / strength[b] *
+                              (a == b ? 1 : m->presence[a] * m->presence[b]);
+        /* A mode that is fading in may not linger, and none may outlast the window by much. */
+        m->A[a * k + a] -= 0.5 * (1 - m->presence[a]) * speed[a] + 1e-3 * s[n - 1];
+    }
+    return QC_OK;
+}
+
+/* Rescales the modes so that each weighs the same in `left` as in `right`. */
+static void qc_balance(int n, const double *weight, qc_modes *m) {
+    const int k = m->modes;
+    double scale[QC_MODES];
+    for (int a = 0; a < k; a++) {
+        double left = 1e-300, right = 1e-300;
+        for (int i = 0; i < n; i++) {
+            left += weight[i] * m->left[i * k + a] * weight[i] * m->left[i * k + a];
+            right += weight[i] * m->right[i * k + a] * weight[i] * m->right[i * k + a];
+        }
+        scale[a] = sqrt(sqrt(left) / sqrt(right));
+        m->b[a] *= scale[a], m->c[a] /= scale[a];
+        for (int i = 0; i < n; i++) m->right[i * k + a] *= scale[a], m->left[i * k + a] /= scale[a];
+    }
+    for (int a = 0; a < k; a++)
+        for (int b = 0; b < k; b++) {
+            const double ratio = scale[a] / scale[b];
+            m->A[a * k + b] *= ratio;
+            for (int i = 0; i < n; i++) m->inverses[(i * k + a) * k + b] *= ratio;
+        }
+}
+
+/* solution (k x n) = (B' B + ridge)^-1 B' for B (n x k) = weight * rows, times the weights again.
+   Each ridge is `absolute` plus `relative` times its diagonal entry. */
+static int qc_ridge_inverse(int n, int k, const double *rows, const double *weight, double absolute,
+                            const double *relative, double *solution) {
+    double weighted[QC_MODES * QC_POINTS], gram[QC_MODES * QC_MODES];
+    for (int i = 0; i < n; i++)
+        for (int a = 0; a < k; a++) weighted[a * n + i] = weight[i] * weight[i] * rows[i * k + a];
+    qc_multiply(k, k, n, weighted, rows, gram);
+    for (int a = 0; a < k; a++)
+        gram[a * k + a] += absolute + (relative ? relative[a] * gram[a * k + a] : 0);
+    if (qc_invert(k, gram)) return QC_SINGULAR;
+    qc_multiply(k, n, k, gram, weighted, solution);
+    return QC_OK;
+}
+
+/* The N with which left N right is nearest to c3. */
+static void qc_project_third(int n, const qc_modes *m, const double *c3, double *N) {
+    const int k = m->modes;
+    double half[QC_MODES * QC_POINTS];
+    qc_multiply(k, n, n, m->from_left, c3, half);
+    for (int a = 0; a < k; a++) qc_matvec(k, n, m->from_right, half + a * n, N + a * k);
+}
+
+/* Fits at most `most` modes. */
+static int qc_fit_modes(const qc_target *t, int most, qc_modes *m) {
+    const int n = t->count;
+    double weight[QC_POINTS], miss[QC_POINTS];
+    double strength[QC_MODES], *presence = m->presence, ridge[QC_MODES];
+    double half[QC_MODES * QC_POINTS];
+    double *inverses = m->inverses, *left = m->left, *right = m->right;
+    double *second_weight = m->second_weight;
+    for (int i = 0; i < n; i++) {
+        second_weight[i] = t->importance[i] / (t->rate * qc_dispersion(t, i));
+        weight[i] = sqrt(t->frequency[i] * second_weight[i]);
+    }
+    int status = qc_find_modes(t, second_weight, most, m, strength);
+    const int k = m->modes;
+    if (status || !k) return status;
+    if ((status = qc_responses(m, n, t->frequency, inverses))) return status;
+    qc_matvec(n * k, k, inverses, m->b, right);
+    for (int i = 0; i < n; i++) miss[i] = t->c2[i] - qc_dot(k, m->c, right + i * k);
+    for (int a = 0; a < k; a++)
+        ridge[a] = QC_COMMON_RIDGE + QC_SECOND_RIDGE / (strength[a] * presence[a] * presence[a]);
+    if (qc_ridge_inverse(n, k, right, second_weight, 1e-300, ridge, half)) return QC_SINGULAR;
+    for (int a = 0; a < k; a++) m->c[a] += qc_dot(n, half + a * n, miss);
+    for (int i = 0; i < n; i++) qc_vecmat(k, k, m->c, inverses + i * k * k, left + i * k);
+    qc_balance(n, weight, m);
+    if (qc_ridge_inverse(n, k, left, weight, QC_THIRD_RIDGE, NULL, m->from_left) ||
+        qc_ridge_inverse(n, k, right, weight, QC_THIRD_RIDGE, NULL, m->from_right))
+        return QC_SINGULAR;
+    qc_project_third(n, m, t->c3, m->N);
+    return QC_OK;
+}
+
+/* D0 and D1, with N moved by `caution` towards that of the renewal process with the same c2. */
+static void qc_matrices(const qc_modes *m, double caution, double *D0, double *D1) {
+    const int k = m->modes, order = k + 1;
+    D1[0] = m->rate;
+    for (int a = 0; a < k; a++) {
+        D1[a + 1] = m->c[a], D1[(a + 1) * order] = m->b[a];
+        for (int b = 0; b < k; b++)
+            D1[(a + 1) * order + b + 1] = (1 - caution) * (m->N[a * k + b] + (a == b) * m->rate) +
+                                          caution * m->b[a] * m->c[b] / m->rate;
+    }
+    for (int i = 0; i < order * order; i++) D0[i] = -D1[i];
+    for (int a = 0; a < k; a++)
+        for (int b = 0; b < k; b++) D0[(a + 1) * order + b + 1] += m->A[a * k + b];
+}
+
+/* Takes N over from D1, in which caution may have changed it. */
+static void qc_adopt(qc_modes *m, const double *D1) {
+    const int k = m->modes;
+    for (int a = 0; a < k; a++)
+        for (int b = 0; b < k; b++)
+            m->N[a * k + b] = D1[(a + 1) * (k + 1) + b + 1] - (a == b) * m->rate;
+}
+
+/* Whether E[z^N(t)] decays with t, at least at `margin` times a Poisson process's rate. */
+static int qc_behaves(const qc_modes *m, double caution, double margin) {
+    enum { MOST = (QC_MODES + 1) * (QC_MODES + 1) };
+    const int order = m->modes + 1;
+    double D0[MOST], D1[MOST];
+    qc_matrices(m, caution, D0, D1);
+    qc_axpy(order * order, QC_TILT, D1, D0);
+    for (int j = 0; j < order; j++) D0[j * order + j] += margin * (1 - QC_TILT) * m->rate;
+    return qc_is_stable(order, D0);
+}
+
+/* The least caution with which the process behaves, or -1. A renewal process always does, unless
+   its spectrum dips below zero. */
+static double qc_least_caution(const qc_target *t, const qc_modes *m) {
+    double burstiest = 1, low = 0, high = 1;
+    for (int i = 0; i < t->count; i++) burstiest = fmax(burstiest, qc_dispersion(t, i));
+    const double margin = 0.05 / burstiest;
+    if (!m->modes || qc_behaves(m, 0, margin)) return 0;
+    if (!qc_behaves(m, 1, margin)) return qc_behaves(m, 1, 0) ? 1 : -1;
+    for (int step = 0; step < 12; step++) {
+        const double middle = (low + high) / 2;
+        *(qc_behaves(m, middle, margin) ? &high : &low) = middle;
+    }
+    return high;
+}
+
+/* Replaces the target's c2 and c3 by those of the process, and returns how far they were apart:
+   the weighted root mean square of the relative errors in the dispersion and its third-order twin. */
+static double qc_replace_by_fit(qc_target *t, const qc_modes *m) {
+    const int n = t->count, k = m->modes;
+    const double *left = m->left, *right = m->right, *N = m->N;
+    double row[QC_MODES], squares = 0, total = 0;
+    for (int i = 0; i < n; i++) {
+        const double index = fmax(qc_dispersion(t, i), 1), wanted = t->c3[i * n + i];
+        const double c2 = k ? qc_dot(k, m->c, right + i * k) : 0;
+        if (k) qc_vecmat(k, k, left + i * k, N, row);
+        for (int j = 0; j < n; j++) {
+            double sum = 0;
+            for (int a = 0; a < k; a++) sum += row[a] * right[j * k + a];
+            t->c3[i * n + j] = sum;
+        }
+        const double second = 2 * (c2 - t->c2[i]) / (t->rate * index);
+        const double third = (t->c3[i * n + i] - wanted) / (t->rate * index * index);
+        const double weight = t->importance[i] * t->importance[i];
+        squares += weight * (second * second + third * third), total += weight;
+        t->c2[i] = c2;
+    }
+    return sqrt(squares / total);
+}
+
+#endif

@@ -1,0 +1,69 @@
+"""The distributions behind a station's means."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from qcore import _checks as check
+from qcore._checks import Array
+from qcore.processes import Process
+from qcore.processes.markovian import MatrixProcess
+from qcore.queues.detail import LazyDetail
+
+
+class LoneQueue(NamedTuple):
+    """The queue that stands for a station. A flat array of arrivals holds a fit's D0 and D1.
+
+    A job that returns at once, with probability ``loop``, is served once for all its visits.
+    """
+
+    arrivals: Process | Array
+    service: MatrixProcess
+    loop: float
+    capacity: int | None
+    servers: float
+    work: float
+
+    def detail(self) -> LazyDetail:
+        service = self.service.split(1 - self.loop) if self.loop else self.service
+        if isinstance(self.arrivals, Process):
+            return LazyDetail(self.arrivals, service, self.capacity, self.servers, self.work)
+        phases = math.isqrt(len(self.arrivals) // 2)
+        D0, D1 = self.arrivals.reshape(2, phases, phases)
+        return LazyDetail((D0, D1), service, self.capacity, self.servers, self.work)
+
+
+@dataclass(eq=False, slots=True)
+class Detail:
+    """Solves the station again when asked, and scales its times to the means of one visit."""
+
+    queue: LoneQueue
+    mean_wait: float
+    mean_response: float
+    mass: Array | None = None
+    _lazy: LazyDetail | None = None
+
+    @property
+    def _lone(self) -> LazyDetail:
+        self._lazy = self._lazy or self.queue.detail()
+        return self._lazy
+
+    @property
+    def jobs_distribution(self) -> Array:
+        mass = np.maximum(self._lone.jobs_distribution if self.mass is None else self.mass, 0)
+        return check.frozen(mass / mass.sum())
+
+    @property
+    def departure_scv(self) -> float:
+        # Those that leave are the departures thinned by the loop, as if they were a renewal stream.
+        return max((self._lone.departure_scv - self.queue.loop) / (1 - self.queue.loop), 0.0)
+
+    def wait_quantile(self, p: float) -> float:
+        queue = self._lone.queue
+        return queue.wait_quantile(p) * (self.mean_wait / queue.mean_wait if queue.mean_wait else 1)
+
+    def response_quantile(self, p: float) -> float:
+        queue = self._lone.queue
+        return queue.response_quantile(p) * self.mean_response / queue.mean_response

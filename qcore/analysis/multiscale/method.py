@@ -1,0 +1,99 @@
+"""The multiscale method's operations, for the driver."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from qcore._checks import Array
+from qcore._kernels import multiscale
+from qcore._kernels.multiscale import Mesh, Stream
+from qcore._kernels.neighbourhoods import neighbourhoods
+from qcore.analysis.decomposition import Decomposition, Visit
+from qcore.analysis.multiscale import grid
+from qcore.analysis.multiscale.sources import markovian_source
+from qcore.analysis.multiscale.station import StationSolver
+from qcore.analysis.scope import locate
+from qcore.errors import QcoreError
+from qcore.network.graph import Graph
+from qcore.processes.markovian import MatrixProcess
+
+# A queue feels a change in its arrivals' dispersion much less than one in their rate.
+_SHAPE_WEIGHT = 0.05
+
+
+class Multiscale(Decomposition[Stream]):
+    name = "multiscale"
+    absorbs_self_loops = True
+
+    def __init__(self, graph: Graph, effort: grid.Effort) -> None:
+        super().__init__(graph)
+        self.solvers: list[StationSolver] = []
+        self.sources: dict[int, MatrixProcess] = {}
+        table = []
+        for i, station in enumerate(graph.stations):
+            try:
+                solver = StationSolver(graph, i, effort)
+                servers = solver.servers if solver.servers < math.inf else 1
+                mean = solver.service.mean / (1 - min(solver.repeats, 1 - 1e-16))
+                if station.arrivals is not None:
+                    self.sources[i], note = markovian_source(station.arrivals, servers / mean)
+                    solver.notes += (f"arrivals: {note}",) if note else ()
+            except QcoreError as error:
+                locate(error, station.name)
+                raise
+            room = (station.capacity or math.inf) - servers + math.sqrt(servers)
+            room = min(room, 1e9) if solver.servers < math.inf else 1
+            scales = servers / mean, mean, solver.service.scv, room
+            table.append((*scales, 0, solver.outlets, *self._companion(i)))
+            self.solvers.append(solver)
+        stations = np.array(table, dtype=float)
+        self.grid, stations[:, 4] = grid.frequencies(
+            effort, stations[:, 0], stations[:, 3], self.sources.values()
+        )
+        self.mesh = Mesh(
+            self.grid, grid.bases(effort), effort.window, effort.modes, stations, self._upstream()
+        )
+
+    def _companion(self, station: int) -> tuple[int, float]:
+        """The station that sends it the largest share of its overflow, and that share."""
+        best = -1, 0.0
+        for outlet, share in self.wiring.inlets[station]:
+            if outlet & 1 and share > best[1] and self.graph.routes[outlet >> 1]:
+                best = outlet >> 1, share
+        return best
+
+    def _upstream(self) -> list[tuple[bytes, bytes] | None]:
+        inlets = self.wiring.inlets
+        starts = np.cumsum([0, *map(len, inlets)], dtype=np.intp)
+        outlets = np.array([outlet for links in inlets for outlet, _ in links], dtype=np.intp)
+        return neighbourhoods(starts, outlets, np.array([p for links in inlets for _, p in links]))
+
+    def source(self, station: int) -> Stream:
+        process = self.sources[station]
+        D0, D1, pi = map(np.ascontiguousarray, (process.D0, process.D1, process.phase_distribution))
+        return multiscale.source(process, D0, D1, pi, self.grid)
+
+    def poisson(self, rate: float) -> Stream:
+        return multiscale.poisson(rate)
+
+    def rate(self, stream: Stream) -> float:
+        return stream.rate
+
+    def merge(self, station: int, streams: list[Stream]) -> Stream:
+        return multiscale.merge(streams, len(self.grid))
+
+    def split(self, stream: Stream, probability: float) -> Stream:
+        return stream.split(probability)
+
+    def serve(self, station: int, stream: Stream) -> Visit[Stream]:
+        return self.solvers[station].visit(self.mesh, stream)
+
+    def conclude(self, stations: Sequence[int]) -> None:
+        self.mesh.publish(stations)
+
+    def coordinates(self, stream: Stream) -> Array:
+        return _SHAPE_WEIGHT * multiscale.dispersions(stream, len(self.grid))
+
+    def restore(self, rate: float, coordinates: Array, like: Stream) -> Stream:
+        return multiscale.reshaped(like, rate, coordinates / _SHAPE_WEIGHT)

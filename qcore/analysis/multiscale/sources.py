@@ -1,0 +1,34 @@
+"""A station's external arrivals as a MAP."""
+
+import numpy as np
+
+from qcore.errors import UnsupportedError
+from qcore.fit.stand_in import stand_in
+from qcore.processes import BMAP, MAP, Process
+from qcore.processes.markovian import MatrixProcess
+
+MAX_UNROLLED_PHASES = 2_000
+# The jobs of a batch follow one another this many times faster than anything else happens.
+_BATCH_SPEED = 1e4
+
+
+def markovian_source(arrivals: Process, speed: float) -> tuple[MatrixProcess, str | None]:
+    """The MAP, and a note if it is a fit. ``speed`` is the rate of the station's servers."""
+    if not isinstance(arrivals, BMAP):
+        return stand_in(arrivals)
+    largest, m = len(arrivals.D) - 1, arrivals.phases
+    if largest * m > MAX_UNROLLED_PHASES:
+        raise UnsupportedError(
+            f"batches of up to {largest:,} jobs with {m} phase(s) make {largest * m:,} states; in a "
+            f"network the limit is {MAX_UNROLLED_PHASES:,}; use solve_queue or simulate"
+        )
+    # State (k, phase): k jobs of the batch are still to come.
+    D0, D1 = np.zeros((2, largest * m, largest * m))
+    D0[:m, :m] = arrivals.D[0]
+    D1[:m] = np.hstack(list(arrivals.D[1:]))
+    later = np.arange(m, largest * m)
+    fast = _BATCH_SPEED * max(speed, arrivals.rate)
+    D0[later, later], D1[later, later - m] = -fast, fast
+    process = MAP._unchecked(D0, D1)
+    factor = arrivals.rate / process.rate
+    return MAP._unchecked(D0 * factor, D1 * factor), None
