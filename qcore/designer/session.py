@@ -40,6 +40,7 @@ class Session:
         self._storage = Storage(self._folder)
         self._models = PageModels()
         self._first_name = None if model is None else model.name
+        self._latest: Network | None = None  # while it lives, its traces are not read again
         self._numbers = itertools.count(1)
         # Recent results, for their distributions. Solving must not push a simulation out.
         self._analyses: deque[tuple[int, Result]] = deque(maxlen=_REMEMBERED_RESULTS)
@@ -93,7 +94,8 @@ class Session:
     def _network(self, request: Table) -> Network:
         document = self._models.document(request.get("model"))
         self._folder.check_paths(document)
-        return Network.from_dict(document, folder=self._folder.path)
+        network = self._latest = Network.from_dict(document, folder=self._folder.path)
+        return network
 
     def _answer(self, result: Result, started: float, recent: deque[tuple[int, Result]]) -> Table:
         seconds, number = time.perf_counter() - started, next(self._numbers)

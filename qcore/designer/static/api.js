@@ -29,7 +29,7 @@ export function call(name, request = {}) {
 export function longCall(name, request, signal, onProgress) {
   async function lastLine(response) {
     const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
-    for (let rest = ""; ; ) {
+    for (let rest = ""; ;) {
       const { value, done } = await reader.read();
       if (done) return null;
       const lines = (rest + value).split("\n");

@@ -37,7 +37,10 @@ function draw() {
   const elements = elementsOf(state, positionOf);
   const wanted = new Set(elements.map(({ data }) => data.id));
   graph.batch(() => {
-    graph.elements().filter((item) => !wanted.has(item.id())).remove();
+    graph
+      .elements()
+      .filter((item) => !wanted.has(item.id()))
+      .remove();
     const fresh = [];
     for (const { data, position, classes } of elements) {
       const item = graph.getElementById(data.id);
@@ -82,7 +85,8 @@ export function reveal(id) {
   const node = graph.getElementById(id);
   const { x1, x2, y1, y2 } = node.renderedBoundingBox();
   if (graph.zoom() < READABLE_ZOOM) graph.zoom(1).center(node);
-  else if (x1 < 0 || y1 < MARGIN || x2 > graph.width() - MARGIN || y2 > graph.height()) graph.center(node);
+  else if (x1 < 0 || y1 < MARGIN || x2 > graph.width() - MARGIN || y2 > graph.height())
+    graph.center(node);
 }
 
 function pointOf(event) {
@@ -96,7 +100,8 @@ function connectTo({ x, y }, kind) {
   const [pan, zoom] = [graph.pan(), graph.zoom()];
   const spot = snapped({ x: (x - pan.x) / zoom, y: (y - pan.y) / zoom });
   const isHit = ({ table: { position } }) =>
-    Math.abs(position[0] - spot[0]) < BOX.width / 2 + 12 && Math.abs(position[1] - spot[1]) < BOX.height / 2 + 12;
+    Math.abs(position[0] - spot[0]) < BOX.width / 2 + 12 &&
+    Math.abs(position[1] - spot[1]) < BOX.height / 2 + 12;
   const hit = state.model.stations.findLast(isHit);
   const model = hit ? state.model : addStation(state.model, newId(), spot);
   const target = hit ?? model.stations.at(-1);
@@ -133,7 +138,8 @@ export function startCanvas() {
   graph.on("tap", ({ target }) => {
     if (target === graph) select(null);
     else if (target.isNode()) select({ id: target.id() });
-    else select({ id: target.data("source"), kind: target.data("kind"), target: target.data("name") });
+    else
+      select({ id: target.data("source"), kind: target.data("kind"), target: target.data("name") });
   });
   graph.on("dbltap", ({ target, position }) => {
     if (target === graph) {

@@ -29,7 +29,8 @@ function plot({ width, bars }, kinds) {
   const pitch = (across - LEFT - RIGHT) / count;
   const x = (bar) => LEFT + pitch * (bar + 0.5);
   const y = (chance) => down - BOTTOM - ((down - BOTTOM - TOP) * Math.max(chance, 0)) / top;
-  const text = (words, at, anchor = "middle") => shape("text", { ...at, "text-anchor": anchor }, words);
+  const text = (words, at, anchor = "middle") =>
+    shape("text", { ...at, "text-anchor": anchor }, words);
 
   const grid = multiples(step, top).flatMap((chance) => [
     shape("line", { class: "grid", x1: LEFT, x2: across - RIGHT, y1: y(chance), y2: y(chance) }),
@@ -42,18 +43,38 @@ function plot({ width, bars }, kinds) {
     const jobs = width === 1 ? bar : `${bar * width} to ${(bar + 1) * width - 1}`;
     const tip = shape("title", {}, `${kind}: P(${jobs} jobs) = ${number(chance)}`);
     if (kind === "simulation") {
-      return shape("circle", { class: kind, cx: x(bar), cy: y(chance), r: count > 40 ? 1.5 : 3 }, tip);
+      return shape(
+        "circle",
+        { class: kind, cx: x(bar), cy: y(chance), r: count > 40 ? 1.5 : 3 },
+        tip,
+      );
     }
     const thickness = count > 40 ? pitch : 0.84 * pitch;
-    const box = { x: x(bar) - thickness / 2, y: y(chance), width: thickness, height: y(0) - y(chance) };
+    const box = {
+      x: x(bar) - thickness / 2,
+      y: y(chance),
+      width: thickness,
+      height: y(0) - y(chance),
+    };
     return shape("rect", { class: kind, ...box }, tip);
   };
   const axis = `jobs waiting or in service${width > 1 ? `, ${width} to a bar` : ""}`;
   const marks = kinds.flatMap((kind, index) => bars[index].map(mark(kind)));
   const label = text(axis, { x: (LEFT + across) / 2, y: down - 3 });
   return [
-    element("div", { class: "key" }, kinds.map((kind) => element("span", { class: kind }, kind))),
-    shape("svg", { viewBox: `0 0 ${across} ${down}`, role: "img", "aria-label": axis }, grid, ticks, marks, label),
+    element(
+      "div",
+      { class: "key" },
+      kinds.map((kind) => element("span", { class: kind }, kind)),
+    ),
+    shape(
+      "svg",
+      { viewBox: `0 0 ${across} ${down}`, role: "img", "aria-label": axis },
+      grid,
+      ticks,
+      marks,
+      label,
+    ),
   ];
 }
 
@@ -63,17 +84,27 @@ async function contents(station, results) {
   if (!station) return hint("Select a station to see its distribution.");
   if (!results.length) return hint(state.problem ? "There is no result for this model." : "");
   const [[, first]] = results;
-  const request = { station: first.names.get(station.id), results: results.map(([, result]) => result.number) };
+  const request = {
+    station: first.names.get(station.id),
+    results: results.map(([, result]) => result.number),
+  };
   try {
-    return plot(await call("distributions", request), results.map(([kind]) => kind));
+    return plot(
+      await call("distributions", request),
+      results.map(([kind]) => kind),
+    );
   } catch (problem) {
-    return hint(problem.message);
+    // Some methods give means only; a simulation still has its distribution.
+    return results.length > 1 ? contents(station, results.slice(1)) : hint(problem.message);
   }
 }
 
 async function draw() {
   const station = selected();
-  const both = { analysis: state.problem ? null : state.analysis, simulation: state.simulation?.result };
+  const both = {
+    analysis: state.problem ? null : state.analysis,
+    simulation: state.simulation?.result,
+  };
   const results = Object.entries(both).filter(([, result]) => result?.names.has(station?.id));
   const key = String([station?.id, results.map(([, result]) => result.number)]);
   if (fetching || key === shownKey) return;

@@ -14,7 +14,11 @@ export function parseNumber(text) {
 }
 
 export const parseText = (text) => text || undefined;
-export const parseList = (text) => text.split(/[\s,]+/).filter(Boolean).map(parseNumber);
+export const parseList = (text) =>
+  text
+    .split(/[\s,]+/)
+    .filter(Boolean)
+    .map(parseNumber);
 
 // A scale takes the value that it should reach, and maps a slider's share to a value and back.
 function logarithmic(round, fallback) {
@@ -98,7 +102,9 @@ export function row(label, ...controls) {
 
 /** A menu of [value, text] pairs. A value that is not among them is added. */
 export function menu(name, choices, value, choose, attributes = {}) {
-  const all = choices.some(([key]) => key === value) ? choices : [...choices, [value, textOf(value)]];
+  const all = choices.some(([key]) => key === value)
+    ? choices
+    : [...choices, [value, textOf(value)]];
   const options = all.map(([key, text]) => element("option", { selected: key === value }, text));
   const change = ({ target }) => choose(all[target.selectedIndex][0]);
   return element("select", { "aria-label": name, change, ...attributes }, options);

@@ -54,11 +54,20 @@ export async function load(source) {
 export async function chooseFile() {
   const open = (name) => () => {
     if (!isDirty()) load(name);
-    else ask("Discard your changes?", [paragraph(`${state.file.name} has unsaved changes.`)], ["Discard", () => load(name)]);
+    else
+      ask(
+        "Discard your changes?",
+        [paragraph(`${state.file.name} has unsaved changes.`)],
+        ["Discard", () => load(name)],
+      );
   };
   try {
     const { folder, names } = await call("files");
-    const list = element("div", { class: "files" }, names.map((name) => button(name, closing(open(name)))));
+    const list = element(
+      "div",
+      { class: "files" },
+      names.map((name) => button(name, closing(open(name)))),
+    );
     const where = paragraph(`${names.length ? "In" : "There are no models in"} ${folder}`, "hint");
     ask("Open a model", [where, list], ["New model", open(null)]);
   } catch (problem) {
@@ -70,10 +79,18 @@ async function write(name) {
   endGesture();
   const { model, file } = state;
   const ids = new Set(model.stations.map(({ id }) => id));
-  const deleted = file.model.stations.filter(({ id }) => !ids.has(id)).map((station) => station.name);
+  const deleted = file.model.stations
+    .filter(({ id }) => !ids.has(id))
+    .map((station) => station.name);
   const replace = name === file.name;
   try {
-    const { revision } = await call("save", { name, model, revision: file.revision, replace, deleted });
+    const { revision } = await call("save", {
+      name,
+      model,
+      revision: file.revision,
+      replace,
+      deleted,
+    });
     if (state.file !== file) return; // another model was opened meanwhile
     update({ file: { name, revision, model }, notes: [] });
     remember(name);
@@ -81,7 +98,12 @@ async function write(name) {
     if (!(problem.conflict && replace)) saveAs(name, problem.message);
     else {
       const body = [paragraph(`${problem.message}. It was left as it is.`)];
-      ask("Not saved", body, ["Discard mine and open it", () => load(name)], ["Save a copy", () => saveAs()]);
+      ask(
+        "Not saved",
+        body,
+        ["Discard mine and open it", () => load(name)],
+        ["Save a copy", () => saveAs()],
+      );
     }
   }
 }
@@ -92,14 +114,22 @@ function saveTo(name) {
 }
 
 export function saveAs(name = state.file.name, complaint = "") {
-  const confirm = () => saveTo(/\.(toml|json|jsim[gw])$/i.test(box.value) ? box.value : `${box.value}.toml`);
+  const confirm = () =>
+    saveTo(/\.(toml|json|jsim[gw])$/i.test(box.value) ? box.value : `${box.value}.toml`);
   const keydown = (event) => {
     if (event.key !== "Enter") return;
     event.preventDefault();
     closing(confirm)();
   };
-  const box = element("input", { value: name, "aria-label": "File name", spellcheck: "false", keydown });
-  const note = complaint ? paragraph(complaint, "fault") : paragraph("A .toml or .json file in the model's folder.", "hint");
+  const box = element("input", {
+    value: name,
+    "aria-label": "File name",
+    spellcheck: "false",
+    keydown,
+  });
+  const note = complaint
+    ? paragraph(complaint, "fault")
+    : paragraph("A .toml or .json file in the model's folder.", "hint");
   ask("Save as", [box, note], ["Save", confirm]);
   box.setSelectionRange(0, name.lastIndexOf("."));
 }

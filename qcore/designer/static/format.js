@@ -13,6 +13,12 @@ export function percent(share, digits = 3) {
   return share > 0 && share < 1e-5 ? number(share, 2) : `${number(100 * share, digits)}%`;
 }
 
+export function signedPercent(share) {
+  if (!Number.isFinite(share)) return "";
+  const size = number(Math.round(Math.abs(1000 * share)) / 10, 3);
+  return `${size === "0" ? "" : share < 0 ? "−" : "+"}${size}%`;
+}
+
 export function duration(seconds) {
   return seconds < 1 ? `${number(1000 * seconds, 2)} ms` : `${number(seconds, 2)} s`;
 }

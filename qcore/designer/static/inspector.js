@@ -8,7 +8,15 @@ import * as models from "./model.js";
 import { processForm } from "./process_form.js";
 import { edit, editor, selected, state, subscribe } from "./store.js";
 
-const STATION_KEYS = ["arrivals", "service", "capacity", "servers", "when_full", "position", ...models.LINK_KINDS];
+const STATION_KEYS = [
+  "arrivals",
+  "service",
+  "capacity",
+  "servers",
+  "when_full",
+  "position",
+  ...models.LINK_KINDS,
+];
 const SETTINGS = ["version", "name", "population", "time"];
 const LINK_WORDS = {
   routes: { title: "Routes", add: "Add route", rest: "of finished jobs leave the network" },
@@ -18,12 +26,14 @@ const HELP = [
   ["Add", "Double-click the background"],
   ["Connect", "Select a station, drag its arrow"],
   ["Overflow", "The same, holding Shift"],
+  ["Delay", "Type inf for the servers"],
   ["Remove", "Select it, press Delete"],
   ["Look around", "Drag the background, scroll"],
 ];
 
 const panel = byId("inspector");
-const removeButton = (name, click) => button("✕", click, { class: "plain", "aria-label": name, title: name });
+const removeButton = (name, click) =>
+  button("✕", click, { class: "plain", "aria-label": name, title: name });
 
 export function removeSelection() {
   if (!selected()) return;
@@ -44,15 +54,30 @@ function nameForm({ id, name }) {
     if (!station) return;
     const taken = (models.named(state.model, wanted) ?? station) !== station;
     complaint.hidden = Boolean(wanted) && !taken;
-    complaint.textContent = taken ? `There is already a station called ${wanted}.` : "A station needs a name.";
+    complaint.textContent = taken
+      ? `There is already a station called ${wanted}.`
+      : "A station needs a name.";
     if (!complaint.hidden) box.value = station.name;
     else if (wanted !== station.name) {
+      for (const option of panel.querySelectorAll("select.targets option:not(:first-child)")) {
+        if (option.textContent === station.name) option.textContent = wanted;
+      }
       // A route to the station itself has a row under the old name, which must be redrawn.
-      const loops = models.LINK_KINDS.some((kind) => Object.hasOwn(station.table[kind] ?? {}, station.name));
-      edit(models.renameStation(state.model, id, wanted), loops ? { selection: { id } } : { by: box });
+      const loops = models.LINK_KINDS.some((kind) =>
+        Object.hasOwn(station.table[kind] ?? {}, station.name),
+      );
+      edit(
+        models.renameStation(state.model, id, wanted),
+        loops ? { selection: { id } } : { by: box },
+      );
     }
   }
-  const attributes = { id: "station-name", "aria-label": "Station name", spellcheck: "false", autocomplete: "off" };
+  const attributes = {
+    id: "station-name",
+    "aria-label": "Station name",
+    spellcheck: "false",
+    autocomplete: "off",
+  };
   const box = element("input", { ...attributes, value: name, change: rename });
   const remove = button("Delete", () => removeStation(id));
   return section([], null, null, element("div", { class: "heading" }, box, remove), complaint);
@@ -63,12 +88,20 @@ function queueForm({ id, table }) {
   const count = (key, options) =>
     field({ label: key, name: key, value: table[key], set: setter(key), scale: WHOLE, ...options });
   const parseServers = (text) => (/^\s*(inf|∞)/i.test(text) ? "infinite" : parseNumber(text));
-  const rules = [["drop", "refuse the job"], ["block", "block its sender"]];
+  const rules = [
+    ["drop", "refuse the job"],
+    ["block", "block its sender"],
+  ];
   return section(
-    ["capacity", "servers", "when_full"], null, null,
+    ["capacity", "servers", "when_full"],
+    null,
+    null,
     count("servers", { fallback: 1, parse: parseServers }),
     count("capacity", { placeholder: "no limit" }),
-    row("when full", menu("when full", rules, table.when_full ?? "drop", setter("when_full"), { class: "wide" })),
+    row(
+      "when full",
+      menu("when full", rules, table.when_full ?? "drop", setter("when_full"), { class: "wide" }),
+    ),
   );
 }
 
@@ -77,24 +110,46 @@ function linksForm({ id, table }, kind) {
   const links = models.linksOf(table, kind);
   const rows = links.map(([target, value]) => {
     const name = `${kind} to ${target}`;
-    const set = (share, by) => edit(models.setLink(state.model, id, kind, target, share ?? 0), { by });
-    const remove = () => edit(models.setLink(state.model, id, kind, target, undefined), { selection: { id } });
-    return field({ label: `→ ${target}`, name, value, set, scale: SHARE, extra: removeButton(`Remove ${name}`, remove) });
+    const set = (share, by) =>
+      edit(models.setLink(state.model, id, kind, target, share ?? 0), { by });
+    const remove = () =>
+      edit(models.setLink(state.model, id, kind, target, undefined), { selection: { id } });
+    return field({
+      label: `→ ${target}`,
+      name,
+      value,
+      set,
+      scale: SHARE,
+      extra: removeButton(`Remove ${name}`, remove),
+    });
   });
-  const free = state.model.stations.filter(({ name }) => models.entry(table[kind], name) === undefined);
+  const free = state.model.stations.filter(
+    ({ name }) => models.entry(table[kind], name) === undefined,
+  );
   const add = (targetId) => {
     const target = models.stationOf(state.model, targetId).name;
     edit(models.connect(state.model, id, kind, target), { selection: { id, kind, target } });
   };
   const choices = [[null, `${words.add}…`], ...free.map((station) => [station.id, station.name])];
   const rest = element("p", { class: "hint", "data-rest": kind });
-  return section([kind], words.title, menu(words.add, choices, null, add), rows, rest);
+  return section(
+    [kind],
+    words.title,
+    menu(words.add, choices, null, add, { class: "targets" }),
+    rows,
+    rest,
+  );
 }
 
 /** Keys that the file has and a model does not. All that can be done here is to remove them. */
 function strayKeys(table, known, remove) {
   const keys = Object.keys(table).filter((key) => !known.includes(key));
-  const rows = keys.map((key) => row(key, removeButton(`Remove ${key}`, () => edit(remove(key)))));
+  const rows = keys.map((key) =>
+    row(
+      key,
+      removeButton(`Remove ${key}`, () => edit(remove(key))),
+    ),
+  );
   return rows.length ? [section(keys, "Unknown keys", null, rows)] : [];
 }
 
@@ -114,15 +169,29 @@ function networkForms() {
   const { settings } = state.model;
   const setter = (key) => (value, by) => edit(models.setSetting(state.model, key, value), { by });
   const setting = (key, options) =>
-    field({ label: key, name: `network ${key}`, value: settings[key], set: setter(key), ...options });
+    field({
+      label: key,
+      name: `network ${key}`,
+      value: settings[key],
+      set: setter(key),
+      ...options,
+    });
   const times = ["continuous", "slotted"].map((time) => [time, time]);
   const help = HELP.flatMap(([what, how]) => [element("dt", {}, what), element("dd", {}, how)]);
   return [
     section(
-      SETTINGS, "Network", null,
+      SETTINGS,
+      "Network",
+      null,
       setting("name", { parse: parseText }),
-      setting("population", { scale: WHOLE, placeholder: "open" }),
-      row("time", menu("time", times, settings.time ?? "continuous", setter("time"), { class: "wide" })),
+      setting("population", {
+        scale: settings.population && WHOLE,
+        placeholder: "none: an open network",
+      }),
+      row(
+        "time",
+        menu("time", times, settings.time ?? "continuous", setter("time"), { class: "wide" }),
+      ),
     ),
     ...strayKeys(settings, SETTINGS, (key) => models.setSetting(state.model, key, undefined)),
     section([], "How to", null, element("dl", { class: "help" }, help)),
@@ -130,6 +199,7 @@ function networkForms() {
 }
 
 function showRemainders() {
+  if (!selected()) return;
   for (const hint of panel.querySelectorAll("[data-rest]")) {
     const [{ table }, kind] = [selected(), hint.dataset.rest];
     const rest = models.remainder(table, kind);
@@ -144,11 +214,18 @@ function showProblem() {
   panel.querySelector(".faulty")?.classList.remove("faulty");
   const { problem } = state;
   const station = selected();
-  if (!problem?.key || (station ? !problem.stations.includes(station.name) : problem.stations.length)) return;
+  if (
+    !problem?.key ||
+    (station ? !problem.stations.includes(station.name) : problem.stations.length)
+  )
+    return;
   const sections = [...panel.children];
-  const home = sections.find(({ dataset }) => dataset.keys.split(" ").includes(problem.key)) ?? sections[0];
+  const home =
+    sections.find(({ dataset }) => dataset.keys.split(" ").includes(problem.key)) ?? sections[0];
   home.classList.add("faulty");
-  home.append(element("p", { class: "fault" }, localMessage(problem).replace(`${problem.key}: `, "")));
+  home.append(
+    element("p", { class: "fault" }, localMessage(problem).replace(`${problem.key}: `, "")),
+  );
 }
 
 function control(name) {

@@ -3,12 +3,12 @@
 import { LINK_KINDS, linksOf, place } from "./model.js";
 
 export const BOX = { width: 112, height: 44 };
-const STEP = { x: 220, y: 116 };
-// Dagre's time grows with the columns that links pass over; beyond this it would stall the page.
-const MOST_DAGRE_WORK = 1500;
-const LONGEST_ROW = 12;
+const STEP = { x: 232, y: 124 };
+// Beyond these, Dagre is slow, or its drawing too long or too tall to take in.
+const DAGRE_LIMITS = { stations: 60, links: 150, columns: 12, rows: 14 };
+const WINDOW_SHAPE = 2; // width over height
 
-export function isPlaced({ table: { position } }) {
+function isPlaced({ table: { position } }) {
   return Array.isArray(position) && position.length === 2;
 }
 
@@ -19,47 +19,104 @@ function targetsById(stations) {
   return new Map(stations.map((s) => [s.id, targets(s).filter((id) => id && id !== s.id)]));
 }
 
-/** Each station's number of hops from where jobs enter, in the order that a search meets them. */
-function depths(stations, targets) {
-  const depth = new Map();
-  const search = (roots) => {
-    const queue = roots.filter((id) => !depth.has(id));
-    queue.forEach((id) => depth.set(id, 0));
-    for (const id of queue) {
-      for (const next of targets.get(id)) {
-        if (!depth.has(next)) depth.set(next, depth.get(id) + 1) && queue.push(next);
-      }
-    }
-  };
-  const fed = new Set([...targets.values()].flat());
-  search(stations.filter(({ id }) => !fed.has(id)).map(({ id }) => id));
-  [...stations.filter(({ table }) => table.arrivals), ...stations].forEach(({ id }) => search([id]));
-  return depth;
+/** Each station's targets, less the links that close a loop; a station precedes its targets. */
+function withoutFeedback(stations) {
+  const targets = targetsById(stations);
+  const entered = new Set();
+  const finished = new Map();
+  function visit(id) {
+    if (entered.has(id)) return;
+    entered.add(id);
+    for (const target of targets.get(id)) visit(target);
+    finished.set(
+      id,
+      targets.get(id).filter((target) => finished.has(target)),
+    );
+  }
+  for (const { id } of [...stations.filter(({ table }) => table.arrivals), ...stations]) visit(id);
+  return new Map([...finished].reverse());
 }
 
-function layered(order, targets) {
+/** Stations by column, each to the right of its senders, and near their height. */
+function columnsOf(stations, onward) {
+  const senders = new Map(stations.map(({ id }) => [id, []]));
+  const depth = new Map();
+  for (const [id, targets] of onward) {
+    depth.set(id, Math.max(0, ...senders.get(id).map((sender) => depth.get(sender) + 1)));
+    for (const target of targets) senders.get(target).push(id);
+  }
+  // Then each moves up to its nearest target, which keeps side entrances from bunching at the left.
+  for (const [id, targets] of [...onward].reverse()) {
+    if (targets.length) depth.set(id, Math.min(...targets.map((target) => depth.get(target))) - 1);
+  }
+  const columns = [];
+  for (const { id } of stations) (columns[depth.get(id)] ??= []).push(id);
+  const height = new Map();
+  const pull = (id) =>
+    senders.get(id).reduce((sum, from, _, all) => sum + height.get(from) / all.length, 0);
+  return columns.filter(Boolean).map((column) => {
+    column.sort((a, b) => pull(a) - pull(b));
+    column.forEach((id, row) => height.set(id, row - (column.length - 1) / 2));
+    return column;
+  });
+}
+
+function layered(stations, onward) {
   const graph = new dagre.graphlib.Graph();
   graph.setGraph({ rankdir: "LR", ranksep: STEP.x - BOX.width, nodesep: STEP.y - BOX.height });
-  for (const id of order) graph.setNode(id, { ...BOX });
-  for (const id of order) targets.get(id).forEach((target) => graph.setEdge(id, target, {}));
+  for (const { id } of stations) graph.setNode(id, { ...BOX });
+  // Dagre draws the last link of a station topmost.
+  for (const { id } of stations)
+    onward
+      .get(id)
+      .toReversed()
+      .forEach((to) => graph.setEdge(id, to, {}));
   dagre.layout(graph);
-  return new Map(order.map((id) => [id, [graph.node(id).x, graph.node(id).y]]));
+  return new Map(stations.map(({ id }) => [id, [graph.node(id).x, graph.node(id).y]]));
 }
 
-/** Columns filled in order, in about the proportions of a window. */
-function packed(order) {
-  const rows = Math.ceil(Math.sqrt(order.length * 0.9));
-  return new Map(order.map((id, i) => [id, [STEP.x * Math.floor(i / rows), STEP.y * (i % rows)]]));
+function chunks(items, size) {
+  return Array.from({ length: Math.ceil(items.length / size) }, (_, i) =>
+    items.slice(i * size, (i + 1) * size),
+  );
+}
+
+/** The columns in bands, like lines of text, so that the whole has the shape of a window. */
+function wrapped(columns) {
+  const short = columns.flatMap((column) =>
+    chunks(column, Math.max(DAGRE_LIMITS.rows, Math.ceil(Math.sqrt(column.length)))),
+  );
+  const rowsOf = (band) => Math.max(...band.map((column) => column.length));
+  const sideFor = (length) => {
+    const rows = chunks(short, length).reduce((sum, band) => sum + rowsOf(band) + 1, 0);
+    return Math.max(STEP.x * length, WINDOW_SHAPE * STEP.y * rows);
+  };
+  const lengths = short.map((_, index) => index + 1);
+  const best = lengths.reduce((a, b) => (sideFor(b) < sideFor(a) ? b : a));
+  const positions = new Map();
+  let top = 0;
+  for (const band of chunks(short, best)) {
+    const rows = rowsOf(band);
+    band.forEach((column, x) => {
+      const first = top + (rows - column.length) / 2;
+      column.forEach((id, y) => positions.set(id, [STEP.x * x, STEP.y * (first + y)]));
+    });
+    top += rows + 1;
+  }
+  return positions;
 }
 
 function positionsFor(stations) {
-  const targets = targetsById(stations);
-  const depth = depths(stations, targets);
-  const order = [...depth.keys()];
-  const span = (id) =>
-    targets.get(id).reduce((sum, to) => sum + 1 + Math.abs(depth.get(to) - depth.get(id)), 1);
-  const work = order.reduce((sum, id) => sum + span(id), 0);
-  return work > MOST_DAGRE_WORK ? packed(order) : layered(order, targets);
+  const onward = withoutFeedback(stations);
+  const columns = columnsOf(stations, onward);
+  const size = {
+    stations: stations.length,
+    links: [...onward.values()].flat().length,
+    columns: columns.length,
+    rows: Math.max(...columns.map((column) => column.length)),
+  };
+  const small = Object.entries(DAGRE_LIMITS).every(([key, limit]) => size[key] <= limit);
+  return small ? layered(stations, onward) : wrapped(columns);
 }
 
 export function arranged(model) {

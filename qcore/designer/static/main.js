@@ -30,7 +30,17 @@ function arrange() {
   fit();
 }
 
-const BUTTONS = { open: chooseFile, save, "save-as": saveAs, undo, redo, simulate: toggleSimulation, add, arrange, fit };
+const BUTTONS = {
+  open: chooseFile,
+  save,
+  "save-as": saveAs,
+  undo,
+  redo,
+  simulate: toggleSimulation,
+  add,
+  arrange,
+  fit,
+};
 const SHORTCUTS = { o: chooseFile, s: save, S: saveAs, z: undo, Z: redo, y: redo };
 
 function onKey(event) {
@@ -53,7 +63,13 @@ function showToolbar() {
   setText(byId("file-name"), file.name);
   setText(byId("file-state"), isDirty() ? "edited" : file.revision ? "saved" : "new");
   document.title = `${isDirty() ? "• " : ""}${file.name} – qcore`;
-  const disabled = { undo: !canUndo(), redo: !canRedo(), simulate: empty, arrange: empty, fit: empty };
+  const disabled = {
+    undo: !canUndo(),
+    redo: !canRedo(),
+    simulate: empty,
+    arrange: empty,
+    fit: empty,
+  };
   Object.entries(disabled).forEach(([id, value]) => (byId(id).disabled = value));
   byId("welcome").hidden = !empty;
 }
@@ -61,7 +77,9 @@ function showToolbar() {
 function startFinder() {
   const box = byId("find");
   box.addEventListener("focus", () => {
-    byId("names").replaceChildren(...state.model.stations.map(({ name }) => element("option", { value: name })));
+    byId("names").replaceChildren(
+      ...state.model.stations.map(({ name }) => element("option", { value: name })),
+    );
   });
   box.addEventListener("change", () => {
     const isLike = ({ name }) => name.toLowerCase().includes(box.value.toLowerCase());
@@ -73,7 +91,15 @@ function startFinder() {
 const { name, methods } = await call("start");
 byId("method").append(...methods.map((method) => element("option", {}, method)));
 byId("scale").style.background = LOAD_GRADIENT;
-[startSolver, startCanvas, startInspector, startTable, startChart, startStatus, startFinder].forEach((start) => start());
+[
+  startSolver,
+  startCanvas,
+  startInspector,
+  startTable,
+  startChart,
+  startStatus,
+  startFinder,
+].forEach((start) => start());
 subscribe(["model", "file"], showToolbar);
 if (!(await load(nameInAddress() ?? name))) await load(null);
 

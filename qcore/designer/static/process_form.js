@@ -1,6 +1,17 @@
 // The part of the inspector that edits a station's arrivals or service.
 
-import { field, keptField, menu, parseList, parseNumber, parseText, POSITIVE, section, SHARE, WHOLE } from "./fields.js";
+import {
+  field,
+  keptField,
+  menu,
+  parseList,
+  parseNumber,
+  parseText,
+  POSITIVE,
+  section,
+  SHARE,
+  WHOLE,
+} from "./fields.js";
 import { entry, isKept, setKey, stationOf, withEntry, withKeyRenamed } from "./model.js";
 import { edit, state } from "./store.js";
 
@@ -42,9 +53,13 @@ const CONTROLS = {
   ...Object.fromEntries(["p", "q", "alpha", "beta"].map((key) => [key, { scale: SHARE }])),
 };
 
-function rateOf(process) {
+// By station and role, so that the rate outlasts a law that does not spell it out.
+const lastRates = new Map();
+
+function rateOf(process, place) {
   const rate = process?.rate ?? 1 / (process?.mean ?? process?.value);
-  return Number.isFinite(rate) && rate > 0 ? tidy(rate) : 1;
+  if (Number.isFinite(rate) && rate > 0) lastRates.set(place, tidy(rate));
+  return lastRates.get(place) ?? 1;
 }
 
 function keysOf(process, type) {
@@ -63,14 +78,24 @@ export function processForm(id, role, title) {
   const type = process === undefined ? NONE : editable ? (process.type ?? MOMENTS) : "values";
 
   function chooseType(chosen) {
-    const keys = entry(TEMPLATES, chosen)?.(rateOf(present()));
+    const keys = entry(TEMPLATES, chosen)?.(rateOf(present(), `${id} ${role}`));
+    const scv = present()?.scv;
+    if (scv !== undefined && (chosen === MOMENTS || keys?.scv)) keys.scv = scv;
     replace(keys && (chosen === MOMENTS ? keys : { type: chosen, ...keys }));
   }
 
   function speedMenu(key) {
     const invert = (value) => (value > 0 ? tidy(1 / value) : value);
     const choose = (other) => replace(withKeyRenamed(present(), key, other, invert));
-    return menu(`${role} given by`, [["rate", "rate"], ["mean", "mean"]], key, choose);
+    return menu(
+      `${role} given by`,
+      [
+        ["rate", "rate"],
+        ["mean", "mean"],
+      ],
+      key,
+      choose,
+    );
   }
 
   function rowFor(key) {
@@ -86,7 +111,12 @@ export function processForm(id, role, title) {
   }
 
   const types = [...(role === "arrivals" ? [NONE] : []), ...Object.keys(TEMPLATES)];
-  const typeMenu = menu(`${role} type`, types.map((name) => [name, name]), type, chooseType);
+  const typeMenu = menu(
+    `${role} type`,
+    types.map((name) => [name, name]),
+    type,
+    chooseType,
+  );
   if (!editable) return section([role], title, typeMenu, type !== NONE && keptField(role, process));
   return section([role], title, typeMenu, keysOf(process, type).map(rowFor));
 }

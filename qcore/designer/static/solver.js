@@ -39,7 +39,10 @@ async function solve() {
   waiting = true;
   underWay++;
   const request = { model: question.model, method: question.method };
-  const { result = state.analysis, problem = null } = await outcomeOf(call("solve", request), question);
+  const { result = state.analysis, problem = null } = await outcomeOf(
+    call("solve", request),
+    question,
+  );
   underWay--;
   clearTimeout(timer);
   if (asked === question) update({ analysis: result, problem, solving: current !== question });

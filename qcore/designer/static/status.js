@@ -26,7 +26,8 @@ function summary() {
 function showSummary() {
   byId("results").ariaBusy = state.solving;
   clearTimeout(slowTimer);
-  if (state.solving) slowTimer = setTimeout(() => setText(byId("status"), "Solving…"), NOTICEABLE_MS);
+  if (state.solving)
+    slowTimer = setTimeout(() => setText(byId("status"), "Solving…"), NOTICEABLE_MS);
   else setText(byId("status"), summary());
 }
 
@@ -37,15 +38,25 @@ function errorLine({ message, stations: [name] }) {
 
 function showMessages() {
   const { problem, analysis, simulation, notes } = state;
-  const problems = [problem, simulation?.problem?.message !== problem?.message && simulation?.problem].filter(Boolean);
-  const warnings = [...notes, ...((!problem && analysis?.warnings) || []), ...(simulation?.result?.warnings ?? [])];
+  const problems = [
+    problem,
+    simulation?.problem?.message !== problem?.message && simulation?.problem,
+  ].filter(Boolean);
+  const warnings = [
+    ...notes,
+    ...((!problem && analysis?.warnings) || []),
+    ...(simulation?.result?.warnings ?? []),
+  ];
   const key = JSON.stringify([problems.map(({ message }) => message), warnings]);
   if (key === shownMessages) return;
   shownMessages = key;
   if (warnings.length > MOST_WARNINGS) {
     warnings.splice(MOST_WARNINGS, Infinity, `and ${warnings.length - MOST_WARNINGS} more`);
   }
-  byId("messages").replaceChildren(...problems.map(errorLine), ...warnings.map((text) => element("p", {}, text)));
+  byId("messages").replaceChildren(
+    ...problems.map(errorLine),
+    ...warnings.map((text) => element("p", {}, text)),
+  );
 }
 
 function showProgress() {

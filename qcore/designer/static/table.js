@@ -2,7 +2,7 @@
 
 import { reveal } from "./canvas.js";
 import { button, byId, element, setText } from "./dom.js";
-import { number } from "./format.js";
+import { number, signedPercent } from "./format.js";
 import { measuresOf, select, state, subscribe } from "./store.js";
 
 const MEASURES = {
@@ -39,7 +39,9 @@ function heading(text, key) {
 
 function group(id, kinds) {
   const cells = () => KEYS.map((key) => element("td", { "data-measure": key }));
-  const rows = kinds.map((kind) => element("tr", { class: kind }, element("th", { scope: "row" }, kind), cells()));
+  const rows = kinds.map((kind) =>
+    element("tr", { class: kind }, element("th", { scope: "row" }, kind), cells()),
+  );
   const click = () => (id === NETWORK ? select(null) : reveal(id));
   return element("tbody", { click, class: id === NETWORK && NETWORK }, rows);
 }
@@ -47,17 +49,17 @@ function group(id, kinds) {
 function fill(body, name, computed, simulated, halfWidths) {
   const [first, second, third] = body.rows;
   setText(first.cells[0], name);
+  first.cells[0].title = name;
   KEYS.forEach((key, index) => {
     const [value, estimate, halfWidth] = [computed?.[key], simulated?.[key], halfWidths?.[key]];
     setText(first.cells[index + 1], number(value));
     if (!second) return;
     const interval = estimate === undefined ? "" : `${number(estimate)} ± ${number(halfWidth, 1)}`;
     setText(second.cells[index + 1], interval);
-    second.cells[index + 1].title = interval;
     const difference = state.problem ? NaN : value / estimate - 1;
-    const text = `${difference < 0 ? "−" : "+"}${Math.abs(100 * difference).toFixed(1)}%`;
-    setText(third.cells[index + 1], Number.isFinite(difference) ? text : "");
-    const notable = Math.abs(difference) > NOTABLE_DIFFERENCE && Math.abs(value - estimate) > halfWidth;
+    setText(third.cells[index + 1], signedPercent(difference));
+    const notable =
+      Math.abs(difference) > NOTABLE_DIFFERENCE && Math.abs(value - estimate) > halfWidth;
     third.cells[index + 1].classList.toggle("notable", notable);
   });
 }
@@ -75,9 +77,16 @@ function draw() {
     table.replaceChildren(table.tHead, ...groups.values());
     markSelection({});
   }
+  table.classList.toggle("compared", Boolean(simulation));
   table.classList.toggle("outdated", Boolean(state.problem));
   if (!ids.length) return;
-  fill(groups.get(NETWORK), "Whole network", analysis?.network, simulation?.network, simulation?.half_width.network);
+  fill(
+    groups.get(NETWORK),
+    "Network",
+    analysis?.network,
+    simulation?.network,
+    simulation?.half_width.network,
+  );
   for (const { id, name } of stations) {
     const halfWidths = measuresOf(simulation, id, simulation?.half_width);
     fill(groups.get(id), name, measuresOf(analysis, id), measuresOf(simulation, id), halfWidths);
