@@ -131,13 +131,18 @@ static void qc_fit_inflow(const qc_mesh *mesh, const qc_station *station, int at
     qc_target *t = &in->target;
     qc_modes m;
     double caution = -1;
-    for (int i = 0; i < t->count; i++) t->c2[i] = fmax(t->c2[i], -0.4999 * t->rate);
+    /* Corrections can take the dispersion below zero, which counts towards the misfit. */
+    double impossible = 0;
+    for (int i = 0; i < t->count; i++) {
+        impossible = fmax(impossible, -t->importance[i] * (1 + 2 * t->c2[i] / t->rate));
+        t->c2[i] = fmax(t->c2[i], -0.4999 * t->rate);
+    }
     for (int most = mesh->modes - attempt / 4; most > 0 && caution < 0; most--)
-        if (!qc_fit_modes(t, most, &m)) caution = qc_least_caution(t, &m), most = m.modes;
+        if (!qc_fit_modes(t, most, &m)) caution = qc_tame(t, &m), most = m.modes;
     if (caution < 0) m.modes = 0, m.rate = t->rate;
     qc_matrices(&m, fmax(caution, cautions[attempt % 4]), in->D0, in->D1);
     qc_adopt(&m, in->D1);
-    in->order = m.modes + 1, in->misfit = qc_replace_by_fit(t, &m);
+    in->order = m.modes + 1, in->misfit = qc_replace_by_fit(t, &m) + impossible;
     if (m.modes && station->companion >= 0 && mesh->responses[station->companion].outlets > 1)
         in->accompanied = !qc_fit_companion(t, &m, mesh->responses[station->companion].profiles,
                                             mesh->size, in->first, station->companion_share,

@@ -25,8 +25,10 @@
 #define QC_SECOND_RIDGE 4e-6
 #define QC_COMMON_RIDGE 1e-3
 #define QC_THIRD_RIDGE 2e-3
-/* Fitted processes must behave at this argument of the counts' generating function. */
-#define QC_TILT 0.8
+#define QC_FIRMEST 10 /* times the third */
+/* Arguments of the counts' generating function, at which a fit should and must behave. */
+#define QC_FAR_TILT 0
+#define QC_NEAR_TILT 0.8
 
 typedef struct {
     int count;
@@ -42,8 +44,8 @@ typedef struct {
     /* By frequency: (sI - A)^-1, and c and b times it. */
     double inverses[QC_POINTS * QC_MODES * QC_MODES];
     double left[QC_POINTS * QC_MODES], right[QC_POINTS * QC_MODES];
-    /* The least-squares weights of c2, and the ridge inverses of `left` and `right` for c3. */
-    double second_weight[QC_POINTS], presence[QC_MODES];
+    /* The least-squares weights of c2 and c3, and the ridge inverses of `left` and `right` for c3. */
+    double second_weight[QC_POINTS], weight[QC_POINTS], presence[QC_MODES];
     double from_left[QC_MODES * QC_POINTS], from_right[QC_MODES * QC_POINTS];
 } qc_modes;
 
@@ -169,10 +171,10 @@ static void qc_project_third(int n, const qc_modes *m, const double *c3, double 
     for (int a = 0; a < k; a++) qc_matvec(k, n, m->from_right, half + a * n, N + a * k);
 }
 
-/* Fits at most `most` modes. */
+/* Fits A, b and c, with at most `most` modes. */
 static int qc_fit_modes(const qc_target *t, int most, qc_modes *m) {
     const int n = t->count;
-    double weight[QC_POINTS], miss[QC_POINTS];
+    double *weight = m->weight, miss[QC_POINTS];
     double strength[QC_MODES], *presence = m->presence, ridge[QC_MODES];
     double half[QC_MODES * QC_POINTS];
     double *inverses = m->inverses, *left = m->left, *right = m->right;
@@ -193,10 +195,6 @@ static int qc_fit_modes(const qc_target *t, int most, qc_modes *m) {
     for (int a = 0; a < k; a++) m->c[a] += qc_dot(n, half + a * n, miss);
     for (int i = 0; i < n; i++) qc_vecmat(k, k, m->c, inverses + i * k * k, left + i * k);
     qc_balance(n, weight, m);
-    if (qc_ridge_inverse(n, k, left, weight, QC_THIRD_RIDGE, NULL, m->from_left) ||
-        qc_ridge_inverse(n, k, right, weight, QC_THIRD_RIDGE, NULL, m->from_right))
-        return QC_SINGULAR;
-    qc_project_third(n, m, t->c3, m->N);
     return QC_OK;
 }
 
@@ -224,27 +222,49 @@ static void qc_adopt(qc_modes *m, const double *D1) {
 }
 
 /* Whether E[z^N(t)] decays with t, at least at `margin` times a Poisson process's rate. */
-static int qc_behaves(const qc_modes *m, double caution, double margin) {
+static int qc_behaves(const qc_modes *m, double z, double caution, double margin) {
     enum { MOST = (QC_MODES + 1) * (QC_MODES + 1) };
     const int order = m->modes + 1;
     double D0[MOST], D1[MOST];
     qc_matrices(m, caution, D0, D1);
-    qc_axpy(order * order, QC_TILT, D1, D0);
-    for (int j = 0; j < order; j++) D0[j * order + j] += margin * (1 - QC_TILT) * m->rate;
+    qc_axpy(order * order, z, D1, D0);
+    for (int j = 0; j < order; j++) D0[j * order + j] += margin * (1 - z) * m->rate;
     return qc_is_stable(order, D0);
 }
 
-/* The least caution with which the process behaves, or -1. A renewal process always does, unless
-   its spectrum dips below zero. */
-static double qc_least_caution(const qc_target *t, const qc_modes *m) {
+/* Fits N with a ridge `firmness` of the way, by logarithms, to the largest. */
+static int qc_fit_third(const qc_target *t, double firmness, qc_modes *m) {
+    const double ridge = QC_THIRD_RIDGE * pow(QC_FIRMEST, firmness);
+    if (qc_ridge_inverse(t->count, m->modes, m->left, m->weight, ridge, NULL, m->from_left) ||
+        qc_ridge_inverse(t->count, m->modes, m->right, m->weight, ridge, NULL, m->from_right))
+        return 0;
+    qc_project_third(t->count, m, t->c3, m->N);
+    return 1;
+}
+
+/* Sets N. A weak mode can take a large negative rate, which spoils the orders above the third; a
+   firmer ridge tames that. Returns the least caution that is still needed, or -1 if none will do.
+   A renewal process always behaves, unless its spectrum dips below zero. */
+static double qc_tame(const qc_target *t, qc_modes *m) {
     double burstiest = 1, low = 0, high = 1;
     for (int i = 0; i < t->count; i++) burstiest = fmax(burstiest, qc_dispersion(t, i));
     const double margin = 0.05 / burstiest;
-    if (!m->modes || qc_behaves(m, 0, margin)) return 0;
-    if (!qc_behaves(m, 1, margin)) return qc_behaves(m, 1, 0) ? 1 : -1;
+    if (!m->modes) return 0;
+    if (!qc_fit_third(t, 0, m)) return -1;
+    if (!qc_behaves(m, QC_FAR_TILT, 0, margin)) {
+        for (int step = 0; step < 10; step++) {
+            const double middle = (low + high) / 2;
+            const int tame = qc_fit_third(t, middle, m) && qc_behaves(m, QC_FAR_TILT, 0, margin);
+            *(tame ? &high : &low) = middle;
+        }
+        if (!qc_fit_third(t, high, m)) return -1;
+    }
+    if (qc_behaves(m, QC_NEAR_TILT, 0, margin)) return 0;
+    if (!qc_behaves(m, QC_NEAR_TILT, 1, margin)) return qc_behaves(m, QC_NEAR_TILT, 1, 0) ? 1 : -1;
+    low = 0, high = 1;
     for (int step = 0; step < 12; step++) {
         const double middle = (low + high) / 2;
-        *(qc_behaves(m, middle, margin) ? &high : &low) = middle;
+        *(qc_behaves(m, QC_NEAR_TILT, middle, margin) ? &high : &low) = middle;
     }
     return high;
 }

@@ -10,6 +10,7 @@ from libc.string cimport memset
 
 cimport chains
 cimport dense
+from arrays cimport data_of, values_of
 
 cnp.import_array()
 
@@ -57,24 +58,9 @@ cdef struct Queue:
     double refused_rate, throughput, busy, waiting, mean, variance
 
 
-cdef const double* data_of(array, Py_ssize_t size) except NULL:
-    if not (
-        cnp.PyArray_Check(array)
-        and cnp.PyArray_TYPE(array) == cnp.NPY_DOUBLE
-        and cnp.PyArray_ISCARRAY_RO(array)
-        and cnp.PyArray_SIZE(array) == size
-    ):
-        raise ValueError(f"expected {size} float64 values in C order")
-    return <const double*>cnp.PyArray_DATA(array)
-
-
 cdef cnp.ndarray empty(int ndim, Py_ssize_t side):
     cdef cnp.npy_intp[2] shape = [side, side]
     return cnp.PyArray_EMPTY(ndim, shape, cnp.NPY_DOUBLE, 0)
-
-
-cdef inline double* values_of(cnp.ndarray array) noexcept:
-    return <double*>cnp.PyArray_DATA(array)
 
 
 cdef class Servers:

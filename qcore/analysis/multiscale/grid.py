@@ -35,7 +35,7 @@ class Effort:
     """The same for a long chain, as ``many_servers`` counts it."""
 
 
-EFFORTS = [Effort(4.5, 7, 2, 3, 1e5), Effort(3.0, 11, 5, 6, 3e6), Effort(3.0, 15, 7, 20, 3e8)]
+EFFORTS = [Effort(4.5, 7, 3, 3, 1e5), Effort(3.0, 11, 7, 6, 3e6), Effort(3.0, 15, 8, 20, 3e8)]
 
 
 def _slowest_rate(source: MatrixProcess) -> float:

@@ -16,6 +16,7 @@ from qcore.analysis.multiscale.station import StationSolver
 from qcore.analysis.scope import locate
 from qcore.errors import QcoreError
 from qcore.network.graph import Graph
+from qcore.network.ordering import components
 from qcore.processes.markovian import MatrixProcess
 
 # A queue feels a change in its arrivals' dispersion much less than one in their rate.
@@ -47,6 +48,7 @@ class Multiscale(Decomposition[Stream]):
             scales = servers / mean, mean, solver.service.scv, room
             table.append((*scales, 0, solver.outlets, *self._companion(i)))
             self.solvers.append(solver)
+        self._warn_of_overflow_circles()
         stations = np.array(table, dtype=float)
         self.grid, stations[:, 4] = grid.frequencies(
             effort, stations[:, 0], stations[:, 3], self.sources.values()
@@ -54,6 +56,15 @@ class Multiscale(Decomposition[Stream]):
         self.mesh = Mesh(
             self.grid, grid.bases(effort), effort.window, effort.modes, stations, self._upstream()
         )
+
+    def _warn_of_overflow_circles(self) -> None:
+        links = [[target for target, _ in overflow] for overflow in self.graph.overflow]
+        for circle in components(links, (i for i, targets in enumerate(links) if targets)):
+            for i in circle if len(circle) > 1 else ():
+                self.solvers[i].notes += (
+                    "its overflow can come back to it, and the method misses that such jobs find "
+                    "it still full; check the figures with simulate",
+                )
 
     def _companion(self, station: int) -> tuple[int, float]:
         """The station that sends it the largest share of its overflow, and that share."""

@@ -19,8 +19,8 @@ def markovian_source(arrivals: Process, speed: float) -> tuple[MatrixProcess, st
     largest, m = len(arrivals.D) - 1, arrivals.phases
     if largest * m > MAX_UNROLLED_PHASES:
         raise UnsupportedError(
-            f"batches of up to {largest:,} jobs with {m} phase(s) make {largest * m:,} states; in a "
-            f"network the limit is {MAX_UNROLLED_PHASES:,}; use solve_queue or simulate"
+            f"batches of up to {largest:,} jobs with {m} phase(s) make {largest * m:,} states; "
+            f"in a network the limit is {MAX_UNROLLED_PHASES:,}; use solve_queue or simulate"
         )
     # State (k, phase): k jobs of the batch are still to come.
     D0, D1 = np.zeros((2, largest * m, largest * m))
