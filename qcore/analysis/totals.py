@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 
+from qcore.analysis.end_to_end import EndToEnd
 from qcore.analysis.flows import solve_component
 from qcore.errors import ConvergenceError
 from qcore.network.graph import Graph
@@ -28,11 +29,11 @@ def finishing_chances(graph: Graph, stations: Sequence[StationResult]) -> list[f
     ]
 
 
-def _totals(graph: Graph, stations: Sequence[StationResult]) -> NetworkResult:
+def _totals(graph: Graph, stations: Sequence[StationResult]) -> tuple[float, float, float, float]:
     jobs = math.fsum(result.mean_jobs for result in stations)
     if graph.population is not None:
         cycles = stations[0].throughput
-        return NetworkResult(cycles, 0.0, jobs, jobs / cycles if cycles else 0.0)
+        return cycles, 0.0, jobs, jobs / cycles if cycles else 0.0
     finished = lost = finishing_jobs = 0.0
     chances = finishing_chances(graph, stations)
     for i, result in enumerate(stations):
@@ -40,8 +41,8 @@ def _totals(graph: Graph, stations: Sequence[StationResult]) -> NetworkResult:
         lost += result.arrival_rate * result.loss_probability * graph.dropped[i]
         finishing_jobs += result.mean_jobs * chances[i]
     if not finished > 0:
-        return NetworkResult(0.0, 1.0, jobs, 0.0)
-    return NetworkResult(finished, lost / (finished + lost), jobs, finishing_jobs / finished)
+        return 0.0, 1.0, jobs, 0.0
+    return finished, lost / (finished + lost), jobs, finishing_jobs / finished
 
 
 def network_result(
@@ -69,9 +70,10 @@ def network_result(
             + result.mean_response
         ):
             raise ConvergenceError(f"{method} broke down at station {name!r}: {result}")
+    totals = _totals(graph, stations)
     return Result(
         dict(zip(graph.names, stations, strict=True)),
-        _totals(graph, stations),
+        NetworkResult(*totals, EndToEnd(graph, stations, totals[-1], method)),
         method=method,
         iterations=iterations,
         residual=residual,

@@ -43,6 +43,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--timeout", type=float, metavar="SECONDS", help="for a call (default 10)")
     parser.add_argument("--seed", type=int, metavar="N", help="for the families (default 0)")
     common.add_output(parser)
+    common.add_plot(parser, "each solver's time and error")
 
 
 @functools.cache
@@ -84,13 +85,15 @@ def run(arguments: argparse.Namespace) -> None:
         raise ModelError("--sizes and --loads apply to --families, not to --problems")
     if arguments.solvers:
         options["solvers"] = {word: _solver(word) for word in options["solvers"]}
-    given = {"timeout": arguments.timeout, "seed": arguments.seed}
-    options |= {key: value for key, value in given.items() if value is not None}
-    data = bench(**options, progress=sys.stderr.isatty()).to_dict()
+    options |= common.given(arguments, "timeout", "seed")
+    common.check_destinations(arguments)
+    result = bench(**options, progress=sys.stderr.isatty())
+    data = result.to_dict()
     rows = data["rows"]
     filled = [key for key in rows[0] if any(row[key] not in (None, "") for row in rows)]
     shown = [{key: _shown(key, row[key]) for key in filled} for row in rows]
     common.emit(arguments, data=data, rows=rows, text=text_table(shown))
+    common.draw(arguments, "bench_sheet", result)
 
 
 def _shown(key: str, value: Any) -> Any:

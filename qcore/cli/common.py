@@ -2,12 +2,16 @@
 
 import argparse
 import json
+import os
 import sys
 from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from qcore.io.files import write_atomically
+from qcore.errors import ModelError
+from qcore.io.files import path_text, write_atomically
+from qcore.report.sections import summarised
 from qcore.report.tables import Rows, csv_table, printable, text_table
 
 
@@ -24,8 +28,34 @@ def add_output(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--output", "-o", metavar="FILE", help="write here, not to standard output")
 
 
+def add_method(parser: argparse.ArgumentParser, methods: Iterable[str]) -> None:
+    parser.add_argument(
+        "--method", default="auto", metavar="NAME", help=f"auto (default), {', '.join(methods)}"
+    )
+    parser.add_argument(
+        "--effort", type=int, metavar="N", help="multiscale: 1 is fastest, 3 most accurate"
+    )
+
+
+def add_listing(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--all", action="store_true", help="list every station of a large network")
+
+
+def add_plot(parser: argparse.ArgumentParser, content: str) -> None:
+    parser.add_argument("--plot", metavar="FILE", help=f"draw {content}, as .png, .svg or .pdf")
+
+
+def add_scheduler(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+
+
+def given(arguments: argparse.Namespace, *keys: str) -> dict[str, Any]:
+    """Those of the flags that were set."""
+    return {key: value for key in keys if (value := getattr(arguments, key, None)) is not None}
+
+
 def warn(messages: Iterable[str]) -> None:
-    for message in messages:
+    for message in summarised(messages):
         print(f"warning: {printable(message)}", file=sys.stderr)
 
 
@@ -43,11 +73,56 @@ def write(text: str, output: str | None) -> None:
         write_atomically(str(output), text)
 
 
+def format_of(arguments: argparse.Namespace) -> str:
+    ending = Path(arguments.output or "").suffix.lower().lstrip(".")
+    return arguments.format or (ending if ending in ("json", "csv") else "table")
+
+
 def emit(arguments: argparse.Namespace, *, data: Any, rows: Rows, text: str | None = None) -> None:
     """Give ``data`` as JSON, ``rows`` as CSV, or ``text`` (else the rows) as a table."""
-    chosen = arguments.format or Path(arguments.output or "").suffix.lower().lstrip(".")
+    chosen = format_of(arguments)
     if chosen == "json":
         text = json.dumps(data, indent=2, allow_nan=False)
     elif chosen == "csv":
         text = csv_table(rows)
     write(text_table(rows) if text is None else text, arguments.output)
+
+
+def check_destinations(arguments: argparse.Namespace) -> None:
+    """Refuse, before the work, what would lose its outcome or overwrite its input."""
+    sources = given(arguments, "model", "trace").values()
+    written: dict[str, str] = {}
+    for flag, path in given(arguments, "output", "plot", "save").items():
+        if path == "-" and flag == "output":
+            continue
+        real = os.path.realpath(path_text(path))
+        if os.path.isdir(real) or not os.path.isdir(os.path.dirname(real)):
+            problem = "it is a folder" if os.path.isdir(real) else "its folder does not exist"
+            raise ModelError(f"cannot write {path}: {problem}")
+        if flag != "save" and real in map(os.path.realpath, sources):
+            raise ModelError(f"--{flag} would overwrite the input, {path}")
+        if written.setdefault(real, flag) != flag:
+            raise ModelError(f"--{written[real]} and --{flag} both name {path}")
+    if getattr(arguments, "plot", None) is not None:
+        from qcore.report.plot.sheets import picture_format
+
+        picture_format(arguments.plot)
+
+
+def draw(arguments: argparse.Namespace, sheet: str, *content: Any) -> None:
+    """If --plot asks for it, save the figure that this function of ``sheets`` makes."""
+    if arguments.plot is not None:
+        from qcore.report.plot import sheets
+
+        sheets.save(getattr(sheets, sheet)(*content), arguments.plot)
+
+
+def executor_of(arguments: argparse.Namespace) -> AbstractContextManager[Any]:
+    """The cluster that --scheduler names, or None."""
+    if arguments.scheduler is None:
+        return nullcontext()
+    if (arguments.workers or 1) != 1:
+        raise ModelError("give either --workers or --scheduler, not both")
+    from qcore.studies.executors import cluster
+
+    return cluster(arguments.scheduler)

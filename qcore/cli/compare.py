@@ -21,15 +21,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     simulate.add_options(parser)
     common.add_output(parser)
+    common.add_plot(parser, "the methods' values beside the simulated ones")
 
 
 def run(arguments: argparse.Namespace) -> int:
     network = load(arguments.model)
-    comparison = compare(network, arguments.methods, **simulate.options_of(arguments, network))
+    common.check_destinations(arguments)
+    options = simulate.options_of(arguments, network)
+    with common.executor_of(arguments) as executor:
+        comparison = compare(network, arguments.methods, executor=executor, **options)
     for method, result in {"simulation": comparison.simulation, **comparison.results}.items():
         common.warn(f"{method}: {warning}" for warning in result.warnings)
     common.warn(f"{method} gave no answer: {why}" for method, why in comparison.failures.items())
     common.emit(
         arguments, data=comparison.to_dict(), rows=comparison._rows(), text=repr(comparison)
     )
+    common.draw(arguments, "comparison_sheet", comparison)
     return simulate.status_of(arguments, comparison.simulation) if comparison.results else NO_ANSWER

@@ -37,6 +37,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "an --output that ends in .toml does the same",
     )
     common.add_output(parser)
+    common.add_plot(parser, "the fit against the data")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -46,6 +47,7 @@ def run(arguments: argparse.Namespace) -> None:
     for path in filter(None, (arguments.save, arguments.output)):
         if Path(path).resolve() == Path(arguments.trace).resolve():
             raise ModelError(f"{path} is the trace itself; write the fit to another file")
+    common.check_destinations(arguments)
     if not arguments.format and Path(arguments.output or "").suffix.lower() == ".toml":
         copies.append(arguments.output)
         arguments.output = None
@@ -58,3 +60,4 @@ def run(arguments: argparse.Namespace) -> None:
     rows = fit_rows(trace, result)
     data = result.to_dict() | {"samples": len(trace), "statistics": rows}
     common.emit(arguments, data=data, rows=rows, text=fit_text(trace, result, rows))
+    common.draw(arguments, "fit_sheet", trace, result)

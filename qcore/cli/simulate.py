@@ -6,6 +6,7 @@ from typing import Any
 from qcore.analysis.methods import solve
 from qcore.cli import common
 from qcore.cli.main import NO_ANSWER
+from qcore.cli.solve import add_result_output, emit_result
 from qcore.errors import ConvergenceError, UnsupportedError
 from qcore.io import load
 from qcore.network import Network, Result
@@ -31,6 +32,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--seed", type=int, metavar="N", help="makes the run repeatable")
     parser.add_argument("--workers", type=int, metavar="N", help="threads (default 1)")
+    common.add_scheduler(parser)
     parser.add_argument(
         "--warm-start", action="store_true", help="start from the analytic mean queue lengths"
     )
@@ -55,12 +57,13 @@ def status_of(arguments: argparse.Namespace, result: Result) -> int:
 def configure(parser: argparse.ArgumentParser) -> None:
     common.add_model(parser)
     add_options(parser)
-    common.add_output(parser)
+    add_result_output(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
     network = load(arguments.model)
-    result = simulate(network, **options_of(arguments, network))
-    common.warn(result.warnings)
-    common.emit(arguments, data=result.to_dict(), rows=result._rows(), text=repr(result))
+    common.check_destinations(arguments)
+    with common.executor_of(arguments) as executor:
+        result = simulate(network, executor=executor, **options_of(arguments, network))
+    emit_result(arguments, network, result)
     return status_of(arguments, result)

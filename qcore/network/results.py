@@ -1,5 +1,6 @@
 """What solving or simulating a network gives."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
@@ -8,7 +9,7 @@ import numpy as np
 
 from qcore import _checks as check
 from qcore._checks import Array
-from qcore.errors import UnsupportedError
+from qcore.errors import QcoreWarning, UnsupportedError
 
 STATION_MEASURES = (
     "arrival_rate",
@@ -39,7 +40,7 @@ class StationDetail(ResponseDetail, Protocol):
     def wait_quantile(self, p: float) -> float: ...
 
 
-def _required(detail: Any) -> Any:
+def required_detail(detail: Any) -> Any:
     if detail is None:
         raise UnsupportedError(
             "this result holds means only; for distributions and quantiles use "
@@ -69,17 +70,17 @@ class StationResult:
     @property
     def jobs_distribution(self) -> Array:
         """P(n jobs) for n = 0, 1, …, at a random time; without a capacity, until it is negligible."""
-        return _required(self._detail).jobs_distribution
+        return required_detail(self._detail).jobs_distribution
 
     @property
     def departure_scv(self) -> float:
-        return _required(self._detail).departure_scv
+        return required_detail(self._detail).departure_scv
 
     def wait_quantile(self, p: float) -> float:
-        return _required(self._detail).wait_quantile(check.quantile_level(p))
+        return required_detail(self._detail).wait_quantile(check.quantile_level(p))
 
     def response_quantile(self, p: float) -> float:
-        return _required(self._detail).response_quantile(check.quantile_level(p))
+        return required_detail(self._detail).response_quantile(check.quantile_level(p))
 
     def to_dict(self) -> dict[str, float]:
         return {key: float(getattr(self, key)) for key in STATION_MEASURES}
@@ -115,8 +116,18 @@ class NetworkResult:
     _detail: ResponseDetail | None = field(default=None, repr=False, compare=False)
 
     def response_quantile(self, p: float) -> float:
-        """A quantile of the end-to-end time. From analysis it is approximate."""
-        return _required(self._detail).response_quantile(check.quantile_level(p))
+        """A quantile of the end-to-end time; a ``QcoreWarning`` says when it is approximate."""
+        time = self._quantile(p)
+        for note in self._caveats:
+            warnings.warn(note, QcoreWarning, stacklevel=2)
+        return time
+
+    def _quantile(self, p: float) -> float:
+        return required_detail(self._detail).response_quantile(check.quantile_level(p))
+
+    @property
+    def _caveats(self) -> tuple[str, ...]:
+        return getattr(self._detail, "caveats", ())
 
     def to_dict(self) -> dict[str, float]:
         return {key: float(getattr(self, key)) for key in NETWORK_MEASURES}

@@ -1,19 +1,80 @@
 """A network's result, for people to read."""
 
-import html
+import heapq
+import math
+from collections.abc import Mapping
+from typing import Any
 
 from qcore.network import Result
-from qcore.report.tables import cell, html_table, text_table
+from qcore.report.sections import Sections, as_html, as_text, warning_lines
+from qcore.report.tables import Rows, cell
+
+# Beyond so many stations, only the busiest and the lossiest are shown.
+_MOST_LISTED, _LEADING = 30, 10
+
+Extras = Mapping[str | None, Mapping[str, float]]
 
 
-def _summary(result: Result) -> str:
-    totals = ", ".join(f"{key} {cell(x)}" for key, x in result.network.to_dict().items())
-    return f"network ({result.method}): {totals}"
+def estimate(value: float, width: float | None) -> float | str:
+    """``value ± width``, with the digits that the width leaves meaningful."""
+    if not width:
+        return value
+    decimals = 1 - math.floor(math.log10(width))
+    if 0 <= decimals <= 6 and abs(value) < 1e9:
+        return f"{value:.{decimals}f} ± {width:.{decimals}f}"
+    return f"{cell(value)} ± {cell(width) if decimals < 0 else format(width, '.2g')}"
+
+
+def _figures(result: Result, name: str | None, extras: Extras) -> dict[str, Any]:
+    def part(measures: Any) -> dict[str, float]:
+        return (measures.network if name is None else measures.stations[name]).to_dict()
+
+    widths = {} if result.half_width is None else part(result.half_width)
+    figures = {key: estimate(value, widths.get(key)) for key, value in part(result).items()}
+    return {**figures, **extras.get(name, {})}
+
+
+def busiest(result: Result, count: int) -> list[str]:
+    """Among stations that never rest, the one that refuses most comes first."""
+
+    def load(name: str) -> tuple[float, float, float]:
+        station = result.stations[name]
+        return round(station.utilization, 9), station.loss_probability, station.mean_jobs
+
+    return heapq.nlargest(count, result.stations, key=load)
+
+
+def lossiest(result: Result, count: int) -> list[str]:
+    losses = {name: each.loss_probability for name, each in result.stations.items()}
+    return [name for name in heapq.nlargest(count, losses, key=losses.__getitem__) if losses[name]]
+
+
+def result_sections(
+    result: Result, *, everything: bool = False, extras: Extras | None = None
+) -> Sections:
+    """All but the warnings. ``extras`` are more columns by station, the network's under None."""
+
+    def table(names: Any) -> Rows:
+        return [{"station": name, **_figures(result, name, extras or {})} for name in names]
+
+    totals = ", ".join(
+        f"{key} {cell(x)}" for key, x in _figures(result, None, extras or {}).items()
+    )
+    count, leading = len(result.stations), busiest(result, _LEADING)
+    lines = [f"network ({result.method}{'' if result.converged else ', not converged'}): {totals}"]
+    if count > 1 and (load := result.stations[leading[0]].utilization):
+        lines.append(f"bottleneck: {leading[0]}, at utilization {cell(float(load))}")
+    if count <= _MOST_LISTED:
+        return [table(result.stations), *lines]
+    sections = [*lines, f"The {_LEADING} busiest of {count:,} stations:", table(leading)]
+    if losing := lossiest(result, _LEADING):
+        sections += ["The stations that refuse the largest share:", table(losing)]
+    return [*sections, "All stations:", table(result.stations)] if everything else sections
 
 
 def result_text(result: Result) -> str:
-    return f"{text_table(result._rows())}\n\n{_summary(result)}"
+    return as_text([*result_sections(result), *warning_lines(result.warnings)])
 
 
 def result_html(result: Result) -> str:
-    return f"{html_table(result._rows())}<p>{html.escape(_summary(result))}</p>"
+    return as_html([*result_sections(result), *warning_lines(result.warnings)])

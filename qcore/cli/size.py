@@ -1,0 +1,54 @@
+"""``qcore size``."""
+
+import argparse
+
+from qcore.analysis.methods import METHODS
+from qcore.cli import common
+from qcore.errors import ModelError
+from qcore.io import load, save
+from qcore.report.sections import as_text
+from qcore.report.studies import sizing_rows, sizing_sections
+from qcore.studies.size import size
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    common.add_model(parser)
+    parser.add_argument(
+        "--vary",
+        required=True,
+        action="append",
+        metavar="PARAMETER",
+        help="such as cpu.capacity, cpu.servers, cpu.arrivals.rate, or '*.capacity' for all",
+    )
+    parser.add_argument(
+        "--until",
+        required=True,
+        action="append",
+        metavar="TARGET",
+        help="such as 'cpu.loss_probability<=1e-6' or 'cpu.wait_quantile(0.8)<=0.33'; "
+        "may be repeated",
+    )
+    parser.add_argument(
+        "--goal",
+        choices=("least", "greatest"),
+        help="default: the least capacity, servers or service rate, the greatest arrival rate",
+    )
+    common.add_method(parser, METHODS)
+    parser.add_argument("--workers", type=int, metavar="N", help="multiscale: threads (default 1)")
+    parser.add_argument("--save", metavar="FILE", help="write the sized model")
+    common.add_listing(parser)
+    common.add_output(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if len(arguments.vary) > 1:
+        raise ModelError("size varies one parameter; name several stations with *, or use sweep")
+    network = load(arguments.model)
+    common.check_destinations(arguments)
+    options = common.given(arguments, "goal", "method", "effort", "workers")
+    sizing = size(network, arguments.vary[0], arguments.until, **options)
+    common.warn(sizing.warnings)
+    text = as_text(sizing_sections(sizing, everything=arguments.all))
+    common.emit(arguments, data=sizing.to_dict(), rows=sizing_rows(sizing), text=text)
+    if arguments.save is not None:
+        save(sizing.network, arguments.save)

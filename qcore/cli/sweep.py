@@ -1,0 +1,88 @@
+"""``qcore sweep``."""
+
+import argparse
+from typing import Any
+
+from qcore import _checks as check
+from qcore.analysis.methods import METHODS
+from qcore.cli import common
+from qcore.cli.main import INTERRUPTED, NO_ANSWER
+from qcore.errors import ModelError
+from qcore.io import load
+from qcore.report.sections import as_text
+from qcore.report.studies import sweep_sections
+from qcore.studies.sweep import SIMULATION, sweep
+
+_SIMULATION_OPTIONS = ("precision", "completions", "max_completions", "seed")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    common.add_model(parser)
+    parser.add_argument(
+        "--vary",
+        required=True,
+        action="append",
+        metavar="PARAMETER=VALUES",
+        help="such as cpu.capacity=10:100:10, cpu.service.rate=1,2,5 or population=1:64:x2; "
+        "repeat it for a grid",
+    )
+    parser.add_argument(
+        "--measure",
+        action="append",
+        metavar="NAME",
+        help="a column, such as cpu.loss_probability or 'cpu.wait_quantile(0.99)'; may be repeated",
+    )
+    common.add_method(parser, (*METHODS, SIMULATION))
+    parser.add_argument("--workers", type=int, default=1, metavar="N", help="processes (default 1)")
+    common.add_scheduler(parser)
+    simulation = parser.add_argument_group(f"with --method {SIMULATION}, as for qcore simulate")
+    simulation.add_argument("--precision", type=float, metavar="SHARE")
+    simulation.add_argument("--completions", type=float, metavar="N")
+    simulation.add_argument("--max-completions", type=float, metavar="N")
+    simulation.add_argument("--seed", type=int, metavar="N")
+    common.add_output(parser)
+    common.add_plot(parser, "the measures against the first parameter")
+
+
+def _grid(texts: list[str]) -> dict[str, str]:
+    grid = {}
+    for text in texts:
+        name, _, values = text.rpartition("=")
+        if not name:
+            example = f"{text[:60]}=10:100:10"
+            raise ModelError(f"--vary needs values too, as in {check.show(example)}")
+        if name in grid:
+            raise ModelError(f"{check.show(name)} is varied twice")
+        grid[name] = values
+    return grid
+
+
+def run(arguments: argparse.Namespace) -> int:
+    options: dict[str, Any] = common.given(arguments, "effort", *_SIMULATION_OPTIONS)
+    for key in _SIMULATION_OPTIONS:
+        if key in options and arguments.method != SIMULATION:
+            raise ModelError(f"--{key.replace('_', '-')} needs --method {SIMULATION}")
+    network, grid = load(arguments.model), _grid(arguments.vary)
+    common.check_destinations(arguments)
+    with common.executor_of(arguments) as executor:
+        table = sweep(
+            network,
+            grid,
+            measures=arguments.measure,
+            method=arguments.method,
+            workers=arguments.workers,
+            executor=executor,
+            **options,
+        )
+    common.warn(table.warnings)
+    failures = [error for error in table.errors if error is not None]
+    if failures and table.complete:
+        common.warn([f"{len(failures):,} of {len(table):,} points have no answer: {failures[0]}"])
+    if common.format_of(arguments) == "table":
+        common.write(as_text(sweep_sections(table, everything=True)), arguments.output)
+    else:
+        data = table.to_dict()
+        common.emit(arguments, data=data, rows=data["rows"])
+    if len(failures) < len(table):
+        common.draw(arguments, "sweep_sheet", table)
+    return INTERRUPTED if not table.complete else NO_ANSWER if len(failures) == len(table) else 0

@@ -1,0 +1,17 @@
+"""Plots. Each draws on ``ax``, or on a new matplotlib figure, and returns the axes."""
+
+from qcore.report.plot.networks import jobs_distribution, network
+from qcore.report.plot.processes import autocorrelation, dispersion, fit, tail
+from qcore.report.plot.studies import bench, comparison, sweep
+
+__all__ = [
+    "autocorrelation",
+    "bench",
+    "comparison",
+    "dispersion",
+    "fit",
+    "jobs_distribution",
+    "network",
+    "sweep",
+    "tail",
+]

@@ -1,0 +1,160 @@
+"""Pictures of a solved or simulated network."""
+
+import heapq
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from qcore import _checks as check
+from qcore.analysis.methods import solve
+from qcore.errors import ModelError
+from qcore.network import Network, Result
+from qcore.network.graph import Graph
+from qcore.network.model import graph_of
+from qcore.network.results import STATION_MEASURES
+from qcore.report.plot.canvas import Axes, axes_or_new, expect, finish, plain
+from qcore.report.plot.layout import positions
+
+_LONGEST_QUEUES, _MOST_POINTS, _LEAST_SHOWN = 5, 2000, 1e-12
+# Up to so many stations have arrows and names; of more, the worst few are named.
+_MOST_NAMED, _WORST = 40, 5
+_INK = "0.45"
+
+
+def _distributions(result: Any, stations: Any) -> dict[str, Any]:
+    if isinstance(result, Result):
+        if stations is None:
+            means = {name: each.mean_jobs for name, each in result.stations.items()}
+            stations = heapq.nlargest(_LONGEST_QUEUES, means, key=means.__getitem__)
+        names = stations if isinstance(stations, list | tuple) else [stations]
+        result = {n: result.stations[check.choice(n, "station", result.stations)] for n in names}
+    found = {}
+    for label, each in (result if isinstance(result, Mapping) else {"": result}).items():
+        if not hasattr(type(each), "jobs_distribution"):
+            raise ModelError(
+                f"expected the result of a network or a station, not {check.show(each)}"
+            )
+        found[label] = each.jobs_distribution
+    return found
+
+
+def jobs_distribution(
+    result: Any, stations: Sequence[str] | str | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """P(n jobs) at the ``stations`` of a result, by default the five with the most jobs.
+
+    ``result`` may also be that of one station or queue, or a mapping from labels to such.
+    """
+    distributions, ax = _distributions(result, stations), axes_or_new(ax)
+    for label, chances in distributions.items():
+        jobs = np.flatnonzero(chances >= _LEAST_SHOWN)
+        jobs = jobs[np.linspace(0, len(jobs) - 1, min(len(jobs), _MOST_POINTS)).astype(int)]
+        marker = "o" if len(jobs) <= 50 else None
+        ax.plot(jobs, chances[jobs], marker=marker, markersize=3, label=plain(label) or None)
+    ax.set_yscale("log")
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    return finish(ax, "jobs at the station", "probability")
+
+
+def _links(graph: Graph, result: Result) -> list[tuple[int, int, float, bool]]:
+    """From, to, the flow relative to the largest, and whether it is an overflow."""
+    links = []
+    for i, name in enumerate(graph.names):
+        station = result.stations[name]
+        refused = station.arrival_rate * station.loss_probability
+        links += [(i, j, station.throughput * p, False) for j, p in graph.routes[i]]
+        links += [(i, j, refused * p, True) for j, p in graph.overflow[i]]
+    largest = max((link[2] for link in links), default=0) or 1
+    return [(i, j, flow / largest, spill) for i, j, flow, spill in links]
+
+
+def _arrows(ax: Axes, graph: Graph, result: Result, places: Any, radius: float) -> None:
+    def arrow(end: Any, start: Any, bend: float = 0.0, **style: Any) -> None:
+        shape = {"arrowstyle": "-|>", "color": _INK, "connectionstyle": f"arc3,rad={bend}"}
+        ax.annotate("", end, start, arrowprops=shape | style, zorder=1)
+
+    links = _links(graph, result)
+    pairs = {link[:2] for link in links}
+    for i, j, flow, spill in links:
+        style = {"linewidth": 0.7 + 1.8 * flow, "linestyle": "--" if spill else "-"}
+        if i == j:
+            from matplotlib.transforms import offset_copy
+
+            figure: Any = ax.figure
+            ends = [
+                offset_copy(ax.transData, figure, x * radius, 0.8 * radius, "points")
+                for x in (-0.6, 0.6)
+            ]
+            shape = {"arrowstyle": "-|>", "color": _INK, "connectionstyle": "arc3,rad=-1.7"}
+            ax.annotate("", places[i], places[i], ends[1], ends[0], arrowprops=shape | style)
+            continue
+        # It bends if it would lie on its opposite, or run through a third station.
+        along, others = places[j] - places[i], np.delete(places, [i, j], axis=0) - places[i]
+        shares = others @ along / (along @ along)
+        aside = np.linalg.norm(others - np.outer(shares, along), axis=1) / np.linalg.norm(along)
+        crowded = (j, i) in pairs or ((shares > 0) & (shares < 1) & (aside < 0.06)).any()
+        arrow(places[j], places[i], 0.3 * crowded, shrinkA=radius, shrinkB=radius, **style)
+    for i in graph.sources:
+        entry = {"arrowstyle": "-|>", "color": "black", "shrinkB": radius}
+        ax.annotate("", places[i], (-radius - 18, 8), "data", "offset points", arrowprops=entry)
+
+
+def network(
+    network: Network,
+    result: Result | None = None,
+    *,
+    measure: str = "utilization",
+    ax: Axes | None = None,
+) -> Axes:
+    """The stations, coloured by a measure. Wider routes carry more; overflow is dashed."""
+    graph = graph_of(network)
+    check.choice(measure, "measure", STATION_MEASURES)
+    result = solve(network) if result is None else result
+    expect(result, Result, "a network's result")
+    if set(result.stations) != set(graph.names):
+        raise ModelError("the result is that of another network: their stations differ")
+    ax, places = axes_or_new(ax), positions(graph)
+    values = np.array([getattr(result.stations[name], measure) for name in graph.names])
+    count = len(values)
+    radius = float(np.clip(62 / count**0.5, 0.5, 17))
+    top = 1.0 if measure == "utilization" else values.max() or 1.0
+    outline: dict[str, Any] = {
+        "edgecolors": "0.3",
+        "linewidths": min(radius / 12, 0.8),
+        "zorder": 2,
+    }
+    dots = ax.scatter(
+        places[:, 0],
+        places[:, 1],
+        (2 * radius) ** 2,
+        values,
+        cmap="YlOrRd",
+        vmin=0,
+        vmax=top,
+        **outline,
+    )
+    if count <= _MOST_NAMED:
+        _arrows(ax, graph, result, places, radius)
+        named = list(range(count))
+    else:
+        from matplotlib.collections import LineCollection
+
+        segments = [places[[i, j]] for i, j, _, _ in _links(graph, result)]
+        ax.add_collection(LineCollection(segments, colors="0.75", linewidths=0.4, zorder=1))
+        named = np.argsort(-values)[:_WORST].tolist()
+    backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.8}
+    for i in named:
+        text: dict[str, Any] = {"ha": "center", "va": "top", "fontsize": 8, "bbox": backing}
+        ax.annotate(
+            plain(graph.names[i], 24), places[i], (0, -radius - 3), "data", "offset points", **text
+        )
+        if radius > 12:
+            shown = f"{values[i]:.0%}" if measure == "utilization" else f"{values[i]:.2g}"
+            ink = "white" if values[i] > 0.6 * top else "black"
+            ax.text(*places[i], shown, ha="center", va="center", fontsize=8, color=ink)  # type: ignore[call-arg]
+    ax.margins(*(0.14, 0.12) if count <= _MOST_NAMED else (0.04, 0.04))
+    ax.set_axis_off()
+    ax.set_title(plain(network.name or "", 70))
+    ax.figure.colorbar(dots, ax=ax, label=measure, shrink=0.7)
+    return ax

@@ -1,0 +1,103 @@
+"""Pictures of processes: a fit against its data, or models of departures against one another."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from qcore import _checks as check
+from qcore.errors import ModelError, UnsupportedError
+from qcore.network.process_schema import as_process
+from qcore.processes import Process, Trace
+from qcore.report.plot.canvas import Axes, axes_or_new, finish, plain
+
+_POINTS, _SAMPLES = 60, 200_000
+# An estimate from a trace is drawn only if it rests on this many windows.
+_SUPPORT = 10
+_DASHES = ("-", "--", "-.", ":")
+
+
+def _labelled(given: Any) -> list[tuple[Process, dict[str, Any]]]:
+    """Each process with its style: dots for data, lines for the others."""
+    if not isinstance(given, Mapping):
+        given = {"": given}
+    if not given:
+        raise ModelError("there are no processes to plot")
+    styled, lines = [], 0
+    for label, each in given.items():
+        process, style = as_process(each), {"label": plain(label) or None}
+        if isinstance(process, Trace):
+            look: dict[str, Any] = {"marker": "o", "markersize": 3, "linestyle": "none"}
+        else:
+            look, lines = {"linestyle": _DASHES[lines % len(_DASHES)]}, lines + 1
+        styled.append((process, style | look))
+    return styled
+
+
+def _traces(styled: list[tuple[Process, Any]]) -> list[Trace]:
+    return [process for process, _ in styled if isinstance(process, Trace)]
+
+
+def tail(processes: Any, *, ax: Axes | None = None) -> Axes:
+    """P(X > x) on logarithmic axes, for a process, fit or array, or a mapping of labels to them."""
+    styled, ax = _labelled(processes), axes_or_new(ax)
+    least = 1 / max(map(len, _traces(styled)), default=10**6)
+    leading = _traces(styled) or [process for process, _ in styled]
+    ends = np.concatenate([each.quantile([0.01, 0.1, 0.5, 1 - least / 2]) for each in leading])
+    times = np.geomspace(ends[ends > 0].min() / 1.5, ends.max() * 1.5, 2 * _POINTS)
+    for process, style in styled:
+        beyond = 1 - process.cdf(times)
+        ax.plot(times, np.where(beyond > least / 100, beyond, np.nan), **style)
+    ax.set(xscale="log", yscale="log", ylim=(least / 3, 1.6))
+    return finish(ax, "time x", "P(X > x)")
+
+
+def autocorrelation(processes: Any, lags: int | None = None, *, ax: Axes | None = None) -> Axes:
+    """The correlation of times up to ``lags`` apart (default 100; for traces, up to 1,000).
+
+    ``processes`` is as for `tail`; the models in `qcore.departures` are processes too.
+    """
+    styled, ax = _labelled(processes), axes_or_new(ax)
+    if lags is None:
+        lags = min((np.clip(len(t) // _SUPPORT, 1, 1000) for t in _traces(styled)), default=100)
+    lags = check.count(lags, "lags", most=10**6)
+    apart = (
+        np.arange(1, lags + 1) if lags <= 100 else np.unique(np.geomspace(1, lags, _POINTS).round())
+    )
+    for process, style in styled:
+        ax.plot(apart, process.autocorrelation(apart), **style)
+    ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
+    ax.set_xscale("log" if lags > 30 else "linear")
+    return finish(ax, "lag", "autocorrelation")
+
+
+def dispersion(processes: Any, *, ax: Axes | None = None) -> Axes:
+    """Var[N] / E[N] for the events in a window, by its length. See `tail` for the input."""
+    styled, ax = _labelled(processes), axes_or_new(ax)
+    mean = styled[0][0].mean
+    longest = min((len(t) * t.mean / _SUPPORT for t in _traces(styled)), default=1e4 * mean)
+    windows = np.geomspace(min(mean, longest) / 10, longest, _POINTS // 2)
+    for process, style in styled:
+        shown = windows
+        try:
+            indices = process.index_of_dispersion(shown)
+        except UnsupportedError:  # a law without a formula
+            shown = windows[windows < process.mean * _SAMPLES / 100]
+            indices = Trace(process.sample(_SAMPLES, 0)).index_of_dispersion(shown)
+        ax.plot(shown, np.where(indices > 1e-9, indices, np.nan), **style)
+    ax.axhline(1, color="0.6", linewidth=0.8, zorder=0)
+    ax.set(xscale="log", yscale="log")
+    return finish(ax, "window length", "index of dispersion")
+
+
+def fit(data: Any, fitted: Any, *, axes: Sequence[Axes] | None = None) -> list[Axes]:
+    """A fit, or a mapping of labels to fits, against its data: tail, autocorrelation, dispersion."""
+    fits = fitted if isinstance(fitted, Mapping) else {getattr(fitted, "model", "fit"): fitted}
+    if axes is None:
+        pyplot = check.extra("matplotlib.pyplot", "plot")
+        axes = pyplot.subplots(1, 3, figsize=(12, 3.8), layout="constrained")[1]
+    if np.shape(axes) != (3,):  # type: ignore[arg-type]
+        raise ModelError(f"axes must be three matplotlib axes, not {check.show(axes)}")
+    processes = {"data": as_process(data), **fits}
+    plots: Any = (tail, autocorrelation, dispersion)
+    return [plot(processes, ax=ax) for plot, ax in zip(plots, axes, strict=True)]

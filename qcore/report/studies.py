@@ -1,0 +1,110 @@
+"""Sweeps and sizings, for people to read."""
+
+import statistics
+from typing import Any
+
+from qcore.report.results import estimate, result_sections
+from qcore.report.sections import Sections, as_html, as_text, warning_lines
+from qcore.report.tables import cell
+from qcore.studies.size import Sizing
+from qcore.studies.sweep import Sweep
+
+_MOST_ROWS, _MOST_COLUMNS, _MOST_SIZES = 40, 8, 30
+_LEADING_KEYS = ("loss_probability", "utilization", "mean_jobs")
+
+
+def _exactly(value: Any) -> Any:
+    """A parameter keeps all its digits, so that neighbouring values can be told apart."""
+    return _Exact(value) if isinstance(value, float) else value
+
+
+class _Exact:
+    def __init__(self, value: float) -> None:
+        self.value = value
+
+    def __str__(self) -> str:
+        return f"{self.value:.10g}"
+
+
+def leading_columns(sweep: Sweep) -> list[str]:
+    """Those that were asked for, or else the network's and those of a station that is varied."""
+    named = dict(zip(sweep._columns, sweep._measures, strict=False))
+    if sweep._picked:
+        return list(named)
+    if len(sweep._stations) == 1:
+        keys = ("throughput", *_LEADING_KEYS, "mean_wait", "mean_response")
+        return [name for name, each in named.items() if each.station and each.key in keys]
+    own = [n for n, m in named.items() if m.station == sweep._focus and m.key in _LEADING_KEYS]
+    totals = [name for name, each in named.items() if each.station is None]
+    return list(dict.fromkeys(own * (sweep._focus is not None) + totals))
+
+
+def sweep_sections(sweep: Sweep, *, everything: bool = False) -> Sections:
+    """Unless ``everything`` is wanted, a long table loses its middle, and a wide one its end."""
+    columns, points = leading_columns(sweep), sweep._points()
+    shown: Any = range(len(points))
+    if not everything:
+        columns = columns[:_MOST_COLUMNS]
+        if len(points) > _MOST_ROWS:
+            shown = [*shown[: _MOST_ROWS // 2], *shown[-_MOST_ROWS // 2 :]]
+    rows = []
+    for index in shown:
+        row, outcome = {k: _exactly(x) for k, x in points[index].items()}, sweep._outcomes[index]
+        for name in columns:
+            row[name] = None
+            if outcome.numbers:
+                place = sweep._columns.get(f"{name}_half_width")
+                width = None if place is None else outcome.numbers[place]
+                row[name] = estimate(float(outcome.numbers[sweep._columns[name]]), width)
+        if outcome.error or not outcome.converged:
+            row["error"] = outcome.error or "not converged"
+        rows.append(row)
+    if len(rows) == len(points):
+        return [rows]
+    rows.insert(_MOST_ROWS // 2, dict.fromkeys(sweep.grid, "…"))
+    failed = sum(error is not None for error in sweep.errors)
+    return [rows, f"{len(points):,} points, of which {failed:,} have no answer"]
+
+
+def sizing_sections(sizing: Sizing, *, everything: bool = False) -> Sections:
+    wanted = f"the {sizing.goal} for {' and '.join(sizing.targets)}"
+    achieved = ", ".join(f"{name} {value:.6g}" for name, value in sizing.achieved.items())
+    if not isinstance(sizing.value, dict):
+        headline = f"{sizing.parameter} = {sizing.value:.10g} is {wanted}, with {achieved}"
+        return [headline, *result_sections(sizing.result, everything=everything)]
+    values = list(sizing.value.values())
+    sections: list[Any] = [
+        f"{sizing.parameter}: each of {len(values):,} stations has {wanted}",
+        f"at worst {achieved}",
+        f"from {min(values):,} to {max(values):,}, median {cell(statistics.median_low(values))}, "
+        f"{sum(values):,} in all",
+    ]
+    rows = sizing_rows(sizing)
+    if len(rows) > _MOST_SIZES and not everything:
+        rows = sorted(rows, key=lambda row: -sizing.value[row["station"]])[:10]
+        sections.append(f"The {len(rows)} largest:")
+    return [*sections, rows]
+
+
+def sizing_rows(sizing: Sizing) -> list[dict[str, Any]]:
+    """One record, or one for each station with its own value."""
+    if not isinstance(sizing.value, dict):
+        return [{"parameter": sizing.parameter, "value": sizing.value, **sizing.achieved}]
+    stations = sizing.result.stations
+    return [
+        {"station": name, "value": value, **stations[name].to_dict()}
+        for name, value in sizing.value.items()
+    ]
+
+
+def _with_warnings(study: Sweep | Sizing) -> Sections:
+    sections = sweep_sections(study) if isinstance(study, Sweep) else sizing_sections(study)
+    return [*sections, *warning_lines(study.warnings)]
+
+
+def study_text(study: Sweep | Sizing) -> str:
+    return as_text(_with_warnings(study))
+
+
+def study_html(study: Sweep | Sizing) -> str:
+    return as_html(_with_warnings(study))

@@ -1,0 +1,235 @@
+"""The least capacity or servers, or the greatest load, that meets a target."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from qcore import _checks as check
+from qcore.analysis.methods import METHODS, solve
+from qcore.errors import ModelError
+from qcore.network import Network, Result
+from qcore.network.model import MAX_POPULATION, graph_of
+from qcore.studies.measures import Target, target
+from qcore.studies.parameters import Parameter, has_no_waiting_room, parameter, with_values
+from qcore.studies.size_each import JointSearch, StationSearch
+from qcore.studies.size_search import CONCLUSIVE, Axis, InfeasibleError, Search
+
+__all__ = ["InfeasibleError", "Sizing", "size"]
+
+MAX_SIZED = 10**7
+# A rate or a mean is sought within this factor of the model's.
+_REACH = 1e12
+_COUNTS = ("capacity", "servers")
+
+
+@dataclass(frozen=True, repr=False)
+class Sizing:
+    """``value`` is a number, or one for each station by name. ``network`` is the sized model.
+
+    ``result`` is its analysis, and ``achieved`` has the measure nearest to each target's bound.
+    """
+
+    parameter: str
+    goal: str
+    targets: tuple[str, ...]
+    value: Any
+    achieved: Mapping[str, float]
+    network: Network
+    result: Result
+    solves: int
+    warnings: tuple[str, ...]
+
+    # The report layer, which lies above this one, supplies "text" and "html".
+    _views: ClassVar[dict[str, Callable[["Sizing"], str]]] = {}
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "parameter": self.parameter,
+            "goal": self.goal,
+            "targets": list(self.targets),
+            "value": dict(self.value) if isinstance(self.value, dict) else self.value,
+            "achieved": dict(self.achieved),
+            "solves": self.solves,
+            "warnings": list(self.warnings),
+            "result": self.result.to_dict(),
+        }
+
+    def __repr__(self) -> str:
+        return self._views["text"](self)
+
+    def _repr_html_(self) -> str:
+        return self._views["html"](self)
+
+
+@dataclass
+class _Solver:
+    network: Network
+    method: str
+    options: dict[str, Any]
+    solves: int = 0
+
+    def __call__(self, parameters: Sequence[Parameter], values: Sequence[Any]) -> Result:
+        self.solves += 1
+        return solve(with_values(self.network, parameters, values), self.method, **self.options)
+
+
+def _natural_goal(varied: Parameter, targets: list[Target]) -> str:
+    """The least of what serves, the most of what loads."""
+    if varied.key == "population":
+        return "greatest" if any(each.upper for each in targets) else "least"
+    slower = varied.field == "mean"
+    serves = varied.key in _COUNTS or (
+        varied.field in ("rate", "speed", "mean") and (varied.key == "service") != slower
+    )
+    return "least" if serves and varied.key not in ("routes", "overflow") else "greatest"
+
+
+def _axis(network: Network, varied: Parameter) -> Axis:
+    stations = [network.stations[name] for name in varied.stations]
+    if varied.key == "capacity":
+        low = max(1 if each.servers == math.inf else each.servers for each in stations)
+        return Axis(low, low, max(MAX_SIZED, low), True, math.inf)
+    if varied.key == "servers":
+        rooms = [s.capacity for s in stations if s.capacity and not has_no_waiting_room(s)]
+        return Axis(1, 1, min([*rooms, MAX_SIZED]), True, min(rooms, default=math.inf))
+    if varied.whole:
+        return Axis(1, 1, MAX_POPULATION if varied.key == "population" else 1000, True)
+    value = float(varied.value_in(network))
+    if varied.key in ("routes", "overflow") or varied.field in ("p", "q", "alpha", "beta"):
+        return Axis(0.0, value, 1.0, False)
+    if varied.field == "scv":
+        return Axis(0.02, min(max(value, 0.02), 1e4), 1e4, False)
+    value = abs(value) or 1.0
+    return Axis(value / _REACH, value, value * _REACH, False)
+
+
+def _one_value(
+    solver: _Solver, varied: Parameter, targets: list[Target], goal: str
+) -> tuple[Any, list[str]]:
+    names, axis = solver.network.stations, _axis(solver.network, varied)
+    search = Search(lambda value: solver([varied], [value]), targets, axis, goal == "least")
+    bounds = []
+    for which in range(len(targets)):
+        if (bound := search.boundary(which)) is None:
+            raise search.explain_miss(varied.name, which, names)
+        bounds.append((*bound, targets[which]))
+    value, neighbour, binding = (max if goal == "least" else min)(bounds, key=lambda b: b[0])
+    has_end = axis.low == 0 or (axis.whole and goal == "least") or value == axis.limit
+    if neighbour is None and not has_end:
+        tried = (min if goal == "least" else max)(x for x in search.readings if x <= axis.high)
+        raise InfeasibleError(
+            f"there is no {goal} value of {varied.name}: even {tried:.8g} meets {binding.text}"
+        )
+    for which, each in enumerate(targets):
+        if not search.meets(value, which):
+            raise InfeasibleError(
+                f"no value of {varied.name} meets both {binding.text} and {each.text}: the {goal} "
+                f"for the first is {value:.8g}, where the second's measure is "
+                f"{search.read(value, which):.6g}"
+            )
+    error = search.failures.get(neighbour)  # type: ignore[arg-type]
+    if error is None or isinstance(error, CONCLUSIVE):
+        return value, []
+    return value, [f"the search ended because {neighbour:.8g} has no answer: {error}"]
+
+
+def _more_helps(key: str, wanted: Target) -> bool:
+    """Whether a station comes nearer to the target with a greater capacity, or more servers."""
+    measure = wanted.measures[0].key
+    if key == "capacity":
+        return wanted.upper == (measure == "loss_probability")
+    return wanted.upper != (measure == "throughput")
+
+
+def _own_values(solver: _Solver, singles: list[Parameter], targets: list[Target]) -> dict[str, int]:
+    network, key = solver.network, singles[0].key
+    axes = {each.stations[0]: _axis(network, each) for each in singles}
+    if key == "servers":  # a station with too few may be unstable, and then nothing is learnt
+        ample = solver(singles, [axis.limit for axis in axes.values()])
+    searches = {}
+    for name, axis in axes.items():
+        station = network.stations[name]
+        if key == "servers":
+            enough = int(ample.stations[name].arrival_rate * station.service.mean + 1e-6) + 1
+            start, low = enough + math.isqrt(enough), 1 if station.capacity else enough
+        else:
+            start, low = min(station.capacity or axis.low + 16, axis.low + 64), int(axis.low)
+        searches[name] = StationSearch(Axis(low, min(start, axis.high), axis.high, True), [])
+    for each in targets:
+        for measure in each.measures if _more_helps(key, each) else ():
+            searches[str(measure.station)].demands.append((each, measure))
+    joint = JointSearch(lambda values: solver(singles, list(values.values())), searches, key)
+    values, result = joint.run()
+    for each in targets:
+        reading, measure = each.worst(result)
+        if not each.allows(reading):
+            raise InfeasibleError(
+                f"no value of {measure.station}.{key} meets {each.text} and any other targets: at "
+                f"the least, {values[str(measure.station)]}, {measure.label} is {reading:.6g}"
+            )
+    return values
+
+
+def size(
+    network: Network,
+    vary: str,
+    until: str | Sequence[str],
+    *,
+    goal: str | None = None,
+    method: str = "auto",
+    **options: Any,
+) -> Sizing:
+    """Find the value of the parameter ``vary`` at which the targets in ``until`` just hold.
+
+    ``goal`` is "least" or "greatest". By default it is the least capacity, servers or service
+    rate, and the greatest arrival rate. If ``vary`` and the targets name the same several
+    stations, as in ``*.capacity`` and ``*.loss_probability<=1e-4``, each gets its own capacity or
+    servers. ``method`` and ``options`` are `solve`'s. Raises ``InfeasibleError`` if none will do.
+
+    >>> network = Network()
+    >>> network.add_station("q", arrivals={"rate": 0.9}, service={"rate": 1})
+    >>> size(network, "q.capacity", "q.loss_probability<=1e-6").value
+    110
+    """
+    graph_of(network)
+    varied = parameter(network, vary)
+    texts = until if isinstance(until, list | tuple) and until else [until]
+    targets = [target(text, network.stations) for text in texts]
+    natural = _natural_goal(varied, targets)
+    goal = natural if goal is None else check.choice(goal, "goal", ("least", "greatest"))
+    solver = _Solver(network, check.choice(method, "method", ("auto", *METHODS)), options)
+    for each in targets:
+        if each.upper and each.bound <= 0 and each.measures[0].key == "loss_probability":
+            raise ModelError(f"{each.text}: no buffer makes a loss impossible; try, say, 1e-12")
+
+    same = all(tuple(m.station for m in each.measures) == varied.stations for each in targets)
+    value: Any
+    notes = varied.notes(network)
+    if varied.key in _COUNTS and goal == "least" and same and varied.name.count("*"):
+        parameters = [dataclasses.replace(varied, stations=(name,)) for name in varied.stations]
+        value = _own_values(solver, parameters, targets)
+        values = list(value.values())
+    else:
+        value, more = _one_value(solver, varied, targets, goal)
+        parameters, values, notes = [varied], [value], notes + more
+    result = solver(parameters, values)
+    achieved = {}
+    for each in targets:
+        reading, measure = each.worst(result)
+        achieved[measure.name_among(network.stations)] = reading
+        notes += measure.caveats(result)
+    sized, notes = with_values(network, parameters, values), [*notes, *result.warnings]
+    texts = tuple(each.text for each in targets)
+    return Sizing(
+        vary,
+        goal,
+        texts,
+        value,
+        achieved,
+        sized,
+        result,
+        solver.solves,
+        tuple(dict.fromkeys(notes)),
+    )

@@ -1,0 +1,140 @@
+"""Gives each of many stations its own least capacity, or servers, in a few dozen solves.
+
+Every solve of the network moves all the stations' searches one step, by a secant on the logarithm
+of the measure. The stations disturb one another, so the last rounds try one place less at each.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from qcore.errors import ConvergenceError, QcoreError
+from qcore.network import Result
+from qcore.studies.measures import Measure, Target
+from qcore.studies.size_search import STALLED, Axis, InfeasibleError
+
+_MOST_ROUNDS = 200
+# Up to so many stations are trimmed one at a time; more in so many groups.
+_TRIMMED_SINGLY, _GROUPS = 16, 4
+_FIRST_STALL, _STALLS = 256, 3
+
+Values = dict[str, int]
+
+
+@dataclass
+class StationSearch:
+    """``missed`` is the greatest value known to miss the targets; ``met`` the least to pass."""
+
+    axis: Axis
+    demands: list[tuple[Target, Measure]]
+    missed: int = 0
+    met: int | None = None
+    trials: list[tuple[int, float]] = field(default_factory=list)
+    stalls: int = 0
+
+    def __post_init__(self) -> None:
+        self.missed = int(self.axis.low) - 1
+
+    def judge(self, result: Result) -> tuple[bool, float]:
+        """Whether the targets hold, and the logarithm of the factor by which the worst misses."""
+        holds, excess = True, -math.inf
+        for target, measure in self.demands:
+            value = measure.read(result)
+            holds = holds and target.allows(value)
+            ratio = math.log(max(value, 1e-300)) - math.log(max(target.bound, 1e-300))
+            excess = max(excess, ratio if target.upper else -ratio)
+        return holds, excess
+
+    def step(self, value: int, result: Result) -> int | None:
+        """The next value to try, or None if there is no hope."""
+        holds, excess = self.judge(result)
+        if holds:
+            self.met = value
+        else:
+            self.missed = value
+            if self.met is not None and self.met <= value:  # its neighbours have changed
+                self.met, self.trials = None, [(value, excess)]
+                return value + 1 if value < self.axis.high else None
+        if self.met == self.missed + 1:
+            return self.met
+        guess = math.nan
+        if self.trials:
+            before, old = self.trials[-1]
+            slope = (excess - old) / (value - before) if value != before else 0.0
+            if slope < 0 and max(abs(old), abs(excess)) < 600:
+                guess = value - excess / slope
+            self.stalls = self.stalls + 1 if excess >= (1 - STALLED) * old > 0 else 0
+        self.trials.append((value, excess))
+        if self.met is None:
+            stuck = self.stalls >= _STALLS and value >= self.axis.low + _FIRST_STALL
+            if stuck or value >= self.axis.high:
+                return None
+            ahead = min(guess, 4 * value) if guess >= value else 2 * value
+            return int(min(max(math.ceil(ahead), value + 1), self.axis.high))
+        # A secant that keeps falling on one side gives way to halving.
+        sides = {excess > 0 for _, excess in self.trials[-4:]}
+        if not self.missed - 1 < guess < self.met + 1 or (len(sides) == 1 and len(self.trials) > 3):
+            guess = (self.missed + self.met) / 2
+        return min(max(math.ceil(guess), self.missed + 1), self.met - 1)
+
+
+@dataclass
+class JointSearch:
+    solve: Callable[[Values], Result]
+    stations: Mapping[str, StationSearch]
+    key: str
+
+    def run(self) -> tuple[Values, Result]:
+        values = {name: int(each.axis.start) for name, each in self.stations.items()}
+        values, result = self._settle(values)
+        singly = len(values) <= _TRIMMED_SINGLY
+        names, count = list(values), len(values) if singly else _GROUPS
+        for _ in range(_MOST_ROUNDS if singly else 2):
+            before = values
+            for group in range(count):
+                values, result = self._trim(values, result, names[group::count])
+            if values == before:
+                break
+        return values, result
+
+    def _settle(self, values: Values) -> tuple[Values, Result]:
+        for _ in range(_MOST_ROUNDS):
+            result = self.solve(values)
+            steps = {name: each.step(values[name], result) for name, each in self.stations.items()}
+            if hopeless := [name for name, step in steps.items() if step is None]:
+                raise self._infeasible(hopeless, values, result)
+            if steps == values:
+                return values, result
+            values = {name: step or 0 for name, step in steps.items()}
+        raise ConvergenceError(f"the stations' sizes did not settle in {_MOST_ROUNDS} solves")
+
+    def _missing(self, result: Result) -> set[str]:
+        return {name for name, each in self.stations.items() if not each.judge(result)[0]}
+
+    def _trim(self, values: Values, result: Result, group: list[str]) -> tuple[Values, Result]:
+        """Take one from those of the group that can spare it, if every target then still holds."""
+        group = [name for name in group if values[name] > self.stations[name].axis.low]
+        while group:
+            trial = values | {name: values[name] - 1 for name in group}
+            try:
+                outcome = self.solve(trial)
+            except QcoreError:
+                break
+            missing = self._missing(outcome)
+            if not missing:
+                return trial, outcome
+            if missing.isdisjoint(group):
+                break
+            group = [name for name in group if name not in missing]
+        return values, result
+
+    def _infeasible(self, names: list[str], values: Values, result: Result) -> InfeasibleError:
+        name = names[0]
+        demands = self.stations[name].demands
+        target, measure = next(d for d in demands if not d[0].allows(d[1].read(result)))
+        others = ", ".join(map(repr, names[1:6])) + (", …" if len(names) > 6 else "")
+        return InfeasibleError(
+            f"no value of {name}.{self.key} meets {target.text}: at {values[name]:,}, "
+            f"{measure.label} is still {measure.read(result):.6g}, and the utilization "
+            f"{result.stations[name].utilization:.4g}" + (others and f"; likewise {others}")
+        )

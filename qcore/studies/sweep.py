@@ -1,0 +1,325 @@
+"""A model solved over a grid of parameter values."""
+
+import itertools
+import math
+import operator
+import secrets
+import sys
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from qcore import _checks as check
+from qcore._checks import Array
+from qcore.analysis.methods import METHODS, solve
+from qcore.errors import ModelError, QcoreError, QcoreWarning
+from qcore.network import Network
+from qcore.network.model import graph_of
+from qcore.network.results import NETWORK_MEASURES, STATION_MEASURES, Measures
+from qcore.studies import executors
+from qcore.studies.grid import MAX_SWEEP_POINTS, values_of
+from qcore.studies.measures import Measure, measures_named
+from qcore.studies.parameters import Parameter, check_distinct, parameter, with_values
+
+__all__ = ["Sweep", "sweep"]
+
+MAX_SWEEP_NUMBERS = 10_000_000
+MAX_SWEEP_WORKERS = 256
+SIMULATION = "simulation"
+_STATION_NUMBERS = operator.attrgetter(*STATION_MEASURES)
+_NETWORK_NUMBERS = operator.attrgetter(*NETWORK_MEASURES)
+
+
+class _Outcome(NamedTuple):
+    """What is kept of a point: whole results would be large, and slow to send."""
+
+    numbers: Sequence[float] = ()
+    method: str | None = None
+    converged: bool | None = None
+    warnings: tuple[str, ...] = ()
+    error: str | None = None
+    invalid: bool = False
+
+
+_NOT_RUN = _Outcome(error="not run: the sweep was interrupted")
+
+
+def _has_width(measure: Measure) -> bool:
+    return measure.key in STATION_MEASURES
+
+
+@dataclass(frozen=True)
+class _Job:
+    """Everything that a worker needs. Without ``measures`` it reads all the plain ones."""
+
+    network: Network
+    parameters: list[Parameter]
+    axes: list[list[Any]]
+    measures: list[Measure] | None
+    method: str
+    options: dict[str, Any]
+
+    def __call__(self, part: range) -> list[_Outcome]:
+        return list(map(self.outcome, part))
+
+    def outcome(self, point: int) -> _Outcome:
+        values = []
+        for axis in reversed(self.axes):
+            point, place = divmod(point, len(axis))
+            values.append(axis[place])
+        try:
+            network = with_values(self.network, self.parameters, values[::-1])
+            if self.method == SIMULATION:
+                from qcore.simulation import simulate
+
+                result = simulate(network, progress=False, **self.options)
+            else:
+                result = solve(network, self.method, **self.options)
+            numbers, notes = self._numbers(result, self.measures), result.warnings
+            if result.half_width is not None:
+                widths = self.measures and list(filter(_has_width, self.measures))
+                numbers += self._numbers(result.half_width, widths)
+            for measure in self.measures or ():
+                notes += measure.caveats(result)
+        except QcoreError as error:
+            return _Outcome(error=str(error), invalid=isinstance(error, ModelError))
+        except Exception as error:  # whatever goes wrong at one point, the others survive
+            return _Outcome(error=f"{type(error).__name__}: {error}")
+        return _Outcome(numbers, result.method, result.converged, notes)
+
+    @staticmethod
+    def _numbers(result: Measures, measures: list[Measure] | None) -> list[float]:
+        if measures is not None:
+            return [measure.read(result) for measure in measures]
+        numbers: list[float] = []
+        for station in result.stations.values():
+            numbers += _STATION_NUMBERS(station)
+        numbers += _NETWORK_NUMBERS(result.network)
+        return numbers
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sweep:
+    """A table with one row a point; the last parameter changes fastest.
+
+    ``grid`` holds each parameter's values, and ``sweep["cpu.mean_jobs"]`` is a column, with NaN
+    where the point has no answer. ``complete`` is False if the sweep was interrupted.
+    """
+
+    grid: Mapping[str, tuple[Any, ...]]
+    complete: bool
+    _stations: tuple[str, ...]
+    _measures: tuple[Measure, ...]
+    _picked: bool
+    _focus: str | None
+    _simulated: bool
+    _outcomes: tuple[_Outcome, ...]
+    _notes: tuple[str, ...]
+
+    # The report layer, which lies above this one, supplies "text" and "html".
+    _views: ClassVar[dict[str, Callable[["Sweep"], str]]] = {}
+
+    @cached_property
+    def _columns(self) -> dict[str, int]:
+        names = set(self._stations)
+        columns = [measure.name_among(names) for measure in self._measures]
+        if self._simulated:
+            pairs = list(zip(columns, self._measures, strict=True))
+            columns += [f"{name}_half_width" for name, measure in pairs if _has_width(measure)]
+        return {name: place for place, name in enumerate(columns)}
+
+    def _points(self) -> list[dict[str, Any]]:
+        points = itertools.product(*self.grid.values())
+        return [dict(zip(self.grid, values, strict=True)) for values in points]
+
+    @property
+    def errors(self) -> tuple[str | None, ...]:
+        """For each point, why it has no answer, or None."""
+        return tuple(outcome.error for outcome in self._outcomes)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Those of all the points, each once."""
+        notes = (note for outcome in self._outcomes for note in outcome.warnings)
+        return tuple(dict.fromkeys(itertools.chain(self._notes, notes)))
+
+    @property
+    def rows(self) -> list[dict[str, Any]]:
+        """The parameters, the measures (None where there is no answer) and the evidence."""
+        rows, missing = self._points(), [None] * len(self._columns)
+        for row, outcome in zip(rows, self._outcomes, strict=True):
+            row.update(zip(self._columns, [*map(float, outcome.numbers)] or missing, strict=True))
+            row.update(method=outcome.method, converged=outcome.converged, error=outcome.error)
+            row["warnings"] = "; ".join(outcome.warnings)
+        return rows
+
+    def __len__(self) -> int:
+        return len(self._outcomes)
+
+    def __iter__(self) -> Any:
+        return iter(self.rows)
+
+    def __getitem__(self, column: str) -> Array:
+        if column in self.grid:
+            values = (point[column] for point in self._points())
+            return np.array([math.inf if isinstance(x, str) else x for x in values], dtype=float)
+        place = self._columns.get(column, self._columns.get(f"network.{column}"))
+        if place is None:
+            hint = check.suggestion(column, [*self.grid, *self._columns])
+            raise KeyError(f"there is no column {check.show(column)}; {hint}")
+        return np.array(
+            [each.numbers[place] if each.numbers else np.nan for each in self._outcomes]
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "parameters": list(self.grid),
+            "complete": self.complete,
+            "warnings": list(self.warnings),
+            "rows": self.rows,
+        }
+
+    def to_pandas(self) -> Any:
+        return check.extra("pandas", "pandas").DataFrame(self.rows)
+
+    def __repr__(self) -> str:
+        return self._views["text"](self)
+
+    def _repr_html_(self) -> str:
+        return self._views["html"](self)
+
+
+def _chosen(measures: Any, network: Network) -> list[Measure]:
+    if measures is None:
+        own = [Measure(name, key) for name in network.stations for key in STATION_MEASURES]
+        return own + [Measure(None, key) for key in NETWORK_MEASURES]
+    texts = measures if isinstance(measures, list | tuple) and measures else [measures]
+    found = (measure for text in texts for measure in measures_named(text, network.stations))
+    return list(dict.fromkeys(found))
+
+
+def _simulation_options(options: dict[str, Any]) -> dict[str, Any]:
+    for key in options:
+        check.choice(
+            key, "option", ("precision", "completions", "max_completions", "seed", "start")
+        )
+    # One seed for all points lets their differences show through the noise.
+    seed = options.get("seed")
+    if isinstance(seed, np.random.Generator | np.random.SeedSequence):
+        seed = int.from_bytes(np.random.default_rng(seed).bytes(16))
+    return options | {"seed": secrets.randbits(128) if seed is None else seed}
+
+
+def _reporter(progress: Any, total: int, stack: ExitStack) -> Callable[[int], object] | None:
+    """A function to tell how many more points are done."""
+    if callable(progress):
+        done = itertools.count(1)
+        return lambda more: progress(max(itertools.islice(done, more)) / total)
+    if progress not in (None, True, False):
+        raise ModelError(f"progress must be a function or a bool, not {check.show(progress)}")
+    if progress is False or (progress is None and not (sys.stderr and sys.stderr.isatty())):
+        return None
+    from tqdm import tqdm
+
+    # The monitor is a thread, and a process with threads is not safe to fork.
+    quiet: Any = type("Bar", (tqdm,), {"monitor_interval": 0})
+    return stack.enter_context(quiet(total=total, unit="point", leave=False, delay=1)).update
+
+
+def _run(job: _Job, outcomes: list[_Outcome], workers: int, executor: Any, report: Any) -> None:
+    def deliver(part: range, found: list[_Outcome]) -> None:
+        outcomes[part.start : part.stop] = found
+        if report:
+            report(len(part))
+
+    points = range(len(outcomes))
+    if executor is not None:
+        lost = executors.on_executor(executor, job, points, deliver)
+    else:
+        # One point solved here leaves its imports and its fits to every worker.
+        here = len(points) if workers == 1 else int(len(points) >= 16 * workers)
+        for point in points[:here]:
+            outcomes[point] = job.outcome(point)
+            if report:
+                report(1)
+        lost = executors.on_processes(workers, job, points[here:], deliver) if workers > 1 else {}
+    for part, reason in lost.items():
+        deliver(part, [_Outcome(error=f"the worker gave no answer: {reason}")] * len(part))
+
+
+def sweep(
+    network: Network,
+    vary: Mapping[str, Any],
+    *,
+    measures: Sequence[str] | str | None = None,
+    method: str = "auto",
+    workers: int = 1,
+    executor: Executor | None = None,
+    progress: Callable[[float], object] | bool | None = None,
+    **options: Any,
+) -> Sweep:
+    """Solve the network for every combination of the values in ``vary``.
+
+    A parameter is named like ``cpu.capacity``, ``cpu.service.rate``, ``cpu.routes.disk`` or
+    ``population``; its values are a list, or a text such as "10:100:10". ``measures`` picks the
+    columns, and may name quantiles. ``method`` is one of `solve`'s or "simulation", and gets the
+    ``options``. Points run on ``workers`` processes, or on an ``executor`` or a Dask client.
+
+    A point that fails is a row with its reason. After Ctrl-C the finished points are returned.
+
+    >>> network = Network()
+    >>> network.add_station("q", arrivals={"rate": 1}, service={"rate": 1})
+    >>> sweep(network, {"q.capacity": [1, 3, 9]})["q.loss_probability"].round(9)
+    array([0.5 , 0.25, 0.1 ])
+    """
+    graph_of(network)
+    if not isinstance(vary, Mapping) or not vary:
+        raise ModelError(
+            "vary must map parameters to their values, as in {'cpu.capacity': [10, 20]}, "
+            f"not {check.show(vary)}"
+        )
+    parameters = [parameter(network, name) for name in vary]
+    check_distinct(parameters)
+    axes = list(map(values_of, parameters, vary.values()))
+    count = check.count(math.prod(map(len, axes)), "the number of points", most=MAX_SWEEP_POINTS)
+    chosen = _chosen(measures, network)
+    if count * len(chosen) > MAX_SWEEP_NUMBERS:
+        raise ModelError(
+            f"{count:,} points of {len(chosen):,} measures pass the limit of "
+            f"{MAX_SWEEP_NUMBERS:,} numbers; name the measures that you need"
+        )
+    if check.choice(method, "method", ("auto", *METHODS, SIMULATION)) == SIMULATION:
+        options = _simulation_options(options)
+    workers = check.count(workers, "workers", most=MAX_SWEEP_WORKERS)
+    if executor is not None and workers > 1:
+        raise ModelError("give either workers or executor, not both")
+
+    picked = None if measures is None else chosen
+    job = _Job(network.copy(), parameters, axes, picked, method, options)
+    outcomes, complete = [_NOT_RUN] * count, True
+    try:
+        with ExitStack() as stack:
+            _run(job, outcomes, min(workers, count), executor, _reporter(progress, count, stack))
+    except KeyboardInterrupt:
+        complete = False
+        done = sum(outcome is not _NOT_RUN for outcome in outcomes)
+        warnings.warn(f"interrupted after {done:,} of {count:,} points", QcoreWarning, stacklevel=2)
+    if all(outcome.invalid for outcome in outcomes):
+        raise ModelError(str(outcomes[0].error))
+    return Sweep(
+        {each.name: tuple(axis) for each, axis in zip(parameters, axes, strict=True)},
+        complete,
+        tuple(network.stations),
+        tuple(chosen),
+        measures is not None,
+        next((each.stations[0] for each in parameters if len(each.stations) == 1), None),
+        method == SIMULATION,
+        tuple(outcomes),
+        tuple(note for each in parameters for note in each.notes(network)),
+    )
