@@ -144,7 +144,8 @@ class EndToEnd:
 
     def _finishing(self, s: Any) -> Any:
         """E[e^(-sT); the job finishes], summed over the entries; ``s`` may be a lone 0."""
-        paths, left = self.paths, {}
+        paths = self.paths
+        left: dict[int, Any] = {}
         for members in self._components:
             local = {i: k for k, i in enumerate(members)}
             known = np.zeros((len(members), len(s)), dtype=complex)
@@ -187,7 +188,7 @@ def _solve_loop(links: list[tuple[int, int, Any]], known: Any) -> Any:
     rows, columns, weights = map(np.array, zip(*links, strict=True))
     if size <= _LARGEST_DENSE:
         system = np.tile(np.eye(size, dtype=complex), (count, 1, 1))
-        np.subtract.at(system, (slice(None), rows, columns), weights.T)
+        np.subtract.at(system.transpose(1, 2, 0), (rows, columns), weights)
         return np.linalg.solve(system, known.T[:, :, None])[:, :, 0].T
     from scipy import sparse
     from scipy.sparse.linalg import spsolve

@@ -69,7 +69,7 @@ class StationResult:
 
     @property
     def jobs_distribution(self) -> Array:
-        """P(n jobs) for n = 0, 1, …, at a random time; without a capacity, until it is negligible."""
+        """P(n jobs) for n = 0, 1, …, at a random time, to the capacity or until negligible."""
         return required_detail(self._detail).jobs_distribution
 
     @property

@@ -66,7 +66,7 @@ def result_sections(
         lines.append(f"bottleneck: {leading[0]}, at utilization {cell(float(load))}")
     if count <= _MOST_LISTED:
         return [table(result.stations), *lines]
-    sections = [*lines, f"The {_LEADING} busiest of {count:,} stations:", table(leading)]
+    sections: list[Any] = [*lines, f"The {_LEADING} busiest of {count:,} stations:", table(leading)]
     if losing := lossiest(result, _LEADING):
         sections += ["The stations that refuse the largest share:", table(losing)]
     return [*sections, "All stations:", table(result.stations)] if everything else sections

@@ -155,7 +155,7 @@ def _own_values(solver: _Solver, singles: list[Parameter], targets: list[Target]
             enough = int(ample.stations[name].arrival_rate * station.service.mean + 1e-6) + 1
             start, low = enough + math.isqrt(enough), 1 if station.capacity else enough
         else:
-            start, low = min(station.capacity or axis.low + 16, axis.low + 64), int(axis.low)
+            start, low = int(min(station.capacity or axis.low + 16, axis.low + 64)), int(axis.low)
         searches[name] = StationSearch(Axis(low, min(start, axis.high), axis.high, True), [])
     for each in targets:
         for measure in each.measures if _more_helps(key, each) else ():

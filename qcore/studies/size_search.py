@@ -113,7 +113,9 @@ class Search:
         limit = self.axis.limit
         if limit is None:
             return value in self.readings
-        if self.read(limit, which) is None and value not in self.readings:
+        if value not in self.readings:
+            if self.read(limit, which) is not None:
+                return False
             return isinstance(self.failures[limit], CONCLUSIVE) or value > 100 * _FIRST_STALL
         return self.meets(limit, which) == met
 

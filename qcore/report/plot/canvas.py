@@ -46,7 +46,9 @@ def finish(ax: Axes, xlabel: str, ylabel: str, *, legend: bool = True) -> Axes:
     named = [each for each in ax.lines if not str(each.get_label()).startswith("_child")]
     named = [each for each in named if each.get_label() != "_nolegend_"]
     if legend and 0 < len(named) <= _LONGEST_LEGEND:
-        box = ax.legend(named, ["x"] * len(named), frameon=False, fontsize="small")
+        above: Any = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 2}
+        place = above if len(named) > 5 else {}
+        box = ax.legend(named, ["x"] * len(named), frameon=False, fontsize="small", **place)
         for text, line in zip(box.get_texts(), named, strict=True):
             text.set_text(str(line.get_label()))
     return ax

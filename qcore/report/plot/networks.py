@@ -25,8 +25,9 @@ _INK = "0.45"
 def _distributions(result: Any, stations: Any) -> dict[str, Any]:
     if isinstance(result, Result):
         if stations is None:
-            means = {name: each.mean_jobs for name, each in result.stations.items()}
-            stations = heapq.nlargest(_LONGEST_QUEUES, means, key=means.__getitem__)
+            # Stations that are copies of one another would hide one another.
+            kinds = {float(f"{s.mean_jobs:.6g}"): n for n, s in [*result.stations.items()][::-1]}
+            stations = [kinds[mean] for mean in heapq.nlargest(_LONGEST_QUEUES, kinds)]
         names = stations if isinstance(stations, list | tuple) else [stations]
         result = {n: result.stations[check.choice(n, "station", result.stations)] for n in names}
     found = {}
@@ -93,7 +94,7 @@ def _arrows(ax: Axes, graph: Graph, result: Result, places: Any, radius: float) 
         along, others = places[j] - places[i], np.delete(places, [i, j], axis=0) - places[i]
         shares = others @ along / (along @ along)
         aside = np.linalg.norm(others - np.outer(shares, along), axis=1) / np.linalg.norm(along)
-        crowded = (j, i) in pairs or ((shares > 0) & (shares < 1) & (aside < 0.06)).any()
+        crowded = spill or (j, i) in pairs or ((shares > 0) & (shares < 1) & (aside < 0.06)).any()
         arrow(places[j], places[i], 0.3 * crowded, shrinkA=radius, shrinkB=radius, **style)
     for i in graph.sources:
         entry = {"arrowstyle": "-|>", "color": "black", "shrinkB": radius}

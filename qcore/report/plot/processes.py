@@ -34,7 +34,7 @@ def _labelled(given: Any) -> list[tuple[Process, dict[str, Any]]]:
     return styled
 
 
-def _traces(styled: list[tuple[Process, Any]]) -> list[Trace]:
+def _traces(styled: list[tuple[Process, Any]]) -> list[Any]:
     return [process for process, _ in styled if isinstance(process, Trace)]
 
 
@@ -72,7 +72,7 @@ def autocorrelation(processes: Any, lags: int | None = None, *, ax: Axes | None 
 
 
 def dispersion(processes: Any, *, ax: Axes | None = None) -> Axes:
-    """Var[N] / E[N] for the events in a window, by its length. See `tail` for the input."""
+    """Var[N] / E[N] for the events in a window, by its length; the input is `tail`'s."""
     styled, ax = _labelled(processes), axes_or_new(ax)
     mean = styled[0][0].mean
     longest = min((len(t) * t.mean / _SUPPORT for t in _traces(styled)), default=1e4 * mean)

@@ -1,0 +1,41 @@
+"""What a sweep adds to its solves, what a second worker gives, and sizing a large network."""
+
+import numpy as np
+
+import qcore as qc
+from benchmarks.timing import best_time, duration, versus
+
+TOPIC = "Sweeps and sizing"
+CAPACITIES, RATES = range(5, 45), np.linspace(0.5, 1.3, 25).tolist()
+GRID = {"a.capacity": CAPACITIES, "a.arrivals.rate": RATES}
+
+
+def solve_by_hand(network):
+    for capacity in CAPACITIES:
+        for rate in RATES:
+            network.update_station("a", capacity=capacity, arrivals={"rate": rate})
+            qc.solve(network)
+
+
+def test_sweep(benchmark, figure):
+    network = qc.example("feedback")
+    table = benchmark.pedantic(qc.sweep, (network, GRID), {"progress": False}, rounds=2)
+    assert table.errors == (None,) * 1000
+    one = benchmark.stats["min"]
+    loop = best_time(lambda: solve_by_hand(network.copy()), least=2)
+    two = best_time(lambda: qc.sweep(network, GRID, workers=2, progress=False), least=2)
+    figure(
+        "Sweep of 1,000 points, over their solves",
+        one / loop,
+        at_most=1.1,
+        detail=versus(one, loop),
+    )
+    figure("The same sweep, two workers over one", one / two, at_least=1.6, detail=versus(two, one))
+
+
+def test_sizing_every_buffer(benchmark, figure):
+    network = qc.example("generated", stations=1000)
+    arguments = network, "*.capacity", "*.loss_probability<=1e-4"
+    sizing = benchmark.pedantic(qc.size, arguments, rounds=1)
+    seconds = duration(benchmark.stats["min"])
+    figure("Sizing the buffers of 1,000 stations", sizing.solves, unit=" solves", detail=seconds)

@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+
+import qcore as qc
+from qcore.report.results import estimate
+from qcore.report.sections import summarised
+from tests.studies.models import lone
+
+
+def test_a_large_network_leads_with_its_worst_stations():
+    result = qc.solve(qc.example("generated", stations=200), "fifiqueues")
+    frame, lines = result.to_pandas(), repr(result).splitlines()
+    assert lines[1].startswith(f"bottleneck: {frame.utilization.idxmax()},")
+    assert lines[-10].split()[0] == frame.loss_probability.idxmax()
+
+
+def test_estimates_keep_their_meaningful_digits():
+    assert estimate(6.50234, 0.0541) == "6.502 ± 0.054"
+    assert estimate(1.234e-9, 2.71e-10) == "1.234e-09 ± 2.7e-10"
+
+
+def test_like_warnings_become_one():
+    notes = [f"station 's{n}': misfit {n / 7:.2f}" for n in range(300)]
+    assert summarised([*notes, "other"]) == [
+        "station 's0': misfit 0.00 (likewise 299 more stations: 's1', 's2', 's3', …)",
+        "other",
+    ]
+
+
+def test_names_stay_text():
+    name = "<b>\x1b[2J"
+    network, vary = lone(name=name), f"{name}.capacity"
+    sizing = qc.size(network, vary, "loss_probability<=0.1")
+    for shown in (qc.solve(network), qc.sweep(network, {vary: "1:50"}), sizing):
+        assert "&lt;b&gt;" in shown._repr_html_()
+        assert "<b>" not in shown._repr_html_()
+        assert "\x1b" not in repr(shown)
+
+
+def test_plots_draw_the_numbers_and_leave_names_alone():
+    figure = pytest.importorskip("matplotlib.figure").Figure()
+    name = r"_$\nonsense{$"
+    network, axes = lone(1, name=name, capacity=3), figure.subplots(4)
+    assert qc.plot.network(network, ax=axes[0]) is axes[0]
+    qc.plot.jobs_distribution(qc.solve(network), ax=axes[1])
+    qc.plot.sweep(qc.sweep(network, {f"{name}.capacity": [3, 1]}), ax=axes[2])
+    qc.plot.tail({name: qc.Exponential(1)}, ax=axes[3])
+    figure.draw_without_rendering()
+    assert axes[0].collections[0].get_array()[0] == pytest.approx(0.75)
+    assert axes[1].lines[0].get_ydata() == pytest.approx([0.25] * 4)
+    assert axes[1].get_legend().get_texts()[0].get_text().startswith("_")
+    assert axes[2].lines[0].get_ydata() == pytest.approx([0.5, 0.25])
+    times, tail = axes[3].lines[0].get_data()
+    assert tail[:100] == pytest.approx(np.exp(-times[:100]))
