@@ -70,7 +70,7 @@ class Occupancy(ABC):
         time = TimeInQueue(server_states(law, 1), 0 * law.alpha, FiniteBacklog(rows), False)
         queued = self.jobs_distribution[self.servers :]
         wait = queued @ np.arange(len(queued)) / self.throughput
-        return time, float(wait / time.moment(1))
+        return time, float(wait / mean) if (mean := time.moment(1)) else 1.0
 
     def wait_quantile(self, p: float) -> float:
         if 1 - p >= self._waiting:

@@ -40,7 +40,7 @@ def exponential_autocovariance(source: Process, *, decay: float | None = None) -
     mean, m2, m3 = (source.moment(k) for k in (1, 2, 3))
     if not math.isfinite(m3):
         raise ModelError("the source has no finite third moment")
-    spread = math.sqrt(first * source.variance / decay)
+    spread = min(math.sqrt(float(first * source.variance) / decay), 1e6 * mean)
     means = mean - spread, mean + spread
     # The thesis gives both laws the source's second and third moments. Where no laws have them,
     # two copies of one law on different clocks often still do.

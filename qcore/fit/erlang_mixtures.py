@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from qcore import _checks as check
 from qcore._checks import Array
+from qcore._memory import within_memory
 from qcore.errors import ModelError
 from qcore.fit.acceleration import Run, stopping_rule
 from qcore.fit.branches import (
@@ -30,6 +31,7 @@ _TRIAL_TOL, _TRIAL_ITERATIONS, _GAIN = 1e-6, 37, 1e-5
 _ROUNDS = 12
 
 
+@within_memory
 def hyper_erlang(
     values: ArrayLike,
     phases: int | None = None,

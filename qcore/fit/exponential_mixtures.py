@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qcore import _checks as check
+from qcore._memory import within_memory
 from qcore.fit.acceleration import Run, stopping_rule
 from qcore.fit.branches import MAX_EM_PHASES, Mixture, on_all, on_strata, spread_start
 from qcore.fit.result import Fit
@@ -26,6 +27,7 @@ _LEAST_GAIN = 2e-4
 _PARTITION_SCV = 1.35**2
 
 
+@within_memory
 def hyperexponential(
     values: ArrayLike,
     phases: int | None = None,

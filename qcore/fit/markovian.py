@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from qcore import _checks as check
 from qcore._checks import Array
 from qcore._kernels import dense, em
+from qcore._memory import within_memory
 from qcore.fit.acceleration import Run, maximise, stopping_rule
 from qcore.fit.branches import Branches, quantile_start, spread_start
 from qcore.fit.erlang_mixtures import search_orders
@@ -67,6 +68,7 @@ class Chain(Branches):
         return MAP(D0, D1)
 
 
+@within_memory
 def markovian_arrivals(
     values: ArrayLike, states: int = 3, *, tol: float = 1e-6, max_iter: int = 1000
 ) -> Fit:

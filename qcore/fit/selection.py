@@ -5,6 +5,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from qcore._memory import within_memory
 from qcore.fit.erlang_mixtures import hyper_erlang
 from qcore.fit.exponential_mixtures import hyperexponential
 from qcore.fit.result import Fit
@@ -17,6 +18,7 @@ _SIZES = (2, 3, 5, 10, 20, 30)
 _LEAST_GAIN = 5e-4
 
 
+@within_memory
 def automatic(values: ArrayLike, phases: int | None = None) -> Fit:
     """The fit that suits the values, with at most ``phases`` phases. ``model`` says which it is.
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from qcore import _checks as check
 from qcore._checks import Array
+from qcore._memory import within_memory
 from qcore.fit.branches import MAX_EM_PHASES
 from qcore.fit.profile import Profile
 from qcore.fit.profile_fit import fit_profile
@@ -23,6 +24,7 @@ _BLOCKS, _FEWEST_BLOCKS = (4, 32, 256, 2048), 30
 _TESTED = 1 << 21
 
 
+@within_memory
 def time_scales(values: ArrayLike, states: int = 30) -> Fit:
     """A MAP of at most ``states`` states that loads a queue as these gaps do; it has their rate.
 

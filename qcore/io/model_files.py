@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from qcore import _checks as check
+from qcore._memory import within_memory
 from qcore.errors import ModelError
 from qcore.io import toml_text
 from qcore.io.files import PathLike, decode, path_text, read_limited, write_atomically
@@ -23,6 +24,7 @@ SYNTAXES = {".toml": "toml", ".json": "json", ".jsimg": "jmt", ".jsimw": "jmt"}
 Built = TypeVar("Built")
 
 
+@within_memory
 def load(path: PathLike) -> Network:
     """Read a model from a TOML, JSON or JMT file.
 

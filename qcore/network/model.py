@@ -180,6 +180,8 @@ class Network:
         if not isinstance(stations, Mapping):
             raise ModelError(f"stations must be a table by name, not {check.show(stations)}")
         check.count(len(stations), "the number of stations", least=0, most=MAX_STATIONS)
+        if not isinstance(folder, str | os.PathLike | None):
+            raise ModelError(f"folder must be a path, not {check.show(folder)}")
         base = None if folder is None else Path(folder)
         for name, table in stations.items():
             network._put(build_station(name, table, folder=base))

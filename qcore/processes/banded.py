@@ -283,7 +283,7 @@ class Banded(MatrixProcess):
         return self._like(self._silent * factor, self._events * factor, self._marginal)
 
     def split(self, probability: float) -> MatrixProcess:
-        kept = check.probability(check.positive(probability, "probability"), "probability")
+        kept = self._share(probability)
         return self._like(self._silent + (1 - kept) * self._events, kept * self._events)
 
 

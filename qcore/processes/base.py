@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from qcore import _checks as check
 from qcore._checks import Array
+from qcore._memory import within_memory
 from qcore.errors import ModelError, UnsupportedError
 
 MAX_SAMPLES = 2_000_000_000
@@ -151,6 +152,7 @@ class Process(ABC):
         """More than 1 where the distribution function costs as much for one point as for many."""
         return 1
 
+    @within_memory
     def sample(self, size: int, rng: np.random.Generator | int | None = None) -> Array:
         """``size`` consecutive times, drawn with a NumPy generator or a seed."""
         size = check.count(size, "size", least=0, most=MAX_SAMPLES)
@@ -210,6 +212,13 @@ class Process(ABC):
     def scaled(self, *, rate: float | None = None, mean: float | None = None) -> "Process":
         """The same process on a faster or slower clock, with the given rate or mean."""
         return self._with_mean(mean_of(rate, mean)[0])
+
+    def _share(self, probability: Any) -> float:
+        """The probability with which ``split`` keeps an event."""
+        kept = check.probability(check.positive(probability, "probability"), "probability")
+        if kept * MAX_MEAN < self.mean:
+            raise ModelError(f"probability is {kept:g}; it leaves a rate below {MIN_MEAN:g}")
+        return kept
 
     def to_dict(self) -> dict[str, Any]:
         """The process as a table of a model file."""

@@ -167,7 +167,7 @@ class BMAP(CountedProcess):
 
     def split(self, probability: float) -> "BMAP":
         """The process of the jobs that are kept when each is kept with this probability."""
-        kept = check.probability(check.positive(probability, "probability"), "probability")
+        kept = self._share(probability)
         # Horner's rule for Σ D[k] (1 - kept + kept z)^k.
         result = np.zeros_like(self.D)
         for degree, block in enumerate(self.D[::-1]):

@@ -100,7 +100,7 @@ class MatrixProcess(CountedProcess):
 
     def split(self, probability: float) -> "MatrixProcess":
         """The process of the events that are kept when each is kept with this probability."""
-        kept = check.probability(check.positive(probability, "probability"), "probability")
+        kept = self._share(probability)
         kind = MAP if isinstance(self, MAP) else MEP
         D1 = kept * self.D1
         D0 = matrices.rebalanced(self.D0 + (1 - kept) * self.D1, D1.sum(axis=1))

@@ -43,9 +43,11 @@ def distribution(value: Any, name: str) -> Array:
     """A probability vector, rescaled to sum to exactly one."""
     weights = check.vector(value, name)
     check.reject_entries(weights < 0, weights, name, "not be negative")
-    if abs(weights.sum() - 1) > ROUNDING:
-        raise ModelError(f"{name} sums to {weights.sum():.9g}; it must sum to 1")
-    return weights / weights.sum()
+    with np.errstate(over="ignore"):
+        total = weights.sum()
+    if abs(total - 1) > ROUNDING:
+        raise ModelError(f"{name} sums to {total:.9g}; it must sum to 1")
+    return weights / total
 
 
 def off_diagonal(matrix: Array, name: str) -> Array:

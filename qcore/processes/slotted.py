@@ -146,9 +146,7 @@ class SlottedProcess(CorrelatedProcess):
 
     def split(self, probability: float) -> "SlottedProcess":
         """The process of the events that are kept when each is kept with this probability."""
-        return self._thinned(
-            check.probability(check.positive(probability, "probability"), "probability")
-        )
+        return self._thinned(self._share(probability))
 
     def _thinned(self, kept: float) -> "SlottedProcess":
         return SlottedProcess(self.P0 + (1 - kept) * self.P1, kept * self.P1)

@@ -1,7 +1,7 @@
 """Measured times, used as they are."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from qcore import _checks as check
 from qcore._checks import Array
+from qcore._memory import within_memory
 from qcore.errors import ModelError, UnsupportedError
 from qcore.processes.base import Process, mean_of
 
@@ -41,14 +42,17 @@ class Trace(Process):
     reader skipped, sorted or noticed, and ``path`` is the file that it read.
     """
 
+    @within_memory
     def __init__(
         self,
         values: ArrayLike,
         *,
         resolution: float | None = None,
-        notes: Iterable[str] = (),
+        notes: Sequence[str] = (),
         path: Path | None = None,
     ) -> None:
+        if not isinstance(notes, list | tuple) or not all(isinstance(n, str) for n in notes):
+            raise ModelError(f"notes must be a list of texts, not {check.show(notes)}")
         self._set(check.vector(values, "the trace"), resolution, notes, path)
 
     @classmethod
@@ -137,6 +141,7 @@ class Trace(Process):
         )
         result = np.empty(len(time))
         for index, window in enumerate(time):
+            window = max(window, times[-1] * 1e-300)  # so that the windows can be counted
             windows = times[-1] // window
             bins = times // window
             counts = np.unique(bins[bins < windows], return_counts=True)[1].astype(float)

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from qcore import _checks
 from qcore._checks import Array
 from qcore._kernels import qbd as kernel
+from qcore._memory import within_memory
 from qcore.errors import ConvergenceError, ModelError, UnsupportedError
 from qcore.qbd import blocks, kronecker
 from qcore.qbd.blocks import Run
@@ -83,6 +84,7 @@ class FiniteSolution:
         return list(levels), list(states)
 
 
+@within_memory
 def solve_finite(
     *,
     down: Blocks,

@@ -13,6 +13,7 @@ from qcore import _checks as check
 from qcore._checks import Array
 from qcore._kernels import dense
 from qcore._kernels import mg1 as kernel
+from qcore._memory import within_memory
 from qcore.errors import ModelError, UnstableError, UnsupportedError
 from qcore.qbd.blocks import Reader, product, single_levels
 from qcore.qbd.passage import MG1_METHODS, first_passage
@@ -67,6 +68,7 @@ class MG1Solution:
 
         Together they solve the finite ETAQA system of Riska and Smirni (2002).
         """
+        n = check.count(n, "the level", least=0)
         tail = self.tail(n)
         later = self._recur(max(n - len(self.head), 0))[: -len(self._rates)]
         return [*self.head[:n], *later, tail]
@@ -123,6 +125,7 @@ class MG1Solution:
         return self._moment_about(self.mean_level, 2)
 
 
+@within_memory
 def solve_mg1(
     *,
     down: ArrayLike,

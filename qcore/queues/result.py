@@ -7,6 +7,7 @@ from typing import Any
 
 from qcore import _checks as check
 from qcore._checks import Array
+from qcore._memory import within_memory
 from qcore.processes import Process
 from qcore.queues.delays import Delay, time_in_queue
 
@@ -61,11 +62,13 @@ class QueueResult:
     _chain: Any = field(default=None)
 
     @cached_property
+    @within_memory
     def residual(self) -> float:
         """How far the flows between the chain's states are from balance, relative to their sum."""
         return self._chain.residual()
 
     @cached_property
+    @within_memory
     def jobs_distribution(self) -> Array:
         """P(n jobs) at a random time, from n = 0 to the capacity or until it is negligible."""
         return self._chain.jobs_distribution()
@@ -87,34 +90,43 @@ class QueueResult:
         """The share of accepted jobs that have to wait."""
         return getattr(self._wait, "positive", None) or 1 - self.wait_cdf(0.0)
 
+    @within_memory
     def wait_moment(self, k: int) -> float:
         return self._wait.moment(_order(k))
 
+    @within_memory
     def wait_cdf(self, time: float) -> float:
         """The share of accepted jobs that wait at most this long."""
         return float(self._wait.cdf(check.number(time, "time")))
 
+    @within_memory
     def wait_quantile(self, p: float) -> float:
         return float(self._wait.quantile(check.quantile_level(p)))
 
+    @within_memory
     def response_moment(self, k: int) -> float:
         return self._response.moment(_order(k))
 
+    @within_memory
     def response_cdf(self, time: float) -> float:
         return float(self._response.cdf(check.number(time, "time")))
 
+    @within_memory
     def response_quantile(self, p: float) -> float:
         return float(self._response.quantile(check.quantile_level(p)))
 
+    @within_memory
     def departure_moment(self, k: int) -> float:
         """E[X^k] for the time X between two departures."""
         k = _order(k)
         return _rescaled(self._gap_moment(k, losses=False) if k > 1 else 1.0, self.throughput, k)
 
     @cached_property
+    @within_memory
     def departure_scv(self) -> float:
         return max(self._gap_moment(2, losses=False) - 1, 0.0)
 
+    @within_memory
     def loss_moment(self, k: int) -> float:
         """E[X^k] for the time X between two refused arrivals; infinite if there are none."""
         k, rate = _order(k), self.arrival_rate * self.loss_probability

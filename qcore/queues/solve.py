@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from qcore import _checks as check
+from qcore._memory import within_memory
 from qcore.errors import ModelError, UnsupportedError
 from qcore.fit.stand_in import stand_in
 from qcore.processes import BMAP, MEP, Process, Sampler, Trace
@@ -43,6 +44,7 @@ def _is_infinite(value: Any) -> bool:
     return isinstance(value, str | float) and value in ("infinite", math.inf)
 
 
+@within_memory
 def solve_queue(
     arrivals: Any, service: Any, capacity: int | None = None, servers: float | str = 1
 ) -> QueueResult:

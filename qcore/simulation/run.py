@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from qcore import _checks as check
+from qcore._memory import within_memory
 from qcore.errors import ModelError, QcoreWarning
 from qcore.network.graph import Graph
 from qcore.network.model import Network, graph_of
@@ -33,6 +34,7 @@ _EVENTS_PER_COMPLETION = 4  # more than this count against the budget too
 _UNREACHED = StationResult(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 
 
+@within_memory
 def simulate(
     network: Network,
     *,
@@ -83,7 +85,7 @@ def simulate(
     elif graph.population is not None:
         plan.first_jobs = loads.closed_start(plan, graph.population)
     for note in plan.notes:
-        warnings.warn(note, QcoreWarning, stacklevel=2)
+        warnings.warn(note, QcoreWarning, stacklevel=3)
     with Runner(plan, workers, executor, progress) as runner:
         if completions is None:
             result = _to_precision(graph, runner, root, precision, budget)

@@ -1,11 +1,13 @@
 """Reading gaps, sizes or timestamps from logs, tables and arrays."""
 
+from qcore._memory import within_memory
 from qcore.io.files import PathLike, path_text
 from qcore.processes.trace import FilePath, Trace
 
 __all__ = ["read_trace"]
 
 
+@within_memory
 def read_trace(
     path: PathLike, *, column: str | int | None = None, kind: str | None = None
 ) -> Trace:

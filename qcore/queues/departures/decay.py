@@ -76,8 +76,8 @@ def truncation_level(
     is taken as |R - r| / (1 - r), and must be at most ``tol``. That tends to overstate it.
     """
     check.choice(method, "method", _METHODS)
-    if not check.positive(tol, "tol") < 1:
-        raise ModelError(f"tol must be below 1, not {tol:g}")
+    if not 1e-12 <= check.positive(tol, "tol") < 1:
+        raise ModelError(f"tol must be below 1 and at least 1e-12, not {tol:g}")
     levels = Levels.of(queue)
     band = _band(levels)
     true = _largest_inside(_eigenvalues(queue, None, method, band))
