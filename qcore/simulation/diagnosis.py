@@ -55,6 +55,17 @@ def _backlogged(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> N
     return suspects
 
 
+def _nearly_full(plan: Plan, pool: Pool, estimates: Estimates) -> NDArray[np.bool_]:
+    """The long queues with no time to settle, which takes about 1 / (1 - load)² jobs."""
+    waiting = estimates.stations["mean_jobs"][0] - plan.stations[:, SERVERS]
+    suspects = loads.can_grow(plan) & (waiting > _LONG_QUEUE)
+    if not suspects.any() or plan.sampled.any():
+        return np.zeros_like(suspects)
+    return suspects & (
+        estimates.departures * (1 - loads.least_loads(plan)) ** 2 < pool.replications
+    )
+
+
 def doubts(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> list[str]:
     """The reasons to think that the run has not shown the steady state."""
     if (backlogged := _backlogged(graph, plan, pool, estimates)).any():
@@ -62,8 +73,15 @@ def doubts(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> list[s
             f"{marked(plan, backlogged)}: the queue hardly ever cleared; either it grows without "
             "bound or the run is too short, and its estimates are not those of a steady state"
         ]
+    if (unsettled := _nearly_full(plan, pool, estimates)).any():
+        return [
+            f"{marked(plan, unsettled)}: the load is too near 1 for the queue to reach its steady "
+            "state in this run; run it for longer"
+        ]
     if 2 * pool.settled <= pool.replications or not estimates.departures.any():
         return ["the network was still drifting when the warm-up ended; run it for longer"]
+    if estimates.ended < pool.replications and not plan.closed:
+        return [f"only {estimates.ended:.0f} jobs left the network in this run; run it for longer"]
     count = len(plan.order)
     draws = np.append(estimates.departures, estimates.time / plan.tick / plan.means[count:])
     unmet = (plan.burstiness > _BURSTY) & (draws > 0) & (draws < _BURSTS * plan.burstiness)

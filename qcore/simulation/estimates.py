@@ -140,7 +140,7 @@ class Estimates:
             jobs = np.array([float(plan.first_jobs.sum())])
             self.network["mean_jobs"] = jobs, np.zeros(1)
             self.network["mean_response"] = _ratio(jobs * time, finished)
-        self.time = float(time.sum())
+        self.time, self.ended = float(time.sum()), float((finished + lost).sum())
         self._bound_rare_events(plan, float(entered.sum()))
 
     def _variance(self, ticks: Array) -> tuple[Array, Array]:

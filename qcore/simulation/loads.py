@@ -40,13 +40,19 @@ def can_grow(plan: Plan) -> NDArray[np.bool_]:
     return (rows[:, CAPACITY] == UNLIMITED) & (rows[:, SERVERS] < UNLIMITED) & (not plan.closed)
 
 
+def least_loads(plan: Plan) -> Array:
+    """The loads from the jobs that no capacity can stop on their way."""
+    unlimited = plan.stations[:, CAPACITY] == UNLIMITED
+    return _loads(plan, _spread(plan, unlimited, _external_rates(plan)))
+
+
 def refuse_overload(plan: Plan) -> None:
     """Raise if the jobs that surely get to an unlimited station are already too many for it."""
     growing = can_grow(plan) & ~plan.sampled[: len(plan.order)]
     if not growing.any():
         return
     unlimited = plan.stations[:, CAPACITY] == UNLIMITED
-    loads = _loads(plan, _spread(plan, unlimited, _external_rates(plan)))
+    loads = least_loads(plan)
     # Only clockwork is stable at a load of exactly 1.
     clockwork = plan.constant[: len(loads)] & plan.constant[len(loads) :].all()
     limits = np.where(clockwork, 1 + _ROUNDING, 1 - _ROUNDING)
