@@ -52,7 +52,7 @@ cdef class Equivalent:
 
     cdef int weigh(self, Py_ssize_t i) except -1 nogil:
         cdef const double* rates = &self.log_rates[self.bounds[i]]
-        cdef Py_ssize_t n, known = self.bounds[i + 1] - self.bounds[i], low = -1, high = 1
+        cdef Py_ssize_t n = 0, known = self.bounds[i + 1] - self.bounds[i], low = -1, high = 1
         cdef double level = 0, peak = 0, depth = -log(CUTOFF)
         cdef Weights* w = self.nodes + self.count + i
         for n in range(1, self.population + 1):
@@ -62,6 +62,7 @@ cdef class Equivalent:
                 high = n + 1
             elif n > known and self.tilt < rates[known - 1]:
                 break
+        dense.tick(&self.spent, 40.0 * n)
         level = -peak
         for n in range(high):
             if n:
