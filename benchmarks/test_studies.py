@@ -7,18 +7,19 @@ from benchmarks.timing import best_time, duration, versus
 
 TOPIC = "Sweeps and sizing"
 CAPACITIES, RATES = range(5, 45), np.linspace(0.5, 1.3, 25).tolist()
-GRID = {"a.capacity": CAPACITIES, "a.arrivals.rate": RATES}
+GRID = {"s1.capacity": CAPACITIES, "s1.arrivals.rate": RATES}
 
 
 def solve_by_hand(network):
     for capacity in CAPACITIES:
         for rate in RATES:
-            network.update_station("a", capacity=capacity, arrivals={"rate": rate})
+            network.update_station("s1", capacity=capacity, arrivals={"rate": rate})
             qc.solve(network)
 
 
 def test_sweep(benchmark, figure):
-    network = qc.example("feedback")
+    network = qc.example("generated", stations=5)
+    network.update_station("s1", arrivals={"rate": 1.0})
     table = benchmark.pedantic(qc.sweep, (network, GRID), {"progress": False}, rounds=2)
     assert table.errors == (None,) * 1000
     one = benchmark.stats["min"]

@@ -132,6 +132,8 @@ def _is_two_moment_fit(process: Process) -> bool:
 
 
 def _changed_process(process: Process, changes: dict[str, Any]) -> Process:
+    if "type" not in process._spec and changes.keys() <= process._spec.keys():
+        return process_from_dict(process._spec | changes)
     speeds = {key: changes.pop(key) for key in _SPEEDS if key in changes}
     if "speed" in speeds:
         speeds = {"rate": process.rate * check.positive(speeds["speed"], "speed")}
@@ -202,5 +204,10 @@ def with_values(
                     raise fault(name, key, error) from None
         if "servers" in table and has_no_waiting_room(station):
             table.setdefault("capacity", table["servers"])
-        changed.update_station(name, **table)
+        if table.keys() <= {"arrivals", "service"}:  # checked already, and so half the cost
+            twin = object.__new__(Station)
+            twin.__dict__.update(station.__dict__, **table)
+            changed._put(twin)
+        else:
+            changed.update_station(name, **table)
     return changed

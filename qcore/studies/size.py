@@ -110,8 +110,10 @@ def _one_value(
 ) -> tuple[Any, list[str]]:
     names, axis = solver.network.stations, _axis(solver.network, varied)
     search = Search(lambda value: solver([varied], [value]), targets, axis, goal == "least")
-    bounds = []
+    bounds: list[tuple[float, float | None, Target]] = []
     for which in range(len(targets)):
+        if any(edge is not None and search.meets(best, which) for best, edge, _ in bounds):
+            continue  # an earlier target binds
         if (bound := search.boundary(which)) is None:
             raise search.explain_miss(varied.name, which, names)
         bounds.append((*bound, targets[which]))

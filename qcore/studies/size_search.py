@@ -12,7 +12,8 @@ from qcore.errors import DeadlockError, ModelError, QcoreError, UnstableError
 from qcore.network import Result
 from qcore.studies.measures import Measure, Target
 
-_DIGITS = 8
+# A result that an iteration left this rough is worth fewer digits.
+_DIGITS, _ROUGH_DIGITS, _ROUGH = 8, 4, 1e-8
 # A doubling that closes less than this share of the gap to the bound has stalled.
 STALLED = 1e-3
 _STALLS, _FIRST_STALL = 2, 64
@@ -47,13 +48,13 @@ class Axis:
                 value = float(f"{value:.3g}") if step < 1e12 or up else 0.0
             yield (value := min(max(value, self.low), self.high))
 
-    def between(self, a: float, b: float) -> float | None:
+    def between(self, a: float, b: float, digits: int) -> float | None:
         low, high = sorted((a, b))
         if self.whole:
             middle = (low + high) // 2
         else:
             middle = math.sqrt(low * high) if high > 4 * low > 0 else (low + high) / 2
-            middle = float(f"{middle:.{_DIGITS}g}") if low or high > 1e-15 else low
+            middle = float(f"{middle:.{digits}g}") if low or high > 1e-15 else low
         return middle if low < middle < high else None
 
 
@@ -67,11 +68,14 @@ class Search:
     least: bool
     readings: dict[float, list[Reading]] = field(default_factory=dict)
     failures: dict[float, QcoreError] = field(default_factory=dict)
+    digits: int = _DIGITS
 
     def read(self, value: float, which: int) -> float | None:
         if value not in self.readings and value not in self.failures:
             try:
                 result = self.solve(value)
+                if result.residual > _ROUGH:
+                    self.digits = _ROUGH_DIGITS
                 self.readings[value] = [target.worst(result) for target in self.targets]
             except QcoreError as error:
                 self.failures[value] = error.with_traceback(None)
@@ -125,7 +129,7 @@ class Search:
         for pair in zip(tried, tried[1:], strict=False):  # noqa: RUF007
             good, bad = sorted(pair, key=self.failures.__contains__)
             if good in self.readings and isinstance(self.failures.get(bad), UnstableError):
-                while (middle := self.axis.between(good, bad)) is not None:
+                while (middle := self.axis.between(good, bad, self.digits)) is not None:
                     if self.meets(middle, which):
                         return middle
                     good, bad = (middle, bad) if middle in self.readings else (good, middle)
@@ -148,7 +152,7 @@ class Search:
             good, bad = flip
         else:
             return (self.axis.low if self.least else self.axis.high), None
-        while (middle := self.axis.between(good, bad)) is not None:
+        while (middle := self.axis.between(good, bad, self.digits)) is not None:
             good, bad = (middle, bad) if self.meets(middle, which) else (good, middle)
         return good, bad
 

@@ -72,7 +72,7 @@ def autocorrelation(processes: Any, lags: int | None = None, *, ax: Axes | None 
 
 
 def dispersion(processes: Any, *, ax: Axes | None = None) -> Axes:
-    """Var[N] / E[N] for the events in a window, by its length; the input is `tail`'s."""
+    """Var[N] / E[N] of the events in a window, by its length, for what `tail` takes."""
     styled, ax = _labelled(processes), axes_or_new(ax)
     mean = styled[0][0].mean
     longest = min((len(t) * t.mean / _SUPPORT for t in _traces(styled)), default=1e4 * mean)
@@ -91,7 +91,7 @@ def dispersion(processes: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def fit(data: Any, fitted: Any, *, axes: Sequence[Axes] | None = None) -> list[Axes]:
-    """A fit, or a mapping of labels to fits, against its data: tail, autocorrelation, dispersion."""
+    """Var[N] / E[N] of the events in a window, by its length. It takes what `tail` does."""
     fits = fitted if isinstance(fitted, Mapping) else {getattr(fitted, "model", "fit"): fitted}
     if axes is None:
         pyplot = check.extra("matplotlib.pyplot", "plot")

@@ -97,7 +97,8 @@ def comparison(compared: Comparison, measure: str = "mean_jobs", *, ax: Axes | N
             ax.set_xticks(places, ax.get_xticklabels(), rotation=40, ha="right")  # type: ignore[arg-type]
     else:
         ends = np.sort(simulated[simulated > 0] if simulated.any() else simulated)[[0, -1]]
-        ax.plot(ends, ends, color="0.6", linewidth=1, label="simulation")
+        ax.plot(ends, ends, color="0.6", linewidth=1, label="simulation, 95% interval")
+        ax.vlines(simulated, simulated - widths, simulated + widths, color="0.8", linewidth=1)
     for number, (method, result) in enumerate(compared.results.items()):
         shift = 0.5 * ((number + 0.5) / len(compared.results) - 0.5)
         ax.plot(
