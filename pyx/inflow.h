@@ -24,7 +24,6 @@ typedef struct {
     int size, window, modes;
     const double *grid;
     double step; /* the logarithm of the ratio of neighbouring frequencies */
-    const double *bases[QC_POINTS]; /* for each length of window */
     qc_station *stations;
     qc_response *responses;
 } qc_mesh;
@@ -84,7 +83,7 @@ static void qc_read_target(const qc_mesh *mesh, const qc_station *station, qc_in
     qc_target *t = &in->target;
     const int n = t->count, first = in->first;
     const double height = log(0.5 * mesh->grid[first] * in->relaxation);
-    t->rate = in->rate, t->basis = mesh->bases[n];
+    t->rate = in->rate;
     for (int i = 0; i < n; i++) {
         t->frequency[i] = mesh->grid[first + i];
         t->c2[i] = in->profile ? in->profile[first + i] : 0;

@@ -16,7 +16,6 @@ include "multiscale_chain.pxi"
 
 cnp.import_array()
 
-MOST_POINTS = ts.POINTS - 1
 GROWTH = ts.GROWTH
 
 
@@ -71,18 +70,19 @@ cdef class Mesh:
     # The arrays behind the responses, and the newer ones that other stations may not see yet.
     cdef list published, pending
 
-    def __init__(self, grid, bases, int window, int modes, const double[:, ::1] stations, near):
+    def __init__(self, grid, int window, int modes, const double[:, ::1] stations, near):
         """``stations`` has a row for each: the fields of qc_station that are not its own."""
         cdef ts.Mesh* mesh = &self.mesh
-        cdef Py_ssize_t i, k
+        cdef Py_ssize_t i
         mesh.size, mesh.window, mesh.modes = len(grid), window, modes
-        if not (3 <= window <= mesh.size <= ts.LARGEST_GRID and 0 <= modes <= ts.MODES):
+        if not (
+            3 <= window < ts.POINTS and window <= mesh.size <= ts.LARGEST_GRID
+            and 0 <= modes <= ts.MODES
+        ):
             raise ValueError("the grid or the fit has a size that the kernel cannot take")
         mesh.grid = data_of(grid, mesh.size)
         mesh.step, self.count = log(mesh.grid[0] / mesh.grid[1]), len(stations)
-        for k in range(window, ts.POINTS, GROWTH):
-            mesh.bases[k] = data_of(bases[k], 2 * k * k)
-        self.kept, self.published, self.pending = (grid, bases, near), [], [None] * self.count
+        self.kept, self.published, self.pending = (grid, near), [], [None] * self.count
         mesh.stations = <ts.Station*>calloc(self.count, sizeof(ts.Station))
         mesh.responses = <ts.Response*>calloc(self.count, sizeof(ts.Response))
         if not (mesh.stations and mesh.responses):

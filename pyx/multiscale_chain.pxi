@@ -126,3 +126,35 @@ def occupancy(mass, double servers):
     for n in range(levels):
         variance += (n - mean) * (n - mean) * p[n]
     return fmax(waiting, 0), fmax(variance, 0)
+
+
+def tail_depth(R, pi, double unseen):
+    """How many levels beyond the last one in ``pi`` hold all but ``unseen`` of the mass.
+
+    It is infinite if the powers of ``R`` do not die out.
+    """
+    cdef Py_ssize_t m = len(R), k
+    cdef const double* level = data_of(pi, len(pi)) + max(len(pi) - m, 0)
+    cdef cnp.ndarray work = empty(2 * m * m + 2 * m)
+    cdef double* power = values_of(work)
+    cdef double* square = power + m * m
+    cdef double* below = square + m * m
+    cdef double* beyond = below + m
+    cdef double steps = 1, depth = 1, stretch, before = 1
+    if len(pi) < m:
+        raise ValueError("pi is shorter than a level")
+    dense.copy(m * m, data_of(R, m * m), power)
+    for k in range(m):
+        below[k] = 1
+    # Levels `steps` to 2 `steps` hold `stretch`, which is nearly all of the tail once it is small.
+    for _ in range(60):
+        dense.matvec(m, m, power, below, beyond)
+        stretch = fmax(fabs(dense.dot(m, level, beyond)), 1e-300)
+        if before > unseen >= stretch:
+            depth = steps / 2 * (1 + log(before / unseen) / log(before / stretch))
+        if stretch <= unseen and dense.norm(m * m, power) < 0.5:
+            return depth
+        dense.axpy(m, 1, beyond, below)
+        dense.multiply(m, m, m, power, power, square)
+        power, square, steps, before = square, power, 2 * steps, stretch
+    return float("inf")

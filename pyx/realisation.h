@@ -22,10 +22,10 @@
 #define QC_WEAKEST_MODE 2e-3
 #define QC_FADE 3
 /* Ridges, which keep weak modes from taking large coefficients. */
+#define QC_EXPANSION_RIDGE 2e-6
 #define QC_SECOND_RIDGE 4e-6
 #define QC_COMMON_RIDGE 1e-3
-#define QC_THIRD_RIDGE 2e-3
-#define QC_FIRMEST 10 /* times the third */
+#define QC_THIRD_RIDGE 1e-3
 /* Arguments of the counts' generating function, at which a fit should and must behave. */
 #define QC_FAR_TILT 0
 #define QC_NEAR_TILT 0.8
@@ -35,7 +35,6 @@ typedef struct {
     double rate;
     double frequency[QC_POINTS], importance[QC_POINTS];
     double c2[QC_POINTS], c3[QC_POINTS * QC_POINTS];
-    const double *basis; /* the scaled Cauchy matrix, and its damped inverse */
 } qc_target;
 
 typedef struct {
@@ -66,6 +65,30 @@ static int qc_responses(const qc_modes *m, int count, const double *frequency, d
     return QC_OK;
 }
 
+/* Writes c2 as the sum of residue[k] sqrt(s[k]) / (s + s[k]), to a small error relative to the
+   dispersion. Corrections leave a profile slightly rough, and exact interpolation would read modes
+   into that. */
+static int qc_expand(const qc_target *t, const double *cauchy, const double *root, double *residue) {
+    enum { SQUARE = QC_POINTS * QC_POINTS };
+    const int n = t->count;
+    double system[SQUARE], flipped[SQUARE], gram[SQUARE], scale[QC_POINTS], given[QC_POINTS];
+    int pivots[QC_POINTS];
+    for (int i = 0; i < n; i++) {
+        const double index = fmax(qc_dispersion(t, i), 1);
+        scale[i] = index * root[i], given[i] = t->c2[i] / index;
+    }
+    for (int i = 0; i < n; i++)
+        for (int k = 0; k < n; k++)
+            flipped[k * n + i] = system[i * n + k] = cauchy[i * n + k] * scale[k] / scale[i];
+    qc_multiply(n, n, n, flipped, system, gram);
+    for (int i = 0; i < n; i++) gram[i * n + i] += QC_EXPANSION_RIDGE;
+    qc_matvec(n, n, flipped, given, residue);
+    if (qc_lu_factor(n, gram, pivots)) return QC_SINGULAR;
+    qc_lu_solve(n, gram, pivots, residue);
+    for (int i = 0; i < n; i++) residue[i] *= scale[i];
+    return QC_OK;
+}
+
 /* Sets A, b and c, and each mode's strength and how far it has faded in.
 
    c2 is first written as a sum of a[k] / (s + s[k]), a stable system with a state for each
@@ -75,13 +98,15 @@ static int qc_find_modes(const qc_target *t, const double *weight, int most, qc_
                          double *strength) {
     enum { SQUARE = QC_POINTS * QC_POINTS, ROWS = QC_MODES * QC_POINTS };
     const int n = t->count;
-    const double *s = t->frequency, *cauchy = t->basis, *expand = t->basis + n * n;
+    const double *s = t->frequency;
     double residue[QC_POINTS], values[QC_POINTS], root[QC_POINTS];
-    double responses[SQUARE], energy[SQUARE], gram[SQUARE], V[SQUARE];
+    double cauchy[SQUARE], responses[SQUARE], energy[SQUARE], gram[SQUARE], V[SQUARE];
     double basis[ROWS], dual[ROWS], speed[QC_MODES];
     /* Symmetric scaling by sqrt(s) keeps the Cauchy matrix 1 / (s[i] + s[j]) well conditioned. */
-    for (int i = 0; i < n; i++) root[i] = sqrt(s[i]), values[i] = t->c2[i] * root[i];
-    qc_matvec(n, n, expand, values, residue);
+    for (int i = 0; i < n; i++) root[i] = sqrt(s[i]);
+    for (int i = 0; i < n; i++)
+        for (int k = 0; k < n; k++) cauchy[i * n + k] = root[i] * root[k] / (s[i] + s[k]);
+    if (qc_expand(t, cauchy, root, residue)) return QC_SINGULAR;
     for (int i = 0; i < n; i++)
         for (int k = 0; k < n; k++)
             responses[i * n + k] = weight[i] * cauchy[i * n + k] * residue[k] / root[k];
@@ -232,9 +257,7 @@ static int qc_behaves(const qc_modes *m, double z, double caution, double margin
     return qc_is_stable(order, D0);
 }
 
-/* Fits N with a ridge `firmness` of the way, by logarithms, to the largest. */
-static int qc_fit_third(const qc_target *t, double firmness, qc_modes *m) {
-    const double ridge = QC_THIRD_RIDGE * pow(QC_FIRMEST, firmness);
+static int qc_fit_third(const qc_target *t, double ridge, qc_modes *m) {
     if (qc_ridge_inverse(t->count, m->modes, m->left, m->weight, ridge, NULL, m->from_left) ||
         qc_ridge_inverse(t->count, m->modes, m->right, m->weight, ridge, NULL, m->from_right))
         return 0;
@@ -242,22 +265,44 @@ static int qc_fit_third(const qc_target *t, double firmness, qc_modes *m) {
     return 1;
 }
 
-/* Sets N. A weak mode can take a large negative rate, which spoils the orders above the third; a
-   firmer ridge tames that. Returns the least caution that is still needed, or -1 if none will do.
-   A renewal process always behaves, unless its spectrum dips below zero. */
+/* The weighted part of c3 that the modes cannot hold, without dimension. */
+static double qc_third_residual(const qc_target *t, const qc_modes *m) {
+    const int n = t->count, k = m->modes;
+    double scale[QC_POINTS], row[QC_MODES], squares = 0;
+    for (int i = 0; i < n; i++)
+        scale[i] = m->weight[i] / sqrt(qc_dispersion(t, i) * (t->rate + t->frequency[i]));
+    for (int i = 0; i < n; i++) {
+        qc_vecmat(k, k, m->left + i * k, m->N, row);
+        for (int j = 0; j < n; j++) {
+            double miss = t->c3[i * n + j];
+            for (int a = 0; a < k; a++) miss -= row[a] * m->right[j * k + a];
+            miss *= scale[i] * scale[j];
+            squares += miss * miss;
+        }
+    }
+    return sqrt(squares);
+}
+
+/* Sets N. In chasing what c3 has beyond the modes, a weak one can take a wild rate, which spoils
+   the orders above the third. So the ridge grows with that residual, and then up to tenfold more
+   until the process behaves. Returns the least caution that is still needed, or -1 if none will
+   do. A renewal process always behaves, unless its spectrum dips below zero. */
 static double qc_tame(const qc_target *t, qc_modes *m) {
     double burstiest = 1, low = 0, high = 1;
     for (int i = 0; i < t->count; i++) burstiest = fmax(burstiest, qc_dispersion(t, i));
     const double margin = 0.05 / burstiest;
     if (!m->modes) return 0;
-    if (!qc_fit_third(t, 0, m)) return -1;
+    if (!qc_fit_third(t, QC_THIRD_RIDGE, m)) return -1;
+    const double ridge = fmin(QC_THIRD_RIDGE + 0.4 * qc_third_residual(t, m), 0.03);
+    if (!qc_fit_third(t, ridge, m)) return -1;
     if (!qc_behaves(m, QC_FAR_TILT, 0, margin)) {
         for (int step = 0; step < 10; step++) {
             const double middle = (low + high) / 2;
-            const int tame = qc_fit_third(t, middle, m) && qc_behaves(m, QC_FAR_TILT, 0, margin);
+            const int tame = qc_fit_third(t, ridge * pow(10, middle), m) &&
+                             qc_behaves(m, QC_FAR_TILT, 0, margin);
             *(tame ? &high : &low) = middle;
         }
-        if (!qc_fit_third(t, high, m)) return -1;
+        if (!qc_fit_third(t, ridge * pow(10, high), m)) return -1;
     }
     if (qc_behaves(m, QC_NEAR_TILT, 0, margin)) return 0;
     if (!qc_behaves(m, QC_NEAR_TILT, 1, margin)) return qc_behaves(m, QC_NEAR_TILT, 1, 0) ? 1 : -1;

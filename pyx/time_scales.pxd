@@ -65,7 +65,6 @@ cdef extern from "inflow.h" nogil:
         int size, window, modes
         const double* grid
         double step
-        const double** bases
         Station* stations
         Response* responses
 

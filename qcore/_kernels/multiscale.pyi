@@ -3,7 +3,6 @@ from collections.abc import Iterable, Sequence
 from qcore._checks import Array
 from qcore.processes.markovian import MatrixProcess
 
-MOST_POINTS: int
 GROWTH: int
 
 class Stream:
@@ -36,7 +35,6 @@ class Mesh:
     def __init__(
         self,
         grid: Array,
-        bases: Sequence[Array | None],
         window: int,
         modes: int,
         stations: Array,
@@ -48,3 +46,5 @@ class Mesh:
     def respond(
         self, inflow: Inflow, servers: Servers | None, levels: int, loop: float, refused: float
     ) -> tuple[Array, float, float, Stream | None, Stream | None] | None: ...
+
+def tail_depth(R: Array, pi: Array, unseen: float) -> float: ...

@@ -215,10 +215,12 @@ class _Run(Generic[Stream]):
             if runaway:
                 break
             weights = self._weights(list(receivers.values()), image, entering)
-            changes = (np.abs(image - point) * weights).max(axis=1)
+            moves = np.abs(image - point) * weights
+            changes = moves.max(axis=1)
             residual = float(changes.max())
-            # A loop that jobs go round many times magnifies what is left of a change.
-            if residual <= max(self.tol / max(image[:, 0].max(), 1), min(self.tol, 1e-12)):
+            # A loop that jobs go round many times magnifies what is left of a change in rate.
+            rounds = min(image[:, 0].max(), self.tol * 1e12)
+            if max(residual, moves[:, 0].max() * rounds) <= self.tol:
                 self.sweeps, self.residual = max(self.sweeps, sweep), max(self.residual, residual)
                 return
             proposal = accelerator.propose(point.ravel(), image.ravel(), weights.ravel())

@@ -1,5 +1,6 @@
 """The table of network methods, and the choice among them."""
 
+import dataclasses
 import functools
 import gc
 import importlib
@@ -8,7 +9,8 @@ from types import ModuleType
 from typing import Any
 
 from qcore import _checks as check
-from qcore.errors import ModelError, UnsupportedError
+from qcore._memory import within_memory
+from qcore.errors import ConvergenceError, ModelError, UnsupportedError
 from qcore.network.graph import Graph
 from qcore.network.model import Network, graph_of
 from qcore.network.results import Result
@@ -32,7 +34,8 @@ METHODS = (
 )
 # What ``auto`` tries, most accurate first. A module's ``preferred(graph)``, if it has one, says
 # whether it is exact and cheap for the model.
-_AUTO = ("jackson", "mva", "exact", "multiscale", "marie", "slotted", "fifiqueues")
+_AUTO = ("jackson", "mva", "exact", "multiscale", "marie", "slotted")
+_FALLBACK = "fifiqueues"
 
 
 @functools.cache
@@ -57,7 +60,7 @@ def _has_sampler(station: Station) -> bool:
 
 
 def _choose(graph: Graph) -> str:
-    for method in _AUTO:
+    for method in (*_AUTO, _FALLBACK):
         module = _module(method)
         preferred = getattr(module, "preferred", None)
         if (preferred is None or preferred(graph)) and module.refusal(graph) is None:
@@ -70,6 +73,7 @@ def _choose(graph: Graph) -> str:
     raise UnsupportedError(f"no analytic method can take this model: {reason}; use simulate")
 
 
+@within_memory
 def solve(network: Network, method: str = "auto", **options: Any) -> Result:
     """Analyse a network in its steady state.
 
@@ -94,11 +98,26 @@ def solve(network: Network, method: str = "auto", **options: Any) -> Result:
         )
     graph.check_overflow_ends()
     if method == "auto":
-        method = _choose(graph)
-        options = {key: value for key, value in options.items() if key in _options(method)}
-    elif reason := _module(method).refusal(graph):
+        return _solve_automatically(graph, options)
+    if reason := _module(method).refusal(graph):
         others = ", ".join([*accepting_methods(graph), "simulate"])
         raise UnsupportedError(f"{method} cannot take this model: {reason}; these can: {others}")
+    return _run(method, graph, options)
+
+
+def _solve_automatically(graph: Graph, options: dict[str, Any]) -> Result:
+    method = _choose(graph)
+    try:
+        return _run(method, graph, {k: v for k, v in options.items() if k in _options(method)})
+    except ConvergenceError as error:
+        if method == _FALLBACK or "max_iter" in options or _module(_FALLBACK).refusal(graph):
+            raise
+        result = _run(_FALLBACK, graph, {})
+        note = f"{error}. These figures come from {_FALLBACK}, which is less accurate"
+        return dataclasses.replace(result, warnings=(note, *result.warnings))
+
+
+def _run(method: str, graph: Graph, options: dict[str, Any]) -> Result:
     # A solve makes no cycles, and searching a large model for them takes a fifth of its time.
     collecting = gc.isenabled()
     gc.disable()

@@ -57,8 +57,16 @@ class Detail:
 
     @property
     def departure_scv(self) -> float:
-        # Those that leave are the departures thinned by the loop, as if they were a renewal stream.
-        return max((self._lone.departure_scv - self.queue.loop) / (1 - self.queue.loop), 0.0)
+        queue, service, leaving = self._lone.queue, self.queue.service, 1 - self.queue.loop
+        if leaving == 1 or self.queue.servers > 1:
+            return max(1 + (queue.departure_scv - 1) / leaving, 0.0)
+        # A gap is a service, after an idle time if the job before it left the station empty.
+        idle = 1 / queue.throughput - queue.service.mean
+        idle_square = (
+            queue.departure_moment(2) - queue.service.moment(2) - 2 * queue.service.mean * idle
+        )
+        square = service.moment(2) + leaving * (2 * service.mean * idle + idle_square)
+        return max(square * (queue.throughput / leaving) ** 2 - 1, 0.0)
 
     def wait_quantile(self, p: float) -> float:
         queue = self._lone.queue

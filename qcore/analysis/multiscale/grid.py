@@ -1,14 +1,13 @@
 """The frequencies, or inverse time scales, at which a network's streams are described."""
 
-import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from qcore._checks import Array
-from qcore._kernels.multiscale import GROWTH, MOST_POINTS
+from qcore._kernels.multiscale import GROWTH
 from qcore.errors import UnsupportedError
 from qcore.processes import PhaseType
 from qcore.processes.markovian import MatrixProcess
@@ -17,8 +16,6 @@ MAX_RATE_RATIO = 1e40
 # A station's window starts below this multiple of its servers' rate.
 _TOP = 10.0
 _MOST_SLOW_POINTS = 16
-# Corrections leave a profile slightly rough, and exact interpolation would read modes into that.
-_DAMPING = 1.3e-3
 
 
 @dataclass(frozen=True)
@@ -38,8 +35,8 @@ class Effort:
 EFFORTS = [Effort(4.5, 7, 3, 3, 1e5), Effort(3.0, 11, 7, 6, 3e6), Effort(3.0, 15, 8, 20, 3e8)]
 
 
-def _slowest_rate(source: MatrixProcess) -> float:
-    """The rate at which the source forgets its past."""
+def forgetting_rate(source: MatrixProcess) -> float:
+    """The rate at which a process forgets its past."""
     if isinstance(source, PhaseType):
         return source.rate / max(source.scv, 1)
     rates = np.sort(np.abs(np.linalg.eigvals(source.D0 + source.D1).real))
@@ -54,9 +51,12 @@ def _burst_rate(source: MatrixProcess) -> float:
 
 
 def frequencies(
-    effort: Effort, speeds: Array, rooms: Array, sources: Iterable[MatrixProcess]
+    effort: Effort, speeds: Array, rooms: Array, sources: Iterable[MatrixProcess], slowest: float
 ) -> tuple[Array, Array]:
-    """The grid, downwards, and where on it each station's window starts."""
+    """The grid, downwards, and where on it each station's window starts.
+
+    ``slowest`` is the least forgetting rate of any process.
+    """
     step = math.log(effort.ratio)
     # Tied to the stations' rates, the grid follows any change of the unit of time.
     heights = np.log(speeds) / step
@@ -68,29 +68,14 @@ def frequencies(
             f"ratios up to {MAX_RATE_RATIO:g}"
         )
     # A queue of n places can take about n² services to relax.
-    slowest, fastest = float((speeds / np.minimum(rooms, 1000) ** 2).min()), 0.0
-    for source in sources:
-        slowest, fastest = min(slowest, _slowest_rate(source)), max(fastest, _burst_rate(source))
+    slowest = min(slowest, float((10 * speeds / np.minimum(rooms, 1000) ** 2).min()))
+    fastest = max(map(_burst_rate, sources))
     highest = math.floor(heights.max()) + 1
     if fastest > _TOP / 3 * speeds.min():
         highest += GROWTH
     tops = highest - heights
     top = _TOP * math.exp((centre + highest) * step)
     size = int(tops.max()) + 1 + effort.window
-    needed = math.log(top / max(slowest / 10, 1e-300)) / step + 1
+    needed = math.log(top / max(slowest / 100, 1e-300)) / step + 1
     size += min(GROWTH * math.ceil(max(needed - size, 0) / GROWTH), _MOST_SLOW_POINTS)
     return top * effort.ratio ** -np.arange(size), tops
-
-
-@functools.cache
-def bases(effort: Effort) -> Sequence[Array | None]:
-    """For each length of window, the matrix sqrt(s t) / (s + t) and its damped inverse."""
-    matrices: list[Array | None] = [None] * (MOST_POINTS + 1)
-    for count in range(effort.window, MOST_POINTS + 1, GROWTH):
-        s = effort.ratio ** -np.arange(count)
-        cauchy = np.sqrt(np.outer(s, s)) / np.add.outer(s, s)
-        root = np.sqrt(s)
-        plain = cauchy * root / root[:, None]  # from a[k] / s[k] to c2
-        damped = np.linalg.solve(plain.T @ plain + _DAMPING**2 * np.eye(count), plain.T)
-        matrices[count] = np.array([cauchy, damped * root[:, None] / root])
-    return matrices

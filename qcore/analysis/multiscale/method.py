@@ -11,12 +11,13 @@ from qcore._kernels.multiscale import Mesh, Stream
 from qcore._kernels.neighbourhoods import neighbourhoods
 from qcore.analysis.decomposition import Decomposition, Visit
 from qcore.analysis.multiscale import grid
-from qcore.analysis.multiscale.sources import markovian_source
+from qcore.analysis.multiscale.sources import forgetful, markovian_source
 from qcore.analysis.multiscale.station import StationSolver
 from qcore.analysis.scope import locate
 from qcore.errors import QcoreError
 from qcore.network.graph import Graph
 from qcore.network.ordering import components
+from qcore.processes import BMAP
 from qcore.processes.markovian import MatrixProcess
 
 # A queue feels a change in its arrivals' dispersion much less than one in their rate.
@@ -31,6 +32,8 @@ class Multiscale(Decomposition[Stream]):
         super().__init__(graph)
         self.solvers: list[StationSolver] = []
         self.sources: dict[int, MatrixProcess] = {}
+        self.forgetting: dict[int, float] = {}
+        slowest = math.inf
         table = []
         for i, station in enumerate(graph.stations):
             try:
@@ -40,9 +43,15 @@ class Multiscale(Decomposition[Stream]):
                 if station.arrivals is not None:
                     self.sources[i], note = markovian_source(station.arrivals, servers / mean)
                     solver.notes += (f"arrivals: {note}",) if note else ()
+                    batches = isinstance(station.arrivals, BMAP)
+                    solver.source = station.arrivals if batches else self.sources[i]
+                    self.forgetting[i] = grid.forgetting_rate(self.sources[i])
             except QcoreError as error:
                 locate(error, station.name)
                 raise
+            slowest = min(
+                slowest, self.forgetting.get(i, slowest), grid.forgetting_rate(solver.service)
+            )
             room = (station.capacity or math.inf) - servers + math.sqrt(servers)
             room = min(room, 1e9) if solver.servers < math.inf else 1
             scales = servers / mean, mean, solver.service.scv, room
@@ -51,11 +60,9 @@ class Multiscale(Decomposition[Stream]):
         self._warn_of_overflow_circles()
         stations = np.array(table, dtype=float)
         self.grid, stations[:, 4] = grid.frequencies(
-            effort, stations[:, 0], stations[:, 3], self.sources.values()
+            effort, stations[:, 0], stations[:, 3], self.sources.values(), slowest
         )
-        self.mesh = Mesh(
-            self.grid, grid.bases(effort), effort.window, effort.modes, stations, self._upstream()
-        )
+        self.mesh = Mesh(self.grid, effort.window, effort.modes, stations, self._upstream())
 
     def _warn_of_overflow_circles(self) -> None:
         links = [[target for target, _ in overflow] for overflow in self.graph.overflow]
@@ -82,6 +89,8 @@ class Multiscale(Decomposition[Stream]):
 
     def source(self, station: int) -> Stream:
         process = self.sources[station]
+        if self.forgetting[station] < (least := 30 * self.grid[-1]):
+            process = forgetful(process, least)
         D0, D1, pi = map(np.ascontiguousarray, (process.D0, process.D1, process.phase_distribution))
         return multiscale.source(process, D0, D1, pi, self.grid)
 

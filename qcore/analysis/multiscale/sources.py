@@ -4,7 +4,7 @@ import numpy as np
 
 from qcore.errors import UnsupportedError
 from qcore.fit.stand_in import stand_in
-from qcore.processes import BMAP, MAP, Process
+from qcore.processes import BMAP, MAP, MEP, Process
 from qcore.processes.markovian import MatrixProcess
 
 MAX_UNROLLED_PHASES = 2_000
@@ -32,3 +32,10 @@ def markovian_source(arrivals: Process, speed: float) -> tuple[MatrixProcess, st
     process = MAP._unchecked(D0, D1)
     factor = arrivals.rate / process.rate
     return MAP._unchecked(D0 * factor, D1 * factor), None
+
+
+def forgetful(source: MatrixProcess, rate: float) -> MatrixProcess:
+    """The source with its phase drawn afresh at this rate, so that the grid holds all its scales."""
+    redraw = rate * (source.phase_distribution - np.eye(source.phases))
+    kind = MAP if isinstance(source, MAP) else MEP
+    return kind._unchecked(source.D0 + redraw, source.D1)

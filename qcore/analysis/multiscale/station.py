@@ -6,7 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from qcore._checks import Array
-from qcore._kernels.multiscale import Inflow, Mesh, Servers, Stream, least_loss, occupancy
+from qcore._kernels.multiscale import (
+    Inflow,
+    Mesh,
+    Servers,
+    Stream,
+    least_loss,
+    occupancy,
+    tail_depth,
+)
 from qcore.analysis.decomposition import Visit
 from qcore.analysis.multiscale.detail import Detail, LoneQueue
 from qcore.analysis.multiscale.grid import Effort
@@ -16,7 +24,8 @@ from qcore.errors import ConvergenceError, QcoreError
 from qcore.fit.stand_in import stand_in
 from qcore.network.graph import Graph
 from qcore.network.results import StationResult
-from qcore.processes import BMAP, Process
+from qcore.processes import Process
+from qcore.queues.chain import Chain
 from qcore.queues.many_servers import MAX_EXACT_WORK
 from qcore.queues.result import QueueResult
 
@@ -24,8 +33,9 @@ from qcore.queues.result import QueueResult
 # from the exact solvers, and the streams from the levels that hold all but _UNSEEN of the mass.
 _SHORT_CHAIN = 128
 _UNSEEN = 1e-6
-_LONGEST_CHAIN = 4_000
-_MOST_CHAIN_ENTRIES = 2_000_000
+_LONGEST_CHAIN = 100_000
+_MOST_CHAIN_ENTRIES = 1_000_000
+_MOST_SERVERS = 2_000
 # A lone source is used as it is if a level then has at most this many states.
 _WIDEST_LEVEL = 96
 _ATTEMPTS = 33
@@ -64,12 +74,13 @@ class StationSolver:
         self.blocks: Servers | None = None
         if self.servers == 1:
             self.blocks = one_server(self.service)
-        elif self.servers < _LONGEST_CHAIN / 2 and (self.short or self.outlets):
+        elif self.servers <= _MOST_SERVERS and (self.short or self.outlets):
             most = effort.server_states
             self.blocks, note = several_servers(self.service, int(self.servers), most)
             self.notes += (note,) if note and self.short else ()
         self.visits = self.levels = 0
         self.kept: Inflow | None = None
+        self.source: Process | None = None
 
     def visit(self, mesh: Mesh, stream: Stream) -> Visit[Stream]:
         self.visits += 1
@@ -100,12 +111,7 @@ class StationSolver:
         return mesh.inflow(self.index, stream, as_given, attempt)
 
     def _lone_queue(self, stream: Stream, inflow: Inflow) -> LoneQueue:
-        arrivals: Process | Array
-        if stream.process is None:
-            arrivals = inflow.matrices()
-        else:
-            given = self.station.arrivals
-            arrivals = given if isinstance(given, BMAP) else stream.process
+        arrivals = (stream.process is not None and self.source) or inflow.matrices()
         loop = self.repeats + (1 - self.repeats) * inflow.feedback
         capacity = self.station.capacity
         return LoneQueue(arrivals, self.service, loop, capacity, self.servers, self.work)
@@ -117,33 +123,34 @@ class StationSolver:
         return _Outcome(*answer[1:], *occupancy(answer[0], self.servers), answer[0])
 
     def _solve_long(self, mesh: Mesh, inflow: Inflow, lone: LoneQueue) -> _Outcome | None:
-        queue, loss = lone.detail().solve(), 0.0
-        if isinstance(lone.arrivals, np.ndarray) and self.servers < math.inf:
-            if not _is_sound(queue):
-                return None
-            if lone.capacity and queue.var_jobs < _LONGEST_CHAIN**2 and len(lone.arrivals) > 2:
-                loss = least_loss(np.ascontiguousarray(queue.jobs_distribution), lone.capacity)
-        refused = inflow.rate * max(queue.loss_probability, loss)
+        queue, floor, depth = lone.detail().solve(), 0.0, 0.0
         blocks = self.blocks if self.outlets else None
+        fitted = isinstance(lone.arrivals, np.ndarray) and len(lone.arrivals) > 2
+        if fitted or blocks is not None:
+            depth = _depth(queue, self.servers)
+        if fitted and isinstance(queue._chain, Chain):
+            # A fit's entries have any sign, and so may its probabilities.
+            mass = queue._chain.mass
+            if not (depth < math.inf and queue.var_jobs > 0 and np.abs(mass).sum() < 1.02):
+                return None
+            floor = least_loss(mass, lone.capacity) if lone.capacity else 0.0
         if blocks is not None and inflow is not self.kept:
-            self.levels = self._levels(queue, blocks)
+            width = blocks.states * min(getattr(queue.arrivals, "phases", 1), _WIDEST_LEVEL)
+            most = max(min(_LONGEST_CHAIN, _MOST_CHAIN_ENTRIES // width**2), 2 * self.servers)
+            wanted = math.inf if self.short else max(depth + 1, self.servers + 1)
+            self.levels = int(min(wanted, max(most, _SHORT_CHAIN), lone.capacity or math.inf))
+        refused = inflow.rate * max(queue.loss_probability, floor)
         answer = mesh.respond(inflow, blocks, self.levels, lone.loop, refused)
         if answer is None:
             return None
         waiting = queue.mean_wait * queue.throughput
-        return _Outcome(*answer[1:], waiting, queue.var_jobs, None, queue.warnings)
-
-    def _levels(self, queue: QueueResult, blocks: Servers) -> int:
-        """The capacity of a chain whose streams are as good as the station's."""
-        width = blocks.states * min(getattr(queue.arrivals, "phases", 1), _WIDEST_LEVEL)
-        most = max(min(_LONGEST_CHAIN, _MOST_CHAIN_ENTRIES // width**2), _SHORT_CHAIN)
-        most = min(max(most, 2 * int(self.servers)), self.station.capacity or _LONGEST_CHAIN)
-        if queue.var_jobs > most**2 or self.short:
-            return most
-        mass = queue.jobs_distribution
-        unreached = np.searchsorted(np.cumsum(mass[::-1]), _UNSEEN)
-        never_left = max(np.searchsorted(np.cumsum(mass), _UNSEEN) - self.servers, 0)
-        return int(min(max(len(mass) - unreached - never_left, self.servers + 1), most))
+        notes = queue.warnings
+        if blocks is not None and depth > 4 * self.levels:
+            notes += (
+                f"its queue ranges over some {depth:.2g} jobs, but what leaves it is described from "
+                f"{self.levels:,}; stations downstream may see burstier traffic than this says",
+            )
+        return _Outcome(*answer[1:], waiting, queue.var_jobs, None, notes)
 
     def _report(self, outcome: _Outcome, queue: LoneQueue, misfit: float) -> Visit[Stream]:
         notes = self.notes + outcome.notes
@@ -170,9 +177,14 @@ class StationSolver:
         return Visit(result, outcome.departures, outcome.refused, notes)
 
 
-def _is_sound(queue: QueueResult) -> bool:
-    """Whether a fit, whose entries have any sign, has given something like a distribution."""
+def _depth(queue: QueueResult, servers: float) -> float:
+    """The capacity of a chain that differs from the queue only in what is seen very rarely."""
     chain = queue._chain
-    if chain.R is not None and not np.abs(np.linalg.eigvals(chain.R)).max() < 1:
-        return False
-    return queue.mean_wait >= 0 and queue.var_jobs > 0 and np.abs(chain.mass).sum() < 1.02
+    if not isinstance(chain, Chain):  # batches, or so many servers that none waits
+        return queue.mean_jobs + 15 * math.sqrt(queue.var_jobs)
+    if chain.R is not None:
+        return servers + tail_depth(chain.R, chain.pi, _UNSEEN)
+    mass = np.abs(chain.mass)
+    unreached = np.searchsorted(np.cumsum(mass[::-1]), _UNSEEN)
+    never_left = max(np.searchsorted(np.cumsum(mass), _UNSEEN) - servers, 0)
+    return float(len(mass) - unreached - never_left)

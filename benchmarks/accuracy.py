@@ -1,0 +1,102 @@
+"""Each method's error against simulation, by family of networks, and its time.
+
+    python -m benchmarks.accuracy [--methods auto,fifiqueues] [--effort N] [CORPUS ...]
+
+corpus.jsonl has values from an independent simulator. unseen.jsonl comes from random_networks.py,
+with seeds that had no part in choosing any constant.
+"""
+
+import argparse
+import json
+import time
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+import qcore as qc
+from qcore.report.tables import text_table
+
+CORPUS = Path(__file__).with_name("corpus.jsonl")
+UNSEEN = Path(__file__).with_name("unseen.jsonl")
+DEFAULT_METHODS = "auto,qna,fifiqueues,three-moments,joint-moments,truncation"
+SINGLE_SERVER = "all open, one server"
+# The simulations are too short to pin down smaller losses.
+LEAST_LOSS = 1e-3
+
+
+@dataclass
+class Score:
+    """Relative errors in percent, one a station."""
+
+    jobs: list[float] = field(default_factory=list)
+    losses: list[float] = field(default_factory=list)
+    throughputs: list[float] = field(default_factory=list)
+    networks: int = 0
+    seconds: float = 0.0
+
+    def add(self, result, truth, seconds):
+        self.networks += 1
+        self.seconds += seconds
+        for name, values in truth.items():
+            station = result.stations[name]
+            for errors, key, least in (
+                (self.jobs, "mean_jobs", 0),
+                (self.throughputs, "throughput", 0),
+                (self.losses, "loss_probability", LEAST_LOSS),
+            ):
+                if (true := values[key][0]) > least:
+                    errors.append(100 * abs(getattr(station, key) / true - 1))
+
+    def row(self):
+        return {
+            "networks": self.networks,
+            "jobs mean %": round(float(np.mean(self.jobs)), 2),
+            "95th %": round(float(np.percentile(self.jobs, 95)), 1),
+            "worst %": round(max(self.jobs), 1),
+            "loss mean %": round(float(np.mean(self.losses)), 1) if self.losses else None,
+            "throughput %": round(float(np.mean(self.throughputs)), 2),
+            "ms a station": round(1e3 * self.seconds / len(self.jobs), 2),
+        }
+
+
+def read_cases(path=CORPUS):
+    return [json.loads(line) for line in Path(path).read_text().splitlines()]
+
+
+def score(cases, method="auto", **options):
+    """Scores by family, over the networks that the method takes and solves."""
+    scores = defaultdict(Score)
+    for case in cases:
+        network = qc.Network.from_dict(case["model"])
+        start = time.perf_counter()
+        try:
+            result = qc.solve(network, method, **options)
+        except (qc.UnsupportedError, qc.ConvergenceError):
+            continue
+        seconds = time.perf_counter() - start
+        scores[case["family"]].add(result, case["truth"], seconds)
+        if case["family"] not in ("closed", "multiserver"):
+            scores[SINGLE_SERVER].add(result, case["truth"], seconds)
+    return dict(sorted(scores.items()))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("corpora", nargs="*", default=[CORPUS, UNSEEN])
+    parser.add_argument("--methods", default=DEFAULT_METHODS)
+    parser.add_argument("--effort", type=int, help="for auto and multiscale")
+    arguments = parser.parse_args()
+    options = {} if arguments.effort is None else {"effort": arguments.effort}
+    for path in arguments.corpora:
+        cases = read_cases(path)
+        for method in arguments.methods.split(","):
+            score(cases[:10], method, **options)  # imports are not the method's time
+            scores = score(cases, method, **options)
+            print(f"\n{Path(path).name}, {method}")
+            print(text_table([{"family": name, **item.row()} for name, item in scores.items()]))
+
+
+if __name__ == "__main__":
+    main()

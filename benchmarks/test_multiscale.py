@@ -1,0 +1,89 @@
+import tracemalloc
+
+import pytest
+
+import qcore as qc
+from benchmarks.accuracy import read_cases
+from benchmarks.timing import best_time, versus
+
+TOPIC = "The default method"
+COMPLETIONS = 200_000
+
+
+def simulation_time(network):
+    completions = COMPLETIONS * len(network.stations)
+    return best_time(
+        lambda: qc.simulate(network, completions=completions, seed=1, progress=False), budget=0
+    )
+
+
+def generated(stations, *, feedback=False, unlimited=False):
+    network = qc.example("generated", stations=stations, feedback=feedback)
+    for name in network.stations if unlimited else ():
+        network.update_station(name, capacity=None)
+    network.validate()
+    return network
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "target"),
+    [
+        ("feed-forward", {}, 50),
+        ("with feedback", {"feedback": True}, 15),
+        ("feed-forward, no capacities", {"unlimited": True}, None),
+    ],
+)
+def test_against_simulation(benchmark, figure, name, options, target):
+    network = generated(1000, **options)
+    assert benchmark.pedantic(qc.solve, (network,), rounds=5).method == "multiscale"
+    ours, baseline = benchmark.stats["min"], simulation_time(network)
+    figure(
+        f"1,000 stations, {name}, against simulating {COMPLETIONS:,} completions a station",
+        baseline / ours,
+        at_least=target,
+        detail=versus(ours, baseline),
+    )
+
+
+def peak_memory(network):
+    tracemalloc.start()
+    qc.solve(network)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+@pytest.mark.parametrize(("name", "feedback"), [("feed-forward", False), ("with feedback", True)])
+def test_scaling(benchmark, figure, name, feedback):
+    small, large = (generated(count, feedback=feedback) for count in (1000, 10_000))
+    benchmark.pedantic(qc.solve, (large,), rounds=3)
+    ours, baseline = benchmark.stats["min"], best_time(lambda: qc.solve(small), least=3)
+    label = f"10,000 stations against 1,000, {name}"
+    figure(f"{label}: time", ours / baseline, at_most=12, detail=versus(ours, baseline))
+    peaks = peak_memory(large), peak_memory(small)
+    sizes = " against ".join(f"{peak / 1e6:.1f} MB" for peak in peaks)
+    figure(f"{label}: memory", peaks[0] / peaks[1], at_most=12, detail=sizes)
+
+
+def test_several_servers(benchmark, figure):
+    cases = [case for case in read_cases() if case["family"] == "multiserver"]
+    networks = [qc.Network.from_dict(case["model"]) for case in cases]
+    benchmark.pedantic(lambda: [qc.solve(network) for network in networks], rounds=5)
+    ours, baseline = benchmark.stats["min"], sum(map(simulation_time, networks))
+    name = "The corpus's networks with several servers, against that simulation"
+    figure(name, baseline / ours, at_least=1, detail=versus(ours, baseline))
+
+
+def test_threads(benchmark, figure):
+    network = qc.Network()
+    for line in range(100):
+        first, second = f"first {line}", f"second {line}"
+        service = qc.Erlang(4, rate=1.1)
+        network.add_station(second, service=service, capacity=100)
+        network.add_station(
+            first, arrivals=qc.Erlang(6, rate=1), service=service, capacity=100, routes={second: 1}
+        )
+    benchmark.pedantic(qc.solve, (network,), {"workers": 2}, rounds=10)
+    ours, baseline = benchmark.stats["min"], best_time(lambda: qc.solve(network), least=10)
+    name = "Two threads against one, on 100 parallel lines with capacities of 100"
+    figure(name, baseline / ours, detail=versus(ours, baseline))
