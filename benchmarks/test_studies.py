@@ -20,11 +20,11 @@ def solve_by_hand(network):
 def test_sweep(benchmark, figure):
     network = qc.example("generated", stations=5)
     network.update_station("s1", arrivals={"rate": 1.0})
-    table = benchmark.pedantic(qc.sweep, (network, GRID), {"progress": False}, rounds=2)
+    table = benchmark.pedantic(qc.sweep, (network, GRID), {"progress": False}, rounds=4)
     assert table.errors == (None,) * 1000
     one = benchmark.stats["min"]
-    loop = best_time(lambda: solve_by_hand(network.copy()), least=2)
-    two = best_time(lambda: qc.sweep(network, GRID, workers=2, progress=False), least=2)
+    loop = best_time(lambda: solve_by_hand(network.copy()), least=4)
+    two = best_time(lambda: qc.sweep(network, GRID, workers=2, progress=False), least=4)
     figure(
         "Sweep of 1,000 points, over their solves",
         one / loop,
