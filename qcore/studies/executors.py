@@ -1,6 +1,7 @@
 """Running the points of a study in other processes: local ones, an executor's, or a cluster's."""
 
 import contextlib
+import gc
 import logging
 import os
 import signal
@@ -16,7 +17,7 @@ from qcore.errors import ModelError, QcoreError, QcoreWarning
 
 # Forked workers start at once and need no main guard, but that is safe on Linux alone.
 _START_METHOD = "fork" if sys.platform == "linux" else "spawn"
-_PARTS_PER_WORKER = 48
+_PARTS_PER_WORKER = 24
 _PARTS_FOR_AN_EXECUTOR = 256
 _CONNECT_SECONDS = 10
 
@@ -74,6 +75,7 @@ def _start_worker(work: Work) -> None:
         parent.join()
         os._exit(1)
 
+    gc.freeze()  # a collection would copy every page that is shared with the parent
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=leave_with_parent, daemon=True).start()
