@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
+from qcore.analysis.wiring import self_share
 from qcore.fit.stand_in import stand_in
 from qcore.network import ordering
 from qcore.network.graph import Graph, Links
@@ -59,7 +60,7 @@ def _transform_of(time: Any) -> tuple[Transform, float]:
     if isinstance(time, Process) and scv > 0.1:
         law = stand_in(time, service=True)[0]
         if hasattr(law, "D0"):
-            return _matrix_transform(law.phase_distribution, law.D0, np.ones(law.phases)), law.mean
+            return _matrix_transform(law.alpha, law.D0, np.ones(law.phases)), law.mean
     return lambda s: np.exp(-np.log(1 + s * mean * scv) / scv), mean
 
 
@@ -151,11 +152,13 @@ class EndToEnd:
             known = np.zeros((len(members), len(s)), dtype=complex)
             links = []
             for row, i in enumerate(members):
-                loss = self.stations[i].loss_probability
+                loss, repeats = self.stations[i].loss_probability, self_share(paths.routes[i], i)
+                loss /= 1 - repeats * (1 - loss)  # those that it routes to itself are never refused
                 timed = s.any() and i in self._responses
-                served = (1 - loss) * (self._responses[i](s) if timed else np.ones(len(s)))
+                visit = self._responses[i](s) if timed else np.ones(len(s))
+                served = (1 - loss) * visit / (1 - repeats * visit)
                 known[row] = served * paths.leaving[i]
-                onward = [(j, served * p) for j, p in paths.routes[i]]
+                onward = [(j, served * p) for j, p in paths.routes[i] if j != i]
                 onward += [(j, np.full(len(s), loss * p)) for j, p in paths.overflow[i]]
                 for j, weight in onward:
                     if j in local:

@@ -23,10 +23,13 @@ def finishing_chances(graph: Graph, stations: Sequence[StationResult]) -> list[f
     offered = [(1 - loss) * leaving for loss, leaving in zip(losses, graph.leaving, strict=True)]
     for component in reversed(graph.components):
         solve_component(component, onward, offered)
-    return [
-        leaving + sum([p * offered[j] for j, p in routes])
-        for leaving, routes in zip(graph.leaving, graph.routes, strict=True)
-    ]
+    chances = []
+    for i, (leaving, routes) in enumerate(zip(graph.leaving, graph.routes, strict=True)):
+        # A job that a station routes to itself is never refused.
+        away = leaving + sum([p for j, p in routes if j != i])
+        finishing = leaving + sum([p * offered[j] for j, p in routes if j != i])
+        chances.append(finishing / away if away else 0.0)
+    return chances
 
 
 def _totals(graph: Graph, stations: Sequence[StationResult]) -> tuple[float, float, float, float]:
