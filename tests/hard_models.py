@@ -99,6 +99,11 @@ MODELS = {
     "load 1e3": tandem(law(1e3, 2), law(1, 0.5), law(2, 4)),
     "load 1e3, long": tandem(law(1e3, 2), EXP(1), EXP(2), 500),
     "load 1e3, unlimited": tandem(law(1e3, 2), EXP(1), EXP(2), None),
+    "load 1e3, unlimited, in a loop": network(
+        a={"arrivals": law(1e3, 1e4), "service": law(1, 0.01), "routes": {"b": 1}},
+        b={"service": law(1, 0.01), "servers": 7, "capacity": 30, "routes": {"a": 0.9}},
+    ),
+    "load 1e12": tandem(law(1e12, 2), EXP(1), EXP(2), 31),
     "load 1, unlimited": tandem(EXP(1), law(1, 2), EXP(2), None),
     "load 1 - 1e-6": tandem(EXP(1 - 1e-6), law(1, 2), EXP(2), None),
     "no way out": tandem(EXP(1), EXP(2), EXP(2), routes={"a": 1}),

@@ -38,8 +38,8 @@ def test_ctrl_c(name):
     previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
     start = time.process_time()
     try:
+        signal.setitimer(signal.ITIMER_REAL, DELAY)
         with pytest.raises(KeyboardInterrupt):
-            signal.setitimer(signal.ITIMER_REAL, DELAY)
             LONG[name]()
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)

@@ -184,6 +184,10 @@ class _Run(Generic[Stream]):
             loads = {i: rates[2 * i] / wiring.capacity(i) for i in loop}
             self.overloads = {i: load for i, load in loads.items() if load >= _FULL_LOAD}
             self._refuse_overload()
+        for i in loop:  # spare the sweeps where what enters is already too much
+            if stations[i].capacity is None and entering[i] >= _FULL_LOAD * wiring.capacity(i):
+                least = entering[i] / wiring.capacity(i)
+                raise overload_error(stations[i].name, least, bound="at least ")
         waves = wiring.waves(entering, rates)
         wave_of = self.wave_of = {i: depth for depth, wave in enumerate(waves) for i in wave}
         closing = sorted(
@@ -269,9 +273,9 @@ class _Run(Generic[Stream]):
         return restored
 
 
-def overload_error(name: str, load: float) -> UnstableError:
+def overload_error(name: str, load: float, bound: str = "") -> UnstableError:
     return UnstableError(
-        f"station {name!r} is unstable: its load is {load:.6g}, and without a capacity it must be "
-        "below 1; give it a capacity, more servers or faster service",
+        f"station {name!r} is unstable: its load is {bound}{load:.6g}, and without a capacity it "
+        "must be below 1; give it a capacity, more servers or faster service",
         name,
     )

@@ -42,6 +42,17 @@ _MOST_CORRELATED_STATES = 40
 _FLOATS_A_STATION = 2 * 10**7
 # No stream is more regular than a constant one, whose excess is -1.
 LEAST_ADDED = -0.95
+_AFFORDABLE_WORK = 1e10
+
+
+def preferred(graph: Graph) -> bool:
+    """False where equal bottlenecks share so many jobs that their convolutions take minutes."""
+    jobs = graph.population or 0
+    if jobs < 10_000:
+        return True
+    loads = visit_ratios(graph) * [s.service.mean / min(s.servers, jobs) for s in graph.stations]
+    tied = int((loads >= loads.max() * (1 - 50 / jobs)).sum())
+    return jobs**2 * min(tied - 2, 1000 / tied) <= _AFFORDABLE_WORK
 
 
 def refusal(graph: Graph) -> str | None:

@@ -147,8 +147,8 @@ class StationSolver:
         notes = queue.warnings
         if blocks is not None and depth > 4 * self.levels:
             notes += (
-                f"its queue ranges over some {depth:.2g} jobs, but what leaves it is described from "
-                f"{self.levels:,}; stations downstream may see burstier traffic than this says",
+                f"its queue ranges over some {depth:.2g} jobs, but what leaves it is described "
+                f"from {self.levels:,}; stations downstream may see burstier traffic than that",
             )
         return _Outcome(*answer[1:], waiting, queue.var_jobs, None, notes)
 
@@ -161,6 +161,8 @@ class StationSolver:
             )
         # Jobs that the station routes to itself arrive again, and are never refused.
         throughput, lost = outcome.passed / (1 - self.repeats), outcome.lost / (1 - self.retries)
+        # Under extreme overload, what passes is a small difference of large rates.
+        throughput = min(throughput, self.servers / self.service.mean)
         busy, wait = throughput * self.service.mean, outcome.waiting / throughput
         response = wait + self.service.mean
         result = StationResult(
