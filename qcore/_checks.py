@@ -85,6 +85,12 @@ def count(value: Any, name: str, *, least: int = 1, most: int | None = None) -> 
     return value
 
 
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"{name} must be True or False, not {show(value)}")
+    return bool(value)
+
+
 def _holds_other_things(value: Any, given: NDArray[Any]) -> bool:
     """Whether NumPy would quietly take booleans, text or masked entries for numbers."""
     if hasattr(value, "recordmask"):

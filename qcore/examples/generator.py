@@ -3,7 +3,6 @@
 import random
 
 from qcore import _checks as check
-from qcore.errors import ModelError
 from qcore.network import Network
 
 MAX_GENERATED_STATIONS = 200_000
@@ -21,8 +20,7 @@ def generated(*, stations: int = 100, seed: int = 1, feedback: bool = False) -> 
     loads, before any loss, from 0.5 to 0.95. One seed gives one network, on any machine.
     """
     count = check.count(stations, "stations", most=MAX_GENERATED_STATIONS)
-    if not isinstance(feedback, bool):
-        raise ModelError(f"feedback must be True or False, not {check.show(feedback)}")
+    check.flag(feedback, "feedback")
     # Of this generator's methods, only random() is promised to stay as it is.
     draw = random.Random(check.count(seed, "seed", least=0)).random
 

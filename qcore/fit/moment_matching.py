@@ -38,8 +38,7 @@ def moments(
         spec["skewness"] = skewness = check.number(skewness, "skewness")
     if check.choice(method, "method", FAMILIES) != "minimal" and skewness is None:
         raise ModelError(f"method {method!r} matches three moments; give a skewness too")
-    if not isinstance(continuous, bool):
-        raise ModelError(f"continuous must be True or False, not {check.show(continuous)}")
+    check.flag(continuous, "continuous")
     if scv == 0:
         if skewness:
             raise ModelError(f"skewness is {skewness:g}, but at SCV 0 the law is a constant")

@@ -81,8 +81,7 @@ def step_down(
     renewal_phases: int = 30,
 ) -> MomentFit:
     """The fit of the highest order that works, up to ``highest``."""
-    if not isinstance(markovian, bool):
-        raise ModelError(f"markovian must be True or False, not {check.show(markovian)}")
+    check.flag(markovian, "markovian")
     notes = [f"orders above {highest} did not always work"] if highest < moments.order else []
     for order in range(min(moments.order, highest), 1, -1):
         with np.errstate(all="ignore"):

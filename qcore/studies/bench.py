@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qcore import _checks as check
+from qcore._providers import Viewable
 from qcore.errors import ModelError, QcoreError
 from qcore.qbd import FINITE_METHODS, INFINITE_METHODS, fundamental_matrices, solve_finite
 from qcore.qbd.blocks import MAX_ORDER, Reader, is_block_list
@@ -50,8 +51,8 @@ class BenchRow:
     note: str
 
 
-@dataclass(frozen=True)
-class BenchResult:
+@dataclass(frozen=True, repr=False)
+class BenchResult(Viewable):
     rows: tuple[BenchRow, ...]
 
     def to_dict(self) -> dict[str, Any]:
@@ -96,6 +97,7 @@ def bench(
     from threadpoolctl import threadpool_limits
 
     entrants = None if solvers is None else _label_solvers(solvers)
+    check.flag(progress, "progress")
     timeout = check.positive(timeout, "timeout")
     if timeout > MAX_BENCH_TIMEOUT:
         raise ModelError(f"timeout is {timeout:g} s; the limit is {MAX_BENCH_TIMEOUT:,}")

@@ -11,12 +11,13 @@ from concurrent.futures import Executor
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qcore import _checks as check
 from qcore._checks import Array
+from qcore._providers import Viewable
 from qcore.analysis.methods import METHODS, solve
 from qcore.errors import ModelError, QcoreError, QcoreWarning
 from qcore.network import Network
@@ -105,7 +106,7 @@ class _Job:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Sweep:
+class Sweep(Viewable):
     """A table with one row a point; the last parameter changes fastest.
 
     ``grid`` holds each parameter's values, and ``sweep["cpu.mean_jobs"]`` is a column, with NaN
@@ -121,9 +122,6 @@ class Sweep:
     _simulated: bool
     _outcomes: tuple[_Outcome, ...]
     _notes: tuple[str, ...]
-
-    # The report layer, which lies above this one, supplies "text" and "html".
-    _views: ClassVar[dict[str, Callable[["Sweep"], str]]] = {}
 
     @cached_property
     def _columns(self) -> dict[str, int]:
@@ -188,12 +186,6 @@ class Sweep:
     def to_pandas(self) -> Any:
         return check.extra("pandas", "pandas").DataFrame(self.rows)
 
-    def __repr__(self) -> str:
-        return self._views["text"](self)
-
-    def _repr_html_(self) -> str:
-        return self._views["html"](self)
-
 
 def _chosen(measures: Any, network: Network) -> list[Measure]:
     if measures is None:
@@ -221,7 +213,7 @@ def _reporter(progress: Any, total: int, stack: ExitStack) -> Callable[[int], ob
     if callable(progress):
         done = itertools.count(1)
         return lambda more: progress(max(itertools.islice(done, more)) / total)
-    if progress not in (None, True, False):
+    if not isinstance(progress, bool | None):
         raise ModelError(f"progress must be a function or a bool, not {check.show(progress)}")
     if progress is False or (progress is None and not (sys.stderr and sys.stderr.isatty())):
         return None
