@@ -20,16 +20,16 @@ test-slow: $(VENV)/.extra-test
 	$(BIN)/python -m pytest -q -m slow
 
 # The tests again, on a copy built with bounds checks and the address and undefined-behaviour
-# sanitizers. Needs gcc on Linux.
+# sanitizers. Needs gcc on Linux. Capturing file descriptors would swallow their reports.
 test-checked: $(VENV)/.extra-test
 	$(BIN)/python -m pip install -q setuptools Cython
 	rm -rf build/checked-tree && mkdir -p build/checked-tree
 	tar -c --exclude='*.so' qcore pyx tests benchmarks docs README.md LICENSE pyproject.toml setup.py \
 		| tar -x -C build/checked-tree
 	cd build/checked-tree && QCORE_CHECKED=1 $(abspath $(BIN))/python setup.py -q build_ext --inplace
-	cd build/checked-tree && QCORE_CHECKED=1 PYTHONPATH=$$PWD ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 \
+	cd build/checked-tree && QCORE_CHECKED=1 PYTHONPATH=$$PWD ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1:malloc_context_size=2 \
 		LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
-		$(abspath $(BIN))/python -m pytest -q -n auto --ignore tests/designer
+		$(abspath $(BIN))/python -m pytest -q -n auto --capture=sys --ignore tests/designer
 
 lint: $(VENV)/.extra-lint $(VENV)/.extra-test
 	$(BIN)/ruff check .
