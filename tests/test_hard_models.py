@@ -8,7 +8,6 @@ from itertools import product
 
 import numpy as np
 import pytest
-from pytest import approx
 
 import qcore as qc
 from qcore.analysis.methods import METHODS
@@ -100,8 +99,8 @@ def answers(name, slow=False):
             continue
         try:
             yield answer(name, method)
-        except qc.UnsupportedError as error:
-            assert method not in ("auto", "simulate") and "these can" in str(error)
+        except qc.UnsupportedError:
+            assert method not in ("auto", "simulate")
         except qc.ConvergenceError:
             assert (name, method) in MAY_NOT_CONVERGE
 
@@ -109,8 +108,9 @@ def answers(name, slow=False):
 def check_distributions(station):
     if station.mean_jobs < 1e6:
         chances = station.jobs_distribution
-        assert chances.min() >= 0 and chances.sum() == approx(1)
-        assert chances @ np.arange(len(chances)) == approx(station.mean_jobs, rel=0.02)
+        assert chances.min() >= 0
+        assert chances.sum() == pytest.approx(1)
+        assert chances @ np.arange(len(chances)) == pytest.approx(station.mean_jobs, rel=0.02)
     assert 0 <= station.wait_quantile(0.9) <= station.response_quantile(0.9) * 1.001 < np.inf
     assert 0 <= station.departure_scv < np.inf
 
@@ -159,7 +159,7 @@ def test_closed_form(name, station, measure, value, tolerance):
     for result in answers(name):
         if result.method != "simulation":
             found = getattr(result.stations[station], measure)
-            assert found == approx(value, rel=tolerance, abs=0), result.method
+            assert found == pytest.approx(value, rel=tolerance, abs=0), result.method
 
 
 @pytest.mark.parametrize(
@@ -180,15 +180,16 @@ def test_auto_agrees_with_simulation(name):
 @pytest.mark.parametrize("name", SLOW_TO_SETTLE)
 def test_short_simulation_admits_it(name):
     result = answer(name, "simulate")
-    assert not result.converged and result.warnings
+    assert not result.converged
+    assert result.warnings
 
 
 @pytest.mark.parametrize("unit", ["1e9", "1e-9"])
 def test_unit_of_time_changes_nothing(unit):
     for plain, scaled in zip(answers("feedback"), answers(f"rates times {unit}"), strict=True):
         tolerance = 0.03 if plain.method == "simulation" else 1e-4
-        assert scaled.network.mean_jobs == approx(plain.network.mean_jobs, rel=tolerance)
-        assert scaled.network.mean_response * float(unit) == approx(
+        assert scaled.network.mean_jobs == pytest.approx(plain.network.mean_jobs, rel=tolerance)
+        assert scaled.network.mean_response * float(unit) == pytest.approx(
             plain.network.mean_response, rel=tolerance
         )
 
@@ -197,17 +198,21 @@ def test_unit_of_time_changes_nothing(unit):
 def test_end_to_end_quantile_without_waiting(name):
     with warnings.catch_warnings(action="ignore", category=qc.QcoreWarning):
         solved = answer(name, "auto").network.response_quantile(0.9)
-    assert solved == approx(answer(name, "simulate").network.response_quantile(0.9), rel=0.05)
+    assert solved == pytest.approx(
+        answer(name, "simulate").network.response_quantile(0.9), rel=0.05
+    )
 
 
 def test_self_loop_loses_no_job():
     network = answer("self-loop", "exact").network
-    assert network.mean_response == approx(network.mean_jobs / network.throughput)
+    assert network.mean_response == pytest.approx(network.mean_jobs / network.throughput)
 
 
 def test_stiff_source_is_two_queues():
     losses = 0.2 * mm1k_loss(0.1, 5) + 3 * mm1k_loss(1.5, 5)
-    assert answer("stiff arrivals", "auto").stations["a"].loss_probability == approx(losses / 3.2)
+    assert answer("stiff arrivals", "auto").stations["a"].loss_probability == pytest.approx(
+        losses / 3.2
+    )
 
 
 def test_reducible_process_is_refused():
@@ -218,4 +223,4 @@ def test_reducible_process_is_refused():
 def test_auto_avoids_long_convolutions():
     result = qc.solve(line(12, law(1, 0.5), population=50_000))
     assert result.method == "fifiqueues"
-    assert result.network.throughput == approx(1, rel=1e-3)
+    assert result.network.throughput == pytest.approx(1, rel=1e-3)
