@@ -41,6 +41,10 @@ class DeadlockError(QcoreError):
         self.stations = stations
 
 
+class InfeasibleError(QcoreError):
+    """No value meets a sizing target."""
+
+
 class QcoreWarning(UserWarning):
     """The answer is usable, but something about it deserves attention."""
 

@@ -94,8 +94,11 @@ def refusal(graph: Graph) -> str | None:
     return _too_large() if _fitting(graph)[2] > MAX_STATES else None
 
 
-def preferred(graph: Graph) -> bool:
-    """Whether the model is Markovian as it stands, and its chain takes milliseconds."""
+def preferred(graph: Graph, patience: float = 1) -> bool:
+    """Whether the model is Markovian as it stands, and its chain takes milliseconds.
+
+    ``patience`` multiplies the states allowed.
+    """
     if len(graph.stations) > _CHEAP_STATIONS or _unbounded(graph):
         return False
     reached = sum(map(len, graph.components))
@@ -105,7 +108,7 @@ def preferred(graph: Graph) -> bool:
         return False
     # A batch is offered job by job, so its size multiplies the work of a state.
     batches = sum(len(s.arrivals.D) ** 2 for s in graph.stations if isinstance(s.arrivals, BMAP))
-    limit = _CHEAP / (max(reached, 3) + batches / 20)
+    limit = patience * _CHEAP / (max(reached, 3) + batches / 20)
     return count_states(_markovian(graph, 0)[0], limit) <= limit
 
 

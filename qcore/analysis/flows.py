@@ -54,7 +54,7 @@ def _solve_linear(rows: list[int], columns: list[int], weights: list[float], kno
     if size <= _LARGEST_DENSE:
         dense = np.eye(size)
         np.subtract.at(dense, (rows, columns), weights)
-        return np.linalg.solve(dense, known)
+        return np.asarray(np.linalg.solve(dense, known), dtype=np.float64)
     from scipy import sparse
     from scipy.sparse import linalg
 

@@ -33,9 +33,11 @@ METHODS = (
     "slotted",
 )
 # What ``auto`` tries, most accurate first. A module's ``preferred(graph)``, if it has one, says
-# whether it is exact and cheap for the model.
+# whether it suits the model.
 _AUTO = ("jackson", "mva", "exact", "multiscale", "marie", "slotted")
 _FALLBACK = "fifiqueues"
+# For each effort, how much larger than usual a chain for ``exact`` may be.
+_PATIENCE = {1: 0.2, 2: 1.0, 3: 40.0}
 
 
 @functools.cache
@@ -59,11 +61,12 @@ def _has_sampler(station: Station) -> bool:
     return type(station.service) is Sampler or type(station.arrivals) is Sampler
 
 
-def _choose(graph: Graph) -> str:
+def _choose(graph: Graph, effort: int) -> str:
     for method in (*_AUTO, _FALLBACK):
         module = _module(method)
         preferred = getattr(module, "preferred", None)
-        if (preferred is None or preferred(graph)) and module.refusal(graph) is None:
+        patience = (_PATIENCE[effort],) if method == "exact" else ()
+        if (preferred is None or preferred(graph, *patience)) and module.refusal(graph) is None:
             return method
     able = accepting_methods(graph)
     if able:
@@ -106,7 +109,7 @@ def solve(network: Network, method: str = "auto", **options: Any) -> Result:
 
 
 def _solve_automatically(graph: Graph, options: dict[str, Any]) -> Result:
-    method = _choose(graph)
+    method = _choose(graph, check.count(options.get("effort", 2), "effort", most=3))
     try:
         return _run(method, graph, {k: v for k, v in options.items() if k in _options(method)})
     except ConvergenceError as error:

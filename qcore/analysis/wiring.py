@@ -32,7 +32,7 @@ class Wiring:
 
     def is_loop(self, component: Sequence[int]) -> bool:
         first = component[0]
-        return len(component) > 1 or any([outlet >> 1 == first for outlet, _ in self.inlets[first]])
+        return len(component) > 1 or first in [outlet >> 1 for outlet, _ in self.inlets[first]]
 
     def capacity(self, station: int) -> float:
         """The most jobs that the station can take in from elsewhere, in a unit of time."""

@@ -9,7 +9,7 @@ from weakref import WeakValueDictionary
 from qcore.errors import ModelError
 from qcore.io.files import path_text
 from qcore.io.model_files import load_process
-from qcore.network.process_schema import PROCESS_TYPES, ProcessType
+from qcore.network.process_schema import ProcessType
 from qcore.processes import Process, Trace
 from qcore.processes.trace import FilePath
 
@@ -80,7 +80,8 @@ def _file(*, folder: Path | None, path: Any, rate: Any = None, mean: Any = None)
     return process
 
 
-def register() -> None:
-    keys = ("path", "column", "kind", "values", "resolution", "rate", "mean")
-    PROCESS_TYPES["trace"] = ProcessType(_trace, optional=keys, reads_files=True)
-    PROCESS_TYPES["file"] = ProcessType(_file, ("path",), ("rate", "mean"), reads_files=True)
+_TRACE_KEYS = ("path", "column", "kind", "values", "resolution", "rate", "mean")
+FILE_TYPES = {
+    "trace": ProcessType(_trace, optional=_TRACE_KEYS, reads_files=True),
+    "file": ProcessType(_file, ("path",), ("rate", "mean"), reads_files=True),
+}

@@ -9,6 +9,7 @@ import numpy as np
 
 from qcore import _checks as check
 from qcore import fit, processes
+from qcore._providers import provider
 from qcore.errors import ModelError
 from qcore.processes import Process, Sampler, Trace
 
@@ -25,7 +26,7 @@ class ProcessType:
 _SPEED = ("rate", "mean")
 _MOMENTS = ProcessType(fit.moments, optional=(*_SPEED, "scv", "skewness"))
 
-# The io layer adds "trace" and "file", which have to read files.
+# The io layer provides the rest, which have to read files.
 PROCESS_TYPES: dict[str, ProcessType] = {
     "exponential": ProcessType(processes.Exponential, optional=_SPEED),
     "erlang": ProcessType(processes.Erlang, ("phases",), _SPEED),
@@ -58,7 +59,10 @@ def check_keys(table: Mapping[str, Any], known: tuple[str, ...]) -> None:
 def process_from_dict(table: Mapping[str, Any], folder: Path | None = None) -> Process:
     kind = _MOMENTS
     if "type" in table:
-        kind = PROCESS_TYPES[check.choice(table["type"], "type", PROCESS_TYPES)]
+        types = PROCESS_TYPES
+        if not (isinstance(table["type"], str) and table["type"] in types):
+            types = types | provider("files").FILE_TYPES
+        kind = types[check.choice(table["type"], "type", types)]
     check_keys(table, ("type", *kind.required, *kind.optional))
     for key in kind.required:
         if key not in table:

@@ -1,14 +1,15 @@
 """What solving or simulating a network gives."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from qcore import _checks as check
 from qcore._checks import Array
+from qcore._providers import Viewable
 from qcore.errors import QcoreWarning, UnsupportedError
 
 STATION_MEASURES = (
@@ -159,7 +160,7 @@ class Measures:
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class Result(Measures):
+class Result(Viewable, Measures):
     """The measures of a network, with their evidence.
 
     ``iterations`` counts the sweeps over the slowest loop, or a simulation's replications.
@@ -172,9 +173,6 @@ class Result(Measures):
     residual: float = 0.0
     warnings: tuple[str, ...] = ()
     half_width: Measures | None = None
-
-    # The report layer, which lies above this one, supplies "text" and "html".
-    _views: ClassVar[dict[str, Callable[["Result"], str]]] = {}
 
     def to_dict(self) -> dict[str, Any]:
         table = {
@@ -199,9 +197,3 @@ class Result(Measures):
     def to_pandas(self) -> Any:
         """A data frame with one row a station."""
         return check.extra("pandas", "pandas").DataFrame(self._rows()).set_index("station")
-
-    def __repr__(self) -> str:
-        return self._views["text"](self)
-
-    def _repr_html_(self) -> str:
-        return self._views["html"](self)

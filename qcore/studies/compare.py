@@ -1,11 +1,12 @@
 """Analytic methods beside a simulation."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 from qcore import _checks as check
+from qcore._providers import Viewable
 from qcore.analysis.methods import METHODS, accepting_methods, solve
 from qcore.errors import (
     ConvergenceError,
@@ -40,16 +41,13 @@ def _owners(table: Mapping[str, Any]) -> Iterator[tuple[str | None, Any]]:
 
 
 @dataclass(frozen=True, repr=False)
-class Comparison:
+class Comparison(Viewable):
     """``results`` and ``failures`` are by method; ``seconds`` also has "simulation"."""
 
     simulation: Result
     results: Mapping[str, Result]
     failures: Mapping[str, str]
     seconds: Mapping[str, float]
-
-    # The report layer, which lies above this one, supplies "text" and "html".
-    _views: ClassVar[dict[str, Callable[["Comparison"], str]]] = {}
 
     def relative_errors(self, method: str) -> dict[str, Any]:
         """computed / simulated - 1, under ``stations`` and ``network`` as in ``Result.to_dict``.
@@ -105,12 +103,6 @@ class Comparison:
     def to_pandas(self) -> Any:
         """A data frame with one row for each method, station and measure."""
         return check.extra("pandas", "pandas").DataFrame(self._rows())
-
-    def __repr__(self) -> str:
-        return self._views["text"](self)
-
-    def _repr_html_(self) -> str:
-        return self._views["html"](self)
 
 
 def _chosen(methods: Any, able: list[str]) -> list[str]:

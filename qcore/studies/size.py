@@ -2,19 +2,20 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 from qcore import _checks as check
+from qcore._providers import Viewable
 from qcore.analysis.methods import METHODS, solve
-from qcore.errors import ModelError
+from qcore.errors import InfeasibleError, ModelError
 from qcore.network import Network, Result
 from qcore.network.model import MAX_POPULATION, graph_of
 from qcore.studies.measures import Target, target
 from qcore.studies.parameters import Parameter, has_no_waiting_room, parameter, with_values
 from qcore.studies.size_each import JointSearch, StationSearch
-from qcore.studies.size_search import CONCLUSIVE, Axis, InfeasibleError, Search
+from qcore.studies.size_search import CONCLUSIVE, Axis, Search
 
 __all__ = ["InfeasibleError", "Sizing", "size"]
 
@@ -25,7 +26,7 @@ _COUNTS = ("capacity", "servers")
 
 
 @dataclass(frozen=True, repr=False)
-class Sizing:
+class Sizing(Viewable):
     """``value`` is a number, or one for each station by name. ``network`` is the sized model.
 
     ``result`` is its analysis, and ``achieved`` has the measure nearest to each target's bound.
@@ -41,9 +42,6 @@ class Sizing:
     solves: int
     warnings: tuple[str, ...]
 
-    # The report layer, which lies above this one, supplies "text" and "html".
-    _views: ClassVar[dict[str, Callable[["Sizing"], str]]] = {}
-
     def to_dict(self) -> dict[str, Any]:
         return {
             "parameter": self.parameter,
@@ -55,12 +53,6 @@ class Sizing:
             "warnings": list(self.warnings),
             "result": self.result.to_dict(),
         }
-
-    def __repr__(self) -> str:
-        return self._views["text"](self)
-
-    def _repr_html_(self) -> str:
-        return self._views["html"](self)
 
 
 @dataclass

@@ -8,10 +8,10 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from qcore.errors import ConvergenceError, QcoreError
+from qcore.errors import ConvergenceError, InfeasibleError, QcoreError
 from qcore.network import Result
 from qcore.studies.measures import Measure, Target
-from qcore.studies.size_search import STALLED, Axis, InfeasibleError
+from qcore.studies.size_search import STALLED, Axis
 
 _MOST_ROUNDS = 200
 # Up to so many stations are trimmed one at a time; more in so many groups.

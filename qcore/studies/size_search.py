@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from qcore.errors import DeadlockError, ModelError, QcoreError, UnstableError
+from qcore.errors import DeadlockError, InfeasibleError, ModelError, QcoreError, UnstableError
 from qcore.network import Result
 from qcore.studies.measures import Measure, Target
 
@@ -21,10 +21,6 @@ _STALLS, _FIRST_STALL = 2, 64
 CONCLUSIVE = (UnstableError, DeadlockError)
 
 Reading = tuple[float, Measure]
-
-
-class InfeasibleError(QcoreError):
-    """No value meets the target."""
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import pytest
 
 import qcore as qc
 from qcore.io.model_files import MAX_MODEL_BYTES
+from qcore.io.process_types import FILE_TYPES
 from qcore.network.process_schema import PROCESS_TYPES
 
 MODELS = Path(__file__).parents[1] / "data" / "models"
@@ -52,7 +53,7 @@ def test_version_one_keeps_its_meaning():
 def test_fixtures_hold_every_type():
     stations = [table for name in NAMES for table in tables(name)["stations"].values()]
     used = {table.get(key, {}).get("type") for table in stations for key in ("arrivals", "service")}
-    assert used == {None, *PROCESS_TYPES}
+    assert used == {None, *PROCESS_TYPES, *FILE_TYPES}
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -35,7 +35,7 @@ def markovian_source(arrivals: Process, speed: float) -> tuple[MatrixProcess, st
 
 
 def forgetful(source: MatrixProcess, rate: float) -> MatrixProcess:
-    """The source with its phase drawn afresh at this rate, so that the grid holds all its scales."""
+    """The source with its phase drawn afresh at this rate, so that the grid spans its memory."""
     redraw = rate * (source.phase_distribution - np.eye(source.phases))
     kind = MAP if isinstance(source, MAP) else MEP
     return kind._unchecked(source.D0 + redraw, source.D1)
