@@ -1,4 +1,10 @@
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
+
+# Hypothesis also draws the constants of whatever modules happen to be loaded, which under xdist
+# differs from run to run, and has no setting against that.
+if hasattr(providers, "_local_constants"):
+    providers._get_local_constants = lambda: providers._local_constants
 
 settings.register_profile(
     "qcore",

@@ -143,7 +143,8 @@ def mmbp(
     # p and q were rounded, and the rate follows them.
     factor = target.rate / (target.rate + ((1 - q) * above - (1 - p) * below) / ((1 - p) + (1 - q)))
     alpha, beta = (_clip(factor * (target.rate + side), 0, 1) for side in (above, -below))
-    residual = _worst(target, _Shape(above, below, memory))
+    rounded = _Shape(alpha - target.rate, target.rate - beta, 1 - ((1 - p) + (1 - q)))
+    residual = _worst(target, rounded)
     return _result(MMBP(p, q, alpha, beta), residual, evaluations)
 
 

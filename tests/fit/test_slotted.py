@@ -2,7 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -43,6 +43,7 @@ def test_bernoulli_arrivals_stay_so(rate):
     assert_allclose([fit.process.alpha, fit.process.beta], rate)
 
 
+@example(1e-9, 93.0, 0.0, 0.5)
 @given(st.floats(1e-9, 1), st.floats(0, 1e4), st.floats(-1, 1), st.floats(-1, 1))
 def test_any_statistics_give_a_process_with_the_rate_and_an_honest_residual(
     rate, scv, gaps, counts
