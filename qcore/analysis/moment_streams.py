@@ -10,6 +10,8 @@ from qcore.analysis.decomposition import Decomposition
 from qcore.analysis.flows import service_capacity
 from qcore.errors import UnsupportedError
 from qcore.processes import MAP, MEP, PhaseType, Process, Trace
+from qcore.processes.resolution import SPREAD_NOTE
+from qcore.processes.trace import untied
 
 Moments = tuple[float, ...]
 """The rate and the SCV, and then whatever else a method keeps."""
@@ -31,7 +33,9 @@ def correlation_note(process: Process | None, role: str) -> tuple[str, ...]:
         return ()
     if not isinstance(process, Trace) and np.abs(process.autocorrelation([1, 2])).max() < 1e-9:
         return ()
-    return (f"{role}: this method ignores correlation between the times; multiscale keeps it",)
+    note = f"{role}: this method ignores correlation between the times; multiscale keeps it"
+    spread = role == "arrivals" and untied(process) is not process
+    return (note, f"{role}: {SPREAD_NOTE}") if spread else (note,)
 
 
 def merged(streams: Sequence[Moments], capacity: float) -> tuple[float, float]:
@@ -56,7 +60,7 @@ class TwoMomentMethod(Decomposition[Moments]):
     def source(self, station: int) -> Moments:
         arrivals = self.graph.stations[station].arrivals
         assert arrivals is not None
-        return arrivals.rate, finite_scv(arrivals, "arrivals")
+        return arrivals.rate, finite_scv(untied(arrivals), "arrivals")
 
     def poisson(self, rate: float) -> Moments:
         return rate, 1.0

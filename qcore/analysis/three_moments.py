@@ -19,6 +19,7 @@ from qcore.fit.two_moments import two_moment_law
 from qcore.network.graph import Graph
 from qcore.network.results import Result
 from qcore.processes import PhaseType
+from qcore.processes.trace import untied
 
 MOST_PHASES = 20
 # Two phases need E[X³] E[X] / E[X²]² above 1.5, and degenerate near that.
@@ -56,7 +57,7 @@ class ThreeMoments(FiFiQueues):
         rate, scv = super().source(station)
         arrivals = self.graph.stations[station].arrivals
         assert arrivals is not None
-        third = arrivals.moment(3) * rate**3
+        third = untied(arrivals).moment(3) * rate**3
         return rate, scv, third if math.isfinite(third) else two_moment_law(1.0, scv).moment(3)
 
     def poisson(self, rate: float) -> Moments:

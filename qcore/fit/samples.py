@@ -15,7 +15,7 @@ from qcore.fit.acceleration import Run
 from qcore.fit.result import Fit
 from qcore.processes import Process, Trace
 from qcore.processes.base import mean_of
-from qcore.processes.resolution import detect_resolution
+from qcore.processes.resolution import SPREAD_NOTE, detect_resolution, spread_ties
 
 # A bin is a 64th of an octave: the values that share an exponent and six leading bits.
 _BIN_SHIFT = 52 - 6
@@ -125,21 +125,15 @@ def prepare(given: Any) -> Samples:
 
 
 def _without_ties(values: Array, mean: float, tick: float | None, notes: Any) -> Samples:
-    """A zero has infinite likelihood under a phase of infinite rate, so none may stay.
-
-    Given its tick, an event of a Poisson process lies anywhere in it with equal chance.
-    """
+    """A zero has infinite likelihood under a phase of infinite rate, so none may stay."""
     zeros = len(values) - np.count_nonzero(values)
     ties = f"{zeros:,} of {len(values):,} values are ties (zeros)"
     if tick is None:
         tick = _BATCH_SPREAD * mean
         notes += (f"{ties}, and no clock explains them; each batch is spread over {tick:.3g}",)
     elif any("ties" in note for note in notes):
-        notes += ("for the fit, events are spread at random within their tick",)
+        notes += (SPREAD_NOTE,)
     else:
         notes += (f"{ties} at a clock resolution of {tick:g}; events are spread within their tick",)
-    spread = np.random.default_rng(0).random(len(values))
-    crowd = em.spread_ties(values, tick, spread)
-    stretch = mean / spread.mean()
-    spread *= stretch
-    return Samples(spread, mean, min(stretch * tick / (3 * crowd) / mean, 0.1), notes)
+    spread, densest = spread_ties(values, tick, mean)
+    return Samples(spread, mean, min(densest / 3 / mean, 0.1), notes)

@@ -77,6 +77,6 @@ def _for_trace(trace: Any, max_phases: int, service: bool) -> StandIn:
     assert isinstance(fit.process, MatrixProcess)
     note = (
         f"a trace of {len(trace):,} values is replaced by a MAP with {fit.process.phases} "
-        f"states, fitted to its time-scale profile; test queues differ by about {fit.misfit:.0%}"
+        f"phases, fitted to its time-scale profile; test queues differ by about {fit.misfit:.0%}"
     )
     return fit.process, "; ".join([note, *fit.warnings])

@@ -1,8 +1,9 @@
-"""Finding the tick of the clock that measured a series of times."""
+"""Finding the tick of the clock that measured a series of times, and undoing its ties."""
 
 import numpy as np
 
 from qcore._checks import Array
+from qcore._kernels import em
 
 _SAMPLE = 20_000
 # How far from a whole number of ticks a value may lie, and a tick from a round number.
@@ -11,6 +12,8 @@ _SLACK, _NOISE = 0.01, 3e-4  # epoch times in float64 are off by 2.4e-4 of a mil
 _COARSE = 0.02
 # ... and the data are too many and too varied to be round numbers chosen on purpose.
 _FEWEST_VALUES, _FEWEST_DISTINCT = 100, 10
+
+SPREAD_NOTE = "events are spread at random within their tick, alike in analysis and replay"
 
 
 def detect_resolution(values: Array) -> float | None:
@@ -29,6 +32,19 @@ def detect_resolution(values: Array) -> float | None:
         return tick
     varied = len(values) >= _FEWEST_VALUES and len(distinct) >= _FEWEST_DISTINCT
     return tick if varied and tick >= _COARSE * sample.mean() else None
+
+
+def spread_ties(gaps: Array, tick: float, mean: float) -> tuple[Array, float]:
+    """The gaps with each event at a random place in its tick, and their mean in the fullest tick.
+
+    Given its tick, an event of a Poisson process lies anywhere in it with equal chance. The seed
+    is fixed, so that a fit and a replay see the same times. ``mean``, that of ``gaps``, is kept.
+    """
+    spread = np.random.default_rng(0).random(len(gaps))
+    crowd = em.spread_ties(gaps, tick, spread)
+    stretch = mean / spread.mean()
+    spread *= stretch
+    return spread, stretch * tick / crowd
 
 
 def _common_step(distinct: Array) -> float | None:

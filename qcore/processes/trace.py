@@ -14,6 +14,7 @@ from qcore._checks import Array
 from qcore._memory import within_memory
 from qcore.errors import ModelError, UnsupportedError
 from qcore.processes.base import Process, mean_of
+from qcore.processes.resolution import SPREAD_NOTE, spread_ties
 
 
 class FilePath(str):
@@ -38,8 +39,9 @@ class FilePath(str):
 class Trace(Process):
     """Gaps or service times that the simulator replays in a cycle, and that analysis fits.
 
-    ``resolution`` is the tick of a clock coarse enough to matter, or None. ``notes`` say what the
-    reader skipped, sorted or noticed, and ``path`` is the file that it read.
+    ``resolution`` is the tick of a clock coarse enough to matter, or None; arrivals that tie on it
+    are spread within their tick, in analysis and in replay. ``notes`` say what the reader skipped,
+    sorted or noticed, and ``path`` is the file that it read.
     """
 
     @within_memory
@@ -107,6 +109,13 @@ class Trace(Process):
     def scv(self) -> float:
         return float((self.values / self.mean).var()) if np.ptp(self.values) else 0.0
 
+    @cached_property
+    def _spread(self) -> "Trace | None":
+        if self.resolution is None or self.values.min() > 0:
+            return None
+        gaps = spread_ties(self.values, self.resolution, self.mean)[0]
+        return Trace._owning(gaps, None, (*self.notes, SPREAD_NOTE), self.path)
+
     def _moment(self, k: int) -> float:
         return float(np.mean(self.values**k))
 
@@ -169,3 +178,20 @@ class Trace(Process):
 
     def __repr__(self) -> str:
         return super().__repr__()[:-1] + f" values={len(self):,}>"
+
+
+def untied(arrivals: Process) -> Process:
+    """The same arrivals, but for a trace without the ties that its coarse clock made."""
+    spread = arrivals._spread if isinstance(arrivals, Trace) else None
+    return arrivals if spread is None else spread
+
+
+def process_in(value: Any) -> Process | None:
+    """The process that a value stands for: itself, a fit's, or an array as a trace."""
+    if isinstance(value, Process):
+        return value
+    if isinstance(getattr(value, "process", None), Process):
+        return value.process
+    if isinstance(value, list | tuple | np.ndarray) or getattr(value, "ndim", 0) == 1:
+        return Trace(value)
+    return None

@@ -4,6 +4,7 @@ from typing import Any
 
 from qcore.fit import Fit
 from qcore.processes import Process, Trace
+from qcore.processes.trace import untied
 from qcore.report.tables import Rows, text_table
 
 _LEVELS = (0.1, 0.5, 0.9, 0.99, 0.999)
@@ -34,7 +35,8 @@ def _statistics(process: Process, size: int, mean: float) -> dict[str, float]:
 
 def fit_rows(trace: Trace, fit: Fit) -> list[dict[str, Any]]:
     """Moments, quantiles, autocorrelations and indices of dispersion, of the data and the fit."""
-    data, fitted = (_statistics(each, len(trace), trace.mean) for each in (trace, fit.process))
+    both = untied(trace), fit.process
+    data, fitted = (_statistics(each, len(trace), trace.mean) for each in both)
     return [{"statistic": name, "data": data[name], "fit": fitted[name]} for name in data]
 
 

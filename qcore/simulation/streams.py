@@ -15,6 +15,7 @@ from qcore.processes.banded import Banded, sparse_matrices
 from qcore.processes.markovian import MatrixProcess
 from qcore.processes.sampling import Kind, Recipe, chain_recipe, check_pace, stay_scale
 from qcore.processes.slotted import SlottedProcess
+from qcore.processes.trace import untied
 
 _PILOT_DRAWS = 1_000
 _MOST_TICKS = 10**6
@@ -170,7 +171,7 @@ class Streams:
             if stream is None:
                 stream = self._shared[fields] = self._add(Recipe(*fields))
             return stream, scale, process.mean
-        supply = Supply(process, station, key)
+        supply = Supply(untied(process) if key == "arrivals" else process, station, key)
         if isinstance(process, processes.Sampler):
             return self._supplied(Kind.SUPPLIED, supply), 1, self._pilot_mean(process)
         mean = process.mean

@@ -9,6 +9,7 @@ from qcore import _checks as check
 from qcore.errors import ModelError, UnsupportedError
 from qcore.network.process_schema import as_process
 from qcore.processes import Process, Trace
+from qcore.processes.trace import untied
 from qcore.report.plot.canvas import Axes, axes_or_new, finish, plain
 
 _POINTS, _SAMPLES = 60, 200_000
@@ -91,13 +92,13 @@ def dispersion(processes: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def fit(data: Any, fitted: Any, *, axes: Sequence[Axes] | None = None) -> list[Axes]:
-    """Var[N] / E[N] of the events in a window, by its length. It takes what `tail` does."""
+    """The tail, autocorrelation and dispersion of data beside a fit, or a mapping of fits."""
     fits = fitted if isinstance(fitted, Mapping) else {getattr(fitted, "model", "fit"): fitted}
     if axes is None:
         pyplot = check.extra("matplotlib.pyplot", "plot")
         axes = pyplot.subplots(1, 3, figsize=(12, 3.8), layout="constrained")[1]
     if np.shape(axes) != (3,):  # type: ignore[arg-type]
         raise ModelError(f"axes must be three matplotlib axes, not {check.show(axes)}")
-    processes = {"data": as_process(data), **fits}
+    processes = {"data": untied(as_process(data)), **fits}
     plots: Any = (tail, autocorrelation, dispersion)
     return [plot(processes, ax=ax) for plot, ax in zip(plots, axes, strict=True)]
