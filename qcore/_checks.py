@@ -15,6 +15,11 @@ from qcore.errors import MissingExtraError, ModelError
 
 Array = NDArray[np.float64]
 
+# The limits that several layers share.
+MAX_CAPACITY = 10**9
+MAX_SERVERS = 10**7
+MAX_WORKERS = 1_024
+
 _LONGEST_SCAN = 10_000
 
 _SHORT = reprlib.Repr()

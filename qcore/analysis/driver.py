@@ -20,7 +20,6 @@ from qcore.errors import ConvergenceError, QcoreError, UnstableError
 from qcore.network.graph import Links
 from qcore.network.results import UNVISITED, Result
 
-MAX_WORKERS = 1_024
 # Rounding must not make a load of exactly 1 look stable.
 _FULL_LOAD = 1 - 1e-12
 # While a loop settles, an overloaded station is fed at this load instead.
@@ -37,7 +36,7 @@ def decompose(
 ) -> Result:
     """Run a method on its network. The result does not depend on ``workers``."""
     tol, max_iter = check.positive(tol, "tol"), check.count(max_iter, "max_iter")
-    workers = check.count(workers, "workers", most=MAX_WORKERS)
+    workers = check.count(workers, "workers", most=check.MAX_WORKERS)
     if workers == 1:
         return _Run(method, tol, max_iter).solve()
     pool = ThreadPoolExecutor(workers)

@@ -12,7 +12,7 @@ from qcore.fit.stand_in import stand_in
 from qcore.fit.two_moments import two_moment_law
 from qcore.processes import Exponential, Process
 from qcore.queues.delays import FiniteBacklog, TimeInQueue
-from qcore.queues.inversion import solve_tail, tail_and_density
+from qcore.queues.inversion import Inverse, solve_tail
 from qcore.queues.servers import exponential_states, server_states
 
 
@@ -95,7 +95,7 @@ class Occupancy(ABC):
 
         tol = 1e-10 + 1e-13 * self.mean_jobs
         response = self.mean_jobs / self.throughput
-        return solve_tail(lambda t: tail_and_density(transform, 1.0, t, tol), 1 - p, response)
+        return solve_tail(Inverse(transform, 1.0, tol), 1 - p, response)
 
     @cached_property
     def departure_scv(self) -> float:

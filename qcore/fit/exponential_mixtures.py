@@ -17,7 +17,6 @@ from qcore.fit.samples import Samples, Strata, prepare
 from qcore.processes import HyperExponential
 
 METHODS = ("auto", "full", "stratified", "divide-and-conquer")
-MAX_WORKERS = 1_024
 _SHORT_TRACE = 2_000
 _STEPS = 3_000
 _WARM_START_TOL = 1e-7
@@ -55,7 +54,7 @@ def hyperexponential(
         phases = check.count(phases, "phases", most=MAX_EM_PHASES)
     if workers is None:
         workers = os.cpu_count() or 1
-    workers = check.count(workers, "workers", most=MAX_WORKERS)
+    workers = check.count(workers, "workers", most=check.MAX_WORKERS)
     samples = prepare(values)
     if method == "auto":
         method = "full" if len(samples.values) <= _SHORT_TRACE else "stratified"

@@ -113,7 +113,7 @@ class JointMoments:
             raise ModelError("the merged moments are not positive: no stream has one of these sets")
         return JointMoments(moments[1:], joint)
 
-    def without_factorials(self) -> tuple[Array, Array]:
+    def _without_factorials(self) -> tuple[Array, Array]:
         """E[X^k] / k! from k = 0, and E[X_0^i X_1^j] / (i! j!)."""
         weights = factorials(2 * self.order)
         leading = weights[: self.order]
@@ -121,7 +121,7 @@ class JointMoments:
 
     def _exact(self) -> tuple[Any, Any]:
         convert: Any = np.frompyfunc(decimal.Decimal, 1, 1)
-        single, joint = map(convert, self.without_factorials())
+        single, joint = map(convert, self._without_factorials())
         joint[0] = joint[:, 0] = single[: self.order]
         return single, joint
 

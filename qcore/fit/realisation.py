@@ -68,7 +68,7 @@ def to_ones(column: Array) -> tuple[Array, Array]:
 
 
 def products_of_moments(moments: JointMoments) -> Products:
-    single, joint = moments.without_factorials()
+    single, joint = moments._without_factorials()
     order, mean = moments.order, single[1]
     places = np.add.outer(np.arange(order), np.arange(order))
     scale = 1 / np.sqrt(single[: 2 * order : 2])

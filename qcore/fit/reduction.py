@@ -126,7 +126,7 @@ def renewal_law(moments: Array, max_phases: int = 30) -> MatrixProcess:
 
 def _order_matched(process: MatrixProcess, wanted: JointMoments) -> int:
     """The highest order of the wanted set that the process has."""
-    single, joint = wanted.without_factorials()
+    single, joint = wanted._without_factorials()
     sojourn = process._sojourn
     rows, columns = [process.alpha], [np.ones(process.phases)]
     for _ in single[1:]:

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from qcore import _checks as check
 from qcore import fit, processes
 from qcore._providers import provider
 from qcore.errors import ModelError
-from qcore.processes import Process, Sampler, Trace
+from qcore.processes import Process, Sampler
+from qcore.processes.trace import process_in
 
 
 @dataclass(frozen=True)
@@ -86,14 +85,10 @@ def process_table(process: Process) -> dict[str, Any]:
 
 def as_process(value: Any, folder: Path | None = None) -> Process:
     """A process from itself, its table, an array to replay, or a sampler function."""
-    if isinstance(value, Process):
-        return value
+    if (process := process_in(value)) is not None:
+        return process
     if isinstance(value, Mapping):
         return process_from_dict(value, folder)
-    if isinstance(getattr(value, "process", None), Process):
-        return value.process  # the result of a fit
-    if isinstance(value, list | tuple | np.ndarray) or getattr(value, "ndim", 0) == 1:
-        return Trace(value)
     if callable(value) and not isinstance(value, type):
         return Sampler(value)
     raise ModelError(f"expected a process, such as {{ rate = 1.5 }}, not {check.show(value)}")

@@ -7,12 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from qcore import _checks as check
+from qcore._checks import MAX_CAPACITY, MAX_SERVERS
 from qcore.errors import ModelError
 from qcore.network.process_schema import as_process, check_keys, process_table
 from qcore.processes import BMAP, Process
 
-MAX_CAPACITY = 10**9
-MAX_SERVERS = 10**7
 MAX_NAME_LENGTH = 1_000
 # Probabilities that sum to within this of 1 are rounded ones: nothing leaves.
 ROUNDING = 1e-9

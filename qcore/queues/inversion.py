@@ -48,12 +48,6 @@ def _faded_sum(terms: Any) -> Any:
     return terms[:, : -len(_FADE)].sum(axis=1) + terms[:, -len(_FADE) :] @ _FADE
 
 
-def tail_and_density(
-    transform: Callable[[Any], Any], mass: float, t: float, tol: float
-) -> tuple[float, float]:
-    return Inverse(transform, mass, tol)(t)
-
-
 def solve_tail(at: Callable[[float], tuple[float, float]], wanted: float, guess: float) -> float:
     """The time at which the tail that ``at`` gives, with its density, has fallen to ``wanted``.
 

@@ -4,40 +4,34 @@ import dataclasses
 import math
 from typing import Any
 
-import numpy as np
-
 from qcore import _checks as check
+from qcore._checks import MAX_CAPACITY, MAX_SERVERS
 from qcore._memory import within_memory
 from qcore.errors import ModelError, UnsupportedError
 from qcore.fit.stand_in import stand_in
-from qcore.processes import BMAP, MEP, Process, Sampler, Trace
+from qcore.processes import BMAP, MEP, Process, Sampler
 from qcore.processes.markovian import MatrixProcess
 from qcore.processes.slotted import SlottedProcess
+from qcore.processes.trace import process_in
 from qcore.queues.infinite import never_fills, solve_delay
 from qcore.queues.many_servers import MAX_EXACT_WORK
 from qcore.queues.markovian import solve_markovian
 from qcore.queues.result import QueueResult
 
-MAX_CAPACITY = 10**9
-MAX_SERVERS = 10**7
-
 
 def _process(value: Any, name: str) -> Process:
-    if not isinstance(value, Process):
-        if isinstance(getattr(value, "process", None), Process):
-            return value.process  # the result of a fit
-        if isinstance(value, list | tuple | np.ndarray) or getattr(value, "ndim", 0) == 1:
-            return Trace(value)
+    process = process_in(value)
+    if process is None:
         raise ModelError(
             f"{name} must be a process, such as Exponential(rate=1.5), or an array of times, "
             f"not {check.show(value)}"
         )
-    if isinstance(value, Sampler):
+    if isinstance(process, Sampler):
         raise UnsupportedError(
             f"{name} is a sampler function, which only simulate can use; "
             "give an array of its samples"
         )
-    return value
+    return process
 
 
 def _is_infinite(value: Any) -> bool:

@@ -15,7 +15,6 @@ from qcore.simulation.estimates import Pool
 from qcore.simulation.plan import Plan
 from qcore.simulation.replication import Task, replicate
 
-MAX_WORKERS = 1_024
 _REPORT_SECONDS = 0.05
 _BAR_DELAY_SECONDS = 1.0
 
@@ -49,7 +48,7 @@ class Runner(ExitStack):
 
     def __init__(self, plan: Plan, workers: int, executor: Any, progress: Progress) -> None:
         super().__init__()
-        workers = check.count(workers, "workers", most=MAX_WORKERS)
+        workers = check.count(workers, "workers", most=check.MAX_WORKERS)
         if executor is not None and not callable(getattr(executor, "submit", None)):
             raise ModelError(f"executor must have a submit method, but is {check.show(executor)}")
         if executor is not None and workers > 1:
