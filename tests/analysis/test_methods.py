@@ -3,6 +3,7 @@
 import pytest
 
 import qcore as qc
+from qcore.analysis import multiscale
 
 POISSON, SMOOTH = {"rate": 1}, {"rate": 2, "scv": 0.5}
 
@@ -95,12 +96,14 @@ def test_only_jobs_that_finish_count_in_the_response_time():
     assert ours.to_dict() == pytest.approx(simulated.to_dict(), rel=0.04)
 
 
-def test_auto_falls_back_and_says_so():
-    almost_closed = build(
-        a={"arrivals": {"rate": 1e-6}, "service": {"rate": 2}, "routes": {"b": 1}},
-        b={"service": {"rate": 2, "scv": 2}, "routes": {"a": 1 - 1e-6}},
+def test_auto_falls_back_and_says_so(monkeypatch):
+    # Whether a model that is hard enough settles depends on rounding, so the sweeps are cut short.
+    monkeypatch.setitem(multiscale.solve.__kwdefaults__, "max_iter", 1)
+    loop = build(
+        a={"arrivals": {"rate": 0.1}, "service": {"rate": 2}, "routes": {"b": 1}},
+        b={"service": {"rate": 2, "scv": 2}, "routes": {"a": 0.9}},
     )
-    result = qc.solve(almost_closed)
+    result = qc.solve(loop)
     assert result.method == "fifiqueues"
     assert "multiscale did not settle" in result.warnings[0]
     assert result.stations["a"].throughput == pytest.approx(1, rel=1e-5)
