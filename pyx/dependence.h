@@ -70,13 +70,22 @@ QCORE_INLINE void qc_path_gains(const qc_neighbourhood *near, const qc_response 
     }
 }
 
+/* How much of a return with this gain is allowed to amplify. In full, a tight loop would feed on
+   the errors of the linear response. */
+static double qc_amplifying_share(double gain) {
+    const double whole = 0.76, tightest = 0.6;
+    if (gain <= whole) return 1;
+    return (tightest + (whole - tightest) * (1 - gain) / (1 - whole)) / gain;
+}
+
 /* Corrects the target, and takes out of it what the station's own departures bring back.
-   `returning` gets the gain of that return. `u` is scratch, two rows for each neighbour. */
-QCORE_CLONES static void qc_correct(const qc_neighbourhood *near, const qc_response *responses,
-                                    int size, int first, double *u, qc_target *t,
-                                    double *returning) {
+   `returning` gets the gain of that return, as far as it may amplify, and the answer is its
+   whole gain at the lowest frequency. `u` is scratch, two rows for each neighbour. */
+QCORE_CLONES static double qc_correct(const qc_neighbourhood *near, const qc_response *responses,
+                                      int size, int first, double *u, qc_target *t,
+                                      double *returning) {
     const int n = t->count, row = size * (size + 1);
-    double *departures = u + near->stations * n;
+    double *departures = u + near->stations * n, loop_gain = 0;
     memset(departures, 0, near->stations * n * sizeof(double));
     qc_path_gains(near, responses, size, first, n, u);
     for (int at = 0; at < near->links;) {
@@ -97,7 +106,8 @@ QCORE_CLONES static void qc_correct(const qc_neighbourhood *near, const qc_respo
         }
         if (sender && branches[0]) memcpy(departures + sender * n, sums[0], n * sizeof(double));
         if (!sender && branches[0]) {
-            memcpy(returning, sums[0], n * sizeof(double));
+            const double kept = qc_amplifying_share(loop_gain = sums[0][n - 1]);
+            for (int i = 0; i < n; i++) returning[i] = kept * sums[0][i];
             if (response->outlets)
                 qc_add_profile(response->profiles, size, first, squares[0], cubes[0], -1, t);
         }
@@ -131,6 +141,7 @@ QCORE_CLONES static void qc_correct(const qc_neighbourhood *near, const qc_respo
                            1, t);
         }
     }
+    return loop_gain;
 }
 
 #endif

@@ -35,6 +35,7 @@ typedef struct {
     int first;             /* the window's place on the grid */
     double relaxation;
     double feedback; /* the share of departures that is taken to return at once */
+    double loop_gain; /* the share that returns in the end */
     qc_target target;
     int order, accompanied;
     double misfit, D0[QC_ORDER * QC_ORDER], D1[QC_ORDER * QC_ORDER];
@@ -104,14 +105,15 @@ static int qc_allow_for_dependence(const qc_mesh *mesh, const qc_station *statio
     double returning[QC_POINTS] = {0}, cubed[QC_POINTS];
     double *scratch = (double *)malloc(2 * station->near.stations * n * sizeof(double));
     if (!scratch) return QC_NO_MEMORY;
-    qc_correct(&station->near, mesh->responses, mesh->size, in->first, scratch, t, returning);
+    in->loop_gain =
+        qc_correct(&station->near, mesh->responses, mesh->size, in->first, scratch, t, returning);
     free(scratch);
     if (!(returning[n - 1] > 0)) return QC_OK;
     /* Jobs that come back before the queue has relaxed might as well never have left. The rest of
        the loop amplifies the fluctuations that come from elsewhere. */
     const double position = log(t->frequency[0] * in->relaxation / 0.7) / mesh->step;
     const double *gain = mesh->responses[in->station].gains + in->first;
-    in->feedback = fmin(qc_interpolate(returning, n, position), 0.999);
+    in->feedback = fmin(qc_interpolate(returning, n, position), 1);
     t->rate *= 1 - in->feedback * station->accepted;
     for (int i = 0; i < n; i++) {
         const double factor = (1 - in->feedback * gain[i]) / fmax(1 - returning[i] * gain[i], 1e-3);

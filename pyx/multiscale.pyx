@@ -38,6 +38,11 @@ cdef class Inflow:
         return self.data.feedback
 
     @property
+    def loop_gain(self):
+        """The share that returns in the end."""
+        return self.data.loop_gain
+
+    @property
     def misfit(self):
         return self.data.misfit
 

@@ -70,7 +70,7 @@ cdef extern from "inflow.h" nogil:
 
     ctypedef struct Inflow "qc_inflow":
         int station, first, order, accompanied
-        double rate, feedback, misfit
+        double rate, feedback, loop_gain, misfit
         const double* profile
         Target target
         double* D0

@@ -28,6 +28,7 @@ class Inflow:
     process: MatrixProcess | None
     rate: float
     feedback: float
+    loop_gain: float
     misfit: float
     def matrices(self) -> Array: ...
 

@@ -240,3 +240,17 @@ def test_quantiles_survive_pickling_and_agree_with_simulation():
     simulated = qc.simulate(network, completions=2_000_000, seed=1).stations["b"]
     assert ours.response_quantile(0.9) == pytest.approx(simulated.response_quantile(0.9), rel=0.04)
     assert ours.departure_scv == pytest.approx(simulated.departure_scv, rel=0.1)
+
+
+@pytest.mark.parametrize("back", [0.8, 0.9, 0.99])
+def test_tight_loops_stay_near_the_truth(back):
+    network = build(
+        a={"arrivals": {"rate": 1 - back}, "service": {"rate": 2}, "routes": {"b": 1}},
+        b={"service": {"rate": 2, "scv": 2}, "routes": {"a": back}},
+    )
+    ours = solve(network)
+    for name in network.stations:
+        network.update_station(name, capacity=40)
+    exact = qc.solve(network, "exact")
+    assert measure(ours, "mean_jobs") == pytest.approx(measure(exact, "mean_jobs"), rel=0.1)
+    assert any("tight a loop" in warning for warning in ours.warnings)

@@ -42,6 +42,7 @@ _ATTEMPTS = 33
 # A loop that has not settled after so many sweeps keeps its fits, and settles its rates alone.
 _FREE_VISITS = 25
 _POOR_FIT = 0.25
+_TIGHT_LOOP = 0.7
 
 
 class _Outcome(NamedTuple):
@@ -99,7 +100,7 @@ class StationSolver:
             if outcome is not None:
                 if self.visits >= _FREE_VISITS and stream.process is None:
                     self.kept = inflow
-                return self._report(outcome, queue, inflow.misfit)
+                return self._report(outcome, queue, inflow)
         raise ConvergenceError("its chain is beyond the reach of floating-point numbers")
 
     def _inflow(self, mesh: Mesh, stream: Stream, attempt: int) -> Inflow:
@@ -152,8 +153,13 @@ class StationSolver:
             )
         return _Outcome(*answer[1:], waiting, queue.var_jobs, None, notes)
 
-    def _report(self, outcome: _Outcome, queue: LoneQueue, misfit: float) -> Visit[Stream]:
-        notes = self.notes + outcome.notes
+    def _report(self, outcome: _Outcome, queue: LoneQueue, inflow: Inflow) -> Visit[Stream]:
+        notes, misfit = self.notes + outcome.notes, inflow.misfit
+        if inflow.loop_gain > _TIGHT_LOOP and (self.service.phases > 1 or misfit > 1e-3):
+            notes += (
+                f"{inflow.loop_gain:.0%} of its jobs come back to it, and in so tight a loop the "
+                "figures can be tens of percent off; check them with simulate",
+            )
         if misfit > _POOR_FIT and (self.outlets or isinstance(queue.arrivals, np.ndarray)):
             notes += (
                 f"its arrival stream is fitted badly (misfit {misfit:.2f}), so figures here and "
