@@ -35,7 +35,7 @@ lint: $(VENV)/.extra-lint $(VENV)/.extra-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/cython-lint pyx/*.pyx pyx/*.pxd
+	PATH="$(abspath $(BIN)):$$PATH" cython-lint pyx/*.pyx pyx/*.pxd
 	$(BIN)/lint-imports
 
 bench: $(VENV)/.extra-test $(VENV)/.extra-peers
