@@ -2,14 +2,13 @@
 
 import json
 import time
-import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import qcore as qc
-from benchmarks.timing import best_time, duration, versus
+from benchmarks.timing import best_time, duration, peak_memory, versus
 from tests.published import CASES, process
 
 TOPIC = "Departure models"
@@ -25,14 +24,6 @@ def queue():
 
 def statistics(stream):
     return stream.moment(3), stream.autocorrelation(range(1, 101)), stream.index_of_dispersion()
-
-
-def peak_memory(function):
-    tracemalloc.start()
-    function()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
 
 
 def test_cost_is_linear_in_the_level(benchmark, figure, queue):

@@ -1,10 +1,8 @@
-import tracemalloc
-
 import pytest
 
 import qcore as qc
 from benchmarks.accuracy import read_cases
-from benchmarks.timing import best_time, versus
+from benchmarks.timing import best_time, peak_memory, versus
 
 TOPIC = "The default method"
 COMPLETIONS = 200_000
@@ -45,14 +43,6 @@ def test_against_simulation(benchmark, figure, name, options, target):
     )
 
 
-def peak_memory(network):
-    tracemalloc.start()
-    qc.solve(network)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
-
-
 @pytest.mark.parametrize(("name", "feedback"), [("feed-forward", False), ("with feedback", True)])
 def test_scaling(benchmark, figure, name, feedback):
     small, large = (generated(count, feedback=feedback) for count in (1000, 10_000))
@@ -60,7 +50,7 @@ def test_scaling(benchmark, figure, name, feedback):
     ours, baseline = benchmark.stats["min"], best_time(lambda: qc.solve(small), least=3)
     label = f"10,000 stations against 1,000, {name}"
     figure(f"{label}: time", ours / baseline, at_most=12, detail=versus(ours, baseline))
-    peaks = peak_memory(large), peak_memory(small)
+    peaks = peak_memory(lambda: qc.solve(large)), peak_memory(lambda: qc.solve(small))
     sizes = " against ".join(f"{peak / 1e6:.1f} MB" for peak in peaks)
     figure(f"{label}: memory", peaks[0] / peaks[1], at_most=12, detail=sizes)
 

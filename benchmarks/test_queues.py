@@ -1,7 +1,6 @@
 import subprocess
 import sys
 import time
-import tracemalloc
 import warnings
 from functools import partial
 
@@ -12,7 +11,7 @@ from scipy.sparse.linalg import spsolve
 import qcore as qc
 from benchmarks.line_models import line_model
 from benchmarks.test_qbd import balance_equations
-from benchmarks.timing import best_time, duration, versus
+from benchmarks.timing import best_time, duration, peak_memory, versus
 
 TOPIC = "Single queues and two-moment networks"
 
@@ -33,14 +32,6 @@ def blocks_of(arrivals, service, capacity):
         "boundary_up": np.kron(arrivals.D1, service.alpha),
         "levels": capacity + 1,
     }
-
-
-def peak_memory(function):
-    tracemalloc.start()
-    function()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
 
 
 @pytest.mark.parametrize(

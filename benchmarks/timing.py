@@ -1,6 +1,7 @@
-"""Timing of a baseline beside the code that pytest-benchmark times."""
+"""The time and memory of a call, beside what pytest-benchmark measures."""
 
 import time
+import tracemalloc
 from collections.abc import Callable
 
 
@@ -12,6 +13,15 @@ def best_time(function: Callable[[], object], *, budget: float = 0.5, least: int
         function()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def peak_memory(function: Callable[[], object]) -> int:
+    """The most bytes that Python and NumPy held at once during the call."""
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 def duration(seconds: float) -> str:

@@ -19,9 +19,8 @@ from qcore.analysis.totals import network_result
 from qcore.errors import ConvergenceError, QcoreError, UnstableError
 from qcore.network.graph import Links
 from qcore.network.results import UNVISITED, Result
+from qcore.queues.stability import FULL_LOAD
 
-# Rounding must not make a load of exactly 1 look stable.
-_FULL_LOAD = 1 - 1e-12
 # While a loop settles, an overloaded station is fed at this load instead.
 _RELIEVED_LOAD = 0.999
 # A stream this much slower than its station's service is no traffic at all.
@@ -143,7 +142,7 @@ class _Run(Generic[Stream]):
         if station.capacity is None:
             load = method.rate(stream) / self.wiring.capacity(i)
             self.overloads.pop(i, None)
-            if load >= _FULL_LOAD:
+            if load >= FULL_LOAD:
                 self.overloads[i] = load
                 if not wave_of:
                     return
@@ -181,10 +180,10 @@ class _Run(Generic[Stream]):
         rates = wiring.estimate_rates(entering)
         if all(stations[i].capacity is None for i in loop):
             loads = {i: rates[2 * i] / wiring.capacity(i) for i in loop}
-            self.overloads = {i: load for i, load in loads.items() if load >= _FULL_LOAD}
+            self.overloads = {i: load for i, load in loads.items() if load >= FULL_LOAD}
             self._refuse_overload()
         for i in loop:  # spare the sweeps where what enters is already too much
-            if stations[i].capacity is None and entering[i] >= _FULL_LOAD * wiring.capacity(i):
+            if stations[i].capacity is None and entering[i] >= FULL_LOAD * wiring.capacity(i):
                 least = entering[i] / wiring.capacity(i)
                 raise overload_error(stations[i].name, least, bound="at least ")
         waves = wiring.waves(entering, rates)

@@ -11,17 +11,9 @@ from qcore import _checks as check
 from qcore._checks import Array
 from qcore._providers import Viewable
 from qcore.errors import QcoreWarning, UnsupportedError
+from qcore.queues.result import MEASURES
 
-STATION_MEASURES = (
-    "arrival_rate",
-    "throughput",
-    "loss_probability",
-    "utilization",
-    "mean_jobs",
-    "var_jobs",
-    "mean_wait",
-    "mean_response",
-)
+STATION_MEASURES = MEASURES
 NETWORK_MEASURES = ("throughput", "loss_probability", "mean_jobs", "mean_response")
 
 
