@@ -1,5 +1,6 @@
 """Ctrl-C stops each long computation. Left alone, each of these takes seconds or hours."""
 
+import gc
 import os
 import signal
 import time
@@ -37,6 +38,8 @@ LONG = {
 def test_ctrl_c(name):
     previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
     start = time.process_time()
+    # Python drops an interrupt that lands in one of the collector's callbacks or finalisers.
+    gc.disable()
     try:
         signal.setitimer(signal.ITIMER_REAL, DELAY)
         with pytest.raises(KeyboardInterrupt):
@@ -44,4 +47,5 @@ def test_ctrl_c(name):
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
         signal.signal(signal.SIGALRM, previous)
+        gc.enable()
     assert time.process_time() - start < (os.cpu_count() or 1) * DELAY + PATIENCE
