@@ -10,20 +10,20 @@ from setuptools import Extension, setup
 
 # Listed by hand: a glob that matches nothing would build a wheel without kernels.
 KERNELS = [
-    "dense",
-    "em",
-    "marie",
-    "mg1",
-    "multiscale",
-    "mva",
-    "neighbourhoods",
-    "probes",
-    "qbd",
-    "sampling",
-    "simulator",
-    "sparse_chain",
-    "state_space",
-    "station",
+    "closed/marie",
+    "closed/mva",
+    "ctmc/sparse_chain",
+    "ctmc/state_space",
+    "fit/em",
+    "fit/probes",
+    "linalg/dense",
+    "multiscale/multiscale",
+    "multiscale/neighbourhoods",
+    "qbd/mg1",
+    "qbd/qbd",
+    "simulation/sampling",
+    "simulation/simulator",
+    "station/station",
 ]
 
 CHECKED = os.environ.get("QCORE_CHECKED") == "1"
@@ -46,10 +46,10 @@ def extensions(names: list[str]) -> list[Extension]:
         macros.append(("QCORE_NO_CLONES", "1"))
     modules = [
         Extension(
-            f"qcore._kernels.{name}",
+            f"qcore._kernels.{Path(name).name}",
             [f"pyx/{name}.pyx"],
             include_dirs=["pyx", np.get_include()],
-            depends=sorted(path.as_posix() for path in Path("pyx").glob("*.h")),
+            depends=sorted(path.as_posix() for path in Path("pyx").rglob("*.h")),
             define_macros=macros,
             extra_compile_args=compiler_flags(),
             extra_link_args=SANITIZERS if CHECKED else [],
@@ -60,7 +60,7 @@ def extensions(names: list[str]) -> list[Extension]:
         modules,
         nthreads=0 if sys.platform == "win32" else min(os.cpu_count() or 1, len(names)),
         build_dir="build/checked" if CHECKED else "build/cython",
-        include_path=["pyx"],
+        include_path=["pyx", *sorted({f"pyx/{Path(name).parent}" for name in KERNELS})],
         compiler_directives={
             "language_level": 3,
             "boundscheck": CHECKED,

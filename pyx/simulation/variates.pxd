@@ -1,7 +1,7 @@
 from libc.stdint cimport int32_t, int64_t, uint64_t
 
 
-cdef extern from "variates.h" nogil:
+cdef extern from "simulation/variates.h" nogil:
     enum:
         LANES
         REPLAY

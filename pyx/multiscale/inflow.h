@@ -2,8 +2,8 @@
 #ifndef QCORE_INFLOW_H
 #define QCORE_INFLOW_H
 
-#include "companion.h"
-#include "dependence.h"
+#include "multiscale/companion.h"
+#include "multiscale/dependence.h"
 
 #define QC_ORDER (QC_MODES + 1)
 /* A window grows by whole groups of SIMD lanes; it has one lane spare for s = 0. */

@@ -15,7 +15,7 @@ from chains cimport Iteration, Level
 cnp.import_array()
 
 
-cdef extern from "relaxation.h" nogil:
+cdef extern from "qbd/relaxation.h" nogil:
     enum:
         QC_FULL_RANK
 

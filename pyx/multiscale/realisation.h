@@ -12,7 +12,7 @@
 #ifndef QCORE_REALISATION_H
 #define QCORE_REALISATION_H
 
-#include "spectral.h"
+#include "linalg/spectral.h"
 
 #define QC_POINTS QC_SPECTRAL_ORDER
 #define QC_MODES 8

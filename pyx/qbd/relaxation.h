@@ -2,7 +2,7 @@
 #ifndef QCORE_RELAXATION_H
 #define QCORE_RELAXATION_H
 
-#include "chains.h"
+#include "qbd/chains.h"
 
 typedef struct {
     double relaxation, tol;

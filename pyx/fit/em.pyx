@@ -7,7 +7,7 @@ from libc.stdlib cimport free, malloc
 import numpy as np
 
 
-cdef extern from "em.h" nogil:
+cdef extern from "fit/em.h" nogil:
     enum:
         EM_BLOCK
         EM_MAX_BRANCHES

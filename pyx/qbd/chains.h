@@ -2,7 +2,7 @@
 #ifndef QCORE_CHAINS_H
 #define QCORE_CHAINS_H
 
-#include "lowrank.h"
+#include "qbd/lowrank.h"
 
 QCORE_SHARED int qc_solve_reduced(ptrdiff_t count, const qc_level *levels, void *options,
                                   double *pi, double *mass) {

@@ -6,7 +6,7 @@
 #ifndef QCORE_OUTFLOW_H
 #define QCORE_OUTFLOW_H
 
-#include "resolvent.h"
+#include "multiscale/resolvent.h"
 
 /* The companion is a stream that passes the station by, but moves with its arrivals: the departures
    of the station whose overflow it takes. */

@@ -3,7 +3,7 @@
 #ifndef QCORE_FUNDAMENTAL_H
 #define QCORE_FUNDAMENTAL_H
 
-#include "finite.h"
+#include "qbd/finite.h"
 
 typedef struct {
     int method, max_iter; /* 0 for the defaults */

@@ -6,8 +6,8 @@
 #ifndef QCORE_LINEAR_RESPONSE_H
 #define QCORE_LINEAR_RESPONSE_H
 
-#include "outflow.h"
-#include "realisation.h"
+#include "multiscale/outflow.h"
+#include "multiscale/realisation.h"
 
 /* The factors by which row `row` of the outflow's profiles holds the arrivals' c2 and, as an outer
    product, their c3. */

@@ -11,8 +11,8 @@
 #ifndef QCORE_RESOLVENT_H
 #define QCORE_RESOLVENT_H
 
-#include "dense.h"
-#include "lanes.h"
+#include "linalg/dense.h"
+#include "linalg/lanes.h"
 
 typedef struct {
     ptrdiff_t phases; /* of the arrivals */

@@ -2,7 +2,7 @@
 #ifndef QCORE_FINITE_H
 #define QCORE_FINITE_H
 
-#include "dense.h"
+#include "linalg/dense.h"
 
 enum { QC_AUTO, QC_ELIMINATION, QC_CYCLIC, QC_LOW_RANK, QC_LOGARITHMIC, QC_SUBSTITUTION };
 

@@ -7,7 +7,7 @@ from scipy.linalg.cython_blas cimport dgemm
 from interrupt cimport check_interrupt
 
 
-cdef extern from "dense.h" nogil:
+cdef extern from "linalg/dense.h" nogil:
     enum:
         OK "QC_OK"
         SINGULAR "QC_SINGULAR"

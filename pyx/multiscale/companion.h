@@ -7,8 +7,8 @@
 #ifndef QCORE_COMPANION_H
 #define QCORE_COMPANION_H
 
-#include "outflow.h"
-#include "realisation.h"
+#include "multiscale/outflow.h"
+#include "multiscale/realisation.h"
 
 /* `sender` holds the first station's rows on the grid of `size` frequencies, and `share` of its
    overflow comes here. Sets the companion's `rates`, and the cross terms that they give with the

@@ -7,7 +7,7 @@
 #include <stddef.h>
 #include <string.h>
 
-#include "gemm.h"
+#include "linalg/gemm.h"
 
 enum {
     QC_INTERRUPTED = -1,

@@ -6,7 +6,7 @@
 #ifndef QCORE_LOWRANK_H
 #define QCORE_LOWRANK_H
 
-#include "fundamental.h"
+#include "qbd/fundamental.h"
 
 enum { QC_FULL_RANK = QC_NOT_CONVERGED + 1 };
 

@@ -2,7 +2,7 @@
 #ifndef QCORE_SPECTRAL_H
 #define QCORE_SPECTRAL_H
 
-#include "dense.h"
+#include "linalg/dense.h"
 
 #define QC_SPECTRAL_ORDER 32
 

@@ -3,7 +3,7 @@
 cimport dense
 
 
-cdef extern from "outflow.h" nogil:
+cdef extern from "multiscale/outflow.h" nogil:
     enum:
         COMPANION_ROW "QC_WITH_COMPANION"
 
@@ -30,7 +30,7 @@ cdef extern from "outflow.h" nogil:
     int describe_outflow "qc_describe_outflow"(const Queue*, Outflow*) except -1
 
 
-cdef extern from "inflow.h" nogil:
+cdef extern from "multiscale/inflow.h" nogil:
     enum:
         POINTS "QC_POINTS"
         MODES "QC_MODES"
@@ -83,7 +83,7 @@ cdef extern from "inflow.h" nogil:
     void keep_nonlinear_part "qc_keep_nonlinear_part"(const double* cross, Outflow*)
 
 
-cdef extern from "linear_response.h" nogil:
+cdef extern from "multiscale/linear_response.h" nogil:
     enum:
         LARGEST_GRID "QC_GRID"
 

@@ -12,7 +12,7 @@ from interrupt cimport check_interrupt
 import numpy as np
 
 
-cdef extern from "probes.h" nogil:
+cdef extern from "fit/probes.h" nogil:
     enum:
         PROBE_SIZES
 

@@ -15,7 +15,7 @@ import numpy as np
 
 cdef extern from * nogil:
     """
-    #include "dense.h"
+    #include "linalg/dense.h"
     /* Adds factor[i] * pivot_row to each of `rows` rows; a row's factor is its last entry. */
     static QCORE_CLONES void qc_censor(ptrdiff_t rows, ptrdiff_t stride, const double *pivot_row,
                                        double inverse, double *block) {

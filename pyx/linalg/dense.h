@@ -2,7 +2,7 @@
 #ifndef QCORE_DENSE_H
 #define QCORE_DENSE_H
 
-#include "vectors.h"
+#include "linalg/vectors.h"
 
 /* Matrices are halved, in whole panels, until one panel is left. */
 #define QC_PANEL 8

@@ -5,7 +5,7 @@
 cimport dense
 
 
-cdef extern from "chains.h" nogil:
+cdef extern from "qbd/chains.h" nogil:
     enum:
         AUTO "QC_AUTO"
         ELIMINATION "QC_ELIMINATION"

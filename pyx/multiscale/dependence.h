@@ -7,8 +7,8 @@
 #ifndef QCORE_DEPENDENCE_H
 #define QCORE_DEPENDENCE_H
 
-#include "outflow.h"
-#include "realisation.h"
+#include "multiscale/outflow.h"
+#include "multiscale/realisation.h"
 
 /* An outlet of the sender feeds the input of the receiver. Both are places in a neighbourhood, in
    which the station itself is 0. Links are sorted by sender and outlet. */

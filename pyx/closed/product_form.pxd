@@ -1,6 +1,6 @@
 # Weights on the numbers of jobs; see product_form.h. A Weights starts with memory = NULL.
 
-cdef extern from "product_form.h" nogil:
+cdef extern from "closed/product_form.h" nogil:
     ctypedef struct Weights "qc_weights":
         Py_ssize_t low
         Py_ssize_t high

@@ -7,7 +7,7 @@ from libc.string cimport memcpy
 from variates cimport Column, Law, Random, to_bits
 
 
-cdef extern from "event_set.h" nogil:
+cdef extern from "simulation/event_set.h" nogil:
     const uint64_t NEVER
 
     ctypedef struct EventSet:
