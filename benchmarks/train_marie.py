@@ -1,4 +1,4 @@
-"""Fits the weights of qcore/analysis/variability.py to simulations of random closed networks.
+"""Fits the weights of qcore/analysis/closed/variability.py to simulated closed networks.
 
 Run ``python -m benchmarks.train_marie CACHE.json``; it takes about six minutes the first time.
 The cache keeps the simulated means. Scores come from seeds that are not used here.
@@ -12,7 +12,7 @@ import numpy as np
 
 import qcore as qc
 from benchmarks.closed_networks import closed_network
-from qcore.analysis import marie, variability
+from qcore.analysis.closed import marie, variability
 from qcore.network.model import graph_of
 
 SEEDS = [1000 * k + i for k, n in enumerate([440, 45, 100, 100, 80, 220, 70]) for i in range(n)]

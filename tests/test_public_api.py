@@ -1,4 +1,7 @@
-"""Released names stay. ``python -m tests.test_public_api`` prints the lines to pin."""
+"""Released names stay, and calls that worked keep working.
+
+``python -m tests.test_public_api`` prints the lines to pin at a release.
+"""
 
 import ast
 import inspect
@@ -7,7 +10,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import qcore as qc
+from qcore.analysis.methods import METHODS, options_of
 from qcore.cli.main import COMMANDS, _parser
 from qcore.network.results import NetworkResult, StationResult
 
@@ -46,14 +52,72 @@ def surface():
     yield from describe("qc", qc)
     yield from describe("station", StationResult)
     yield from describe("network", NetworkResult)
+    for method in METHODS:
+        shown = ", ".join(f"{key}={value!r}" for key, value in options_of(method).items())
+        yield f"solve:{method}({shown and '*, '}{shown})"
     for command in COMMANDS:
         subparsers = _parser([command])._subparsers._group_actions[0]
         for action in subparsers.choices[command]._actions:
             yield f"qcore {command} {' '.join(action.option_strings) or action.dest.upper()}"
 
 
-def test_the_public_surface_is_the_pinned_one():
-    assert sorted(surface()) == sorted(PINNED.read_text().splitlines())
+def parameters(text):
+    """A pinned signature's positional and keyword-only parameters, each with its default."""
+    given = ast.parse(f"def f({text}: ...").body[0].args
+    positional = [*given.posonlyargs, *given.args]
+    defaults = [None] * (len(positional) - len(given.defaults)) + given.defaults
+    pairs = zip([*positional, *given.kwonlyargs], [*defaults, *given.kw_defaults], strict=True)
+    values = {each.arg: default and ast.unparse(default) for each, default in pairs}
+    return [each.arg for each in positional], values, (given.vararg, given.kwarg)
+
+
+def breaks(old, new):
+    """Why a call that fitted one signature may not fit the other, or None."""
+    (order, defaults, rests), (new_order, new_defaults, new_rests) = map(parameters, (old, new))
+    if new_order[: len(order)] != order:
+        return "its positional parameters moved"
+    if any(rest and not kept for rest, kept in zip(rests, new_rests, strict=True)):
+        return "it takes no further arguments"
+    for name, default in defaults.items():
+        if name not in new_defaults or default not in (None, new_defaults[name]):
+            return f"{name} is gone, or has another default"
+    required = [name for name, x in new_defaults.items() if x is None and name not in defaults]
+    return f"it requires {required}" if required else None
+
+
+def parts(line):
+    """A line's name, and its signature or its set of choices."""
+    name, kind, rest = re.fullmatch(r"(.*?)(\(| = |$)(.*)", line).groups()
+    return name, set(ast.literal_eval(rest)) if kind == " = " else rest
+
+
+def test_the_public_surface_is_compatible_with_the_pinned_one():
+    present, broken = dict(map(parts, surface())), {}
+    for name, old in map(parts, PINNED.read_text().splitlines()):
+        if name not in present:
+            broken[name] = "it is gone"
+        elif isinstance(old, set):
+            broken[name] = old - present[name]
+        elif old:
+            broken[name] = breaks(old, present[name])
+    assert {name: reason for name, reason in broken.items() if reason} == {}
+
+
+@pytest.mark.parametrize(
+    ("new", "compatible"),
+    [
+        ("a, b=1, *, c=2, **more)", True),
+        ("a=0, b=1, c=2, *, d=3, **more)", True),
+        ("b=1, a=0, *, c=2, **more)", False),
+        ("a, b=5, *, c=2, **more)", False),
+        ("a, b=1, *, c=2, d, **more)", False),
+        ("a, b=1, **more)", False),
+        ("a, *, b=1, c=2, **more)", False),
+        ("a, b=1, *, c=2)", False),
+    ],
+)
+def test_which_changes_of_a_signature_are_compatible(new, compatible):
+    assert (breaks("a, b=1, *, c=2, **more)", new) is None) == compatible
 
 
 def test_the_stub_has_the_same_names():

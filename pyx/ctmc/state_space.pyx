@@ -15,7 +15,7 @@ from interrupt cimport check_interrupt
 
 import numpy as np
 
-# The columns of the table of stations; analysis/chain_layout.py describes them.
+# The columns of the table of stations; analysis/ctmc/layout.py describes them.
 cdef enum:
     SERVERS, CAPACITY, BLOCKS, PHASES, JOBS, BUSY, IDLE, HELD, LINE, SOURCE
     MOVES, ENDS, STARTS, ROUTES, OVERFLOW, ARRIVALS, SEEN

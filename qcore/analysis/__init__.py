@@ -1,1 +1,5 @@
-"""Network methods, one module each, and the driver that the decompositions share."""
+"""Network methods, in folders by family, and the driver that the decompositions share."""
+
+from qcore._renamed import alias_moved_modules
+
+alias_moved_modules(__name__)

@@ -2,36 +2,47 @@
 
 import dataclasses
 import functools
-import gc
 import importlib
-import inspect
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 from qcore import _checks as check
 from qcore._memory import within_memory
 from qcore.errors import ConvergenceError, ModelError, UnsupportedError
+from qcore.network.features import Feature, obstacles
 from qcore.network.graph import Graph
 from qcore.network.model import Network, graph_of
 from qcore.network.results import Result
-from qcore.network.station import Station
-from qcore.processes import Sampler
 
-# Each is the module of that name here, with ``refusal(graph)``, which gives the reason why it
-# cannot take the model or None, and ``solve(graph, **options)``.
-METHODS = (
-    "multiscale",
-    "jackson",
-    "qna",
-    "fifiqueues",
-    "three-moments",
-    "joint-moments",
-    "truncation",
-    "mva",
-    "marie",
-    "exact",
-    "slotted",
-)
+
+class Method(NamedTuple):
+    """``module`` has ``solve(graph, **options)``, and takes models with these ``features`` only.
+
+    If it has ``refusal(graph)``, that gives a further reason why it cannot take one, or None.
+    """
+
+    module: str
+    features: frozenset[Feature]
+
+
+_CONTINUOUS = frozenset({Feature.CONTINUOUS_TIME, Feature.SEVERAL_SERVERS})
+_OPEN = _CONTINUOUS | {Feature.OPEN, Feature.INFINITE_SERVERS}
+_CLOSED = _CONTINUOUS | {Feature.CLOSED, Feature.INFINITE_SERVERS}
+_LOSSY = _OPEN | {Feature.CAPACITIES, Feature.OVERFLOW}
+_SLOTTED = _OPEN - {Feature.CONTINUOUS_TIME} | {Feature.SLOTTED_TIME, Feature.CAPACITIES}
+METHODS = {
+    "multiscale": Method("multiscale", _LOSSY | {Feature.BATCHES}),
+    "jackson": Method("product_form.jackson", _OPEN),
+    "qna": Method("moments.qna", _OPEN),
+    "fifiqueues": Method("moments.fifiqueues", _LOSSY | _CLOSED),
+    "three-moments": Method("moments.three_moments", _LOSSY),
+    "joint-moments": Method("matrices.joint_moments", _LOSSY - {Feature.INFINITE_SERVERS}),
+    "truncation": Method("matrices.truncation", _LOSSY - {Feature.INFINITE_SERVERS}),
+    "mva": Method("product_form.mva", _CLOSED),
+    "marie": Method("closed.marie", _CLOSED),
+    "exact": Method("ctmc.exact", _LOSSY | _CLOSED | {Feature.BATCHES, Feature.BLOCKING}),
+    "slotted": Method("slotted", _SLOTTED),
+}
 # What ``auto`` tries, most accurate first. A module's ``preferred(graph)``, if it has one, says
 # whether it suits the model.
 _AUTO = ("jackson", "mva", "exact", "multiscale", "marie", "slotted")
@@ -42,37 +53,41 @@ _PATIENCE = {1: 0.2, 2: 1.0, 3: 40.0}
 
 @functools.cache
 def _module(method: str) -> ModuleType:
-    return importlib.import_module(f"qcore.analysis.{method.replace('-', '_')}")
+    return importlib.import_module(f"qcore.analysis.{METHODS[method].module}")
 
 
 @functools.cache
-def _options(method: str) -> tuple[str, ...]:
-    return tuple(inspect.signature(_module(method).solve).parameters)[1:]
+def options_of(method: str) -> dict[str, Any]:
+    """A method's options, with their defaults."""
+    return dict(_module(method).solve.__kwdefaults__ or {})
+
+
+def refusal(method: str, graph: Graph) -> str | None:
+    """Why the method cannot take the model, or None if it can."""
+    if reasons := obstacles(graph, METHODS[method].features):
+        return reasons[0]
+    further = getattr(_module(method), "refusal", None)
+    return further and further(graph)
 
 
 def accepting_methods(graph: Graph) -> list[str]:
     """The methods that can take the model."""
-    if any(map(_has_sampler, graph.stations)):
-        return []
-    return [method for method in METHODS if _module(method).refusal(graph) is None]
-
-
-def _has_sampler(station: Station) -> bool:
-    return type(station.service) is Sampler or type(station.arrivals) is Sampler
+    return [method for method in METHODS if refusal(method, graph) is None]
 
 
 def _choose(graph: Graph, effort: int) -> str:
     for method in (*_AUTO, _FALLBACK):
-        module = _module(method)
-        preferred = getattr(module, "preferred", None)
+        if obstacles(graph, METHODS[method].features):
+            continue
+        preferred = getattr(_module(method), "preferred", None)
         patience = (_PATIENCE[effort],) if method == "exact" else ()
-        if (preferred is None or preferred(graph, *patience)) and module.refusal(graph) is None:
+        if (preferred is None or preferred(graph, *patience)) and refusal(method, graph) is None:
             return method
     able = accepting_methods(graph)
     if able:
         return able[0]
     nearest = "slotted" if graph.slotted else "multiscale" if graph.population is None else "marie"
-    reason = _module("exact" if graph.blocking and not graph.slotted else nearest).refusal(graph)
+    reason = refusal("exact" if graph.blocking and not graph.slotted else nearest, graph)
     raise UnsupportedError(f"no analytic method can take this model: {reason}; use simulate")
 
 
@@ -89,20 +104,19 @@ def solve(network: Network, method: str = "auto", **options: Any) -> Result:
     """
     graph = graph_of(network)
     check.choice(method, "method", ("auto", *METHODS))
-    known = _options("multiscale" if method == "auto" else method) if options else ()
+    known = options_of("multiscale" if method == "auto" else method) if options else ()
     for key in options:
         if key not in known:
             hint = check.suggestion(key, known) if known else "it has none"
             raise ModelError(f"method {method!r} has no option {key!r}; {hint}")
-    for station in filter(_has_sampler, graph.stations):
+    if sampler := graph.features.get(Feature.SAMPLERS):
         raise UnsupportedError(
-            f"station {station.name!r} has a sampler function, which only simulate can use; "
-            "to analyse it, give an array of its samples"
+            f"{sampler}, which only simulate can use; to analyse it, give an array of its samples"
         )
     graph.check_overflow_ends()
     if method == "auto":
         return _solve_automatically(graph, options)
-    if reason := _module(method).refusal(graph):
+    if reason := refusal(method, graph):
         others = ", ".join([*accepting_methods(graph), "simulate"])
         raise UnsupportedError(f"{method} cannot take this model: {reason}; these can: {others}")
     return _run(method, graph, options)
@@ -111,9 +125,9 @@ def solve(network: Network, method: str = "auto", **options: Any) -> Result:
 def _solve_automatically(graph: Graph, options: dict[str, Any]) -> Result:
     method = _choose(graph, check.count(options.get("effort", 2), "effort", most=3))
     try:
-        return _run(method, graph, {k: v for k, v in options.items() if k in _options(method)})
+        return _run(method, graph, {k: v for k, v in options.items() if k in options_of(method)})
     except ConvergenceError as error:
-        if method == _FALLBACK or "max_iter" in options or _module(_FALLBACK).refusal(graph):
+        if method == _FALLBACK or "max_iter" in options or refusal(_FALLBACK, graph):
             raise
         result = _run(_FALLBACK, graph, {})
         note = f"{error}. These figures come from {_FALLBACK}, which is less accurate"
@@ -121,11 +135,4 @@ def _solve_automatically(graph: Graph, options: dict[str, Any]) -> Result:
 
 
 def _run(method: str, graph: Graph, options: dict[str, Any]) -> Result:
-    # A solve makes no cycles, and searching a large model for them takes a fifth of its time.
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        return _module(method).solve(graph, **options)
-    finally:
-        if collecting:
-            gc.enable()
+    return _module(method).solve(graph, **options)

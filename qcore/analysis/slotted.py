@@ -3,9 +3,8 @@
 import numpy as np
 
 from qcore._checks import Array
-from qcore.analysis.decomposition import Decomposition, Visit
-from qcore.analysis.driver import decompose
-from qcore.analysis.scope import outside_scope
+from qcore.analysis.decomposition.base import Decomposition, Visit
+from qcore.analysis.decomposition.driver import decompose
 from qcore.errors import UnsupportedError
 from qcore.fit.slotted import mmbp
 from qcore.network.graph import Graph
@@ -21,8 +20,6 @@ _NOTABLE_MISS = 0.01
 
 
 def refusal(graph: Graph) -> str | None:
-    if reason := outside_scope(graph, finite=True, servers=True, slotted=True):
-        return reason
     inflows = [int(station.arrivals is not None) for station in graph.stations]
     visited = sorted(i for component in graph.components for i in component)
     for i in visited:
@@ -69,7 +66,7 @@ class _Slotted(Decomposition[SlottedProcess]):
         model = self.graph.stations[station]
         arguments = stream, model.service, model.capacity, model.servers
         queue = solve_slotted_queue(*arguments)
-        result = StationResult(**queue.to_dict(), _detail=LazyDetail(*arguments))
+        result = StationResult(**queue.to_dict(), detail=LazyDetail(*arguments))
         if not self.graph.routes[station]:
             return Visit(result, None)
         fit = mmbp(departure_process(queue, _CLIPPING_LEVEL))

@@ -34,7 +34,7 @@ def run(arguments: argparse.Namespace) -> int:
         common.warn(f"{method}: {warning}" for warning in result.warnings)
     common.warn(f"{method} gave no answer: {why}" for method, why in comparison.failures.items())
     common.emit(
-        arguments, data=comparison.to_dict(), rows=comparison._rows(), text=repr(comparison)
+        arguments, data=comparison.to_dict(), rows=comparison.records(), text=repr(comparison)
     )
     common.draw(arguments, "comparison_sheet", comparison)
     return simulate.status_of(arguments, comparison.simulation) if comparison.results else NO_ANSWER

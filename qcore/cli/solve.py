@@ -44,10 +44,10 @@ def _quantiles(result: Result, levels: list[float]) -> dict[str | None, dict[str
 
 
 def emit_result(arguments: argparse.Namespace, network: Network, result: Result) -> None:
-    data, rows = result.to_dict(), result._rows()
+    data, rows = result.to_dict(), result.records()
     extras = _quantiles(result, arguments.quantile)
     if arguments.quantile:
-        data["warnings"] += result.network._caveats
+        data["warnings"] += result.network.caveats
         data["network"].update(extras[None])
         for row in rows:
             row.update(extras[row["station"]])

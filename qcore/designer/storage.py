@@ -15,7 +15,7 @@ from qcore.io.files import read_limited, write_atomically
 from qcore.io.model_files import MAX_MODEL_BYTES, SYNTAXES, read_document
 from qcore.io.model_text import parse_model
 from qcore.io.toml_edit import apply_model
-from qcore.network.model import FORMAT_VERSION, check_version
+from qcore.network.versions import check_version, versioned
 
 _SETTINGS = {"version", "name", "population", "time"}
 
@@ -50,7 +50,7 @@ class Storage:
 
     def open(self, name: str | None) -> Opened:
         """The model in a file; an empty one without a name, or if the file is yet to be made."""
-        empty = {"version": FORMAT_VERSION, "stations": {}}
+        empty = versioned({"stations": {}})
         if name is None:
             return Opened(empty, self._unused_name("model"), None)
         file = self.folder.model_file(name)

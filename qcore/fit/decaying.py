@@ -98,4 +98,4 @@ def alternating(first: MatrixProcess, second: MatrixProcess, decay: float) -> MA
             [(1 - stay) * exits[1] * first.alpha, stay * exits[1] * second.alpha],
         ]
     )
-    return MAP._unchecked(scipy.linalg.block_diag(first.D0, second.D0), D1)
+    return MAP.unchecked(scipy.linalg.block_diag(first.D0, second.D0), D1)

@@ -42,7 +42,7 @@ def moments(
     if scv == 0:
         if skewness:
             raise ModelError(f"skewness is {skewness:g}, but at SCV 0 the law is a constant")
-        return Deterministic(mean)._described_as(spec)
+        return Deterministic(mean).described_as(spec)
     if not 1 / MAX_STAGES <= scv <= MAX_SCV:
         raise ModelError(f"scv is {scv:g}; it must be 0, or from {1 / MAX_STAGES:g} to {MAX_SCV:g}")
     if most is not None and most < phases_needed(scv):
@@ -51,9 +51,9 @@ def moments(
         )
     if skewness is None:
         law = two_moment_law(mean, scv, continuous=continuous)
-        return law if continuous else law._described_as(spec)
+        return law if continuous else law.described_as(spec)
     law = _with_skewness(mean, scv, skewness, method, most)
-    return law._described_as(spec) if method == "minimal" else law
+    return law.described_as(spec) if method == "minimal" else law
 
 
 def _with_skewness(

@@ -51,7 +51,7 @@ class Products:
             return None
         D1 = -D0 @ left @ self.embedded[corner] @ right
         D1 -= (D0 + D1).mean(axis=1, keepdims=True)
-        process = MEP._unchecked(D0, D1)
+        process = MEP.unchecked(D0, D1)
         alpha = self.start[:order] @ right
         in_time = np.linalg.solve(-D0.T, alpha)
         process.__dict__["phase_distribution"] = in_time / in_time.sum()
@@ -147,7 +147,7 @@ def negative_mass(process: MatrixProcess) -> float:
     rates = np.linalg.eigvals(-process.D0)
     if not rates.real.min() > 1e-14 * np.abs(rates).max():
         return np.inf
-    memory = np.linalg.eigvals(process._embedded - process.alpha)
+    memory = np.linalg.eigvals(process.embedded - process.alpha)
     drift = np.linalg.eigvals(process.D0 + process.D1).real.max() * process.mean
     if np.abs(memory).max() > 1 + 1e-9 or drift > 1e-7:
         return np.inf
@@ -159,6 +159,6 @@ def negative_mass(process: MatrixProcess) -> float:
     times = np.outer(2.0 ** np.arange(len(octaves)), first).ravel()
     decayed = np.concatenate([np.eye(process.phases)[None], *octaves])
     cells = decayed[:-1] - decayed[1:]
-    pairs = process.alpha @ cells @ process._embedded @ cells.sum(axis=2).T
+    pairs = process.alpha @ cells @ process.embedded @ cells.sum(axis=2).T
     weights = np.maximum(times / process.mean, 1)
     return float(np.maximum(-pairs * np.maximum.outer(weights, weights), 0).sum())

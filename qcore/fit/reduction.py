@@ -127,12 +127,12 @@ def renewal_law(moments: Array, max_phases: int = 30) -> MatrixProcess:
 def _order_matched(process: MatrixProcess, wanted: JointMoments) -> int:
     """The highest order of the wanted set that the process has."""
     single, joint = wanted._without_factorials()
-    sojourn = process._sojourn
+    sojourn = process.sojourn
     rows, columns = [process.alpha], [np.ones(process.phases)]
     for _ in single[1:]:
         rows.append(rows[-1] @ sojourn)
         columns.append(sojourn @ columns[-1])
-    pairs = np.array(rows[: wanted.order]) @ process._embedded @ np.transpose(columns[: len(joint)])
+    pairs = np.array(rows[: wanted.order]) @ process.embedded @ np.transpose(columns[: len(joint)])
     good_single = np.abs(np.sum(rows, axis=1) - single) <= _MATCHED * single
     good_pairs = np.abs(pairs - joint) <= _MATCHED * joint
     return sum(

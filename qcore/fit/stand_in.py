@@ -8,7 +8,6 @@ from qcore.fit.samples import prepare
 from qcore.fit.three_moments import nearest_law
 from qcore.fit.trace_fit import is_correlated, match_profile
 from qcore.processes import (
-    BMAP,
     Erlang,
     Gamma,
     HypoExponential,
@@ -21,7 +20,6 @@ from qcore.processes import (
     Weibull,
 )
 from qcore.processes.markovian import MatrixProcess
-from qcore.processes.slotted import SlottedProcess
 
 StandIn = tuple[MatrixProcess, str | None]
 _MOST_SERVICE_STATES = 12
@@ -38,9 +36,9 @@ def stand_in(process: Process, *, max_phases: int = 30, service: bool = False) -
     too_long = isinstance(process, Erlang | HypoExponential) and process.phases > max_phases
     if isinstance(process, MatrixProcess) and not too_long:
         return process, None
-    if isinstance(process, BMAP | SlottedProcess):
+    if process.has_batches or process.is_slotted:
         return cast(MatrixProcess, process), None  # Markovian too, with solvers of their own
-    known = process.__dict__.setdefault("_stand_ins", {})
+    known = process.stand_ins
     if (max_phases, service) not in known:
         fit = _for_trace if isinstance(process, Trace) else _for_law
         known[max_phases, service] = fit(process, max_phases, service)

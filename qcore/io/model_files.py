@@ -13,8 +13,8 @@ from qcore.io import toml_text
 from qcore.io.files import PathLike, decode, path_text, read_limited, write_atomically
 from qcore.io.model_text import line_of, parse_model
 from qcore.network import Network
-from qcore.network.model import FORMAT_VERSION, check_version
 from qcore.network.process_schema import check_keys, process_from_dict
+from qcore.network.versions import check_version, check_version_suffices, versioned
 from qcore.processes import Process
 from qcore.processes.trace import FilePath
 
@@ -63,7 +63,7 @@ def file_text(content: Network | Process, syntax: str, folder: Path) -> str:
         if not isinstance(process, Process) or syntax == "jmt":
             what = "a Network" if syntax == "jmt" else "a Network or a process"
             raise ModelError(f"expected {what} to save, not {check.show(content)}")
-        document = {"version": FORMAT_VERSION, "process": process.to_dict()}
+        document = versioned({"process": process.to_dict()})
     document = relocated(document, folder)
     if syntax == "json":
         return json.dumps(document, indent=2, allow_nan=False) + "\n"
@@ -105,7 +105,9 @@ def _load(path: PathLike, build: Callable[[dict[str, Any], Path], Built]) -> Bui
     name, text = path_text(path), None
     try:
         document, text = read_document(name)
-        return build(document, Path(name).parent)
+        built = build(document, Path(name).parent)
+        check_version_suffices(document)
+        return built
     except ModelError as error:
         line = text and line_of(text, error)
         place = f"{name}: line {line}" if line else name

@@ -1,6 +1,5 @@
 """The two types of process in a model that read another file: "trace" and "file"."""
 
-import copy
 import os
 from pathlib import Path
 from typing import Any
@@ -51,7 +50,7 @@ def _trace(*, folder: Path | None, rate: Any = None, mean: Any = None, **keys: A
         )
     if rate is None and mean is None:
         return trace
-    return trace.scaled(rate=rate, mean=mean)._described_as({**trace._spec, **_speed(rate, mean)})
+    return trace.scaled(rate=rate, mean=mean).described_as({**trace.table, **_speed(rate, mean)})
 
 
 def _speed(rate: Any, mean: Any) -> dict[str, float]:
@@ -75,9 +74,7 @@ def _file(*, folder: Path | None, path: Any, rate: Any = None, mean: Any = None)
     process = load_process(found.location)
     if rate is not None or mean is not None:
         process = process.scaled(rate=rate, mean=mean)
-    process = copy.copy(process)  # a trace may be shared
-    process.__dict__["_reference"] = {"type": "file", "path": found, **_speed(rate, mean)}
-    return process
+    return process.referred_to_as({"type": "file", "path": found, **_speed(rate, mean)})
 
 
 _TRACE_KEYS = ("path", "column", "kind", "values", "resolution", "rate", "mean")

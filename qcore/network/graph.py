@@ -3,14 +3,15 @@
 import math
 import unicodedata
 from collections.abc import Mapping
+from functools import cached_property
 
 from qcore import _checks as check
 from qcore.errors import ConvergenceError, ModelError
 from qcore.network import ordering
+from qcore.network.features import Feature, features_of
 from qcore.network.station import ROUNDING, Station, fault
 
 Links = list[tuple[int, float]]
-_SLOTTED_TYPES = ("mmbp", "geometric")
 
 
 def _composed(name: str) -> str:
@@ -62,9 +63,16 @@ class Graph:
         """Whether a job can ever find the station full."""
         return station.capacity is not None and station.capacity < (self.population or math.inf)
 
-    @property
+    @cached_property
+    def features(self) -> dict[Feature, str]:
+        """Those that the model uses, each with a clause that says where."""
+        return features_of(self)
+
+    @cached_property
     def blocking(self) -> list[int]:
         """The stations that can make a sender hold its job."""
+        if all(station.when_full == "drop" for station in self.stations):
+            return []
         targets = {j for i, links in enumerate(self.routes) for j, _ in links if j != i}
         return [
             i
@@ -89,11 +97,11 @@ class Graph:
 
     def _check_clock(self, station: Station) -> None:
         for key, process in (("arrivals", station.arrivals), ("service", station.service)):
-            if process is None or (process._spec.get("type") in _SLOTTED_TYPES) == self.slotted:
+            if process is None or process.is_slotted == self.slotted:
                 continue
             needed = 'time = "slotted" takes only the types "mmbp" and "geometric"'
             if not self.slotted:
-                needed = f'type {process._spec["type"]!r} needs time = "slotted"'
+                needed = f'type {process.table["type"]!r} needs time = "slotted"'
             raise fault(station.name, key, needed)
 
     def _check_open(self) -> None:

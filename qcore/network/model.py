@@ -1,7 +1,7 @@
 """The network that a user builds."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from types import MappingProxyType
@@ -12,8 +12,8 @@ from qcore.errors import ModelError
 from qcore.network.graph import Graph
 from qcore.network.process_schema import check_keys
 from qcore.network.station import Station, build_station, fault, valid_unicode
+from qcore.network.versions import check_version, versioned
 
-FORMAT_VERSION = 1
 MAX_STATIONS = 1_000_000
 MAX_POPULATION = 10**7
 
@@ -24,16 +24,6 @@ def _under_key(key: str) -> Iterator[None]:
         yield
     except ModelError as error:
         raise ModelError(str(error), key=key) from None
-
-
-def check_version(document: Mapping[str, Any]) -> None:
-    with _under_key("version"):
-        version = check.count(document.get("version", FORMAT_VERSION), "version")
-        if version > FORMAT_VERSION:
-            raise ModelError(
-                f"the file has version {check.show(version)}, but this qcore reads up to "
-                f"{FORMAT_VERSION}; upgrade qcore"
-            )
 
 
 class Network:
@@ -88,6 +78,11 @@ class Network:
         with _under_key("population"):
             jobs = None if value is None else check.count(value, "population", most=MAX_POPULATION)
         self._population, self._checked = jobs, None
+
+    @property
+    def features(self) -> frozenset[str]:
+        """What the model uses, such as ``"blocking"``. A method refuses any that it lacks."""
+        return frozenset(map(str, graph_of(self).features))
 
     def add_station(
         self,
@@ -150,6 +145,13 @@ class Network:
         self._stations[station.name] = station
         self._checked = None
 
+    def with_stations(self, stations: Iterable[Station]) -> "Network":
+        """A copy in which these stations, already checked, replace those of the same names."""
+        twin = self.copy()
+        for station in stations:
+            twin._put(station)
+        return twin
+
     def copy(self) -> "Network":
         twin = Network.__new__(Network)
         twin.__dict__.update(self.__dict__, _stations=dict(self._stations))
@@ -190,7 +192,7 @@ class Network:
 
     def to_dict(self) -> dict[str, Any]:
         """The network in the schema of a model file."""
-        model: dict[str, Any] = {"version": FORMAT_VERSION}
+        model: dict[str, Any] = {}
         if self.name is not None:
             model["name"] = self.name
         if self.population is not None:
@@ -198,7 +200,7 @@ class Network:
         if self._time_written or self.time != "continuous":
             model["time"] = self.time
         model["stations"] = {name: station.to_dict() for name, station in self._stations.items()}
-        return model
+        return versioned(model)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_checked": None}

@@ -72,7 +72,7 @@ def process_from_dict(table: Mapping[str, Any], folder: Path | None = None) -> P
     )
     if "type" not in table:
         # Keep just the keys that were written, so that a model round-trips exactly.
-        process._described_as(
+        process.described_as(
             {key: float(value) for key, value in table.items() if value is not None}
         )
     return process
@@ -80,7 +80,7 @@ def process_from_dict(table: Mapping[str, Any], folder: Path | None = None) -> P
 
 def process_table(process: Process) -> dict[str, Any]:
     """The process in a model: its own table, or the one that names the file it came from."""
-    return dict(getattr(process, "_reference", None) or process.to_dict())
+    return dict(process.reference or process.to_dict())
 
 
 def as_process(value: Any, folder: Path | None = None) -> Process:

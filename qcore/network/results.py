@@ -22,7 +22,11 @@ class ResponseDetail(Protocol):
 
 
 class StationDetail(ResponseDetail, Protocol):
-    """The distributions behind a station's means. It pickles, and may compute on demand."""
+    """The distributions behind a station's means. It pickles, and may compute on demand.
+
+    One from analysis also has ``response_transform()``: the Laplace transform of the response
+    time, or of a law much like it, and that law's mean.
+    """
 
     @property
     def jobs_distribution(self) -> Array: ...
@@ -58,22 +62,22 @@ class StationResult:
     var_jobs: float
     mean_wait: float
     mean_response: float
-    _detail: StationDetail | None = field(default=None, repr=False, compare=False)
+    detail: StationDetail | None = field(default=None, repr=False, compare=False)
 
     @property
     def jobs_distribution(self) -> Array:
         """P(n jobs) for n = 0, 1, …, at a random time, to the capacity or until negligible."""
-        return required_detail(self._detail).jobs_distribution
+        return required_detail(self.detail).jobs_distribution
 
     @property
     def departure_scv(self) -> float:
-        return required_detail(self._detail).departure_scv
+        return required_detail(self.detail).departure_scv
 
     def wait_quantile(self, p: float) -> float:
-        return required_detail(self._detail).wait_quantile(check.quantile_level(p))
+        return required_detail(self.detail).wait_quantile(check.quantile_level(p))
 
     def response_quantile(self, p: float) -> float:
-        return required_detail(self._detail).response_quantile(check.quantile_level(p))
+        return required_detail(self.detail).response_quantile(check.quantile_level(p))
 
     def to_dict(self) -> dict[str, float]:
         return {key: float(getattr(self, key)) for key in STATION_MEASURES}
@@ -106,21 +110,19 @@ class NetworkResult:
     loss_probability: float
     mean_jobs: float
     mean_response: float
-    _detail: ResponseDetail | None = field(default=None, repr=False, compare=False)
+    detail: ResponseDetail | None = field(default=None, repr=False, compare=False)
 
     def response_quantile(self, p: float) -> float:
         """A quantile of the end-to-end time; a ``QcoreWarning`` says when it is approximate."""
-        time = self._quantile(p)
-        for note in self._caveats:
+        time = required_detail(self.detail).response_quantile(check.quantile_level(p))
+        for note in self.caveats:
             warnings.warn(note, QcoreWarning, stacklevel=2)
         return time
 
-    def _quantile(self, p: float) -> float:
-        return required_detail(self._detail).response_quantile(check.quantile_level(p))
-
     @property
-    def _caveats(self) -> tuple[str, ...]:
-        return getattr(self._detail, "caveats", ())
+    def caveats(self) -> tuple[str, ...]:
+        """What ``response_quantile`` warns of."""
+        return getattr(self.detail, "caveats", ())
 
     def to_dict(self) -> dict[str, float]:
         return {key: float(getattr(self, key)) for key in NETWORK_MEASURES}
@@ -178,7 +180,7 @@ class Result(Viewable, Measures):
             table["half_width"] = self.half_width.to_dict()
         return table
 
-    def _rows(self) -> list[dict[str, Any]]:
+    def records(self) -> list[dict[str, Any]]:
         """One flat record a station, with any half-widths in columns of their own."""
         rows = [{"station": name, **result.to_dict()} for name, result in self.stations.items()]
         if self.half_width is not None:
@@ -188,4 +190,4 @@ class Result(Viewable, Measures):
 
     def to_pandas(self) -> Any:
         """A data frame with one row a station."""
-        return check.extra("pandas", "pandas").DataFrame(self._rows()).set_index("station")
+        return check.extra("pandas", "pandas").DataFrame(self.records()).set_index("station")

@@ -8,9 +8,9 @@ from typing import Any
 
 from qcore import _checks as check
 from qcore._checks import MAX_CAPACITY, MAX_SERVERS
-from qcore.errors import ModelError
+from qcore.errors import ModelError, QcoreError, UnstableError
 from qcore.network.process_schema import as_process, check_keys, process_table
-from qcore.processes import BMAP, Process
+from qcore.processes import Process
 
 MAX_NAME_LENGTH = 1_000
 # Probabilities that sum to within this of 1 are rounded ones: nothing leaves.
@@ -46,6 +46,11 @@ class Station:
     """Where the designer draws it."""
     _written: tuple[str, ...] = field(default=(), compare=False, repr=False)
 
+    @property
+    def processes(self) -> tuple[Process, ...]:
+        """Every process that the station draws times from."""
+        return (self.service,) if self.arrivals is None else (self.arrivals, self.service)
+
     def to_dict(self) -> dict[str, Any]:
         table: dict[str, Any] = {}
         for key in _READERS:
@@ -80,7 +85,7 @@ def valid_unicode(name: str) -> str:
 
 def _service(value: Any, folder: Path | None) -> Process:
     process = as_process(value, folder)
-    if isinstance(process, BMAP):
+    if process.has_batches:
         raise ModelError("a batch process can only be arrivals; jobs are served one at a time")
     return process
 
@@ -137,6 +142,13 @@ def fault(station: str, key: str | None, problem: object) -> ModelError:
     """An error that says where in the model it lies."""
     place = f"station {station!r}" + (f", {key}" if key else "")
     return ModelError(f"{place}: {problem}", station, key)
+
+
+def locate(error: QcoreError, station: str) -> None:
+    """Make an error from a lone queue's solver say which station it is about."""
+    error.args = (f"station {station!r}: {error}",)
+    if isinstance(error, ModelError | UnstableError):
+        error.station = station
 
 
 def build_station(

@@ -100,7 +100,7 @@ def banded_process(
     """
     process: MatrixProcess
     if D0.shape[0] <= _DENSE_STATES:
-        process = (MAP if markovian else MEP)._unchecked(D0.toarray(), D1.toarray())
+        process = (MAP if markovian else MEP).unchecked(D0.toarray(), D1.toarray())
     else:
         process = (BandedMAP if markovian else BandedMEP)(D0, D1, marginal)
     process.__dict__["phase_distribution"] = check.frozen(phase_distribution)
@@ -135,7 +135,7 @@ class Banded(MatrixProcess):
         self, D0: Sparse, D1: Sparse, marginal: Callable[[], MatrixProcess] | None
     ) -> None:
         self._silent, self._events, self._marginal = D0.tocsr(), D1.tocsr(), marginal
-        self._spec = {"type": "map" if isinstance(self, MAP) else "mep"}
+        self.table = {"type": "map" if isinstance(self, MAP) else "mep"}
 
     @property
     def phases(self) -> int:
@@ -158,20 +158,20 @@ class Banded(MatrixProcess):
         return self._dense(self._events)
 
     def to_dict(self) -> dict[str, Any]:
-        return {**self._spec, "D0": self.D0.tolist(), "D1": self.D1.tolist()}
+        return {**self.table, "D0": self.D0.tolist(), "D1": self.D1.tolist()}
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, MatrixProcess) or other.phases != self.phases:
             return False
         pairs = zip(sparse_matrices(self), sparse_matrices(other), strict=True)
-        return self._spec["type"] == other._spec.get("type") and not any(
+        return isinstance(self, MAP) == isinstance(other, MAP) and not any(
             (ours != theirs).nnz for ours, theirs in pairs
         )
 
     __hash__ = Process.__hash__
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = ("_silent", "_events", "_marginal", "phase_distribution", "_spec")
+        kept = ("_silent", "_events", "_marginal", "phase_distribution", "table")
         return {key: self.__dict__[key] for key in kept}
 
     @cached_property
@@ -265,7 +265,7 @@ class Banded(MatrixProcess):
 
     @cached_property
     def _law(self) -> Process | None:
-        return None if self._marginal is None else self._marginal()._with_mean(self.mean)
+        return None if self._marginal is None else self._marginal().with_mean(self.mean)
 
     def _pdf(self, x: Array) -> Array:
         return self._gap_law(x, 0) if self._law is None else self._law._pdf(x)
@@ -278,7 +278,7 @@ class Banded(MatrixProcess):
             D0, D1, self.phase_distribution, markovian=isinstance(self, MAP), marginal=marginal
         )
 
-    def _with_mean(self, mean: float) -> Process:
+    def with_mean(self, mean: float) -> Process:
         factor = self.mean / mean
         return self._like(self._silent * factor, self._events * factor, self._marginal)
 

@@ -1,10 +1,11 @@
 """What every process offers, with the defaults that hold for independent times."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from qcore import _checks as check
 from qcore._checks import Array
 from qcore._memory import within_memory
+from qcore._renamed import Restorable
 from qcore.errors import ModelError, UnsupportedError
 
 MAX_SAMPLES = 2_000_000_000
@@ -62,14 +64,27 @@ def _plain(value: Any) -> Any:
     return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
 
 
-class Process(ABC):
+class Process(Restorable, ABC):
     """A stationary sequence of times: the gaps between arrivals, or service times.
 
-    A process is immutable. A subclass's constructor ends by setting ``_spec``, its table in a
+    A process is immutable. A subclass's constructor ends by setting ``table``, its table in a
     model file, which seals the object.
     """
 
-    _spec: dict[str, Any]
+    table: dict[str, Any]
+    reference: dict[str, Any] | None = None
+    """The table that names the file from which the process came, if it came from one."""
+
+    is_renewal: ClassVar[bool] = True
+    """Whether the times are independent by construction."""
+    is_slotted: ClassVar[bool] = False
+    """Whether they are whole numbers of slots."""
+    has_batches: ClassVar[bool] = False
+    """Whether several events can come at once."""
+    can_be_analysed: ClassVar[bool] = True
+    """False if its law is unknown, so that it can only be sampled."""
+    shape_parameters: ClassVar[tuple[str, ...]] = ()
+    """The numbers of its ``table`` that a study can vary, apart from the rate or mean."""
 
     @abstractmethod
     def _moment(self, k: int) -> float: ...
@@ -84,7 +99,18 @@ class Process(ABC):
     def _sample(self, size: int, rng: np.random.Generator) -> Array: ...
 
     @abstractmethod
-    def _with_mean(self, mean: float) -> "Process": ...
+    def with_mean(self, mean: float) -> "Process":
+        """``scaled``, without the checks of its argument."""
+
+    @property
+    def is_exponential(self) -> bool:
+        """Whether the times are independent and exponential, however that is written."""
+        return False
+
+    @cached_property
+    def stand_ins(self) -> dict[Any, Any]:
+        """The fits that analysis has made of it, kept for as long as it lives."""
+        return {}
 
     @cached_property
     def mean(self) -> float:
@@ -211,7 +237,7 @@ class Process(ABC):
 
     def scaled(self, *, rate: float | None = None, mean: float | None = None) -> "Process":
         """The same process on a faster or slower clock, with the given rate or mean."""
-        return self._with_mean(mean_of(rate, mean)[0])
+        return self.with_mean(mean_of(rate, mean)[0])
 
     def _share(self, probability: Any) -> float:
         """The probability with which ``split`` keeps an event."""
@@ -222,31 +248,37 @@ class Process(ABC):
 
     def to_dict(self) -> dict[str, Any]:
         """The process as a table of a model file."""
-        return {key: _plain(value) for key, value in self._spec.items()}
+        return {key: _plain(value) for key, value in self.table.items()}
 
-    def _described_as(self, spec: dict[str, Any]) -> Self:
+    def described_as(self, spec: dict[str, Any]) -> Self:
         """Relabel a process that was just built with the table that asked for it."""
-        self.__dict__["_spec"] = spec
+        self.__dict__["table"] = spec
         return self
 
+    def referred_to_as(self, reference: dict[str, Any]) -> Self:
+        """A copy that a model writes as this table, which names a file."""
+        twin = copy.copy(self)
+        twin.__dict__["reference"] = reference
+        return twin
+
+    @property
+    def given_by_moments(self) -> bool:
+        """Whether its moments were asked for, and its family was chosen to have them."""
+        return self.can_be_analysed and "type" not in self.table
+
     def __setattr__(self, name: str, value: Any) -> None:
-        if "_spec" in self.__dict__:
+        if "table" in self.__dict__:
             raise AttributeError(f"a process cannot be changed; make a new one to set {name!r}")
         self.__dict__[name] = value
 
     def __delattr__(self, name: str) -> None:
         raise AttributeError(f"a process cannot be changed; {name!r} cannot be deleted")
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Arrays come back from a pickle writable.
-        for name, value in state.items():
-            self.__dict__[name] = check.frozen(value) if isinstance(value, np.ndarray) else value
-
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Process) and self.to_dict() == other.to_dict()
 
     def __hash__(self) -> int:
-        return hash(frozenset(x for x in self._spec.items() if isinstance(x[1], str | int | float)))
+        return hash(frozenset(x for x in self.table.items() if isinstance(x[1], str | int | float)))
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} mean={self.mean:.6g} scv={self.scv:.6g}>"

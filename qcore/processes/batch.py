@@ -38,6 +38,8 @@ class BMAP(CountedProcess):
     <BMAP mean=2 scv=1.5 phases=1 largest_batch=2>
     """
 
+    has_batches = True
+
     D: Array
 
     def __init__(self, D: ArrayLike) -> None:
@@ -58,14 +60,14 @@ class BMAP(CountedProcess):
         blocks[0] = matrices.balanced(given[0], given[1:].sum(axis=(0, 2)), "D[0]", "the sum of D")
         self._adopt(blocks)
         self.batches = MAP(blocks[0], blocks[1:].sum(axis=0))
-        self._spec = {"type": "bmap", "D": given}
+        self.table = {"type": "bmap", "D": given}
 
     @classmethod
-    def _unchecked(cls, D: Array) -> Self:
+    def unchecked(cls, D: Array) -> Self:
         """A process from matrices that are right by construction, with entries of any sign."""
         process = cls.__new__(cls)
         process._adopt(D)
-        process._spec = {"type": "bmap", "D": D}
+        process.table = {"type": "bmap", "D": D}
         return process
 
     def _adopt(self, D: Array) -> None:
@@ -77,7 +79,7 @@ class BMAP(CountedProcess):
         """The process of the moments at which batches arrive."""
         negative = self.D < 0
         np.fill_diagonal(negative[0], False)
-        return (MEP if negative.any() else MAP)._unchecked(self.D[0], self.D[1:].sum(axis=0))
+        return (MEP if negative.any() else MAP).unchecked(self.D[0], self.D[1:].sum(axis=0))
 
     @property
     def phases(self) -> int:
@@ -119,32 +121,32 @@ class BMAP(CountedProcess):
         return flows / flows.sum()
 
     @cached_property
-    def _embedded(self) -> Array:
+    def embedded(self) -> Array:
         """The transitions of (jobs still to come in the batch, phase) from one job to the next."""
         size = self._after_job.size
         check.count(size, "the number of phases times the largest batch", most=matrices.MAX_PHASES)
         result = np.eye(size, k=-self.phases)
-        result[: self.phases] = self.batches._sojourn @ np.hstack(list(self.D[1:]))
-        return result
+        result[: self.phases] = self.batches.sojourn @ np.hstack(list(self.D[1:]))
+        return check.frozen(result)
 
     def _padded(self, head: Array) -> Array:
         return np.pad(head, (0, self._after_job.size - self.phases))
 
     @property
     def _gap_chain(self) -> tuple[Array, Array, Array, Array]:
-        sojourn = self.batches._sojourn
+        sojourn = self.batches.sojourn
         left, right = self._padded(self._after_job[0] @ sojourn), self._padded(sojourn.sum(axis=1))
-        return self._after_job.ravel(), self._embedded, left, right
+        return self._after_job.ravel(), self.embedded, left, right
 
     def _joint_moment(self, i: int, j: int, lag: int) -> float:
         if not (i and j):
             return self.moment(i + j)
         row = self._padded(self.batches._weighted(self._after_job[0], i))
-        row = matrices.advance(row, self._embedded, lag)
+        row = matrices.advance(row, self.embedded, lag)
         return float(self.batches._weighted(row[: self.phases], j).sum())
 
     @cached_property
-    def _poisson_part(self) -> float:  # type: ignore[override]
+    def poisson_part(self) -> float:  # type: ignore[override]
         return float(self.batch_distribution @ np.arange(len(self.D)) ** 2) / self.mean_batch
 
     @property
@@ -162,8 +164,8 @@ class BMAP(CountedProcess):
         rest = sample_chain(list(self.D), first, max(size - waiting, 0), rng, slotted=False)
         return np.concatenate([np.zeros(min(waiting, size)), rest])
 
-    def _with_mean(self, mean: float) -> Process:
-        return BMAP._unchecked(self.D * (self.mean / mean))
+    def with_mean(self, mean: float) -> Process:
+        return BMAP.unchecked(self.D * (self.mean / mean))
 
     def split(self, probability: float) -> "BMAP":
         """The process of the jobs that are kept when each is kept with this probability."""
@@ -176,7 +178,7 @@ class BMAP(CountedProcess):
             result[1 : degree + 1] += shifted
             result[0] += block
         result[0] = matrices.rebalanced(result[0], result[1:].sum(axis=(0, 2)))
-        return BMAP._unchecked(result)
+        return BMAP.unchecked(result)
 
     def __repr__(self) -> str:
         return super().__repr__()[:-1] + f" phases={self.phases} largest_batch={len(self.D) - 1}>"

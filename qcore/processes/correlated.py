@@ -14,6 +14,8 @@ from qcore.processes.base import Process
 class CorrelatedProcess(Process):
     """A process whose state, seen at events, is a Markov chain."""
 
+    is_renewal = False
+
     @property
     def _gap_chain(self) -> tuple[Array, Array, Array, Array]:
         """``(start, steps, left, right)``: that chain, with E[X_0 X_k] = left steps^k right."""
@@ -52,7 +54,7 @@ class CorrelatedProcess(Process):
 class CountedProcess(CorrelatedProcess):
     """A process in continuous time whose counts follow from its chain of phases."""
 
-    _poisson_part = 1.0
+    poisson_part = 1.0
     """The index of dispersion in a very short window."""
 
     @property
@@ -61,7 +63,7 @@ class CountedProcess(CorrelatedProcess):
         raise NotImplementedError
 
     @cached_property
-    def _count_terms(self) -> tuple[Array, Array, Array]:
+    def count_terms(self) -> tuple[Array, Array, Array]:
         """``(left, generator, right)``: counts have covariance density left e^(generator t) right.
 
         The generator's zero eigenvalue is moved away, which the two centred vectors ignore.
@@ -71,14 +73,14 @@ class CountedProcess(CorrelatedProcess):
         return pi @ jobs - self.rate * pi, generator - shift * pi, jobs.sum(axis=1) - self.rate
 
     def _limiting_dispersion(self) -> float:
-        (pi, generator, _), (left, _, right) = self._count_chain, self._count_terms
+        (pi, generator, _), (left, _, right) = self._count_chain, self.count_terms
         total = left @ matrices.deviation(generator, pi, right)
-        return float(self._poisson_part + 2 * total / self.rate)
+        return float(self.poisson_part + 2 * total / self.rate)
 
     def _dispersion(self, time: Array) -> Array:
-        (pi, generator, _), (left, _, right) = self._count_chain, self._count_terms
+        (pi, generator, _), (left, _, right) = self._count_chain, self.count_terms
         totals = [left @ _twice_integrated(generator, pi, right, t) for t in time.tolist()]
-        return self._poisson_part + 2 * np.array(totals) / self.rate
+        return self.poisson_part + 2 * np.array(totals) / self.rate
 
 
 def _twice_integrated(generator: Array, pi: Array, centred: Array, time: float) -> Array:

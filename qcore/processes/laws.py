@@ -43,7 +43,7 @@ class Deterministic(Process):
     def __init__(self, value: float) -> None:
         self.value = self.mean = mean_of(None, check.positive(value, "value"))[0]
         self.scv = 0.0
-        self._spec = {"type": "deterministic", "value": self.value}
+        self.table = {"type": "deterministic", "value": self.value}
 
     def _moment(self, k: int) -> float:
         return self.value**k
@@ -64,12 +64,14 @@ class Deterministic(Process):
         fraction = time / self.value % 1
         return fraction * (1 - fraction) * self.value / time
 
-    def _with_mean(self, mean: float) -> Process:
+    def with_mean(self, mean: float) -> Process:
         return Deterministic(mean)
 
 
 class Uniform(Process):
     """Any time between ``low`` and ``high``."""
+
+    shape_parameters = ("low", "high")
 
     def __init__(self, low: float, high: float) -> None:
         self.low, self.high = check.nonnegative(low, "low"), check.number(high, "high")
@@ -77,7 +79,7 @@ class Uniform(Process):
             raise ModelError(f"high is {self.high:g}; it must exceed low, {self.low:g}")
         self.mean = mean_of(None, (self.low + self.high) / 2)[0]
         self.scv = ((self.high - self.low) / self.mean) ** 2 / 12
-        self._spec = {"type": "uniform", "low": self.low, "high": self.high}
+        self.table = {"type": "uniform", "low": self.low, "high": self.high}
 
     @property
     def skewness(self) -> float:
@@ -98,12 +100,14 @@ class Uniform(Process):
     def _sample(self, size: int, rng: np.random.Generator) -> Array:
         return rng.uniform(self.low, self.high, size)
 
-    def _with_mean(self, mean: float) -> Process:
+    def with_mean(self, mean: float) -> Process:
         return Uniform(self.low * mean / self.mean, self.high * mean / self.mean)
 
 
 class _TwoMomentLaw(Process):
     """A family whose member is chosen by its mean (or rate) and its SCV."""
+
+    shape_parameters = ("scv",)
 
     _type: ClassVar[str]
 
@@ -113,12 +117,12 @@ class _TwoMomentLaw(Process):
         if not MIN_SCV <= self.scv <= MAX_SCV:
             raise ModelError(f"scv is {self.scv:g}; it must be between {MIN_SCV:g} and {MAX_SCV:g}")
         self._set_parameters()
-        self._spec = {"type": self._type, **given, "scv": self.scv}
+        self.table = {"type": self._type, **given, "scv": self.scv}
 
     def _set_parameters(self) -> None:
         raise NotImplementedError
 
-    def _with_mean(self, mean: float) -> Process:
+    def with_mean(self, mean: float) -> Process:
         return type(self)(mean=mean, scv=self.scv)
 
 
@@ -158,6 +162,10 @@ class Gamma(GammaFormulas, _TwoMomentLaw):
     """The gamma law, with ``shape`` 1 / scv."""
 
     _type = "gamma"
+
+    @property
+    def is_exponential(self) -> bool:
+        return abs(self.scv - 1) < 1e-12
 
     def _set_parameters(self) -> None:
         self.shape = 1 / self.scv
@@ -200,6 +208,10 @@ class Weibull(_TwoMomentLaw):
     """P(X > x) = exp(-(x / scale)^shape)."""
 
     _type = "weibull"
+
+    @property
+    def is_exponential(self) -> bool:
+        return abs(self.scv - 1) < 1e-12
 
     def _set_parameters(self) -> None:
         target = math.log1p(self.scv)

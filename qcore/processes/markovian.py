@@ -22,16 +22,25 @@ class MatrixProcess(CountedProcess):
     D1: Array
 
     @classmethod
-    def _unchecked(cls, D0: Array, D1: Array) -> Self:
+    def unchecked(cls, D0: Array, D1: Array) -> Self:
         """A process from matrices that are right by construction; it takes them over."""
         process = cls.__new__(cls)
         process.D0, process.D1 = check.frozen(D0), check.frozen(D1)
-        process._spec = {"type": "mep" if cls is MEP else "map", "D0": D0, "D1": D1}
+        process.table = {"type": "mep" if cls is MEP else "map", "D0": D0, "D1": D1}
         return process
 
     @property
     def phases(self) -> int:
         return len(self.D0)
+
+    @property
+    def is_exponential(self) -> bool:
+        if self.phases == 1:
+            return True
+        if abs(self.scv - 1) > 1e-12:
+            return False
+        rates = self.D1.sum(axis=1)[self.phase_distribution != 0]
+        return bool(np.ptp(rates) <= 1e-12 * rates.max())
 
     @cached_property
     def phase_distribution(self) -> Array:
@@ -45,25 +54,25 @@ class MatrixProcess(CountedProcess):
         return check.frozen(flow / flow.sum())
 
     @cached_property
-    def _sojourn(self) -> Array:
+    def sojourn(self) -> Array:
         """(-D0)⁻¹: the time spent in each phase before the next event."""
-        return matrices.sojourn(self.D0, self.D1.sum(axis=1))
+        return check.frozen(matrices.sojourn(self.D0, self.D1.sum(axis=1)))
 
     @cached_property
-    def _embedded(self) -> Array:
+    def embedded(self) -> Array:
         """The transitions of the phase from one event to the next."""
-        return self._sojourn @ self.D1
+        return check.frozen(self.sojourn @ self.D1)
 
     def _weighted(self, row: Array, k: int) -> Array:
         for factor in range(1, k + 1):
-            row = factor * (row @ self._sojourn)
+            row = factor * (row @ self.sojourn)
         return row
 
     def _moment(self, k: int) -> float:
         return float(self._weighted(self.alpha, k).sum())
 
     def _joint_moment(self, i: int, j: int, lag: int) -> float:
-        row = matrices.advance(self._weighted(self.alpha, i), self._embedded, lag)
+        row = matrices.advance(self._weighted(self.alpha, i), self.embedded, lag)
         return float(self._weighted(row, j).sum())
 
     def _absorbed(self, x: Array) -> Array:
@@ -71,7 +80,7 @@ class MatrixProcess(CountedProcess):
         generator = np.zeros((self.phases + 1,) * 2)
         generator[:-1, :-1] = self.D0
         generator[:-1, -1] = self.D1.sum(axis=1)
-        settled = 2000 * np.abs(self._sojourn).sum(axis=1).max()
+        settled = 2000 * np.abs(self.sojourn).sum(axis=1).max()
         return matrices.evolve(np.append(self.alpha, 0), generator, np.minimum(x, settled))
 
     @property
@@ -87,16 +96,16 @@ class MatrixProcess(CountedProcess):
 
     @property
     def _gap_chain(self) -> tuple[Array, Array, Array, Array]:
-        return self.alpha, self._embedded, self.alpha @ self._sojourn, self._sojourn.sum(axis=1)
+        return self.alpha, self.embedded, self.alpha @ self.sojourn, self.sojourn.sum(axis=1)
 
     @property
     def _count_chain(self) -> tuple[Array, Array, Array]:
         return self.phase_distribution, matrices.rebalanced(self.D0 + self.D1), self.D1
 
-    def _with_mean(self, mean: float) -> Process:
+    def with_mean(self, mean: float) -> Process:
         factor = self.mean / mean
         kind = MAP if isinstance(self, MAP) else MEP
-        return kind._unchecked(self.D0 * factor, self.D1 * factor)
+        return kind.unchecked(self.D0 * factor, self.D1 * factor)
 
     def split(self, probability: float) -> "MatrixProcess":
         """The process of the events that are kept when each is kept with this probability."""
@@ -104,7 +113,7 @@ class MatrixProcess(CountedProcess):
         kind = MAP if isinstance(self, MAP) else MEP
         D1 = kept * self.D1
         D0 = matrices.rebalanced(self.D0 + (1 - kept) * self.D1, D1.sum(axis=1))
-        return kind._unchecked(D0, D1)
+        return kind.unchecked(D0, D1)
 
     def __repr__(self) -> str:
         return super().__repr__()[:-1] + f" phases={self.phases}>"
@@ -122,7 +131,7 @@ class MAP(MatrixProcess):
         events = matrices.phase_matrix(D1, "D1", order=len(hidden))
         check.reject_entries(events < 0, events, "D1", "not be negative")
         self._adopt(matrices.balanced(hidden, events.sum(axis=1), "D0", "D0 + D1"), events)
-        self._spec = {"type": "map", "D0": hidden, "D1": events}
+        self.table = {"type": "map", "D0": hidden, "D1": events}
 
     def _adopt(self, D0: Array, D1: Array) -> None:
         self.D0, self.D1 = check.frozen(D0), check.frozen(D1)
@@ -144,9 +153,9 @@ class MMPP(MAP):
         check.reject_entries(self.rates < 0, self.rates, "rates", "not be negative")
         self.Q = check.frozen(matrices.balanced(given, np.zeros(len(given)), "Q", "Q"))
         self._adopt(self.Q - np.diag(self.rates), np.diag(self.rates))
-        self._spec = {"type": "mmpp", "Q": given, "rates": self.rates}
+        self.table = {"type": "mmpp", "Q": given, "rates": self.rates}
 
-    def _with_mean(self, mean: float) -> Process:
+    def with_mean(self, mean: float) -> Process:
         factor = self.mean / mean
         return MMPP(self.Q * factor, self.rates * factor)
 
@@ -167,7 +176,7 @@ class MEP(MatrixProcess):
         with np.errstate(all="ignore"):
             mean = self.mean
         check.positive(mean, "the mean of the process")
-        self._spec = {"type": "mep", "D0": self.D0, "D1": self.D1}
+        self.table = {"type": "mep", "D0": self.D0, "D1": self.D1}
 
     def _sample(self, size: int, rng: np.random.Generator) -> Array:
         raise UnsupportedError("a matrix-exponential process has no Markov chain to sample from")

@@ -39,6 +39,6 @@ def merge(*processes: MatrixProcess | BMAP) -> MatrixProcess | BMAP:
         padded = [*part, *[np.zeros_like(part[0])] * (count - len(part))]
         D = [kronecker_sum(a, b) for a, b in zip(D, padded, strict=True)]
     if any(isinstance(process, BMAP) for process in processes):
-        return BMAP._unchecked(np.array(D))
+        return BMAP.unchecked(np.array(D))
     kind = MAP if all(isinstance(process, MAP) for process in processes) else MEP
-    return kind._unchecked(*D)
+    return kind.unchecked(*D)

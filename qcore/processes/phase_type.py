@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,6 +26,8 @@ class PhaseType(MAP):
     <PhaseType mean=1 scv=0.5 phases=2>
     """
 
+    is_renewal = True
+
     def __init__(self, alpha: ArrayLike, T: ArrayLike) -> None:
         given = matrices.phase_matrix(T, "T")
         self.alpha = check.frozen(matrices.distribution(alpha, "alpha"))
@@ -43,15 +45,15 @@ class PhaseType(MAP):
             raise ModelError(f"T never lets go of phase {int(np.argmax(trapped))}: no time ends")
         matrices.check_events(exits)
         self.T = check.frozen(matrices.rebalanced(moves, exits))
-        self._exits = exits
-        self._spec = {"type": "ph", "alpha": check.vector(alpha, "alpha"), "T": given}
+        self.exit_rates = check.frozen(exits)
+        self.table = {"type": "ph", "alpha": check.vector(alpha, "alpha"), "T": given}
 
     def _with_rates(self, moves: Array, exits: Array) -> "PhaseType":
         """A law with the same start. It keeps ``exits`` too slow to read from the row sums of T."""
         law = PhaseType.__new__(PhaseType)
-        law.alpha, law._exits = self.alpha, exits
+        law.alpha, law.exit_rates = self.alpha, check.frozen(exits)
         law.T = check.frozen(matrices.rebalanced(moves, exits))
-        law._spec = {"type": "ph", "alpha": law.alpha, "T": law.T}
+        law.table = {"type": "ph", "alpha": law.alpha, "T": law.T}
         return law
 
     def _matrix(self) -> Array:
@@ -64,8 +66,8 @@ class PhaseType(MAP):
         return check.frozen(self._matrix())
 
     @cached_property
-    def _exits(self) -> Array:
-        return np.maximum(-self.T.sum(axis=1), 0)
+    def exit_rates(self) -> Array:
+        return check.frozen(np.maximum(-self.T.sum(axis=1), 0))
 
     @property
     def phases(self) -> int:
@@ -77,7 +79,7 @@ class PhaseType(MAP):
 
     @cached_property
     def D1(self) -> Array:  # type: ignore[override]
-        return check.frozen(self._exits[:, None] * self.alpha)
+        return check.frozen(self.exit_rates[:, None] * self.alpha)
 
     def _autocovariance(self, lags: Any) -> Array:
         return Process._autocovariance(self, lags)
@@ -91,9 +93,9 @@ class PhaseType(MAP):
     def _limiting_dispersion(self) -> float:
         return self.scv
 
-    def _with_mean(self, mean: float) -> Process:
+    def with_mean(self, mean: float) -> Process:
         factor = self.mean / mean
-        return self._with_rates(self.T * factor, self._exits * factor)
+        return self._with_rates(self.T * factor, self.exit_rates * factor)
 
     def split(self, probability: float) -> "PhaseType":
         thinned = super().split(probability)
@@ -122,13 +124,15 @@ class _Series(PhaseType):
 class Erlang(GammaFormulas, _Series):
     """The sum of ``phases`` equal exponentials. ``rate`` is one over the mean of the sum."""
 
+    shape_parameters: ClassVar[tuple[str, ...]] = ("phases",)
+
     def __init__(
         self, phases: int, *, rate: float | None = None, mean: float | None = None
     ) -> None:
         self.shape = check.count(phases, "phases", most=MAX_STAGES)
         self.mean, given = mean_of(rate, mean)
         self.scv = 1 / self.shape
-        self._spec = {"type": "erlang", "phases": self.shape, **given}
+        self.table = {"type": "erlang", "phases": self.shape, **given}
 
     @property
     def phases(self) -> int:
@@ -138,19 +142,25 @@ class Erlang(GammaFormulas, _Series):
     def rates(self) -> Array:  # type: ignore[override]
         return check.frozen(np.full(self.phases, self.shape / self.mean))
 
-    def _with_mean(self, mean: float) -> Process:
+    @property
+    def is_exponential(self) -> bool:
+        return self.shape == 1
+
+    def with_mean(self, mean: float) -> Process:
         return Erlang(self.phases, mean=mean)
 
 
 class Exponential(Erlang):
     """The memoryless law; as arrivals, a Poisson process."""
 
+    shape_parameters = ()
+
     def __init__(self, rate: float | None = None, *, mean: float | None = None) -> None:
         self.shape, self.scv = 1, 1.0
         self.mean, given = mean_of(rate, mean)
-        self._spec = {"type": "exponential", **given}
+        self.table = {"type": "exponential", **given}
 
-    def _with_mean(self, mean: float) -> Process:
+    def with_mean(self, mean: float) -> Process:
         return Exponential(mean=mean)
 
     def split(self, probability: float) -> PhaseType:
@@ -173,7 +183,7 @@ class HypoExponential(_Series):
         means = 1 / self.rates
         self.mean = float(means.sum())
         self.scv = float(means @ means) / self.mean**2
-        self._spec = {"type": "hypoexponential", "rates": self.rates}
+        self.table = {"type": "hypoexponential", "rates": self.rates}
 
     @property
     def phases(self) -> int:
@@ -196,7 +206,7 @@ class HypoExponential(_Series):
             total += rng.gamma(repeats, 1 / rate, size)
         return total
 
-    def _with_mean(self, mean: float) -> Process:
+    def with_mean(self, mean: float) -> Process:
         return HypoExponential(self.rates * (self.mean / mean))
 
 
@@ -212,7 +222,7 @@ class HyperExponential(PhaseType):
                 f"there are {len(self.alpha)} probabilities for {len(self.rates)} rates"
             )
         given = check.vector(probabilities, "probabilities")
-        self._spec = {"type": "hyperexponential", "probabilities": given, "rates": self.rates}
+        self.table = {"type": "hyperexponential", "probabilities": given, "rates": self.rates}
 
     def _matrix(self) -> Array:
         return np.diag(-self.rates)
@@ -234,5 +244,5 @@ class HyperExponential(PhaseType):
     def _sample(self, size: int, rng: np.random.Generator) -> Array:
         return rng.standard_exponential(size) / rng.choice(self.rates, size, p=self.alpha)
 
-    def _with_mean(self, mean: float) -> Process:
+    def with_mean(self, mean: float) -> Process:
         return HyperExponential(self.alpha, self.rates * (self.mean / mean))

@@ -85,11 +85,13 @@ class Sampler(Process):
     Numba compiles the function if it can. It should draw from ``rng`` alone, a NumPy generator.
     """
 
+    can_be_analysed = False
+
     def __init__(self, function: Callable[[np.random.Generator], float]) -> None:
         if not callable(function):
             raise ModelError(f"a sampler must be a function, not {check.show(function)}")
         self.function = function
-        self._spec = {}
+        self.table = {}
 
     def _refuse(self, *_: Any) -> NoReturn:
         raise UnsupportedError(
@@ -97,9 +99,9 @@ class Sampler(Process):
             "use Trace(sampler.sample(n)) or a law fitted to those samples"
         )
 
-    _moment = _pdf = _cdf = _with_mean = to_dict = _refuse  # type: ignore[assignment]
+    _moment = _pdf = _cdf = with_mean = to_dict = _refuse  # type: ignore[assignment]
 
-    def _filler(self) -> tuple[Fill, bool]:
+    def filler(self) -> tuple[Fill, bool]:
         """A function that fills an array with checked draws, and whether it is compiled."""
         compiled = _compile(_Source(self.function))
         fill = compiled or functools.partial(_interpret, self.function)
@@ -109,25 +111,25 @@ class Sampler(Process):
                 fill(rng, out)
             except Exception as error:
                 raise ModelError(
-                    f"the sampler {self._name} raised {type(error).__name__}: {error}"
+                    f"the sampler {self.name} raised {type(error).__name__}: {error}"
                 ) from error
             if len(out) and not 0 <= out.min() <= out.max() <= MAX_DRAW:
                 bad = out[~((out >= 0) & (out <= MAX_DRAW))][0]
                 raise ModelError(
-                    f"the sampler {self._name} returned {bad:g}; "
+                    f"the sampler {self.name} returned {bad:g}; "
                     f"a time must not be negative, NaN or above {MAX_DRAW:g}"
                 )
 
         return checked, compiled is not None
 
     def _sample(self, size: int, rng: np.random.Generator) -> Array:
-        fill, draws = self._filler()[0], np.empty(size)
+        fill, draws = self.filler()[0], np.empty(size)
         for start in range(0, size, 65_536):  # in pieces, so that Ctrl-C gets through
             fill(rng, draws[start : start + 65_536])
         return draws
 
     @property
-    def _name(self) -> str:
+    def name(self) -> str:
         return str(getattr(self.function, "__name__", None) or check.show(self.function))
 
     def __eq__(self, other: object) -> bool:
@@ -137,4 +139,4 @@ class Sampler(Process):
         return id(self.function)
 
     def __repr__(self) -> str:
-        return f"<Sampler {self._name}>"
+        return f"<Sampler {self.name}>"

@@ -21,12 +21,14 @@ MAX_MEAN_SLOTS = 1e12
 class SlottedProcess(CorrelatedProcess):
     """A chain that takes one step a slot: by ``P0`` without an event, or by ``P1`` with one."""
 
+    is_slotted = True
+
     P0: Array
     P1: Array
 
     def __init__(self, P0: Array, P1: Array) -> None:
         self.P0, self.P1 = check.frozen(P0), check.frozen(P1)
-        self._spec = {"type": "slotted", "P0": P0, "P1": P1}
+        self.table = {"type": "slotted", "P0": P0, "P1": P1}
 
     @property
     def phases(self) -> int:
@@ -38,18 +40,18 @@ class SlottedProcess(CorrelatedProcess):
         return check.frozen(matrices.stationary(self.P0 + self.P1))
 
     @cached_property
-    def _after_event(self) -> Array:
+    def after_event(self) -> Array:
         flow = self.phase_distribution @ self.P1
-        return flow / flow.sum()
+        return check.frozen(flow / flow.sum())
 
     @cached_property
-    def _sojourn(self) -> Array:
+    def sojourn(self) -> Array:
         """(I - P0)⁻¹: the slots spent in each phase before the next event."""
-        return matrices.sojourn(self.P0, self.P1.sum(axis=1))
+        return check.frozen(matrices.sojourn(self.P0, self.P1.sum(axis=1)))
 
     @cached_property
-    def _embedded(self) -> Array:
-        return self._sojourn @ self.P1
+    def embedded(self) -> Array:
+        return check.frozen(self.sojourn @ self.P1)
 
     def _weighted(self, row: Array, k: int) -> Array:
         """Entry i is E[X^k; the next event leaves phase i], from the start vector ``row``."""
@@ -57,28 +59,28 @@ class SlottedProcess(CorrelatedProcess):
         visits: list[Array] = []
         for order in range(k + 1):
             lower = sum((math.comb(order, j) * visits[j] for j in range(order)), 0 * row)
-            visits.append((row + lower @ self.P0) @ self._sojourn)
+            visits.append((row + lower @ self.P0) @ self.sojourn)
         return visits[k] @ self.P1
 
     def _moment(self, k: int) -> float:
-        return float(self._weighted(self._after_event, k).sum())
+        return float(self._weighted(self.after_event, k).sum())
 
     def _joint_moment(self, i: int, j: int, lag: int) -> float:
-        row = matrices.advance(self._weighted(self._after_event, i), self._embedded, lag - 1)
+        row = matrices.advance(self._weighted(self.after_event, i), self.embedded, lag - 1)
         return float(self._weighted(row, j).sum())
 
     @property
     def _gap_chain(self) -> tuple[Array, Array, Array, Array]:
-        start, sojourn = self._after_event, self._sojourn
-        return start, self._embedded, start @ sojourn, sojourn.sum(axis=1)
+        start, sojourn = self.after_event, self.sojourn
+        return start, self.embedded, start @ sojourn, sojourn.sum(axis=1)
 
     def _after_slots(self, slots: Array, values: Array) -> Array:
         """The mean of values by phase, so long after an event; the last is for "the next came"."""
         steps = np.eye(self.phases + 1)
         steps[:-1, :-1], steps[:-1, -1] = self.P0, self.P1.sum(axis=1)
-        settled = min(2000 * self._sojourn.sum(axis=1).max(), 2.0**62)
+        settled = min(2000 * self.sojourn.sum(axis=1).max(), 2.0**62)
         powers, position = np.unique(np.minimum(slots, settled).astype(int), return_inverse=True)
-        return matrices.power_series(np.append(self._after_event, 0), steps, values, powers)[
+        return matrices.power_series(np.append(self.after_event, 0), steps, values, powers)[
             position
         ]
 
@@ -105,7 +107,7 @@ class SlottedProcess(CorrelatedProcess):
         return high
 
     @cached_property
-    def _count_terms(self) -> tuple[Array, Array, Array]:
+    def count_terms(self) -> tuple[Array, Array, Array]:
         """``(left, steps, right)``: counts k slots apart have covariance left steps^(k-1) right."""
         pi, rate = self.phase_distribution, self.rate
         return pi @ self.P1 - rate * pi, self.P0 + self.P1, self.P1.sum(axis=1) - rate
@@ -117,12 +119,12 @@ class SlottedProcess(CorrelatedProcess):
         result = np.where(flat == 0, 1.0, 0.0)
         if self.rate < 1:
             distinct, position = np.unique(flat[flat > 0].astype(np.int64), return_inverse=True)
-            covariance = matrices.power_series(*self._count_terms, distinct - 1)
+            covariance = matrices.power_series(*self.count_terms, distinct - 1)
             result[flat > 0] = covariance[position] / (self.rate * (1 - self.rate))
         return _like(result, given)
 
     def _limiting_dispersion(self) -> float:
-        left, steps, right = self._count_terms
+        left, steps, right = self.count_terms
         total = left @ matrices.deviation(
             matrices.rebalanced(steps), self.phase_distribution, right
         )
@@ -130,7 +132,7 @@ class SlottedProcess(CorrelatedProcess):
 
     def _dispersion(self, time: Array) -> Array:
         # Two extra states sum the covariances twice.
-        left, steps, right = self._count_terms
+        left, steps, right = self.count_terms
         extended = np.pad(steps - self.phase_distribution, (0, 2))
         extended[:-2, -2], extended[-2:, -2:] = right, [[1, 1], [0, 1]]
         slots = whole_lags(time, "time").astype(np.int64).tolist()
@@ -139,9 +141,9 @@ class SlottedProcess(CorrelatedProcess):
 
     def _sample(self, size: int, rng: np.random.Generator) -> Array:
         check_pace(float(self.phase_distribution @ (1 - np.diag(self.P0))) / self.rate)
-        return sample_chain((self.P0, self.P1), self._after_event, size, rng, slotted=True)
+        return sample_chain((self.P0, self.P1), self.after_event, size, rng, slotted=True)
 
-    def _with_mean(self, mean: float) -> Process:
+    def with_mean(self, mean: float) -> Process:
         raise UnsupportedError("slots have a fixed length; only an MMBP's rate can be changed")
 
     def split(self, probability: float) -> "SlottedProcess":
@@ -161,6 +163,8 @@ class MMBP(SlottedProcess):
     >>> MMBP(p=0.9, q=0.9, alpha=0.8, beta=0.2).rate
     0.5
     """
+
+    shape_parameters = ("p", "q", "alpha", "beta")
 
     def __init__(self, p: float, q: float, alpha: float, beta: float) -> None:
         self.p, self.q = check.probability(p, "p"), check.probability(q, "q")
@@ -182,7 +186,7 @@ class MMBP(SlottedProcess):
                 f"{1 / MAX_MEAN_SLOTS:g}"
             )
         self.mean = 1 / min(rate, 1)
-        self._spec = {
+        self.table = {
             "type": "mmbp",
             "p": self.p,
             "q": self.q,
@@ -190,7 +194,7 @@ class MMBP(SlottedProcess):
             "beta": self.beta,
         }
 
-    def _with_mean(self, mean: float) -> Process:
+    def with_mean(self, mean: float) -> Process:
         """The same states, with both chances of an arrival scaled."""
         shortest = self.mean * max(self.alpha, self.beta)
         if mean < shortest * (1 - 1e-12):
@@ -211,6 +215,8 @@ class Geometric(SlottedProcess):
     <Geometric mean=4 scv=0.75>
     """
 
+    is_renewal = True
+
     def __init__(self, *, mean: float | None = None, rate: float | None = None) -> None:
         self.mean, given = mean_of(rate, mean)
         if not 1 <= self.mean <= MAX_MEAN_SLOTS:
@@ -220,12 +226,12 @@ class Geometric(SlottedProcess):
         self.scv = (self.mean - 1) / self.mean
         self.P0 = check.frozen(np.array([[self.scv]]))
         self.P1 = check.frozen(np.array([[self.rate]]))
-        self._spec = {"type": "geometric", **given}
+        self.table = {"type": "geometric", **given}
 
     def _sample(self, size: int, rng: np.random.Generator) -> Array:
         return rng.geometric(self.rate, size).astype(float)
 
-    def _with_mean(self, mean: float) -> Process:
+    def with_mean(self, mean: float) -> Process:
         return Geometric(mean=mean)
 
     def _thinned(self, kept: float) -> SlottedProcess:

@@ -44,6 +44,8 @@ class Trace(Process):
     sorted or noticed, and ``path`` is the file that it read.
     """
 
+    is_renewal = False
+
     @within_memory
     def __init__(
         self,
@@ -58,7 +60,7 @@ class Trace(Process):
         self._set(check.vector(values, "the trace"), resolution, notes, path)
 
     @classmethod
-    def _owning(
+    def owning(
         cls, values: Array, resolution: float | None, notes: Iterable[str], path: Path | None
     ) -> Self:
         """A trace on a finite float64 vector that nothing else holds, without copying it."""
@@ -80,9 +82,9 @@ class Trace(Process):
         self.resolution = None if resolution is None else check.positive(resolution, "resolution")
         self.notes = tuple(notes)
         self.path = path
-        self._spec = {"type": "trace", "values": self.values}
+        self.table = {"type": "trace", "values": self.values}
         if resolution is not None:
-            self._spec["resolution"] = self.resolution
+            self.table["resolution"] = self.resolution
 
     def __eq__(self, other: object) -> bool:
         """Equal values make equal traces, wherever they were read."""
@@ -94,10 +96,6 @@ class Trace(Process):
 
     def __hash__(self) -> int:
         return hash((len(self), self.mean))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        check.frozen(state["values"])
-        self.__dict__.update(state)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -114,7 +112,7 @@ class Trace(Process):
         if self.resolution is None or self.values.min() > 0:
             return None
         gaps = spread_ties(self.values, self.resolution, self.mean)[0]
-        return Trace._owning(gaps, None, (*self.notes, SPREAD_NOTE), self.path)
+        return Trace.owning(gaps, None, (*self.notes, SPREAD_NOTE), self.path)
 
     def _moment(self, k: int) -> float:
         return float(np.mean(self.values**k))
@@ -165,16 +163,16 @@ class Trace(Process):
         power = np.mean(np.abs(np.fft.rfft(segments)) ** 2, axis=0) / length
         return np.interp(np.arccos(np.cos(frequency)), np.linspace(0, np.pi, len(power)), power)
 
-    def _with_mean(self, mean: float) -> Process:
+    def with_mean(self, mean: float) -> Process:
         factor = mean / self.mean
         resolution = None if self.resolution is None else self.resolution * factor
         scaled = Trace(
             self.values * factor, resolution=resolution, notes=self.notes, path=self.path
         )
-        if "path" not in self._spec:
+        if "path" not in self.table:
             return scaled
-        table = {key: value for key, value in self._spec.items() if key != "rate"}
-        return scaled._described_as({**table, "mean": mean})
+        table = {key: value for key, value in self.table.items() if key != "rate"}
+        return scaled.described_as({**table, "mean": mean})
 
     def __repr__(self) -> str:
         return super().__repr__()[:-1] + f" values={len(self):,}>"

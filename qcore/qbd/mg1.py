@@ -85,12 +85,12 @@ class MG1Solution:
         kernel.ramaswami(np.ascontiguousarray(np.hstack(list(self._rates))), rows)
         return rows
 
-    def _levels_until(self, negligible: float) -> Array:
+    def levels_until(self, negligible: float) -> Array:
         """The levels after the head, up to where this share of their probability is left."""
         weights, reach = self._totals.sum(axis=1), len(self._rates)
-        limit = negligible * abs(self._beyond[0])
+        limit = negligible * abs(self.beyond[0])
         most = MAX_ENTRIES // len(weights)
-        count = int(40 * self._beyond[1] / self._beyond[0]) + reach if limit else 0
+        count = int(40 * self.beyond[1] / self.beyond[0]) + reach if limit else 0
         while abs((rows := self._recur(min(count, most)))[-reach:].sum(axis=0) @ weights) > limit:
             if count >= most:
                 raise UnsupportedError(
@@ -101,7 +101,7 @@ class MG1Solution:
         return rows[: np.count_nonzero(left > limit)]
 
     @cached_property
-    def _beyond(self) -> tuple[float, float, float]:
+    def beyond(self) -> tuple[float, float, float]:
         """Σ j^k P(the level is j past the head) for k = 0, 1, 2, from the generating function."""
         steps = np.arange(1.0, len(self._rates) + 1)
         slope, curve = (np.tensordot(steps**k, self._rates, 1) for k in (1, 2))
@@ -113,7 +113,7 @@ class MG1Solution:
     def _moment_about(self, centre: float, k: int) -> float:
         offsets = np.arange(len(self.head)) - centre
         near = sum(vector.sum() * x**k for vector, x in zip(self.head, offsets, strict=True))
-        far = (math.comb(k, j) * self._beyond[j] * offsets[-1] ** (k - j) for j in range(k + 1))
+        far = (math.comb(k, j) * self.beyond[j] * offsets[-1] ** (k - j) for j in range(k + 1))
         return float(near + sum(far))
 
     @cached_property

@@ -32,12 +32,12 @@ _MOST_NEGATIVE = 1e-2
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BatchQueueResult(QueueResult):
     @cached_property
-    def _wait(self) -> Delay:
-        return self._chain.time_in_queue(with_service=False)
+    def waiting_time(self) -> Delay:
+        return self.chain.time_in_queue(with_service=False)
 
     @cached_property
-    def _response(self) -> Delay:
-        return self._chain.time_in_queue(with_service=True)
+    def response_time(self) -> Delay:
+        return self.chain.time_in_queue(with_service=True)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -80,7 +80,7 @@ def _solve(
         chain = _reduced_chain(arrivals, law, states, capacity)
         notes.append(reduction_note(law, chain.states))
     else:
-        chain = _chain(arrivals, states, capacity)
+        chain = _solved_chain(arrivals, states, capacity)
     values: Any = measures(chain.sums(), arrivals.rate, law.mean, servers)  # type: ignore[arg-type]
     return BatchQueueResult(
         arrivals=arrivals,
@@ -89,12 +89,12 @@ def _solve(
         servers=servers,
         iterations=chain.endless.iterations if chain.endless else 1,
         warnings=tuple(notes),
-        _chain=chain,
+        chain=chain,
         **dict(zip(MEASURES, values, strict=True)),
     )
 
 
-def _chain(arrivals: BMAP, states: ServerStates, capacity: int | None) -> BatchChain:
+def _solved_chain(arrivals: BMAP, states: ServerStates, capacity: int | None) -> BatchChain:
     stable = arrivals.rate < states.servers * states.service.rate
     if capacity and stable and capacity * arrivals.phases * int(states.sizes[-1]) > _LONG_CHAIN:
         with contextlib.suppress(QcoreError):
@@ -111,11 +111,11 @@ def _reduced_chain(
     """A large batch takes the servers far from equilibrium, where fewer states do better."""
     while states.sizes[-1] > 1:
         with contextlib.suppress(QcoreError):
-            chain = _chain(arrivals, states, capacity)
+            chain = _solved_chain(arrivals, states, capacity)
             if -chain.rows.sum(axis=1).clip(max=0).sum() < _MOST_NEGATIVE and chain.sums()[-1] > 0:
                 return chain
         states = reduced_states(law, states.servers, (int(states.sizes[-1]) + 1) // 2)
-    return _chain(arrivals, states, capacity)
+    return _solved_chain(arrivals, states, capacity)
 
 
 def _solve_delay(
@@ -131,7 +131,7 @@ def _solve_delay(
     together = scipy.linalg.solve_continuous_lyapunov(
         law.T.T * law.mean, -np.outer(law.alpha, law.alpha)
     ).sum()
-    batched = jobs * (arrivals._poisson_part - 1) * float(together)
+    batched = jobs * (arrivals.poisson_part - 1) * float(together)
     return BatchDelayResult(
         arrivals=arrivals,
         service=law,

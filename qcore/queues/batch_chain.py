@@ -123,7 +123,7 @@ class BatchChain:
         """Every level; without a capacity, until what is left is negligible."""
         if self.endless is None:
             return self.rows
-        later = self.endless._levels_until(NEGLIGIBLE)
+        later = self.endless.levels_until(NEGLIGIBLE)
         return np.vstack([self.rows, np.pad(later, [(0, 0), (0, len(self.rows.T) - len(later.T))])])
 
     def level(self, n: int) -> Array:
@@ -154,7 +154,7 @@ class BatchChain:
         waiting = float(mass[c:] @ counts[: len(mass) - c])
         busy = float(mass @ np.minimum(counts, c))
         if self.endless is not None:
-            share, excess, _ = self.endless._beyond
+            share, excess, _ = self.endless.beyond
             waiting += share + excess
             return 0.0, self.arrivals.rate, busy + c * share, waiting, self.endless.var_level
         top = len(mass) - 1

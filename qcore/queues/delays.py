@@ -173,7 +173,7 @@ class TimeInQueue(_Time):
         sums = self.backlog.series(P, np.kron(states.first_phase(c - 1), unit) @ rest)
         return direct + np.einsum("nij,nji->n", sums, W[:, ::side])
 
-    def _transform(self, s: Any) -> Any:
+    def transform(self, s: Any) -> Any:
         size = int(self.states.sizes[-1])
         pieces = 1 + len(s) * size * (size + self.backlog.block_length(size)) // _CHUNK
         parts = np.array_split(s[:, None, None], min(pieces, len(s)))
@@ -187,7 +187,7 @@ class TimeInQueue(_Time):
     def _tail(self) -> Tail:
         # Rounding grows with the number of completions that a job waits for.
         completions = self._typical * self.states.service.rate * self.states.servers
-        return Inverse(self._transform, self.positive, self.positive * (100 + completions) * 1e-12)
+        return Inverse(self.transform, self.positive, self.positive * (100 + completions) * 1e-12)
 
 
 def time_in_queue(chain: Chain, *, with_service: bool) -> _Time:

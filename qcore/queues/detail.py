@@ -11,6 +11,7 @@ from qcore.processes.markovian import MatrixProcess
 from qcore.queues.many_servers import MAX_EXACT_WORK
 from qcore.queues.result import QueueResult
 from qcore.queues.solve import solve_queue, solve_station
+from qcore.queues.transforms import Transform, transform_of
 
 
 @dataclass(slots=True, eq=False)
@@ -29,11 +30,11 @@ class LazyDetail:
     def solve(self) -> QueueResult:
         arrivals = self.arrivals
         if isinstance(arrivals, float):
-            arrivals = MAP._unchecked(np.array([[-arrivals]]), np.array([[arrivals]]))
+            arrivals = MAP.unchecked(np.array([[-arrivals]]), np.array([[arrivals]]))
         elif isinstance(arrivals, tuple):
             D0, D1 = arrivals
             signed = (D1 < 0).any() or (D0 < 0).sum() > (D0.diagonal() < 0).sum()
-            arrivals = (MEP if signed else MAP)._unchecked(D0.copy(), D1.copy())
+            arrivals = (MEP if signed else MAP).unchecked(D0.copy(), D1.copy())
         if not isinstance(arrivals, MatrixProcess):
             return solve_queue(arrivals, self.service, self.capacity, self.servers)
         return solve_station(arrivals, self.service, self.capacity, self.servers, work=self.work)
@@ -55,6 +56,9 @@ class LazyDetail:
 
     def response_quantile(self, p: float) -> float:
         return self.queue.response_quantile(p)
+
+    def response_transform(self) -> tuple[Transform, float]:
+        return transform_of(self.queue.response_time)
 
 
 _solved = lru_cache(maxsize=2)(LazyDetail.solve)

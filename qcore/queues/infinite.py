@@ -64,19 +64,19 @@ class DelayResult(QueueResult):
         return self._enough_servers.jobs_distribution
 
     @cached_property
-    def _wait(self) -> Delay:
+    def waiting_time(self) -> Delay:
         return _NoWait()
 
     @cached_property
-    def _response(self) -> Delay:
+    def response_time(self) -> Delay:
         return self._given_service
 
-    def _gap_moment(self, k: int, *, losses: bool) -> float:
+    def gap_moment(self, k: int, *, losses: bool) -> float:
         if losses:
             return math.inf
         if isinstance(self._given_service, Deterministic) or _is_poisson(self.arrivals):
             return self.arrivals.moment(k) * self.arrival_rate**k
-        return self._enough_servers._gap_moment(k, losses=False)
+        return self._enough_servers.gap_moment(k, losses=False)
 
 
 def _is_poisson(arrivals: Process) -> bool:
@@ -103,7 +103,7 @@ def _excess_variance(arrivals: MatrixProcess, service: PhaseType) -> float:
 
     c is the covariance density of the arrivals, and S the survival function of the service.
     """
-    left, generator, right = arrivals._count_terms
+    left, generator, right = arrivals.count_terms
     unit, T = service.mean, service.T * service.mean
     overlap = scipy.linalg.solve_continuous_lyapunov(T.T, -np.outer(service.alpha, service.alpha))
     joint = scipy.linalg.solve_sylvester(generator * unit, T.T, -np.outer(right, np.ones(len(T))))

@@ -74,7 +74,7 @@ def solve_markovian(
         servers=servers,
         iterations=iterations,
         warnings=notes,
-        _chain=chain,
+        chain=chain,
         **dict(zip(MEASURES, values, strict=True)),
     )
 

@@ -8,6 +8,7 @@ from typing import Any
 from qcore import _checks as check
 from qcore._checks import Array
 from qcore._memory import within_memory
+from qcore._renamed import Restorable
 from qcore.processes import Process
 from qcore.queues.delays import Delay, time_in_queue
 
@@ -35,7 +36,7 @@ def _rescaled(moment: float, rate: float, k: int) -> float:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class QueueResult:
+class QueueResult(Restorable):
     """A station in its steady state. All but the eight measures is computed when asked for.
 
     ``arrivals`` and ``service`` are the processes that were solved; ``warnings`` says so if they
@@ -59,72 +60,72 @@ class QueueResult:
     iterations: int = 1
     warnings: tuple[str, ...] = ()
     # A subclass for another kind of chain overrides the members that read this.
-    _chain: Any = field(default=None)
+    chain: Any = field(default=None)
 
     @cached_property
     @within_memory
     def residual(self) -> float:
         """How far the flows between the chain's states are from balance, relative to their sum."""
-        return self._chain.residual()
+        return self.chain.residual()
 
     @cached_property
     @within_memory
     def jobs_distribution(self) -> Array:
         """P(n jobs) at a random time, from n = 0 to the capacity or until it is negligible."""
-        return self._chain.jobs_distribution()
+        return self.chain.jobs_distribution()
 
     @cached_property
-    def _wait(self) -> Delay:
-        return time_in_queue(self._chain, with_service=False)
+    def waiting_time(self) -> Delay:
+        return time_in_queue(self.chain, with_service=False)
 
     @cached_property
-    def _response(self) -> Delay:
-        return time_in_queue(self._chain, with_service=True)
+    def response_time(self) -> Delay:
+        return time_in_queue(self.chain, with_service=True)
 
-    def _gap_moment(self, k: int, *, losses: bool) -> float:
+    def gap_moment(self, k: int, *, losses: bool) -> float:
         """E[X^k] / E[X]^k for k ≥ 2, where X is the gap between departures or between losses."""
-        return self._chain.gap_moment(k, losses=losses)
+        return self.chain.gap_moment(k, losses=losses)
 
     @property
     def wait_probability(self) -> float:
         """The share of accepted jobs that have to wait."""
-        return getattr(self._wait, "positive", None) or 1 - self.wait_cdf(0.0)
+        return getattr(self.waiting_time, "positive", None) or 1 - self.wait_cdf(0.0)
 
     @within_memory
     def wait_moment(self, k: int) -> float:
-        return self._wait.moment(_order(k))
+        return self.waiting_time.moment(_order(k))
 
     @within_memory
     def wait_cdf(self, time: float) -> float:
         """The share of accepted jobs that wait at most this long."""
-        return float(self._wait.cdf(check.number(time, "time")))
+        return float(self.waiting_time.cdf(check.number(time, "time")))
 
     @within_memory
     def wait_quantile(self, p: float) -> float:
-        return float(self._wait.quantile(check.quantile_level(p)))
+        return float(self.waiting_time.quantile(check.quantile_level(p)))
 
     @within_memory
     def response_moment(self, k: int) -> float:
-        return self._response.moment(_order(k))
+        return self.response_time.moment(_order(k))
 
     @within_memory
     def response_cdf(self, time: float) -> float:
-        return float(self._response.cdf(check.number(time, "time")))
+        return float(self.response_time.cdf(check.number(time, "time")))
 
     @within_memory
     def response_quantile(self, p: float) -> float:
-        return float(self._response.quantile(check.quantile_level(p)))
+        return float(self.response_time.quantile(check.quantile_level(p)))
 
     @within_memory
     def departure_moment(self, k: int) -> float:
         """E[X^k] for the time X between two departures."""
         k = _order(k)
-        return _rescaled(self._gap_moment(k, losses=False) if k > 1 else 1.0, self.throughput, k)
+        return _rescaled(self.gap_moment(k, losses=False) if k > 1 else 1.0, self.throughput, k)
 
     @cached_property
     @within_memory
     def departure_scv(self) -> float:
-        return max(self._gap_moment(2, losses=False) - 1, 0.0)
+        return max(self.gap_moment(2, losses=False) - 1, 0.0)
 
     @within_memory
     def loss_moment(self, k: int) -> float:
@@ -132,7 +133,7 @@ class QueueResult:
         k, rate = _order(k), self.arrival_rate * self.loss_probability
         if not rate:
             return math.inf if k else 1.0
-        return _rescaled(self._gap_moment(k, losses=True) if k > 1 else 1.0, rate, k)
+        return _rescaled(self.gap_moment(k, losses=True) if k > 1 else 1.0, rate, k)
 
     def to_dict(self) -> dict[str, float]:
         return {key: float(getattr(self, key)) for key in MEASURES}

@@ -23,17 +23,17 @@ class SlottedQueueResult(QueueResult):
     """Jobs are counted between slots, and times in whole slots."""
 
     @cached_property
-    def _wait(self) -> Delay:
-        return self._chain.time_in_queue(with_service=False)
+    def waiting_time(self) -> Delay:
+        return self.chain.time_in_queue(with_service=False)
 
     @cached_property
-    def _response(self) -> Delay:
-        return self._chain.time_in_queue(with_service=True)
+    def response_time(self) -> Delay:
+        return self.chain.time_in_queue(with_service=True)
 
 
 def departure_process(queue: QueueResult, level: int | None = None) -> SlottedProcess:
     """The departures of a slotted queue, with the levels from ``level`` up made one."""
-    chain: SlottedChain = queue._chain
+    chain: SlottedChain = queue.chain
     if chain.servers > 1:
         raise UnsupportedError(
             "several servers can finish in one slot, and a slotted process has one event at most"
@@ -65,7 +65,7 @@ def solve_slotted_queue(
         capacity=capacity,
         servers=servers,
         **dict(zip(MEASURES, values, strict=True)),
-        _chain=chain,
+        chain=chain,
     )
 
 

@@ -90,7 +90,7 @@ class SlottedChain:
         for n, target, _, _, block in self._transitions(range(top + 1)):
             steps[n, :, min(target, top)] += block
         start = np.zeros(size)
-        start[: self.order] = np.kron(self.arrivals.phase_distribution, self.service._after_event)
+        start[: self.order] = np.kron(self.arrivals.phase_distribution, self.service.after_event)
         # The long-run average from that start; with periodic times it need not be the only one.
         lazy = (steps.reshape(size, size) + np.eye(size)) / 2
         for _ in range(64):

@@ -10,7 +10,6 @@ from qcore.studies.size import Sizing
 from qcore.studies.sweep import Sweep
 
 _MOST_ROWS, _MOST_COLUMNS, _MOST_SIZES = 40, 8, 30
-_LEADING_KEYS = ("loss_probability", "utilization", "mean_jobs")
 
 
 def _exactly(value: Any) -> Any:
@@ -26,22 +25,9 @@ class _Exact:
         return f"{self.value:.10g}"
 
 
-def leading_columns(sweep: Sweep) -> list[str]:
-    """Those that were asked for, or else the network's and those of a station that is varied."""
-    named = dict(zip(sweep._columns, sweep._measures, strict=False))
-    if sweep._picked:
-        return list(named)
-    if len(sweep._stations) == 1:
-        keys = ("throughput", *_LEADING_KEYS, "mean_wait", "mean_response")
-        return [name for name, each in named.items() if each.station and each.key in keys]
-    own = [n for n, m in named.items() if m.station == sweep._focus and m.key in _LEADING_KEYS]
-    totals = [name for name, each in named.items() if each.station is None]
-    return list(dict.fromkeys(own * (sweep._focus is not None) + totals))
-
-
 def sweep_sections(sweep: Sweep, *, everything: bool = False) -> Sections:
     """Unless ``everything`` is wanted, a long table loses its middle, and a wide one its end."""
-    columns, points = leading_columns(sweep), sweep._points()
+    columns, points = sweep.leading_columns(), sweep.points()
     shown: Any = range(len(points))
     if not everything:
         columns = columns[:_MOST_COLUMNS]
@@ -49,13 +35,13 @@ def sweep_sections(sweep: Sweep, *, everything: bool = False) -> Sections:
             shown = [*shown[: _MOST_ROWS // 2], *shown[-_MOST_ROWS // 2 :]]
     rows = []
     for index in shown:
-        row, outcome = {k: _exactly(x) for k, x in points[index].items()}, sweep._outcomes[index]
+        row, outcome = {k: _exactly(x) for k, x in points[index].items()}, sweep.outcomes[index]
         for name in columns:
             row[name] = None
             if outcome.numbers:
-                place = sweep._columns.get(f"{name}_half_width")
+                place = sweep.columns.get(f"{name}_half_width")
                 width = None if place is None else outcome.numbers[place]
-                row[name] = estimate(float(outcome.numbers[sweep._columns[name]]), width)
+                row[name] = estimate(float(outcome.numbers[sweep.columns[name]]), width)
         if outcome.error or not outcome.converged:
             row["error"] = outcome.error or "not converged"
         rows.append(row)

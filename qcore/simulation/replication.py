@@ -72,7 +72,7 @@ def _supplies(plan: Plan, task: Task, rng: np.random.Generator) -> dict[int, tup
         if isinstance(process, Trace):
             supplies[stream] = process.values, int(offset * len(process))
         elif isinstance(process, Sampler):
-            fill, compiled = process._filler()
+            fill, compiled = process.filler()
             size = min(16_384 if compiled else 1_024, task.completions + 16)
             supplies[stream] = np.empty(size), functools.partial(_refill, supply, fill, rng)
     return supplies

@@ -10,7 +10,8 @@ import numpy as np
 
 from qcore import _checks as check
 from qcore._memory import within_memory
-from qcore.errors import ModelError, QcoreWarning
+from qcore.errors import ModelError, QcoreWarning, UnsupportedError
+from qcore.network.features import Feature, obstacles
 from qcore.network.graph import Graph
 from qcore.network.model import Network, graph_of
 from qcore.network.results import UNVISITED, Measures, NetworkResult, Result, StationResult
@@ -32,6 +33,11 @@ _LONGEST_REPLICATION = 10**7  # before there are more than _BATCHES of them
 _MOST_REPLICATIONS = 64
 _EVENTS_PER_COMPLETION = 4  # more than this count against the budget too
 _UNREACHED = StationResult(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+FEATURES = {
+    *(Feature.OPEN, Feature.CLOSED, Feature.CONTINUOUS_TIME, Feature.SLOTTED_TIME),
+    *(Feature.CAPACITIES, Feature.SEVERAL_SERVERS, Feature.INFINITE_SERVERS, Feature.OVERFLOW),
+    *(Feature.BATCHES, Feature.BLOCKING, Feature.SAMPLERS),
+}
 
 
 @within_memory
@@ -66,6 +72,8 @@ def simulate(
     1.5
     """
     graph = graph_of(network)
+    if reasons := obstacles(graph, FEATURES):
+        raise UnsupportedError(f"simulate cannot take this model: {reasons[0]}")
     if completions is not None:
         if precision is not None or max_completions is not None:
             other = "max_completions" if precision is None else "precision"
@@ -195,13 +203,13 @@ def _result(
         if graph.population is not None:
             most = min(most or graph.population, graph.population)
         detail = StationHistograms(histograms, number, most, constant)
-        stations[station.name] = StationResult(*values[number], _detail=detail)  # type: ignore[misc]
+        stations[station.name] = StationResult(*values[number], detail=detail)  # type: ignore[misc]
         half_widths[station.name] = StationResult(*widths[number])
     totals, total_widths = np.array(list(estimates.network.values()))[:, :, 0].T.tolist()
     journeys = JourneyHistogram(plan.journey_binning, pool.journey_bins, *clock)
     return Result(
         stations,
-        NetworkResult(*totals, _detail=journeys),  # type: ignore[misc]
+        NetworkResult(*totals, detail=journeys),  # type: ignore[misc]
         method="simulation",
         converged=converged,
         iterations=pool.replications,

@@ -109,7 +109,7 @@ def _direct_method(kind: type) -> Callable[[Any], Shape] | None:
 
 def _chain(process: Process) -> Recipe:
     if isinstance(process, SlottedProcess):
-        return chain_recipe((process.P0, process.P1), process._after_event, slotted=True)
+        return chain_recipe((process.P0, process.P1), process.after_event, slotted=True)
     events = process.batches if isinstance(process, processes.BMAP) else process
     if not isinstance(events, processes.MAP):
         raise UnsupportedError(
@@ -192,18 +192,18 @@ class Streams:
 
     def _pilot_mean(self, sampler: processes.Sampler) -> float:
         """A rough mean, which sets the scale of histograms and nothing else."""
-        fill, compiled = sampler._filler()
+        fill, compiled = sampler.filler()
         rng, draws = np.random.default_rng(0), np.empty(_PILOT_DRAWS)
         before = rng.bit_generator.state
         fill(rng, draws)
         if not compiled:
             self.notes.append(
-                f"Numba cannot compile the sampler {sampler._name}, so it runs in Python, "
+                f"Numba cannot compile the sampler {sampler.name}, so it runs in Python, "
                 "which is slow"
             )
         if rng.bit_generator.state == before and draws.min() < draws.max():
             self.notes.append(
-                f"the sampler {sampler._name} does not draw from the generator that it is given, "
+                f"the sampler {sampler.name} does not draw from the generator that it is given, "
                 "so the seed does not fix the result"
             )
         return float(draws.mean())

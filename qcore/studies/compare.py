@@ -77,7 +77,7 @@ class Comparison(Viewable):
         simulation = {**self.simulation.to_dict(), "seconds": self.seconds[SIMULATION]}
         return {SIMULATION: simulation, "methods": methods, "failures": dict(self.failures)}
 
-    def _rows(self) -> list[dict[str, Any]]:
+    def records(self) -> list[dict[str, Any]]:
         """One record for each method, station and measure. The network's have no station."""
         table = self.to_dict()
         simulated = dict(_owners(table[SIMULATION]))
@@ -102,7 +102,7 @@ class Comparison(Viewable):
 
     def to_pandas(self) -> Any:
         """A data frame with one row for each method, station and measure."""
-        return check.extra("pandas", "pandas").DataFrame(self._rows())
+        return check.extra("pandas", "pandas").DataFrame(self.records())
 
 
 def _chosen(methods: Any, able: list[str]) -> list[str]:

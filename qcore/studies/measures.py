@@ -8,7 +8,7 @@ from typing import Any
 
 from qcore import _checks as check
 from qcore.errors import ModelError
-from qcore.network.results import NETWORK_MEASURES, STATION_MEASURES, Measures
+from qcore.network.results import NETWORK_MEASURES, STATION_MEASURES, Measures, required_detail
 from qcore.studies.addresses import matching, no_station
 
 _MEASURE = re.compile(r"(?:(.+)\.)?\s*([A-Za-z_]\w*)\s*(?:\(([^()]*)\))?\s*", re.DOTALL)
@@ -39,13 +39,13 @@ class Measure:
 
     def read(self, result: Measures) -> float:
         if self.station is None and self.level is not None:
-            return float(result.network._quantile(self.level))
+            return float(required_detail(result.network.detail).response_quantile(self.level))
         owner = result.network if self.station is None else result.stations[self.station]
         value = getattr(owner, self.key)
         return float(value if self.level is None else value(self.level))
 
     def caveats(self, result: Measures) -> tuple[str, ...]:
-        return result.network._caveats if self.station is None and self.level is not None else ()
+        return result.network.caveats if self.station is None and self.level is not None else ()
 
 
 def _number(text: str, name: str) -> float:

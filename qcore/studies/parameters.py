@@ -8,9 +8,9 @@ from typing import Any
 from qcore import _checks as check
 from qcore.errors import ModelError
 from qcore.network import Network
-from qcore.network.process_schema import PROCESS_TYPES, process_from_dict
-from qcore.network.station import ROUNDING, Station, fault
-from qcore.processes import Process, Sampler
+from qcore.network.process_schema import process_from_dict
+from qcore.network.station import ROUNDING, Station, build_station, fault
+from qcore.processes import Deterministic, Erlang, HyperExponential, HypoExponential, Process, Trace
 from qcore.studies.addresses import matching, no_station, splits
 
 _COUNTS = ("capacity", "servers")
@@ -46,7 +46,7 @@ class Parameter:
             return held.get(self.field, 0.0)
         if self.field == "speed":
             return 1.0
-        return held._spec[self.field] if self.field in held._spec else getattr(held, self.field)
+        return held.table[self.field] if self.field in held.table else getattr(held, self.field)
 
     def notes(self, network: Network) -> list[str]:
         """What else changes with it."""
@@ -111,18 +111,17 @@ def _able(network: Network, names: tuple[str, ...], key: str, field: str) -> tup
 
 
 def _fields(process: Process) -> tuple[str, ...]:
-    if isinstance(process, Sampler):
+    if not process.can_be_analysed:
         return ()
-    kind = process._spec.get("type")
-    if kind in (None, "exponential", "erlang", "deterministic") or _is_two_moment_fit(process):
-        return (*_SPEEDS, "scv", "skewness", *(("phases",) if kind == "erlang" else ()))
-    keys = PROCESS_TYPES[kind].required if kind in PROCESS_TYPES else ()
-    return (*_SPEEDS, *(key for key in keys if isinstance(process._spec.get(key), int | float)))
+    if process.given_by_moments or _is_two_moment_fit(process):
+        return (*_SPEEDS, "scv", "skewness")
+    moments = ("scv", "skewness") if isinstance(process, Erlang | Deterministic) else ()
+    return (*_SPEEDS, *moments, *process.shape_parameters)
 
 
 def _is_two_moment_fit(process: Process) -> bool:
     """Whether it is a law that its mean and SCV describe, written out in phases."""
-    if process._spec.get("type") not in ("hyperexponential", "hypoexponential"):
+    if not isinstance(process, HyperExponential | HypoExponential):
         return False
     try:
         twin = process_from_dict({"mean": process.mean, "scv": process.scv})
@@ -132,26 +131,26 @@ def _is_two_moment_fit(process: Process) -> bool:
 
 
 def _changed_process(process: Process, changes: dict[str, Any]) -> Process:
-    if "type" not in process._spec and changes.keys() <= process._spec.keys():
-        return process_from_dict(process._spec | changes)
+    if process.given_by_moments and changes.keys() <= process.table.keys():
+        return process_from_dict(process.table | changes)
     speeds = {key: changes.pop(key) for key in _SPEEDS if key in changes}
     if "speed" in speeds:
         speeds = {"rate": process.rate * check.positive(speeds["speed"], "speed")}
-    table = process._spec
+    table = process.table
     if not changes.keys().isdisjoint(("scv", "skewness")) and "scv" not in table:
         table = {"mean": process.mean, "scv": process.scv}
     # A table that can say the new speed keeps the words in which it was written.
-    if ("rate" in table or "mean" in table) and table.get("type") != "trace":
+    if ("rate" in table or "mean" in table) and not isinstance(process, Trace):
         kept = {key: x for key, x in table.items() if not (speeds and key in _SPEEDS)}
         return process_from_dict({**speeds, **kept, **changes})
-    reference = getattr(process, "_reference", None)
+    reference = process.reference
     if changes:
         process, reference = process_from_dict({**table, **changes}), None
     if speeds:
         process = process.scaled(**speeds)
         if reference:
             kept = {key: x for key, x in reference.items() if key not in _SPEEDS}
-            process.__dict__["_reference"] = kept | speeds
+            process = process.referred_to_as(kept | speeds)
     return process
 
 
@@ -182,11 +181,11 @@ def with_values(
     network: Network, parameters: Sequence[Parameter], values: Sequence[Any]
 ) -> Network:
     """A copy with these values. A station takes all its changes at once."""
-    changed = network.copy()
+    population, changed = network.population, []
     tables: dict[str, dict[str, Any]] = {}
     for each, value in zip(parameters, values, strict=True):
         if not each.stations:
-            changed.population = value
+            population = value
         for name in each.stations:
             table = tables.setdefault(name, {})
             if each.field is None:
@@ -194,7 +193,7 @@ def with_values(
             else:
                 table.setdefault(each.key, {})[each.field] = value
     for name, table in tables.items():
-        station = network._stations[name]
+        station = network.stations[name]
         for key in table:
             if key not in _COUNTS:
                 change = _changed_links if key in _LINKS else _changed_process
@@ -207,7 +206,9 @@ def with_values(
         if table.keys() <= {"arrivals", "service"}:  # checked already, and so half the cost
             twin = object.__new__(Station)
             twin.__dict__.update(station.__dict__, **table)
-            changed._put(twin)
         else:
-            changed.update_station(name, **table)
-    return changed
+            twin = build_station(name, table, base=station)
+        changed.append(twin)
+    copy = network.with_stations(changed)
+    copy.population = population
+    return copy

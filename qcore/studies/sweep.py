@@ -18,6 +18,7 @@ import numpy as np
 from qcore import _checks as check
 from qcore._checks import Array
 from qcore._providers import Viewable
+from qcore._renamed import Restorable
 from qcore.analysis.methods import METHODS, solve
 from qcore.errors import ModelError, QcoreError, QcoreWarning
 from qcore.network import Network
@@ -33,6 +34,7 @@ __all__ = ["Sweep", "sweep"]
 MAX_SWEEP_NUMBERS = 10_000_000
 MAX_SWEEP_WORKERS = 256
 SIMULATION = "simulation"
+_LEADING_KEYS = ("loss_probability", "utilization", "mean_jobs")
 _STATION_NUMBERS = operator.attrgetter(*STATION_MEASURES)
 _NETWORK_NUMBERS = operator.attrgetter(*NETWORK_MEASURES)
 
@@ -106,7 +108,7 @@ class _Job:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Sweep(Viewable):
+class Sweep(Viewable, Restorable):
     """A table with one row a point; the last parameter changes fastest.
 
     ``grid`` holds each parameter's values, and ``sweep["cpu.mean_jobs"]`` is a column, with NaN
@@ -117,14 +119,14 @@ class Sweep(Viewable):
     complete: bool
     _stations: tuple[str, ...]
     _measures: tuple[Measure, ...]
-    _picked: bool
+    picked: bool
     _focus: str | None
     _simulated: bool
-    _outcomes: tuple[_Outcome, ...]
+    outcomes: tuple[_Outcome, ...]
     _notes: tuple[str, ...]
 
     @cached_property
-    def _columns(self) -> dict[str, int]:
+    def columns(self) -> dict[str, int]:
         names = set(self._stations)
         columns = [measure.name_among(names) for measure in self._measures]
         if self._simulated:
@@ -132,48 +134,58 @@ class Sweep(Viewable):
             columns += [f"{name}_half_width" for name, measure in pairs if _has_width(measure)]
         return {name: place for place, name in enumerate(columns)}
 
-    def _points(self) -> list[dict[str, Any]]:
+    def leading_columns(self) -> list[str]:
+        """Those that were asked for, or else the network's and those of a varied station."""
+        named = dict(zip(self.columns, self._measures, strict=False))
+        if self.picked:
+            return list(named)
+        if len(self._stations) == 1:
+            keys = ("throughput", *_LEADING_KEYS, "mean_wait", "mean_response")
+            return [name for name, each in named.items() if each.station and each.key in keys]
+        own = [n for n, m in named.items() if m.station == self._focus and m.key in _LEADING_KEYS]
+        totals = [name for name, each in named.items() if each.station is None]
+        return list(dict.fromkeys(own * (self._focus is not None) + totals))
+
+    def points(self) -> list[dict[str, Any]]:
         points = itertools.product(*self.grid.values())
         return [dict(zip(self.grid, values, strict=True)) for values in points]
 
     @property
     def errors(self) -> tuple[str | None, ...]:
         """For each point, why it has no answer, or None."""
-        return tuple(outcome.error for outcome in self._outcomes)
+        return tuple(outcome.error for outcome in self.outcomes)
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """Those of all the points, each once."""
-        notes = (note for outcome in self._outcomes for note in outcome.warnings)
+        notes = (note for outcome in self.outcomes for note in outcome.warnings)
         return tuple(dict.fromkeys(itertools.chain(self._notes, notes)))
 
     @property
     def rows(self) -> list[dict[str, Any]]:
         """The parameters, the measures (None where there is no answer) and the evidence."""
-        rows, missing = self._points(), [None] * len(self._columns)
-        for row, outcome in zip(rows, self._outcomes, strict=True):
-            row.update(zip(self._columns, [*map(float, outcome.numbers)] or missing, strict=True))
+        rows, missing = self.points(), [None] * len(self.columns)
+        for row, outcome in zip(rows, self.outcomes, strict=True):
+            row.update(zip(self.columns, [*map(float, outcome.numbers)] or missing, strict=True))
             row.update(method=outcome.method, converged=outcome.converged, error=outcome.error)
             row["warnings"] = "; ".join(outcome.warnings)
         return rows
 
     def __len__(self) -> int:
-        return len(self._outcomes)
+        return len(self.outcomes)
 
     def __iter__(self) -> Any:
         return iter(self.rows)
 
     def __getitem__(self, column: str) -> Array:
         if column in self.grid:
-            values = (point[column] for point in self._points())
+            values = (point[column] for point in self.points())
             return np.array([math.inf if isinstance(x, str) else x for x in values], dtype=float)
-        place = self._columns.get(column, self._columns.get(f"network.{column}"))
+        place = self.columns.get(column, self.columns.get(f"network.{column}"))
         if place is None:
-            hint = check.suggestion(column, [*self.grid, *self._columns])
+            hint = check.suggestion(column, [*self.grid, *self.columns])
             raise KeyError(f"there is no column {check.show(column)}; {hint}")
-        return np.array(
-            [each.numbers[place] if each.numbers else np.nan for each in self._outcomes]
-        )
+        return np.array([each.numbers[place] if each.numbers else np.nan for each in self.outcomes])
 
     def to_dict(self) -> dict[str, Any]:
         return {

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import qcore as qc
-from qcore.analysis import chain_layout, exact
+from qcore.analysis.ctmc import exact
+from qcore.analysis.ctmc.layout import count_states
 from qcore.network.model import graph_of
 from tests.published import CASES, case_ids, network
 
@@ -247,8 +248,8 @@ def test_the_limit_also_holds_while_the_chain_is_built(monkeypatch):
 def test_large_closed_networks_are_counted_without_building_them():
     ring = {str(i): station(routes={str((i + 1) % 3): 1}) for i in range(3)}
     markovian, _ = exact._markovian(graph_of(model(1500, **ring)), 0)
-    assert chain_layout.count_states(markovian, 1e7) == math.comb(1502, 2)
-    assert chain_layout.count_states(markovian, 1e6) == math.inf
+    assert count_states(markovian, 1e7) == math.comb(1502, 2)
+    assert count_states(markovian, 1e6) == math.inf
 
 
 def test_auto_prefers_it_only_for_small_networks():

@@ -71,7 +71,7 @@ def test_the_budget_holds_along_a_line_and_through_a_merge():
         source = BURSTY.scaled(rate=0.2) if i in (0, 2, 3) else None
         net.add_station(f"s{i}", arrivals=source, service=qc.Erlang(2, mean=1), routes=routes)
     result = qc.solve(net, "truncation", max_states=60)
-    phases = [station._detail.arrivals.phases for station in result.stations.values()]
+    phases = [station.detail.arrivals.phases for station in result.stations.values()]
     assert 20 < max(phases) <= 30
     assert any("over the budget" in note for note in result.warnings)
     assert result.network.throughput == pytest.approx(0.6, rel=1e-10)
@@ -95,7 +95,7 @@ def test_a_loop_conserves_flow_whatever_the_unit_of_time(options):
 
 def test_a_loop_that_circles_has_its_shapes_fixed_with_a_warning(monkeypatch):
     free = qc.solve(looped(8), "joint-moments")
-    monkeypatch.setattr("qcore.analysis.matrix_streams._SHAPING_VISITS", 3)
+    monkeypatch.setattr("qcore.analysis.matrices.streams._SHAPING_VISITS", 3)
     fixed = qc.solve(looped(8), "joint-moments")
     assert any("shapes were fixed" in note for note in fixed.warnings)
     assert not any("shapes were fixed" in note for note in free.warnings)

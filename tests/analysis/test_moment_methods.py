@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qcore as qc
-from qcore.analysis.three_moments import ThreeMoments
+from qcore.analysis.moments.three_moments import ThreeMoments
 from qcore.network.model import graph_of
 
 METHODS = ["jackson", "qna", "fifiqueues", "three-moments"]

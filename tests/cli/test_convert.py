@@ -33,7 +33,7 @@ def test_standard_output(flags, parser, capsys):
         ([CLOSED, "a.toml", "-o", "b.toml"], "once"),
         ([CLOSED, "no/folder.toml"], "cannot write"),
         (["absent.toml"], "cannot read"),
-        ([str(MODELS / "slotted.toml"), "m.jsimg"], "slotted time"),
+        ([str(MODELS / "slotted.toml"), "m.jsimg"], "time is slotted"),
     ],
 )
 def test_mistakes(words, message, tmp_path, monkeypatch, capsys):

@@ -185,6 +185,6 @@ def test_export_keeps_the_network(tmp_path):
 
 
 def test_export_lists_what_jmt_lacks(tmp_path):
-    with pytest.raises(qc.UnsupportedError, match="(?s)'front': overflow.*'batches': a BMAP"):
+    with pytest.raises(qc.UnsupportedError, match="(?s)'front' has overflow.*'batches': a BMAP"):
         qc.save(qc.load(MODELS / "open.toml"), tmp_path / "m.jsimg")
     assert not list(tmp_path.iterdir())

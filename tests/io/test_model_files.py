@@ -152,7 +152,7 @@ def test_encodings_and_line_ends(encoding, end, tmp_path):
         ("service = { rate = 1.5, scv = 0.2 }", "", 4, "a", "service", "missing"),
         ("rate = 1.3", 'type = "trace", path = "x"', 5, "a", "arrivals", "no file"),
         ("rate = 1.3", 'type = "trace"', 5, "a", "arrivals", "'path'"),
-        ("version = 1", "version = 2", 1, None, "version", "upgrade"),
+        ("version = 1", "version = 3", 1, None, "version", "upgrade"),
         ("1.3", "1,3", 5, None, None, "decimal point"),
         ('"erlang"', "erlang", 11, None, None, "quotes"),
         ('"erlang"', "“erlang”", 11, None, None, "U+201C"),

@@ -112,7 +112,7 @@ def test_a_batch_larger_than_the_buffer_is_accepted_in_part():
 @pytest.mark.parametrize("capacity", [None, 12])
 def test_negative_entries_change_nothing(capacity):
     arrivals, basis = random_bmap(1, rate=0.8), np.array([[3.0, -2.0], [-0.5, 1.5]])
-    similar = BMAP._unchecked(np.linalg.inv(basis) @ arrivals.D @ basis)
+    similar = BMAP.unchecked(np.linalg.inv(basis) @ arrivals.D @ basis)
     assert similar.D[1:].min() < 0
     queues = [qc.solve_queue(process, SERVICES[1], capacity) for process in (similar, arrivals)]
     assert_allclose(*map(summary, queues), rtol=1e-8)

@@ -60,7 +60,7 @@ def test_the_approximation_is_close_to_the_exact_chain(servers, scv, bursty, loa
     model = arrivals, law(mean=1, scv=scv), room and servers + room, servers
     exact, reduced = qc.solve_queue(*model), solve_station(*model, work=3e6)
     assert not exact.warnings
-    assert bool(reduced.warnings) == (reduced._chain.order(servers) < exact._chain.order(servers))
+    assert bool(reduced.warnings) == (reduced.chain.order(servers) < exact.chain.order(servers))
     assert reduced.to_dict() == pytest.approx(exact.to_dict(), rel=0.01)
     assert reduced.wait_quantile(0.95) == pytest.approx(exact.wait_quantile(0.95), rel=0.01)
 

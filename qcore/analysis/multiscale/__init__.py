@@ -1,16 +1,11 @@
 """The default method: streams are described by their burstiness on every time scale."""
 
 from qcore import _checks as check
-from qcore.analysis.driver import decompose
+from qcore.analysis.decomposition.driver import decompose
 from qcore.analysis.multiscale.grid import EFFORTS
 from qcore.analysis.multiscale.method import Multiscale
-from qcore.analysis.scope import outside_scope
 from qcore.network.graph import Graph
 from qcore.network.results import Result
-
-
-def refusal(graph: Graph) -> str | None:
-    return outside_scope(graph, finite=True, servers=True, overflow=True, batches=True)
 
 
 def solve(

@@ -11,6 +11,7 @@ from qcore._checks import Array
 from qcore.processes import Process
 from qcore.processes.markovian import MatrixProcess
 from qcore.queues.detail import LazyDetail
+from qcore.queues.transforms import Transform
 
 
 class LoneQueue(NamedTuple):
@@ -75,3 +76,6 @@ class Detail:
     def response_quantile(self, p: float) -> float:
         queue = self._lone.queue
         return queue.response_quantile(p) * self.mean_response / queue.mean_response
+
+    def response_transform(self) -> tuple[Transform, float]:
+        return self._lone.response_transform()

@@ -9,15 +9,14 @@ from qcore._checks import Array
 from qcore._kernels import multiscale
 from qcore._kernels.multiscale import Mesh, Stream
 from qcore._kernels.neighbourhoods import neighbourhoods
-from qcore.analysis.decomposition import Decomposition, Visit
+from qcore.analysis.decomposition.base import Decomposition, Visit
 from qcore.analysis.multiscale import grid
 from qcore.analysis.multiscale.sources import forgetful, markovian_source
 from qcore.analysis.multiscale.station import StationSolver
-from qcore.analysis.scope import locate
 from qcore.errors import QcoreError
 from qcore.network.graph import Graph
 from qcore.network.ordering import components
-from qcore.processes import BMAP
+from qcore.network.station import locate
 from qcore.processes.markovian import MatrixProcess
 
 # A queue feels a change in its arrivals' dispersion much less than one in their rate.
@@ -43,7 +42,7 @@ class Multiscale(Decomposition[Stream]):
                 if station.arrivals is not None:
                     self.sources[i], note = markovian_source(station.arrivals, servers / mean)
                     solver.notes += (f"arrivals: {note}",) if note else ()
-                    batches = isinstance(station.arrivals, BMAP)
+                    batches = station.arrivals.has_batches
                     solver.source = station.arrivals if batches else self.sources[i]
                     self.forgetting[i] = grid.forgetting_rate(self.sources[i])
             except QcoreError as error:

@@ -16,7 +16,7 @@ def one_server(service: MatrixProcess) -> Servers:
     silent[1] = service.D0
     if isinstance(service, PhaseType):
         finish = np.zeros((2, phases, 1))
-        finish[1, :, 0] = service._exits
+        finish[1, :, 0] = service.exit_rates
         return Servers(silent, finish, np.ascontiguousarray(service.alpha), None)
     finish = np.zeros((2, phases, phases))
     finish[1] = service.D1

@@ -29,13 +29,13 @@ def markovian_source(arrivals: Process, speed: float) -> tuple[MatrixProcess, st
     later = np.arange(m, largest * m)
     fast = _BATCH_SPEED * max(speed, arrivals.rate)
     D0[later, later], D1[later, later - m] = -fast, fast
-    process = MAP._unchecked(D0, D1)
+    process = MAP.unchecked(D0, D1)
     factor = arrivals.rate / process.rate
-    return MAP._unchecked(D0 * factor, D1 * factor), None
+    return MAP.unchecked(D0 * factor, D1 * factor), None
 
 
 def forgetful(source: MatrixProcess, rate: float) -> MatrixProcess:
     """The source with its phase drawn afresh at this rate, so that the grid spans its memory."""
     redraw = rate * (source.phase_distribution - np.eye(source.phases))
     kind = MAP if isinstance(source, MAP) else MEP
-    return kind._unchecked(source.D0 + redraw, source.D1)
+    return kind.unchecked(source.D0 + redraw, source.D1)

@@ -15,11 +15,11 @@ from qcore._kernels.multiscale import (
     occupancy,
     tail_depth,
 )
-from qcore.analysis.decomposition import Visit
+from qcore.analysis.decomposition.base import Visit
+from qcore.analysis.decomposition.wiring import self_share
 from qcore.analysis.multiscale.detail import Detail, LoneQueue
 from qcore.analysis.multiscale.grid import Effort
 from qcore.analysis.multiscale.service import one_server, several_servers
-from qcore.analysis.wiring import self_share
 from qcore.errors import ConvergenceError, QcoreError
 from qcore.fit.stand_in import stand_in
 from qcore.network.graph import Graph
@@ -129,9 +129,9 @@ class StationSolver:
         fitted = isinstance(lone.arrivals, np.ndarray) and len(lone.arrivals) > 2
         if fitted or blocks is not None:
             depth = _depth(queue, self.servers)
-        if fitted and isinstance(queue._chain, Chain):
+        if fitted and isinstance(queue.chain, Chain):
             # A fit's entries have any sign, and so may its probabilities.
-            mass = queue._chain.mass
+            mass = queue.chain.mass
             if not (depth < math.inf and queue.var_jobs > 0 and np.abs(mass).sum() < 1.02):
                 return None
             floor = least_loss(mass, lone.capacity) if lone.capacity else 0.0
@@ -187,7 +187,7 @@ class StationSolver:
 
 def _depth(queue: QueueResult, servers: float) -> float:
     """The capacity of a chain that differs from the queue only in what is seen very rarely."""
-    chain = queue._chain
+    chain = queue.chain
     if not isinstance(chain, Chain):  # batches, or so many servers that none waits
         return queue.mean_jobs + 15 * math.sqrt(queue.var_jobs)
     if chain.R is not None:

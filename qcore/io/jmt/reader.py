@@ -12,8 +12,8 @@ from qcore.errors import ModelError, QcoreWarning
 from qcore.io.jmt import elements
 from qcore.io.jmt.nodes import Node
 from qcore.network import ordering
-from qcore.network.model import FORMAT_VERSION
 from qcore.network.process_schema import process_from_dict
+from qcore.network.versions import versioned
 
 # A node that takes no time in JMT, but has to stay a station, is this much faster than the rest.
 _INSTANT = 1e6
@@ -47,14 +47,14 @@ def read_jmt(text: str) -> dict[str, Any]:
         for name, node in sorted(nodes.items(), key=lambda item: item[0] != reference)
         if name in active or (node.role == "station" and not population)
     }
-    model: dict[str, Any] = {"version": FORMAT_VERSION}
+    model: dict[str, Any] = {}
     if name := sim.get("name", "").removesuffix(".jsimg").removesuffix(".jsimw"):
         model["name"] = name
     if population:
         model["population"] = population
     model["stations"] = _stations(nodes)
     _add_positions(root, model["stations"])
-    return model
+    return versioned(model)
 
 
 def _nodes(sim: Element, population: int | None) -> dict[str, Node]:

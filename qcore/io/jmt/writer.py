@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 from qcore.io.jmt.elements import UntranslatableError, add, add_value, refuse
 from qcore.io.jmt.laws import write_law
 from qcore.network import Network
+from qcore.network.features import Feature, obstacles
 from qcore.network.graph import Graph
 from qcore.network.model import graph_of
 from qcore.network.station import Station
@@ -18,6 +19,11 @@ _STRATEGIES = "jmt.engine.NetStrategies."
 _SCHEMA = "xsi:noNamespaceSchemaLocation"
 _NOT_XML = re.compile("[\0-\x1f\ufffe\uffff]")
 _MEASURES = ("Number of Customers", "Response Time", "Throughput", "Utilization")
+# Samplers and batches pass here, and are refused with the other laws that JMT lacks.
+_FEATURES = {
+    *(Feature.CONTINUOUS_TIME, Feature.OPEN, Feature.CLOSED, Feature.SAMPLERS, Feature.BATCHES),
+    *(Feature.CAPACITIES, Feature.SEVERAL_SERVERS, Feature.INFINITE_SERVERS, Feature.BLOCKING),
+}
 
 
 def jmt_text(network: Network) -> str:
@@ -62,7 +68,7 @@ def _is_poisson(process: Process | None) -> bool:
 
 
 def _problems(graph: Graph) -> list[str]:
-    problems = ["slotted time"] if graph.slotted else []
+    problems = obstacles(graph, _FEATURES)
     blocking = set(graph.blocking)
     for i, station in enumerate(graph.stations):
         found = []
@@ -72,8 +78,6 @@ def _problems(graph: Graph) -> list[str]:
                     write_law(Element("scratch"), process)
             except UntranslatableError as error:
                 found.append(f"{error} as its {key}")
-        if graph.overflow[i]:
-            found.append("overflow routes")
         if station.arrivals is not None:
             if len(graph.sources) > 1 and not _is_poisson(station.arrivals):
                 found.append("arrivals that are not Poisson, beside those of other stations")

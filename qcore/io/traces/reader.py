@@ -47,13 +47,13 @@ def read_at(path: FilePath | None, column: str | int | None, kind: str | None) -
         resolution = detect_resolution(values)
         notes += _clock_notes(values, resolution)
         location = None if path is None else path.location
-        trace = Trace._owning(values, resolution, notes, location)
+        trace = Trace.owning(values, resolution, notes, location)
     except ModelError as error:
         raise ModelError(f"{'standard input' if path is None else path}: {error}") from None
     if path is None:
         return trace
     table = {"type": "trace", "path": path, "column": column, "kind": kind}
-    return trace._described_as({key: value for key, value in table.items() if value is not None})
+    return trace.described_as({key: value for key, value in table.items() if value is not None})
 
 
 def _table(source: Source) -> Table:

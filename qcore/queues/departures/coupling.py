@@ -102,7 +102,7 @@ def coupling_wait(queue: QueueResult) -> CouplingWait:
     waiting = served - 1
     there, back = to_ones(waiting)
     T, alpha = -there @ rates @ back, service.alpha @ back / (service.alpha @ waiting)
-    delay = MEP._unchecked(T, np.outer(-T.sum(axis=1), alpha))
+    delay = MEP.unchecked(T, np.outer(-T.sum(axis=1), alpha))
     probability = float(service.alpha @ waiting / (service.alpha @ served))
     return CouplingWait(probability, delay, check.frozen(rates))
 

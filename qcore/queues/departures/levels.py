@@ -56,12 +56,12 @@ class Levels:
             raise ModelError(f"queue must be a result of solve_queue, not {check.show(queue)}")
         if isinstance(queue.service, SlottedProcess) or isinstance(queue.arrivals, SlottedProcess):
             raise UnsupportedError("this model is for continuous time, and the queue is slotted")
-        if not isinstance(queue._chain, Chain | BatchChain):
+        if not isinstance(queue.chain, Chain | BatchChain):
             raise UnsupportedError(
                 "this model needs the queue's chain, and one with infinitely many servers has "
                 "none; solve it with as many servers as are ever busy"
             )
-        return cls(queue._chain)
+        return cls(queue.chain)
 
     def require_unlimited(self, model: str) -> None:
         if self.capacity is not None:
@@ -158,7 +158,7 @@ class Levels:
         check.count(len(alpha), "the law's number of phases", most=MAX_PHASES)
         if self.markovian:
             return PhaseType(np.maximum(alpha, 0), T.toarray())
-        return MEP._unchecked(T.toarray(), np.outer(-T.sum(axis=1), alpha))
+        return MEP.unchecked(T.toarray(), np.outer(-T.sum(axis=1), alpha))
 
     def process(
         self, D0: Sparse, D1: Sparse, probabilities: Array, *, signed: bool = False

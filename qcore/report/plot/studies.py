@@ -18,7 +18,6 @@ from qcore.report.plot.canvas import (
     plain,
     spans_decades,
 )
-from qcore.report.studies import leading_columns
 from qcore.studies.compare import Comparison
 from qcore.studies.sweep import Sweep
 
@@ -32,9 +31,9 @@ def _is_geometric(values: Any) -> bool:
 
 def telling_columns(table: Sweep) -> list[str]:
     """The leading columns that change along the sweep, losses first."""
-    columns = leading_columns(table)
+    columns = table.leading_columns()
     changing = [name for name in columns if len(set(table[name][np.isfinite(table[name])])) > 1]
-    if table._picked or not changing:
+    if table.picked or not changing:
         return columns
     return sorted(changing, key=lambda name: not name.endswith("loss_probability"))
 
@@ -46,9 +45,9 @@ def sweep(
     expect(table, Sweep, "the result of a sweep")
     x = next(iter(table.grid)) if x is None else check.choice(x, "parameter", table.grid)
     measure = telling_columns(table)[0] if measure is None else measure
-    if f"network.{measure}" in table._columns:
+    if f"network.{measure}" in table.columns:
         measure = f"network.{measure}"
-    check.choice(measure, "measure", table._columns)
+    check.choice(measure, "measure", table.columns)
     others = {name: values for name, values in table.grid.items() if name != x}
     check.count(math.prod(map(len, others.values())), "the number of lines", most=_MOST_LINES)
 
@@ -60,7 +59,7 @@ def sweep(
     order = np.argsort(along)[: np.isfinite(along).sum()]
     along, values = along[order], lines(measure)[:, order]
     width = f"{measure}_half_width"
-    widths = lines(width)[:, order] if width in table._columns else None
+    widths = lines(width)[:, order] if width in table.columns else None
     for row, fixed in enumerate(itertools.product(*others.values())):
         shown = (value if isinstance(value, str) else f"{value:.6g}" for value in fixed)
         label = ", ".join(f"{plain(name)} = {v}" for name, v in zip(others, shown, strict=True))

@@ -1,0 +1,1 @@
+"""Closed networks without product form."""

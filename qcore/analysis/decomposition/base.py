@@ -1,0 +1,77 @@
+"""What a decomposition method supplies to the driver: a stream type and operations on it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Generic, TypeVar
+
+from qcore._checks import Array
+from qcore.analysis.decomposition.wiring import Wiring
+from qcore.network.graph import Graph
+from qcore.network.results import StationResult
+
+Stream = TypeVar("Stream")
+
+
+@dataclass(slots=True)
+class Visit(Generic[Stream]):
+    """One station solved for one arrival stream. The driver puts its name before the warnings."""
+
+    result: StationResult
+    departures: Stream | None
+    """May be None if the station has no routes."""
+    refused: Stream | None = None
+    """None if the station has no overflow routes, or refuses nothing."""
+    warnings: tuple[str, ...] = ()
+
+
+class Decomposition(ABC, Generic[Stream]):
+    """A method, set up for one network. Stations are their numbers in the graph."""
+
+    name: ClassVar[str]
+    absorbs_self_loops: ClassVar[bool] = False
+    """If set, ``serve`` deals with a station's routes and overflow to itself, and its streams
+    hold only the jobs that go elsewhere."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self.wiring = Wiring(graph, absorb_self_loops=self.absorbs_self_loops)
+
+    @abstractmethod
+    def source(self, station: int) -> Stream:
+        """The station's external arrivals."""
+
+    @abstractmethod
+    def poisson(self, rate: float) -> Stream:
+        """The first guess for a stream that closes a loop."""
+
+    @abstractmethod
+    def rate(self, stream: Stream) -> float: ...
+
+    @abstractmethod
+    def merge(self, station: int, streams: list[Stream]) -> Stream:
+        """Two or more streams as the station sees them together."""
+
+    @abstractmethod
+    def split(self, stream: Stream, probability: float) -> Stream: ...
+
+    @abstractmethod
+    def serve(self, station: int, stream: Stream) -> Visit[Stream]:
+        """Solve the station. The driver never overloads one that has no capacity."""
+
+    def conclude(self, stations: Sequence[int]) -> None:
+        """Called, on one thread, after these stations have been served side by side."""
+
+    @abstractmethod
+    def coordinates(self, stream: Stream) -> Array:
+        """A fixed number of dimensionless values that describe the stream, apart from its rate.
+
+        A loop has settled when these and the rates have.
+        """
+
+    def restore(self, rate: float, coordinates: Array, like: Stream) -> Stream:
+        """The stream nearest to an extrapolated rate and coordinates; ``like`` is the latest one.
+
+        This default extrapolates the rate only, and only downwards.
+        """
+        return self.split(like, rate / self.rate(like)) if rate < self.rate(like) else like

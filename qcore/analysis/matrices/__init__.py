@@ -1,0 +1,1 @@
+"""Decompositions whose streams are matrix processes."""

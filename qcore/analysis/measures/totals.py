@@ -1,0 +1,84 @@
+"""From the stations' results to the network's."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+from qcore.analysis.flows import solve_component
+from qcore.analysis.measures.end_to_end import EndToEnd
+from qcore.errors import ConvergenceError
+from qcore.network.graph import Graph
+from qcore.network.results import UNVISITED, NetworkResult, Result, StationResult
+
+
+def finishing_chances(graph: Graph, stations: Sequence[StationResult]) -> list[float]:
+    """For each station, the chance that a job served there finishes rather than is lost later."""
+    losses = [result.loss_probability for result in stations]
+    if not any(losses):
+        return [1.0] * len(stations)
+
+    def onward(i: int) -> Iterable[tuple[int, float]]:
+        served = [(j, (1 - losses[i]) * p) for j, p in graph.routes[i]]
+        return served + [(j, losses[i] * p) for j, p in graph.overflow[i]]
+
+    offered = [(1 - loss) * leaving for loss, leaving in zip(losses, graph.leaving, strict=True)]
+    for component in reversed(graph.components):
+        solve_component(component, onward, offered)
+    chances = []
+    for i, (leaving, routes) in enumerate(zip(graph.leaving, graph.routes, strict=True)):
+        # A job that a station routes to itself is never refused.
+        away = leaving + sum([p for j, p in routes if j != i])
+        finishing = leaving + sum([p * offered[j] for j, p in routes if j != i])
+        chances.append(finishing / away if away else 0.0)
+    return chances
+
+
+def _totals(graph: Graph, stations: Sequence[StationResult]) -> tuple[float, float, float, float]:
+    jobs = math.fsum(result.mean_jobs for result in stations)
+    if graph.population is not None:
+        cycles = stations[0].throughput
+        return cycles, 0.0, jobs, jobs / cycles if cycles else 0.0
+    finished = lost = finishing_jobs = 0.0
+    chances = finishing_chances(graph, stations)
+    for i, result in enumerate(stations):
+        finished += result.throughput * graph.leaving[i]
+        lost += result.arrival_rate * result.loss_probability * graph.dropped[i]
+        finishing_jobs += result.mean_jobs * chances[i]
+    if not finished > 0:
+        return 0.0, 1.0, jobs, 0.0
+    return finished, lost / (finished + lost), jobs, finishing_jobs / finished
+
+
+def network_result(
+    graph: Graph,
+    stations: Sequence[StationResult],
+    *,
+    method: str,
+    iterations: int = 1,
+    residual: float = 0.0,
+    warnings: Iterable[str] = (),
+) -> Result:
+    """The result of an analysis, from one entry a station in the order of the model."""
+    notes = list(warnings)
+    for name, result in zip(graph.names, stations, strict=True):
+        if result is UNVISITED:
+            notes.append(f"station {name!r}: no job reaches it")
+        elif not math.isfinite(
+            result.arrival_rate
+            + result.throughput
+            + result.loss_probability
+            + result.utilization
+            + result.mean_jobs
+            + result.var_jobs
+            + result.mean_wait
+            + result.mean_response
+        ):
+            raise ConvergenceError(f"{method} broke down at station {name!r}: {result}")
+    totals = _totals(graph, stations)
+    return Result(
+        dict(zip(graph.names, stations, strict=True)),
+        NetworkResult(*totals, EndToEnd(graph, stations, totals[-1], method)),
+        method=method,
+        iterations=iterations,
+        residual=residual,
+        warnings=tuple(notes),
+    )

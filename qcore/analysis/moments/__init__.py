@@ -1,0 +1,1 @@
+"""Decompositions that describe a stream by the moments of its gaps."""

@@ -1,0 +1,24 @@
+"""FiFiQueues (Sadre 2006): two moments a stream, and an exact chain a station."""
+
+from functools import partial
+
+from qcore.analysis.moments.fifiqueues.closed import solve_closed
+from qcore.analysis.moments.fifiqueues.open import CONTINUOUS_FIT, FiFiQueues, settle
+from qcore.network.features import Feature
+from qcore.network.graph import Graph
+from qcore.network.results import Result
+
+
+def refusal(graph: Graph) -> str | None:
+    if graph.population is None:
+        return None
+    if len(graph.stations) == 1:
+        return "it is closed and has only one station"
+    return graph.features.get(Feature.CAPACITIES)
+
+
+def solve(graph: Graph, *, tol: float = 1e-9, max_iter: int = 200, workers: int = 1) -> Result:
+    if graph.population is not None:
+        return solve_closed(graph, tol=tol, max_iter=max_iter)
+    method = partial(FiFiQueues, graph)
+    return settle(method, CONTINUOUS_FIT, tol=tol, max_iter=max_iter, workers=workers)

@@ -1,0 +1,1 @@
+"""Networks whose steady state is a product over their stations."""

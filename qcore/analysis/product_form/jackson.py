@@ -1,0 +1,78 @@
+"""Open networks of product form, exactly (Jackson 1957)."""
+
+import math
+
+import numpy as np
+
+from qcore._checks import Array
+from qcore.analysis.decomposition.base import Decomposition, Visit
+from qcore.analysis.decomposition.driver import decompose
+from qcore.analysis.product_form.erlang_formulas import jobs_moments
+from qcore.network.graph import Graph
+from qcore.network.results import Result, StationResult
+from qcore.queues.detail import LazyDetail
+
+
+class Jackson(Decomposition[float]):
+    """A stream is its rate, since every station behaves as if its arrivals were Poisson."""
+
+    name = "jackson"
+
+    def source(self, station: int) -> float:
+        arrivals = self.graph.stations[station].arrivals
+        assert arrivals is not None
+        return arrivals.rate
+
+    def poisson(self, rate: float) -> float:
+        return rate
+
+    def rate(self, stream: float) -> float:
+        return stream
+
+    def merge(self, station: int, streams: list[float]) -> float:
+        return sum(streams)
+
+    def split(self, stream: float, probability: float) -> float:
+        return stream * probability
+
+    def coordinates(self, stream: float) -> Array:
+        return np.empty(0)
+
+    def restore(self, rate: float, coordinates: Array, like: float) -> float:
+        return float(rate)
+
+    def serve(self, station: int, stream: float) -> Visit[float]:
+        service, servers = (
+            self.graph.stations[station].service,
+            self.graph.stations[station].servers,
+        )
+        work = stream * service.mean
+        waiting, variance = jobs_moments(servers, work)
+        wait = waiting / stream if waiting else 0.0
+        result = StationResult(
+            arrival_rate=stream,
+            throughput=stream,
+            loss_probability=0.0,
+            utilization=work / servers,
+            mean_jobs=work + waiting,
+            var_jobs=variance,
+            mean_wait=wait,
+            mean_response=wait + service.mean,
+            detail=LazyDetail(stream, service, None, servers),
+        )
+        return Visit(result, stream)
+
+
+def refusal(graph: Graph) -> str | None:
+    for station in graph.stations:
+        if station.arrivals is not None and not station.arrivals.is_exponential:
+            return f"the arrivals of station {station.name!r} are not Poisson"
+        # With a server for every job, only the mean of the service time matters.
+        insensitive = station.servers == math.inf and station.service.is_renewal
+        if not insensitive and not station.service.is_exponential:
+            return f"the service of station {station.name!r} is not exponential"
+    return None
+
+
+def solve(graph: Graph) -> Result:
+    return decompose(Jackson(graph))
