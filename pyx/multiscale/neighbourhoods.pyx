@@ -26,36 +26,48 @@ cdef int by_sender(const void* left, const void* right) noexcept nogil:
 cdef class Search:
     """Walks upstream from one station after another, along the strongest paths first."""
 
-    cdef const Py_ssize_t[::1] starts, outlets
-    cdef const double[::1] shares
+    # The inlets of station i are those from starts[i] up to starts[i + 1].
+    cdef Py_ssize_t[::1] starts
+    cdef Link* inlets
     cdef int[::1] place, found, marks
     cdef double[::1] gain
     cdef unsigned char[::1] link_bytes
     cdef Link* links
     cdef int stations, count
 
-    def __init__(self, starts, outlets, shares):
-        self.starts, self.outlets, self.shares = starts, outlets, shares
-        room = 4 * int(np.diff(starts).max()) + MORE_LINKS + 1
-        self.place = np.full(len(starts) - 1, -1, dtype=np.intc)
+    def __init__(self, list inlets):
+        cdef Py_ssize_t station, at = 0, widest = 0
+        cdef dict feeding
+        self.starts = np.zeros(len(inlets) + 1, dtype=np.intp)
+        for station in range(len(inlets)):
+            widest = max(widest, len(inlets[station]))
+            self.starts[station + 1] = self.starts[station] + len(inlets[station])
+        cdef Py_ssize_t total = self.starts[len(inlets)], room = 4 * widest + MORE_LINKS + 1
+        self.link_bytes = np.zeros((room + total) * sizeof(Link), dtype=np.uint8)
+        self.links = <Link*>&self.link_bytes[0]
+        self.inlets = self.links + room
+        for station in range(len(inlets)):
+            feeding = inlets[station]
+            for outlet, share in feeding.items():
+                self.inlets[at] = Link(outlet.station, outlet.kind, station, share)
+                at += 1
+        self.place = np.full(len(inlets), -1, dtype=np.intc)
         self.found, self.marks = np.empty((2, room), dtype=np.intc)
         self.gain = np.empty(room)
-        self.link_bytes = np.zeros(room * sizeof(Link), dtype=np.uint8)
-        self.links = <Link*>&self.link_bytes[0]
 
     cdef void follow_inlets(self, int receiver) noexcept:
         cdef Py_ssize_t at, sender, station = self.found[receiver]
         self.marks[receiver] = 1
         for at in range(self.starts[station], self.starts[station + 1]):
-            sender = self.outlets[at] >> 1
+            sender = self.inlets[at].sender
             if self.place[sender] < 0:
                 self.place[sender], self.found[self.stations] = self.stations, sender
                 self.gain[self.stations], self.marks[self.stations] = 0, 0
                 self.stations += 1
             if self.place[sender]:
-                self.gain[self.place[sender]] += self.shares[at] * self.gain[receiver]
+                self.gain[self.place[sender]] += self.inlets[at].share * self.gain[receiver]
             self.links[self.count] = Link(
-                self.place[sender], self.outlets[at] & 1, receiver, self.shares[at])
+                self.place[sender], self.inlets[at].outlet, receiver, self.inlets[at].share)
             self.count += 1
 
     cdef void explore(self, int station) noexcept:
@@ -113,16 +125,15 @@ cdef class Search:
         self.count = kept
 
 
-def neighbourhoods(starts, outlets, shares):
+def neighbourhoods(list inlets):
     """For each station, the bytes of its neighbours' numbers and of their links, or None.
 
-    Station i has the inlets from ``starts[i]`` up to ``starts[i + 1]``; each has an outlet (twice
-    its station, plus 1 for refusals) and a share.
+    ``inlets`` has a dict for each station, from the outlets that feed it to their shares.
     """
-    cdef Search search = Search(starts, outlets, shares)
+    cdef Search search = Search(inlets)
     cdef int station
     result = []
-    for station in range(len(starts) - 1):
+    for station in range(len(inlets)):
         check_interrupt()
         search.explore(station)
         search.prune()

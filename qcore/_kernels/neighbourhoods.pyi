@@ -1,6 +1,3 @@
-import numpy as np
-from numpy.typing import NDArray
+from typing import Any
 
-def neighbourhoods(
-    starts: NDArray[np.intp], outlets: NDArray[np.intp], shares: NDArray[np.float64]
-) -> list[tuple[bytes, bytes] | None]: ...
+def neighbourhoods(inlets: list[dict[Any, float]]) -> list[tuple[bytes, bytes] | None]: ...

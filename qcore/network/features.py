@@ -1,11 +1,9 @@
 """What a model can use. Each engine lists the features that it takes, and refuses all others."""
 
 import math
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterator
 from enum import StrEnum
 from typing import TYPE_CHECKING
-
-from qcore.network.station import Station
 
 if TYPE_CHECKING:
     from qcore.network.graph import Graph
@@ -33,37 +31,39 @@ _OF_THE_WHOLE = {
     Feature.OPEN: "it is open",
     Feature.CLOSED: "it is closed",
 }
-Users = Callable[["Graph"], Iterable[int]]
+_IN_ORDER = tuple(Feature)
+Users = Callable[["Graph"], Iterator[int]]
 
-
-def _where(test: Callable[[Station], object]) -> Users:
-    return lambda graph: (i for i, station in enumerate(graph.stations) if test(station))
-
-
-# The stations that use a feature, and what a refusal says of the first.
+# The stations that use a feature, and what a refusal says of the first. The tests are spelt out,
+# since a call for each station would be most of their cost.
 _OF_A_STATION: dict[Feature, tuple[Users, str]] = {
     Feature.SAMPLERS: (
-        _where(lambda s: not all(process.can_be_analysed for process in s.processes)),
+        lambda g: (
+            i for i, s in enumerate(g.stations) for p in s.processes if not p.can_be_analysed
+        ),
         "has a sampler function",
     ),
     Feature.CAPACITIES: (
-        lambda graph: _where(graph.can_fill)(graph),
+        lambda g: (i for i, s in enumerate(g.stations) if s.capacity and g.can_fill(s)),
         "has a capacity of {0.capacity}",
     ),
-    Feature.SEVERAL_SERVERS: (_where(lambda s: s.servers > 1), "has more than one server"),
+    Feature.SEVERAL_SERVERS: (
+        lambda g: (i for i, s in enumerate(g.stations) if s.servers > 1),
+        "has more than one server",
+    ),
     Feature.INFINITE_SERVERS: (
-        _where(lambda s: s.servers == math.inf),
+        lambda g: (i for i, s in enumerate(g.stations) if s.servers == math.inf),
         "has infinitely many servers",
     ),
     Feature.OVERFLOW: (
-        lambda graph: (i for i, links in enumerate(graph.overflow) if links),
+        lambda g: (i for i, links in enumerate(g.overflow) if links),
         "has overflow routes",
     ),
     Feature.BATCHES: (
-        _where(lambda s: s.arrivals is not None and s.arrivals.has_batches),
+        lambda g: (i for i in g.sources for p in g.stations[i].processes if p.has_batches),
         "has batch arrivals",
     ),
-    Feature.BLOCKING: (lambda graph: graph.blocking, "blocks its senders when it is full"),
+    Feature.BLOCKING: (lambda g: iter(g.blocking), "blocks its senders when it is full"),
 }
 
 
@@ -71,12 +71,12 @@ def features_of(graph: "Graph") -> dict[Feature, str]:
     """The features that the model uses, each with a clause that says where."""
     time = Feature.SLOTTED_TIME if graph.slotted else Feature.CONTINUOUS_TIME
     kind = Feature.OPEN if graph.population is None else Feature.CLOSED
-    used = {feature: _OF_THE_WHOLE[feature] for feature in (time, kind)}
+    used = {time: _OF_THE_WHOLE[time], kind: _OF_THE_WHOLE[kind]}
     for feature, (users, clause) in _OF_A_STATION.items():
-        if (first := next(iter(users(graph)), None)) is not None:
+        if (first := next(users(graph), None)) is not None:
             station = graph.stations[first]
             used[feature] = f"station {station.name!r} {clause.format(station)}"
-    return {feature: used[feature] for feature in Feature if feature in used}
+    return {feature: used[feature] for feature in _IN_ORDER if feature in used}
 
 
 def obstacles(graph: "Graph", taken: Collection[Feature]) -> list[str]:

@@ -1,7 +1,7 @@
 """What a decomposition method supplies to the driver: a stream type and operations on it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Generic, TypeVar
 
@@ -23,19 +23,33 @@ class Visit(Generic[Stream]):
     refused: Stream | None = None
     """None if the station has no overflow routes, or refuses nothing."""
     warnings: tuple[str, ...] = ()
+    message: Array | None = None
+    """What one of the ``messengers`` tells its senders: a fixed number of dimensionless values."""
 
 
 class Decomposition(ABC, Generic[Stream]):
-    """A method, set up for one network. Stations are their numbers in the graph."""
+    """A method, set up for one network. Stations are their numbers in the graph.
+
+    The stations of each of its ``groups`` are solved as one, by ``serve_group``. The visits of
+    its ``messengers`` give a message, which their senders ``receive``.
+    """
 
     name: ClassVar[str]
     absorbs_self_loops: ClassVar[bool] = False
     """If set, ``serve`` deals with a station's routes and overflow to itself, and its streams
     hold only the jobs that go elsewhere."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(
+        self,
+        graph: Graph,
+        *,
+        groups: Iterable[Sequence[int]] = (),
+        messengers: Collection[int] = (),
+    ) -> None:
         self.graph = graph
-        self.wiring = Wiring(graph, absorb_self_loops=self.absorbs_self_loops)
+        self.wiring = Wiring(
+            graph, absorb_self_loops=self.absorbs_self_loops, groups=groups, messengers=messengers
+        )
 
     @abstractmethod
     def source(self, station: int) -> Stream:
@@ -58,6 +72,25 @@ class Decomposition(ABC, Generic[Stream]):
     @abstractmethod
     def serve(self, station: int, stream: Stream) -> Visit[Stream]:
         """Solve the station. The driver never overloads one that has no capacity."""
+
+    def serve_group(
+        self, members: Sequence[int], streams: Sequence[Stream | None]
+    ) -> Sequence[Visit[Stream]]:
+        """Solve a group, given what reaches each member from outside it, if anything does.
+
+        Links inside the group are the method's business, and so is overload; in a loop the
+        streams are guesses, which may be too high. A member's departures and refusals are all of
+        them, as from ``serve``: the driver takes the shares that leave the group.
+        """
+        raise NotImplementedError(f"{self.name} names groups, but cannot solve one")
+
+    def receive(self, station: int, messages: Mapping[int, Array]) -> None:
+        """Called before each visit to a station that feeds messengers outside its own group.
+
+        ``messages`` holds what they gave in the sweep before, by messenger; at first it is empty.
+        The driver sweeps until the messages settle too, and never extrapolates them.
+        """
+        raise NotImplementedError(f"{self.name} names messengers, but takes no messages")
 
     def conclude(self, stations: Sequence[int]) -> None:
         """Called, on one thread, after these stations have been served side by side."""

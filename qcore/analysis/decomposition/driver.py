@@ -1,22 +1,21 @@
 """The loop that every decomposition method shares (Sadre 2006, chapter 2).
 
 Strong components are taken upstream first. Within one, merge, serve and split are repeated until
-the streams that close its loops settle.
+the streams that close its loops, and the messages that go upstream, settle.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Generic
 
-import numpy as np
-
 from qcore import _checks as check
 from qcore._checks import Array
-from qcore.analysis.anderson import Anderson
-from qcore.analysis.decomposition.base import Decomposition, Stream
+from qcore.analysis.decomposition.base import Decomposition, Stream, Visit
+from qcore.analysis.decomposition.guesses import Guesses, largest_change
+from qcore.analysis.decomposition.wiring import DEPARTURES, Group, Outlet, Rates
 from qcore.analysis.measures.totals import network_result
 from qcore.errors import ConvergenceError, QcoreError, UnstableError
-from qcore.network.graph import Links
 from qcore.network.results import UNVISITED, Result
 from qcore.network.station import locate
 from qcore.queues.stability import FULL_LOAD
@@ -25,9 +24,6 @@ from qcore.queues.stability import FULL_LOAD
 _RELIEVED_LOAD = 0.999
 # A stream this much slower than its station's service is no traffic at all.
 _NEGLIGIBLE = 1e-100
-_RUNAWAY = 1e15
-# In a loop, a stream this much thinner than what enters need not settle to all its digits.
-_FAINT = 1e-7
 
 
 def decompose(
@@ -57,21 +53,29 @@ class _Run(Generic[Stream]):
         self.method, self.graph = method, method.graph
         self.tol, self.max_iter, self.pool, self.workers = tol, max_iter, pool, workers
         self.wiring = method.wiring
-        self.outlets: list[Stream | None] = [None] * (2 * len(self.graph.stations))
-        self.sources: dict[int, Stream] = {}
-        self.results = [UNVISITED] * len(self.graph.stations)
+        count = len(self.graph.stations)
+        self.departures: list[Stream | None] = [None] * count
+        self.refusals: list[Stream | None] = [None] * count
+        self.streams = self.departures, self.refusals  # by an outlet's kind
+        self.results = [UNVISITED] * count
         self.warnings: dict[int, tuple[str, ...]] = {}
         self.overloads: dict[int, float] = {}
-        # Within a loop: the streams that stations read before their senders have been solved.
-        self.guesses: dict[int, Stream | None] = {}
-        self.wave_of: Mapping[int, int] = {}
         self.sweeps, self.residual = 1, 0.0
+        # The rest is about the loop at hand.
+        self.sources: dict[int, Stream] = {}
+        self.wave_of: Mapping[int, int] = {}
+        self.guesses: Mapping[Outlet, Stream | None] = {}
+        self.listens_to: dict[int, list[int]] = {}
+        # The messages of the sweep before, which senders receive, and those of this one.
+        self.delivered: dict[int, Array] = {}
+        self.posted: dict[int, Array] = {}
 
     def solve(self) -> Result:
-        for singles, loops in self._stages():
-            self._visit_all(singles)
+        singles, loops = self.wiring.stages()
+        for stage, stations in enumerate(singles):
+            self._visit_all(stations)
             self._refuse_overload()
-            for loop in loops:
+            for loop in loops.get(stage, ()):
                 self._settle(loop)
         warnings = [
             f"station {self.graph.names[i]!r}: {note}"
@@ -87,23 +91,6 @@ class _Run(Generic[Stream]):
             warnings=warnings,
         )
 
-    def _stages(self) -> list[tuple[list[int], list[list[int]]]]:
-        """Lone stations and loops, grouped so that each stage depends on earlier ones only."""
-        stages: list[tuple[list[int], list[list[int]]]] = []
-        depths = [-1] * len(self.graph.stations)
-        inlets = self.wiring.inlets
-        for component in self.graph.components:
-            depth = 1 + max([depths[o >> 1] for i in component for o, _ in inlets[i]], default=-1)
-            for i in component:
-                depths[i] = depth
-            if depth == len(stages):
-                stages.append(([], []))
-            if self.wiring.is_loop(component):
-                stages[depth][1].append(sorted(component))
-            else:
-                stages[depth][0].append(component[0])
-        return stages
-
     def _visit_all(self, stations: Sequence[int]) -> None:
         if self.pool is None or len(stations) < 2 * self.workers:
             self._visit_each(stations)
@@ -111,50 +98,79 @@ class _Run(Generic[Stream]):
             size = min(-(-len(stations) // self.workers), 64)
             chunks = [stations[start : start + size] for start in range(0, len(stations), size)]
             list(self.pool.map(self._visit_each, chunks))
-        self.method.conclude(stations)
+        self.method.conclude(self.wiring.members(stations))
 
     def _visit_each(self, stations: Sequence[int]) -> None:
-        for i in stations:
-            try:
-                self._visit(i)
-            except QcoreError as error:
+        method, model, wiring = self.method, self.graph.stations, self.wiring
+        group_of, max_rate, overloads = wiring.group_of, wiring.max_rate, self.overloads
+        try:
+            for i in stations:
+                if i in group_of:
+                    self._visit_group(group_of[i])
+                    continue
+                stream = self._arrivals(i)
+                if stream is None:
+                    self._record(i, Visit(UNVISITED, None))
+                    continue
+                if model[i].capacity is None:
+                    load = method.rate(stream) / max_rate[i]
+                    if load >= FULL_LOAD:
+                        overloads[i] = load
+                        if not self.wave_of:
+                            continue
+                        stream = method.split(stream, _RELIEVED_LOAD / load)
+                    elif i in overloads:
+                        del overloads[i]
+                if i in self.listens_to:
+                    self._deliver(i)
+                self._record(i, method.serve(i, stream))
+        except QcoreError as error:
+            if i not in group_of or not getattr(error, "station", None):
                 locate(error, self.graph.names[i])
-                raise
+            raise
 
-    def _source(self, i: int) -> Stream:
-        if i not in self.sources:
-            self.sources[i] = self.method.source(i)
-        return self.sources[i]
+    def _visit_group(self, group: Group) -> None:
+        streams = [self._arrivals(i) for i in group]
+        visits: Sequence[Visit[Stream]] = [Visit(UNVISITED, None)] * len(group)
+        if any(stream is not None for stream in streams):
+            for i in group:
+                if i in self.listens_to:
+                    self._deliver(i)
+            visits = self.method.serve_group(group, streams)
+        for i, visit in zip(group, visits, strict=True):
+            self._record(i, visit)
 
-    def _visit(self, i: int) -> None:
-        method, station, wave_of = self.method, self.graph.stations[i], self.wave_of
-        parts = [] if station.arrivals is None else [self._source(i)]
-        for outlet, share in self.wiring.inlets[i]:
-            early = wave_of and wave_of.get(outlet >> 1, -1) >= wave_of[i]
-            stream = self.guesses[outlet] if early else self.outlets[outlet]
+    def _deliver(self, i: int) -> None:
+        messages = {j: self.delivered[j] for j in self.listens_to[i] if j in self.delivered}
+        self.method.receive(i, messages)
+
+    def _arrivals(self, i: int) -> Stream | None:
+        """All that reaches a station from outside its group, if anything does."""
+        method, streams, guesses, wave_of = self.method, self.streams, self.guesses, self.wave_of
+        parts = []
+        if self.graph.stations[i].arrivals is not None:
+            parts.append(self.sources[i] if wave_of else method.source(i))
+        for outlet, share in self.wiring.outer_inlets[i].items():
+            if wave_of and wave_of.get(outlet.station, -1) >= wave_of[i]:
+                stream = guesses[outlet]
+            else:
+                stream = streams[outlet.kind][outlet.station]
             if stream is not None:
                 parts.append(stream if share == 1 else method.split(stream, share))
-        if not parts:
-            self.results[i] = UNVISITED
-            self.outlets[2 * i] = self.outlets[2 * i + 1] = None
-            return
-        stream = parts[0] if len(parts) == 1 else method.merge(i, parts)
-        if station.capacity is None:
-            load = method.rate(stream) / self.wiring.capacity(i)
-            self.overloads.pop(i, None)
-            if load >= FULL_LOAD:
-                self.overloads[i] = load
-                if not wave_of:
-                    return
-                stream = method.split(stream, _RELIEVED_LOAD / load)
-        visit = method.serve(i, stream)
+        if len(parts) == 1:
+            return parts[0]
+        return method.merge(i, parts) if parts else None
+
+    def _record(self, i: int, visit: Visit[Stream]) -> None:
         refused = visit.refused
-        if refused is not None and not self._matters(method.rate(refused), i):
+        if refused is not None and not self._matters(self.method.rate(refused), i):
             refused = None
-        self.results[i] = visit.result
-        self.outlets[2 * i], self.outlets[2 * i + 1] = visit.departures, refused
+        self.results[i], self.departures[i] = visit.result, visit.departures
+        self.refusals[i] = refused
         if visit.warnings or i in self.warnings:
             self.warnings[i] = visit.warnings
+        if visit.message is not None and i in self.wiring.messengers:
+            self.posted[i] = visit.message
 
     def _matters(self, rate: float, station: int) -> bool:
         return rate * self.graph.stations[station].service.mean > _NEGLIGIBLE
@@ -166,109 +182,84 @@ class _Run(Generic[Stream]):
 
     def _entering(self, i: int) -> float:
         """The rate that reaches a station from outside its loop, which has not been solved yet."""
-        rate = 0.0 if self.graph.stations[i].arrivals is None else self.method.rate(self._source(i))
-        for outlet, share in self.wiring.inlets[i]:
-            if (stream := self.outlets[outlet]) is not None:
-                rate += share * self.method.rate(stream)
+        method, rate = self.method, 0.0
+        if self.graph.stations[i].arrivals is not None:
+            self.sources[i] = method.source(i)
+            rate = method.rate(self.sources[i])
+        for outlet, share in self.wiring.inlets[i].items():
+            if (stream := self.streams[outlet.kind][outlet.station]) is not None:
+                rate += share * method.rate(stream)
         return rate
 
     def _settle(self, loop: list[int]) -> None:
-        wiring, stations = self.wiring, self.graph.stations
+        wiring, inlets = self.wiring, self.wiring.outer_inlets
         entering = {i: self._entering(i) for i in loop}
         if not any(entering.values()):
             return  # only overflow leads here, and there is none
         rates = wiring.estimate_rates(entering)
-        if all(stations[i].capacity is None for i in loop):
-            loads = {i: rates[2 * i] / wiring.capacity(i) for i in loop}
-            self.overloads = {i: load for i, load in loads.items() if load >= FULL_LOAD}
-            self._refuse_overload()
-        for i in loop:  # spare the sweeps where what enters is already too much
-            if stations[i].capacity is None and entering[i] >= FULL_LOAD * wiring.capacity(i):
-                least = entering[i] / wiring.capacity(i)
-                raise overload_error(stations[i].name, least, bound="at least ")
+        messengers = [j for j in loop if j in wiring.messengers] if wiring.messengers else []
+        for j in messengers:
+            for sender in {outlet.station for outlet in inlets[j]}:
+                self.listens_to.setdefault(sender, []).append(j)
+        # Groups and messages can change the flows in ways that the estimate does not know.
+        if not messengers and wiring.group_of.keys().isdisjoint(loop):
+            self._refuse_evident_overload(entering, rates)
         waves = wiring.waves(entering, rates)
-        wave_of = self.wave_of = {i: depth for depth, wave in enumerate(waves) for i in wave}
-        closing = sorted(
-            {o for i in loop for o, _ in wiring.inlets[i] if wave_of.get(o >> 1, -1) >= wave_of[i]}
-        )
-        self.guesses = {
-            o: self.method.poisson(rates[o]) if self._matters(rates[o], o >> 1) else None
-            for o in closing
-        }
-        self._iterate(waves, closing, sum(entering.values()))
-        self.wave_of = {}
+        wave_of = {i: depth for depth, wave in enumerate(waves) for i in wiring.members(wave)}
+        closing = {o for i in loop for o in inlets[i] if wave_of.get(o.station, -1) >= wave_of[i]}
+        first: dict[Outlet, Stream | None] = {}
+        for outlet in sorted(closing):
+            rate = rates[outlet.kind][outlet.station]
+            matters = self._matters(rate, outlet.station)
+            first[outlet] = self.method.poisson(rate) if matters else None
+        self.wave_of = wave_of
+        self._iterate(waves, Guesses(self.method, first, loop, sum(entering.values())))
+        self.wave_of, self.sources, self.listens_to, self.delivered = {}, {}, {}, {}
         self._refuse_overload()
 
-    def _iterate(self, waves: list[list[int]], closing: list[int], entering: float) -> None:
-        accelerator = Anderson()
-        receivers: dict[int, Links] = {outlet: [] for outlet in closing}
-        for j in self.wave_of:
-            for outlet, share in self.wiring.inlets[j]:
-                if outlet in receivers:
-                    receivers[outlet].append((j, share))
-        point = self._coordinates(list(self.guesses.values()), entering)
+    def _refuse_evident_overload(self, entering: Mapping[int, float], rates: Rates) -> None:
+        """Spare the sweeps where the rates are known, or what enters is already too much."""
+        stations, max_rate = self.graph.stations, self.wiring.max_rate
+        unlimited = [i for i in entering if stations[i].capacity is None]
+        if len(unlimited) == len(entering):
+            for i, rate in rates[DEPARTURES].items():
+                if rate / max_rate[i] >= FULL_LOAD:
+                    self.overloads[i] = rate / max_rate[i]
+            self._refuse_overload()
+        for i in unlimited:
+            if entering[i] >= FULL_LOAD * max_rate[i]:
+                raise overload_error(stations[i].name, entering[i] / max_rate[i], bound="at least ")
+
+    def _iterate(self, waves: list[list[int]], guesses: Guesses[Stream]) -> None:
         for sweep in range(1, self.max_iter + 1):
+            self.guesses, self.posted = guesses.streams, {}
             for wave in waves:
                 self._visit_all(wave)
-            streams = [self.outlets[outlet] for outlet in closing]
-            image = self._coordinates(streams, entering)
-            runaway = not np.abs(image).max() < _RUNAWAY
-            changes = image[:, 0]
-            if runaway:
-                break
-            weights = self._weights(list(receivers.values()), image, entering)
-            moves = np.abs(image - point) * weights
-            changes = moves.max(axis=1)
-            residual = float(changes.max())
-            # A loop that jobs go round many times magnifies what is left of a change in rate.
-            rounds = min(image[:, 0].max(), self.tol * 1e12)
-            if max(residual, moves[:, 0].max() * rounds) <= self.tol:
-                self.sweeps, self.residual = max(self.sweeps, sweep), max(self.residual, residual)
+            latest = [self.streams[outlet.kind][outlet.station] for outlet in guesses.streams]
+            settled = guesses.agree(latest, self.results, self.tol)
+            change, messenger = 0.0, -1
+            if self.listens_to:
+                change, messenger = largest_change(self.delivered, self.posted)
+                self.delivered = self.posted
+            if settled and change <= self.tol:
+                self.sweeps = max(self.sweeps, sweep)
+                self.residual = max(self.residual, guesses.residual, change)
                 return
-            proposal = accelerator.propose(point.ravel(), image.ravel(), weights.ravel())
-            if sweep > 1:
-                streams = self._restored(streams, proposal.reshape(image.shape), entering)
-                image = self._coordinates(streams, entering)
-            self.guesses, point = dict(zip(closing, streams, strict=True)), image
+            if guesses.residual == math.inf:
+                break
+            guesses.advance(extrapolate=sweep > 1)
         self._refuse_overload()
-        name = self.graph.names[closing[int(np.argmax(changes))] >> 1]
-        state = "diverges" if runaway else f"still changes by {residual:.2g}"
+        if change > guesses.residual:
+            what, station = "the message of", messenger
+        else:
+            what, station = "the traffic that leaves", guesses.least_settled().station
+            change = guesses.residual
+        state = "diverges" if guesses.residual == math.inf else f"still changes by {change:.2g}"
         raise ConvergenceError(
-            f"{self.method.name} did not settle: after {sweep} sweeps the traffic that leaves "
-            f"station {name!r} {state}; try another method, a larger max_iter, or simulate"
+            f"{self.method.name} did not settle: after {sweep} sweeps {what} station "
+            f"{self.graph.names[station]!r} {state}; try another method, a larger max_iter, or "
+            "simulate"
         )
-
-    def _coordinates(self, streams: list[Stream | None], unit: float) -> Array:
-        """A row for each stream: its rate in this unit, and then its shape."""
-        method = self.method
-        silent = method.coordinates(method.poisson(unit))
-        table = np.empty((len(streams), 1 + len(silent)))
-        for row, stream in zip(table, streams, strict=True):
-            row[0] = 0.0 if stream is None else method.rate(stream) / unit
-            row[1:] = silent if stream is None else method.coordinates(stream)
-        return table
-
-    def _weights(self, receivers: list[Links], image: Array, unit: float) -> Array:
-        """A change in a stream counts as much as the stream does where it arrives."""
-        results = self.results
-        scales = [min([results[j].arrival_rate / p for j, p in links]) for links in receivers]
-        weights = np.empty_like(image)
-        weights[:, 0] = 1 / np.maximum(np.maximum(np.divide(scales, unit), image[:, 0]), _FAINT)
-        weights[:, 1:] = weights[:, :1] * image[:, :1]
-        return weights
-
-    def _restored(
-        self, streams: list[Stream | None], proposal: Array, unit: float
-    ) -> list[Stream | None]:
-        restored: list[Stream | None] = []
-        for stream, row in zip(streams, proposal, strict=True):
-            if stream is not None:
-                # A leap may not change a rate by more than a factor of two.
-                rate = self.method.rate(stream)
-                leap = min(max(float(row[0]) * unit, rate / 2), rate * 2)
-                stream = self.method.restore(leap, row[1:], stream)
-            restored.append(stream)
-        return restored
 
 
 def overload_error(name: str, load: float, bound: str = "") -> UnstableError:

@@ -10,6 +10,7 @@ from qcore._kernels import multiscale
 from qcore._kernels.multiscale import Mesh, Stream
 from qcore._kernels.neighbourhoods import neighbourhoods
 from qcore.analysis.decomposition.base import Decomposition, Visit
+from qcore.analysis.decomposition.wiring import REFUSALS
 from qcore.analysis.multiscale import grid
 from qcore.analysis.multiscale.sources import forgetful, markovian_source
 from qcore.analysis.multiscale.station import StationSolver
@@ -61,7 +62,9 @@ class Multiscale(Decomposition[Stream]):
         self.grid, stations[:, 4] = grid.frequencies(
             effort, stations[:, 0], stations[:, 3], self.sources.values(), slowest
         )
-        self.mesh = Mesh(self.grid, effort.window, effort.modes, stations, self._upstream())
+        self.mesh = Mesh(
+            self.grid, effort.window, effort.modes, stations, neighbourhoods(self.wiring.inlets)
+        )
 
     def _warn_of_overflow_circles(self) -> None:
         links = [[target for target, _ in overflow] for overflow in self.graph.overflow]
@@ -75,16 +78,10 @@ class Multiscale(Decomposition[Stream]):
     def _companion(self, station: int) -> tuple[int, float]:
         """The station that sends it the largest share of its overflow, and that share."""
         best = -1, 0.0
-        for outlet, share in self.wiring.inlets[station]:
-            if outlet & 1 and share > best[1] and self.graph.routes[outlet >> 1]:
-                best = outlet >> 1, share
+        for outlet, share in self.wiring.inlets[station].items():
+            if outlet.kind == REFUSALS and share > best[1] and self.graph.routes[outlet.station]:
+                best = outlet.station, share
         return best
-
-    def _upstream(self) -> list[tuple[bytes, bytes] | None]:
-        inlets = self.wiring.inlets
-        starts = np.cumsum([0, *map(len, inlets)], dtype=np.intp)
-        outlets = np.array([outlet for links in inlets for outlet, _ in links], dtype=np.intp)
-        return neighbourhoods(starts, outlets, np.array([p for links in inlets for _, p in links]))
 
     def source(self, station: int) -> Stream:
         process = self.sources[station]
