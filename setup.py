@@ -23,6 +23,7 @@ KERNELS = [
     "qbd/qbd",
     "simulation/sampling",
     "simulation/simulator",
+    "station/servers",
     "station/station",
 ]
 
@@ -60,7 +61,7 @@ def extensions(names: list[str]) -> list[Extension]:
         modules,
         nthreads=0 if sys.platform == "win32" else min(os.cpu_count() or 1, len(names)),
         build_dir="build/checked" if CHECKED else "build/cython",
-        include_path=["pyx", *sorted({f"pyx/{Path(name).parent}" for name in KERNELS})],
+        include_path=[".", "pyx", *sorted({f"pyx/{Path(name).parent}" for name in KERNELS})],
         compiler_directives={
             "language_level": 3,
             "boundscheck": CHECKED,

@@ -11,6 +11,7 @@ from libc.stdlib cimport calloc, free
 
 cimport dense
 from product_form cimport Weights, allocate, combine, describe, discard, trim, weight
+from qcore._kernels.servers cimport Servers
 
 import numpy as np
 
@@ -211,18 +212,18 @@ cdef inline void fold_level(
 
 
 def serve(
-    const Py_ssize_t[::1] sizes, const double[::1] silent, const double[::1] finish,
-    const double[::1] start, double scale, double excess, bint capped,
+    Servers servers not None, double scale, double excess, bint capped,
     const double[::1] arrivals, const double[::1] lagged, double[::1] actual, double[::1] equivalent
 ):
-    """Solve one station, whose servers are packed as in ``ServerStates``, for its arrival rates.
+    """Solve one station for its arrival rates.
 
     ``excess`` adds to the arrivals' variability: the share excess / 2 of the flow up through each
     level is put off to the next, which needs the ``lagged`` service rates of the last sweep. The
     outputs are the logarithms of the conditional service rates and of the product form's rates.
     """
-    cdef Py_ssize_t c = sizes.shape[0] - 1, top = arrivals.shape[0], k = sizes[c], n, i, j
-    cdef Py_ssize_t widest = np.max(sizes) if c > 1 else k, square = widest * widest, size, below
+    cdef const Py_ssize_t* sizes = servers.pool.sizes
+    cdef Py_ssize_t c = servers.pool.servers, top = arrivals.shape[0], k = sizes[c], n, i, j
+    cdef Py_ssize_t widest = servers.states, square = widest * widest, size, below
     cdef double[::1] storage = np.zeros(top * (square + 1) + 2 * square + 3 * widest)
     cdef double* stays = &storage[0]
     cdef double* rates = stays + top * square
@@ -231,10 +232,11 @@ def serve(
     cdef double* exits = returns + square
     cdef double* x = exits + widest
     cdef double* y = x + widest
-    cdef const double* restart = &start[start.shape[0] - k * k]
-    cdef const double* local = &silent[silent.shape[0] - k * k]
+    cdef const double* restart = servers.pool.restart
+    # The levels are read from the top down, and each kind of block ends where the next begins.
+    cdef const double* local = servers.pool.finish - k * k
     cdef const double* up = restart
-    cdef const double* down = &finish[0] + finish.shape[0]
+    cdef const double* down = servers.pool.start
     # At light loads, variable arrivals matter less than the heavy-traffic limit says.
     cdef double fading = 0.5 if excess > 0 else 1
     cdef double deferred = 0, share, load, rate, total

@@ -10,6 +10,8 @@ from libc.stdlib cimport calloc, free
 cimport dense
 cimport time_scales as ts
 from arrays cimport data_of, empty, values_of
+from padded cimport Padded, pad, padded_size
+from qcore._kernels.servers cimport Servers
 
 include "multiscale_streams.pxi"
 include "multiscale_chain.pxi"

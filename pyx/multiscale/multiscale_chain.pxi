@@ -1,27 +1,7 @@
-# A station's chain: its service side, its solution, and the checks on a fit's probabilities.
+# A station's chain: its solution, and the checks on a fit's probabilities.
 
 # A fit whose probabilities are negative by more than this in all is refused.
 cdef double MOST_NEGATIVE = 0.01
-
-
-@cython.final
-@cython.no_gc
-cdef class Servers:
-    """A station's service side, as resolvent.h describes it."""
-
-    cdef ts.Queue queue
-    cdef readonly Py_ssize_t states
-    cdef object arrays
-
-    def __init__(self, silent, cnp.ndarray finish not None, restart, start):
-        cdef Py_ssize_t kinds = len(finish), b = finish.shape[1], q = finish.shape[2]
-        self.queue.kinds, self.queue.states, self.queue.rank, self.states = kinds, b, q, b
-        self.queue.silent = data_of(silent, kinds * b * b)
-        self.queue.finish = data_of(finish, kinds * b * q)
-        self.queue.restart = data_of(restart, q * b)
-        if start is not None:
-            self.queue.start = data_of(start, kinds * b * b)
-        self.arrays = silent, finish, restart, start
 
 
 cdef void close_loop(ts.Queue* q, double share, double* blocks) noexcept nogil:
@@ -48,8 +28,8 @@ cdef bint solve_chain(
     ts.Outflow* out,
 ) except -1:
     # Whether the chain, with the fit or else the `process` as arrivals, has a usable solution.
-    cdef ts.Queue queue = servers.queue
-    cdef Py_ssize_t i, a = inflow.order, b = queue.states
+    cdef ts.Queue queue
+    cdef Py_ssize_t i, a = inflow.order, b = servers.states, size = padded_size(&servers.pool, b)
     if levels < 1:
         raise ValueError("a station has room for at least one job")
     queue.D0, queue.D1 = inflow.D0, inflow.D1
@@ -57,8 +37,12 @@ cdef bint solve_chain(
         D0, D1 = np.ascontiguousarray(process.D0), np.ascontiguousarray(process.D1)
         a = len(D0)
         queue.D0, queue.D1 = data_of(D0, a * a), data_of(D1, a * a)
-    cdef cnp.ndarray work = empty(a + (2 * queue.kinds + 1) * b * b * (loop > 0))
-    cdef double* ones = values_of(work)
+    cdef cnp.ndarray work = empty(a + size * (2 if loop > 0 else 1))
+    cdef Padded padded = pad(&servers.pool, b, values_of(work))
+    queue.kinds, queue.states, queue.rank = padded.kinds, b, padded.rank
+    queue.silent, queue.finish = padded.silent, padded.finish
+    queue.restart, queue.start = padded.restart, padded.start
+    cdef double* ones = values_of(work) + size
     for i in range(a):
         ones[i] = i == 0 or process is not None
     queue.phases, queue.ones, queue.capacity = a, ones, levels

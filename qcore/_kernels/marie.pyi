@@ -1,6 +1,7 @@
 from typing import Any
 
 from qcore._checks import Array
+from qcore._kernels.servers import Servers
 
 class Equivalent:
     throughput: float
@@ -11,10 +12,7 @@ class Equivalent:
     def distribution(self, i: int) -> tuple[int, Array]: ...
 
 def serve(
-    sizes: Any,
-    silent: Array,
-    finish: Array,
-    start: Array,
+    servers: Servers,
     scale: float,
     excess: float,
     capped: bool,

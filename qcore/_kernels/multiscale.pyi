@@ -1,6 +1,7 @@
 from collections.abc import Iterable, Sequence
 
 from qcore._checks import Array
+from qcore._kernels.servers import Servers
 from qcore.processes.markovian import MatrixProcess
 
 GROWTH: int
@@ -17,12 +18,6 @@ def dispersions(stream: Stream, size: int) -> Array: ...
 def reshaped(like: Stream, rate: float, dispersions: Array) -> Stream: ...
 def least_loss(mass: Array, capacity: float) -> float: ...
 def occupancy(mass: Array, servers: float) -> tuple[float, float]: ...
-
-class Servers:
-    states: int
-    def __init__(
-        self, silent: Array, finish: Array, restart: Array, start: Array | None
-    ) -> None: ...
 
 class Inflow:
     process: MatrixProcess | None

@@ -37,6 +37,18 @@ def add_method(parser: argparse.ArgumentParser, methods: Iterable[str]) -> None:
     )
 
 
+def add_vary(parser: argparse.ArgumentParser, metavar: str, examples: str) -> None:
+    parser.add_argument(
+        "--vary", required=True, action="append", metavar=metavar, help=f"such as {examples}"
+    )
+
+
+def add_workers(parser: argparse.ArgumentParser, kind: str, default: int | None = None) -> None:
+    parser.add_argument(
+        "--workers", type=int, default=default, metavar="N", help=f"{kind} (default 1)"
+    )
+
+
 def add_listing(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--all", action="store_true", help="list every station of a large network")
 

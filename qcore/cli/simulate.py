@@ -31,7 +31,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "--max-completions", type=float, metavar="N", help="the budget of --precision (default 1e9)"
     )
     parser.add_argument("--seed", type=int, metavar="N", help="makes the run repeatable")
-    parser.add_argument("--workers", type=int, metavar="N", help="threads (default 1)")
+    common.add_workers(parser, "threads")
     common.add_scheduler(parser)
     parser.add_argument(
         "--warm-start", action="store_true", help="start from the analytic mean queue lengths"

@@ -13,12 +13,8 @@ from qcore.studies.size import size
 
 def configure(parser: argparse.ArgumentParser) -> None:
     common.add_model(parser)
-    parser.add_argument(
-        "--vary",
-        required=True,
-        action="append",
-        metavar="PARAMETER",
-        help="such as cpu.capacity, cpu.servers, cpu.arrivals.rate, or '*.capacity' for all",
+    common.add_vary(
+        parser, "PARAMETER", "cpu.capacity, cpu.servers, cpu.arrivals.rate, or '*.capacity' for all"
     )
     parser.add_argument(
         "--until",
@@ -34,7 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="default: the least capacity, servers or service rate, the greatest arrival rate",
     )
     common.add_method(parser, METHODS)
-    parser.add_argument("--workers", type=int, metavar="N", help="multiscale: threads (default 1)")
+    common.add_workers(parser, "multiscale: threads")
     parser.add_argument("--save", metavar="FILE", help="write the sized model")
     common.add_listing(parser)
     common.add_output(parser)

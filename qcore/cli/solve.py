@@ -61,7 +61,7 @@ def emit_result(arguments: argparse.Namespace, network: Network, result: Result)
 def configure(parser: argparse.ArgumentParser) -> None:
     common.add_model(parser)
     common.add_method(parser, METHODS)
-    parser.add_argument("--workers", type=int, metavar="N", help="multiscale: threads (default 1)")
+    common.add_workers(parser, "multiscale: threads")
     add_result_output(parser)
 
 

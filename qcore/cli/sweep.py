@@ -18,12 +18,10 @@ _SIMULATION_OPTIONS = ("precision", "completions", "max_completions", "seed")
 
 def configure(parser: argparse.ArgumentParser) -> None:
     common.add_model(parser)
-    parser.add_argument(
-        "--vary",
-        required=True,
-        action="append",
-        metavar="PARAMETER=VALUES",
-        help="such as cpu.capacity=10:100:10, cpu.service.rate=1,2,5 or population=1:64:x2; "
+    common.add_vary(
+        parser,
+        "PARAMETER=VALUES",
+        "cpu.capacity=10:100:10, cpu.service.rate=1,2,5 or population=1:64:x2; "
         "repeat it for a grid",
     )
     parser.add_argument(
@@ -33,7 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="a column, such as cpu.loss_probability or 'cpu.wait_quantile(0.99)'; may be repeated",
     )
     common.add_method(parser, (*METHODS, SIMULATION))
-    parser.add_argument("--workers", type=int, default=1, metavar="N", help="processes (default 1)")
+    common.add_workers(parser, "processes", default=1)
     common.add_scheduler(parser)
     simulation = parser.add_argument_group(f"with --method {SIMULATION}, as for qcore simulate")
     simulation.add_argument("--precision", type=float, metavar="SHARE")

@@ -11,7 +11,7 @@ from qcore import _checks as check
 from qcore._checks import Array
 from qcore._providers import Viewable
 from qcore.errors import QcoreWarning, UnsupportedError
-from qcore.queues.result import MEASURES
+from qcore.queues.measures import MEASURES
 
 STATION_MEASURES = MEASURES
 NETWORK_MEASURES = ("throughput", "loss_probability", "mean_jobs", "mean_response")
@@ -81,6 +81,15 @@ class StationResult:
 
     def to_dict(self) -> dict[str, float]:
         return {key: float(getattr(self, key)) for key in STATION_MEASURES}
+
+
+def _restore_in_order(result: Any, values: list[Any]) -> None:
+    type(result).__init__(result, *values)
+
+
+# A pickle lists the fields in order, so a new one goes last, and older pickles get its default.
+# This is set from outside since, before Python 3.11.4, the decorator overwrites the method.
+StationResult.__setstate__ = _restore_in_order  # type: ignore[attr-defined]
 
 
 class _Unvisited:

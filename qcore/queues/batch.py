@@ -15,29 +15,21 @@ from qcore.processes import BMAP, PhaseType, Process
 from qcore.processes.markovian import MatrixProcess
 from qcore.qbd.mg1 import MAX_ENTRIES
 from qcore.queues.batch_chain import BatchChain, solve_chain
-from qcore.queues.delays import Delay
-from qcore.queues.infinite import DelayResult, _excess_variance, never_fills
+from qcore.queues.chain import LONG_CHAIN
+from qcore.queues.infinite import DelayResult, _excess_variance, delay_measures, never_fills
 from qcore.queues.many_servers import MAX_EXACT_WORK, reduced_states, reduction_note, servers_for
-from qcore.queues.markovian import measures
-from qcore.queues.result import MEASURES, QueueResult
+from qcore.queues.measures import MEASURES, station_measures
+from qcore.queues.result import QueueResult
 from qcore.queues.servers import ServerStates
 from qcore.queues.stability import check_load
 
-# From this many states on, it pays to see first whether the capacity is ever reached.
-_LONG_CHAIN = 4_000_000
 # An approximation of many servers is dropped if its negative probabilities sum to more.
 _MOST_NEGATIVE = 1e-2
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BatchQueueResult(QueueResult):
-    @cached_property
-    def waiting_time(self) -> Delay:
-        return self.chain.time_in_queue(with_service=False)
-
-    @cached_property
-    def response_time(self) -> Delay:
-        return self.chain.time_in_queue(with_service=True)
+    """Its rates and times are those of single jobs, not of batches."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -81,7 +73,7 @@ def _solve(
         notes.append(reduction_note(law, chain.states))
     else:
         chain = _solved_chain(arrivals, states, capacity)
-    values: Any = measures(chain.sums(), arrivals.rate, law.mean, servers)  # type: ignore[arg-type]
+    values: Any = station_measures(arrivals.rate, law.mean, servers, *chain.sums())
     return BatchQueueResult(
         arrivals=arrivals,
         service=law,
@@ -96,7 +88,7 @@ def _solve(
 
 def _solved_chain(arrivals: BMAP, states: ServerStates, capacity: int | None) -> BatchChain:
     stable = arrivals.rate < states.servers * states.service.rate
-    if capacity and stable and capacity * arrivals.phases * int(states.sizes[-1]) > _LONG_CHAIN:
+    if capacity and stable and capacity * arrivals.phases * int(states.sizes[-1]) > LONG_CHAIN:
         with contextlib.suppress(QcoreError):
             chain = solve_chain(arrivals, states, None)
             reached = chain.servers + 25 * len(chain.all_rows)
@@ -132,19 +124,13 @@ def _solve_delay(
         law.T.T * law.mean, -np.outer(law.alpha, law.alpha)
     ).sum()
     batched = jobs * (arrivals.poisson_part - 1) * float(together)
+    variance = jobs + batched + _excess_variance(arrivals, law)  # type: ignore[arg-type]
     return BatchDelayResult(
         arrivals=arrivals,
         service=law,
         capacity=capacity,
         servers=servers,
-        arrival_rate=arrivals.rate,
-        throughput=arrivals.rate,
-        loss_probability=0.0,
-        utilization=jobs / servers,
-        mean_jobs=jobs,
-        var_jobs=jobs + batched + _excess_variance(arrivals, law),  # type: ignore[arg-type]
-        mean_wait=0.0,
-        mean_response=service.mean,
+        **delay_measures(arrivals.rate, service.mean, servers, variance),
         warnings=tuple(notes),
         _given_service=service,
     )

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -49,40 +50,45 @@ def _blocks(arrivals: BMAP, states: ServerStates, orders: list[int]) -> Array:
         busy = min(n, c)
         if n:
             ends = states.finish(n) if n <= c else states.restart
-            blocks[0, :order, : orders[n - 1]] = _kron(unit, ends)
-        blocks[1, :order, :order] = kronecker_sum(D[0], states.silent(busy))
+            blocks[0, :order, : orders[n - 1]] = _kron(ends, unit)
+        blocks[1, :order, :order] = kronecker_sum(states.silent(busy), D[0])
         # Jobs start one after another, until the batch or the idle servers run out.
         started = np.eye(states.sizes[busy])
         starting = min(c - busy, len(D) - 1) if states.sizes[-1] > 1 else 0
         for k in range(1, starting + 1):
             started = started @ states.start(n + k - 1)
-            blocks[1 + k, :order, : orders[n + k]] = _kron(D[k], started)
-        rest = _kron(D[starting + 1 :], started)
+            blocks[1 + k, :order, : orders[n + k]] = _kron(started, D[k])
+        rest = _kron(started, D[starting + 1 :])
         blocks[2 + starting :, :order, : arrivals.phases * started.shape[1]] = rest
     return stack
 
 
 def _kron(left: Array, right: Array) -> Array:
-    """The Kronecker product of each of a stack of matrices with one other."""
-    *stacked, rows, columns = left.shape
-    product = left[..., :, None, :, None] * right[:, None, :]
-    return product.reshape(*stacked, rows * len(right), columns * right.shape[1])
+    """The Kronecker product of one matrix with each of a stack of others."""
+    *stacked, rows, columns = right.shape
+    product = left[:, None, :, None] * right[..., None, :, None, :]
+    return product.reshape(*stacked, len(left) * rows, left.shape[1] * columns)
 
 
 @dataclass(frozen=True, eq=False)
 class BatchChain:
-    """The blocks and the steady state. States are ordered by arrival phase, then by the servers.
+    """The blocks and the steady state. States are ordered as in ``StationChain``.
 
-    ``stack`` holds the blocks, and ``rows`` the levels, all padded to one width. Without a
+    ``generator`` holds the blocks, and ``rows`` the levels, all padded to one width. Without a
     capacity the rows end at ``servers`` + 1, and ``endless`` has the others.
     """
 
     arrivals: BMAP
     states: ServerStates
     capacity: int | None
-    stack: Array
+    generator: Array
     rows: Array
     endless: mg1.MG1Solution | None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "stack" in state:  # release 1.0, whose states went by arrival phase first
+            state = vars(solve_chain(state["arrivals"], state["states"], state["capacity"]))
+        self.__dict__.update(state)
 
     @property
     def servers(self) -> int:
@@ -97,7 +103,7 @@ class BatchChain:
         return self.arrivals.phases * int(self.states.sizes[min(n, self.servers)])
 
     def _blocks(self, n: int) -> Array:
-        return self.stack[min(n, self.servers + 1), :, : self.order(n)]
+        return self.generator[min(n, self.servers + 1), :, : self.order(n)]
 
     def down(self, n: int) -> Array:
         """The departures from level n ≥ 1."""
@@ -145,7 +151,7 @@ class BatchChain:
         return np.cumsum(self.arrivals.D[:0:-1].sum(axis=2), axis=0)[::-1]
 
     def _by_phase(self, n: int) -> Array:
-        return self.rows[n, : self.order(n)].reshape(self.arrivals.phases, -1)
+        return self.rows[n, : self.order(n)].reshape(-1, self.arrivals.phases).T
 
     def sums(self) -> tuple[float, float, float, float, float]:
         """The rates of refusals and departures, the mean busy and waiting, and the variance."""
@@ -173,9 +179,9 @@ class BatchChain:
         size, phases = int(states.sizes[-1]), self.arrivals.phases
         # found[j]: the rate of jobs that find c + j others, by the state of the servers.
         found = np.zeros((len(rows) - c + self.reach, size))
-        full = rows[c:, : phases * size].reshape(-1, phases, size)
+        full = rows[c:, : phases * size].reshape(-1, size, phases)
         for i, j in np.ndindex(phases, size):
-            found[:-1, j] += np.convolve(full[:, i, j], self._at_least[:, i])
+            found[:-1, j] += np.convolve(full[:, j, i], self._at_least[:, i])
         unhindered = np.zeros(states.service.phases)
         # Row k: the jobs that find n others or, for k > 0, that are k places behind such a job.
         coming = np.zeros((self.reach, int(states.sizes[0])))
@@ -195,7 +201,7 @@ class BatchChain:
         rows, c = self.rows, self.servers
         balance = np.zeros((len(rows) + self.reach + 1, rows.shape[1]))
         flow = 0.0
-        for n, blocks in enumerate(self.stack[: len(rows)]):
+        for n, blocks in enumerate(self.generator[: len(rows)]):
             part = rows[n:] if n > c else rows[n : n + 1]
             flow += np.abs(part * np.diag(blocks[1])).sum()
             for k, block in enumerate(blocks):

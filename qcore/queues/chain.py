@@ -1,7 +1,7 @@
-"""A station's Markov chain, solved. Its level is the number of jobs."""
+"""The steady state of a station's chain, and what follows from it."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,12 +10,15 @@ import scipy.linalg
 
 from qcore import _checks as check
 from qcore._checks import Array
-from qcore._kernels import station
+from qcore._kernels import station as kernel
+from qcore._kernels.servers import Servers
 from qcore.errors import ConvergenceError, UnstableError, UnsupportedError
-from qcore.processes.markovian import MatrixProcess, kronecker_sum
-from qcore.queues.servers import ServerStates, server_states
+from qcore.queues.delays import Delay, FiniteBacklog, MatrixExponentialTime, TimeInQueue
+from qcore.queues.description import StationChain
 
 MAX_STATES = 50_000_000
+# From this many states on, it pays to see first whether the capacity is ever reached.
+LONG_CHAIN = 4_000_000
 # Without a capacity, the distribution of the number of jobs ends where this much is left.
 NEGLIGIBLE = 1e-16
 
@@ -23,13 +26,14 @@ NEGLIGIBLE = 1e-16
 def run_kernel(
     D0: Array,
     D1: Array,
-    servers: station.Servers,
+    servers: Servers,
     capacity: int | None,
     departures: int = 0,
     losses: int = 0,
+    by_level: Array | None = None,
 ) -> tuple[Any, ...]:
-    """What ``station.solve`` gives, with its failures as errors."""
-    answer = station.solve(D0, D1, servers, capacity or 0, departures, losses)
+    """What the station kernel gives, with its failures as errors."""
+    answer = kernel.solve(D0, D1, servers, capacity or 0, departures, losses, by_level)
     if not isinstance(answer, str):
         return answer
     if answer == "unstable":
@@ -41,49 +45,57 @@ def run_kernel(
     raise ConvergenceError("the reduction for the queue's matrix R did not converge")
 
 
-@dataclass(frozen=True, eq=False)
-class Chain:
-    """The blocks and the steady state. States are ordered by arrival phase, then by the servers.
+def solve_chain(station: StationChain) -> tuple["Chain", tuple[float, ...], int]:
+    """The steady state, the sums that ``station_measures`` takes, and the number of iterations."""
+    D0, D1, servers, by_level = station.compiled()
+    sums, _, _, pi, mass, R, steps = run_kernel(D0, D1, servers, station.capacity, 0, 0, by_level)
+    chain = Chain(
+        station.arrivals,
+        station.service,
+        station.capacity,
+        station.servers,
+        station.built_states,
+        station.speeds,
+        station.abandonment,
+        pi=pi,
+        mass=mass,
+        R=R,
+    )
+    return chain, sums, steps
+
+
+@dataclass(eq=False, kw_only=True)
+class Chain(StationChain):
+    """A station's chain with its steady state.
 
     ``pi`` holds the levels one after the other and ``mass`` their totals, up to the ``capacity``.
-    Without one they end at level ``servers``, and each later level is the one before times ``R``.
+    Without one they end at ``last_distinct_level``, and each later level is the one before times
+    ``R``.
     """
 
-    arrivals: MatrixProcess
-    service: MatrixProcess
-    capacity: int | None
-    servers: int
     pi: Array
     mass: Array
     R: Array | None
-    built_states: ServerStates | None = field(default=None, repr=False)
 
-    @cached_property
-    def states(self) -> ServerStates:
-        return self.built_states or server_states(self.service, self.servers)
-
-    def order(self, n: int) -> int:
-        return self.arrivals.phases * int(self.states.sizes[min(n, self.servers)])
-
-    def down(self, n: int) -> Array:
-        """The departures from level n ≥ 1."""
-        ends = self.states.finish(n) if n <= self.servers else self.states.restart
-        return _kron(np.eye(self.arrivals.phases), ends)
-
-    def local(self, n: int) -> Array:
-        """The moves within level n; in a full queue they include the refused arrivals."""
-        hidden = self.arrivals.D0 + self.arrivals.D1 if n == self.capacity else self.arrivals.D0
-        return kronecker_sum(hidden, self.states.silent(min(n, self.servers)))
-
-    def up(self, n: int) -> Array:
-        """The arrivals at level n; at the capacity, those that are refused."""
-        starts = self.states.start(n) if n < self.servers else np.eye(self.states.sizes[-1])
-        return _kron(self.arrivals.D1, starts)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if "speeds" in state:
+            return
+        # Release 1.0 ordered a level's states by arrival phase first.
+        self.__dict__.pop("G", None)
+        self.speeds = self.abandonment = ()
+        phases = self.arrivals.phases
+        *lower, upper = np.split(self.pi, self._offsets[1:])
+        turned = np.arange(self.order(self.servers)).reshape(phases, -1).T.ravel()
+        upper = upper.reshape(-1, len(turned))[:, turned].ravel()
+        self.pi = np.concatenate([*(row.reshape(phases, -1).T.ravel() for row in lower), upper])
+        if self.R is not None:
+            self.R = self.R[np.ix_(turned, turned)]
 
     @cached_property
     def G(self) -> Array:
-        """The phase at the first step down, from a level above ``servers`` with no capacity."""
-        n = self.servers + 1
+        """The phase at the first step down, from a repeating level with no capacity."""
+        n = self.last_distinct_level + 1
         return scipy.linalg.solve(-self.local(n) - self._rate_matrix @ self.down(n), self.down(n))
 
     @property
@@ -105,9 +117,9 @@ class Chain:
         """The probabilities of the states with n jobs."""
         if n < self.servers:
             return self.pi[self._offsets[n] : self._offsets[n + 1]]
-        if self.R is None:
+        if self.R is None or n < len(self.mass):
             return self.upper_levels[n - self.servers]
-        return self.upper_levels[0] @ np.linalg.matrix_power(self.R, n - self.servers)
+        return self.upper_levels[-1] @ np.linalg.matrix_power(self.R, n + 1 - len(self.mass))
 
     def likely_levels(self) -> list[int]:
         """The levels with an idle server that are not far too rare to count."""
@@ -118,12 +130,14 @@ class Chain:
         """The sum of the levels from n ≥ ``servers`` on."""
         if self.R is None:
             return self.upper_levels[n - self.servers :].sum(axis=0)
-        return scipy.linalg.solve(np.eye(len(self.R)) - self.R.T, self.level(n))
+        geometric = self.level(max(n, len(self.mass) - 1))
+        before = self.upper_levels[n - self.servers : -1].sum(axis=0)
+        return before + scipy.linalg.solve(np.eye(len(self.R)) - self.R.T, geometric)
 
     def jobs_distribution(self) -> Array:
         if self.R is None:
             return _distribution(self.mass)
-        start, power = self.upper_levels[0], self.R
+        start, power = self.upper_levels[-1], self.R
         left = np.linalg.solve(np.eye(len(power)) - power, np.ones(len(power)))
         doublings = 0
         while abs(start @ power @ left) > NEGLIGIBLE:
@@ -141,9 +155,10 @@ class Chain:
 
     def residual(self) -> float:
         """The imbalance of the flows between states, over the sum of all flows."""
-        c, top = self.servers, self.capacity or self.servers + 1
+        last = self.last_distinct_level
+        top = self.capacity or last + 1
         imbalance = flow = 0.0
-        for n in sorted({*self.likely_levels(), c, top}):
+        for n in sorted({*self.likely_levels(), *range(self.servers, last + 1), top}):
             local = self.local(n)
             balance = self.level(n) @ local
             if n:
@@ -152,8 +167,8 @@ class Chain:
                 balance += self.level(n + 1) @ self.down(n + 1)
             imbalance += np.abs(balance).sum()
             flow += np.abs(self.level(n) * np.diag(local)).sum()
-        if len(rows := self.upper_levels) > 2:
-            up, local, down = self.up(c + 1), self.local(c + 1), self.down(c + 1)
+        if len(rows := self.upper_levels[last - self.servers :]) > 2:
+            up, local, down = self.up(last + 1), self.local(last + 1), self.down(last + 1)
             for part in np.array_split(np.arange(1, len(rows) - 1), 1 + rows.size // 10**6):
                 balance = rows[part - 1] @ up + rows[part] @ local + rows[part + 1] @ down
                 imbalance += np.abs(balance).sum()
@@ -162,14 +177,45 @@ class Chain:
 
     def gap_moment(self, k: int, *, losses: bool) -> float:
         """E[X^k] / E[X]^k for the gaps X between departures or losses; infinite without any."""
-        D0, D1 = np.ascontiguousarray(self.arrivals.D0), np.ascontiguousarray(self.arrivals.D1)
-        counts = (0, k) if losses else (k, 0)
-        moments = run_kernel(D0, D1, self.states.compiled(), self.capacity, *counts)[1 + losses]
-        return moments[-1] if moments else math.inf
+        if not losses:
+            self._require_plain("the gaps between departures")
+        D0, D1, servers, by_level = self.compiled()
+        departures, refusals = (0, k) if losses else (k, 0)
+        answer = run_kernel(D0, D1, servers, self.capacity, departures, refusals, by_level)
+        return moments[-1] if (moments := answer[1 + losses]) else math.inf
 
+    def _require_plain(self, what: str) -> None:
+        if self.level_dependent:
+            raise UnsupportedError(f"{what} are not available with speeds or abandonment")
 
-def _kron(a: Array, b: Array) -> Array:
-    return np.asarray(np.kron(a, b), dtype=np.float64)
+    def time_in_queue(self, *, with_service: bool) -> Delay:
+        """What the jobs that the station accepts go through."""
+        self._require_plain("the distributions of times")
+        states, c = self.states, self.servers
+        arriving = self.arrivals.D1.sum(axis=1)
+        unhindered = np.zeros(states.service.phases)
+        for n in self.likely_levels():
+            unhindered += (
+                self.level(n).reshape(-1, len(arriving)) @ arriving @ states.first_phase(n)
+            )
+        if self.R is None:
+            rows = self.upper_levels[:-1] @ np.kron(np.eye(states.sizes[-1]), arriving[:, None])
+            accepted = unhindered.sum() + rows.sum()
+            backlog = FiniteBacklog(rows / accepted)
+            return TimeInQueue(states, unhindered / accepted, backlog, with_service)
+        # This T commutes with R, so e^(T t) sums R^k times the chance of k completions by time t
+        # (Horváth, Van Houdt and Telek 2014).
+        T = np.kron(states.silent(c), np.eye(len(arriving))) + self.R @ self.down(c + 1)
+        handover = np.kron(states.finish(c) @ states.first_phase(c - 1), arriving[:, None])
+        start, handover = self.upper_levels[0], handover / self.arrivals.rate
+        closing = np.linalg.solve(-T, handover.sum(axis=1))
+        if not with_service:
+            delayed = min(max(float(start @ closing), 0.0), 1.0)
+            return MatrixExponentialTime(start, T, closing, delayed)
+        generator = scipy.linalg.block_diag(T, states.service.D0)
+        generator[: len(T), len(T) :] = handover
+        start = np.append(start, unhindered / self.arrivals.rate)
+        return MatrixExponentialTime(start, generator, np.append(closing, np.ones(len(unhindered))))
 
 
 def _distribution(mass: Array) -> Array:

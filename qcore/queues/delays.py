@@ -14,7 +14,6 @@ import numpy as np
 import scipy.linalg
 
 from qcore._checks import Array
-from qcore.queues.chain import Chain
 from qcore.queues.inversion import Inverse, solve_tail
 from qcore.queues.servers import ServerStates
 
@@ -188,29 +187,3 @@ class TimeInQueue(_Time):
         # Rounding grows with the number of completions that a job waits for.
         completions = self._typical * self.states.service.rate * self.states.servers
         return Inverse(self.transform, self.positive, self.positive * (100 + completions) * 1e-12)
-
-
-def time_in_queue(chain: Chain, *, with_service: bool) -> _Time:
-    """What the jobs that a station accepts go through."""
-    states, c = chain.states, chain.servers
-    arriving = chain.arrivals.D1.sum(axis=1)
-    unhindered = np.zeros(states.service.phases)
-    for n in chain.likely_levels():
-        unhindered += arriving @ chain.level(n).reshape(len(arriving), -1) @ states.first_phase(n)
-    if chain.R is None:
-        rows = chain.upper_levels[:-1] @ np.kron(arriving[:, None], np.eye(states.sizes[-1]))
-        accepted = unhindered.sum() + rows.sum()
-        backlog = FiniteBacklog(rows / accepted)
-        return TimeInQueue(states, unhindered / accepted, backlog, with_service)
-    # This T commutes with R, so e^(T t) sums R^k times the chance of k completions by time t
-    # (Horváth, Van Houdt and Telek 2014).
-    T = np.kron(np.eye(len(arriving)), states.silent(c)) + chain.R @ chain.down(c + 1)
-    handover = np.kron(arriving[:, None], states.finish(c) @ states.first_phase(c - 1))
-    start, handover = chain.upper_levels[0], handover / chain.arrivals.rate
-    closing = np.linalg.solve(-T, handover.sum(axis=1))
-    if not with_service:
-        return MatrixExponentialTime(start, T, closing, min(max(float(start @ closing), 0.0), 1.0))
-    generator = scipy.linalg.block_diag(T, states.service.D0)
-    generator[: len(T), len(T) :] = handover
-    start = np.append(start, unhindered / chain.arrivals.rate)
-    return MatrixExponentialTime(start, generator, np.append(closing, np.ones(len(unhindered))))

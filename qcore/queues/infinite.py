@@ -4,6 +4,7 @@ import math
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -16,6 +17,7 @@ from qcore.processes.markovian import MatrixProcess
 from qcore.queues.delays import Delay
 from qcore.queues.many_servers import MAX_EXACT_WORK
 from qcore.queues.markovian import solve_markovian
+from qcore.queues.measures import MEASURES, station_measures
 from qcore.queues.result import QueueResult
 
 
@@ -110,6 +112,14 @@ def _excess_variance(arrivals: MatrixProcess, service: PhaseType) -> float:
     return 2 * unit**2 * float(left @ joint @ overlap.sum(axis=0))
 
 
+def delay_measures(
+    rate: float, mean_service: float, servers: float, variance: float
+) -> dict[str, Any]:
+    busy = rate * mean_service
+    values = station_measures(rate, mean_service, servers, 0.0, rate, busy, 0.0, variance)
+    return dict(zip(MEASURES, values, strict=True))
+
+
 def solve_delay(
     arrivals: MatrixProcess,
     service: Process,
@@ -119,7 +129,7 @@ def solve_delay(
     work: float,
 ) -> QueueResult:
     rate, used = arrivals.rate, service
-    variance = jobs = rate * service.mean
+    variance = rate * service.mean
     if _is_correlated(service) or isinstance(service, Trace):
         notes += ("service: with a server for every job, its times are taken as independent",)
     if not _is_poisson(arrivals):
@@ -133,14 +143,7 @@ def solve_delay(
         service=used,
         capacity=capacity,
         servers=servers,
-        arrival_rate=rate,
-        throughput=rate,
-        loss_probability=0.0,
-        utilization=jobs / servers,
-        mean_jobs=jobs,
-        var_jobs=variance,
-        mean_wait=0.0,
-        mean_response=service.mean,
+        **delay_measures(rate, service.mean, servers, variance),
         warnings=notes,
         _given_service=service,
         _work=work,

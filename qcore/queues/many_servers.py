@@ -14,12 +14,14 @@ import math
 import numpy as np
 
 from qcore._checks import Array
+from qcore._kernels.servers import Servers
 from qcore.errors import UnsupportedError
 from qcore.processes import PhaseType
 from qcore.processes.markovian import MatrixProcess
 from qcore.queues.servers import (
     PhaseCounts,
     ServerStates,
+    compiled_servers,
     exponential_states,
     pack,
     server_states,
@@ -76,6 +78,14 @@ def servers_for(
         return server_states(service, servers), None
     states = reduced_states(service, servers, most)
     return states, reduction_note(service, states)
+
+
+def servers_within(service: MatrixProcess, servers: int, most: int) -> tuple[Servers, str | None]:
+    """Several servers in at most ``most`` states, and a note if that is an approximation."""
+    if state_count(service, servers) <= most:
+        return compiled_servers(service, servers), None
+    states = reduced_states(service, servers, most)
+    return states.compiled(), reduction_note(service, states)
 
 
 def reduction_note(service: MatrixProcess, states: ServerStates) -> str:

@@ -6,7 +6,8 @@ import numpy as np
 
 from qcore.errors import QcoreError, UnsupportedError
 from qcore.processes.markovian import MatrixProcess
-from qcore.queues.chain import MAX_STATES, Chain, run_kernel
+from qcore.queues.chain import LONG_CHAIN, MAX_STATES, Chain, solve_chain
+from qcore.queues.description import StationChain
 from qcore.queues.many_servers import (
     MAX_LEVEL_ORDER,
     check_order,
@@ -14,12 +15,11 @@ from qcore.queues.many_servers import (
     reduction_note,
     servers_for,
 )
-from qcore.queues.result import MEASURES, QueueResult
-from qcore.queues.servers import ServerStates, one_server
+from qcore.queues.measures import MEASURES, station_measures
+from qcore.queues.result import QueueResult
+from qcore.queues.servers import ServerStates
 from qcore.queues.stability import FULL_LOAD, check_load
 
-# From this many states on, it pays to see first whether the capacity is ever reached.
-_LONG_CHAIN = 4_000_000
 # An approximation's negative probabilities: past the first sum its distribution is rough, and
 # past the second its means suffer too.
 _ROUGH, _BROKEN = 1e-3, 1e3
@@ -27,20 +27,7 @@ _ROUGH, _BROKEN = 1e-3, 1e3
 
 def is_plain(order: int, capacity: int | None) -> bool:
     """Whether one server's chain can go to the kernel with no thought for its size."""
-    return order <= MAX_LEVEL_ORDER and order * (capacity or 1) < _LONG_CHAIN
-
-
-def measures(
-    sums: tuple[float, ...], rate: float, mean_service: float, servers: int
-) -> tuple[float, float, float, float, float, float, float, float]:
-    """The eight measures of a station, in their order, from the kernel's sums."""
-    refused, throughput, busy, waiting, variance = sums
-    loss = refused / (refused + throughput) if refused > 0 else 0.0
-    if loss < 0.5:
-        throughput = rate * (1 - loss)
-    wait = waiting / throughput if waiting > 0 else 0.0
-    utilization = busy / servers if busy < servers else 1.0
-    return rate, throughput, loss, utilization, busy + waiting, variance, wait, wait + mean_service
+    return order <= MAX_LEVEL_ORDER and order * (capacity or 1) < LONG_CHAIN
 
 
 def solve_markovian(
@@ -66,7 +53,7 @@ def solve_markovian(
         note = reduction_note(service, chain.states)
         rough = "; with arrivals so bursty, the distribution of the number of jobs is only rough"
         notes += (note + rough if _negative_mass(chain) > _ROUGH else note,)
-    values: Any = measures(sums, arrivals.rate, service.mean, servers)
+    values: Any = station_measures(arrivals.rate, service.mean, servers, *sums)
     return QueueResult(
         arrivals=arrivals,
         service=service,
@@ -94,7 +81,8 @@ def _solve_reduced(
     while states.sizes[-1] > 1:
         try:
             solved = _solve_chain(arrivals, service, capacity, states, load)
-            if _negative_mass(solved[0]) < _BROKEN and solved[1][-1] > 0:
+            chain, (_, _, _, _, variance, _), _ = solved
+            if _negative_mass(chain) < _BROKEN and variance > 0:
                 return solved
         except QcoreError:
             pass  # if the fault is not the expansion's, the last attempt reports it
@@ -111,7 +99,7 @@ def _solve_chain(
 ) -> tuple[Chain, tuple[float, ...], int]:
     servers = 1 if states is None else states.servers
     order = arrivals.phases * (service.phases if states is None else int(states.sizes[-1]))
-    if capacity is not None and (count := order * (capacity - servers)) >= _LONG_CHAIN:
+    if capacity is not None and (count := order * (capacity - servers)) >= LONG_CHAIN:
         if load < FULL_LOAD:
             unlimited = _solve_chain(arrivals, service, None, states, load)
             with np.errstate(under="ignore"):
@@ -121,7 +109,4 @@ def _solve_chain(
             raise UnsupportedError(
                 f"a capacity of {capacity:,} makes {count:,} states; the limit is {MAX_STATES:,}"
             )
-    compiled = one_server(service) if states is None else states.compiled()
-    D0, D1 = np.ascontiguousarray(arrivals.D0), np.ascontiguousarray(arrivals.D1)
-    sums, _, _, pi, mass, R, iterations = run_kernel(D0, D1, compiled, capacity)
-    return Chain(arrivals, service, capacity, servers, pi, mass, R, states), sums, iterations
+    return solve_chain(StationChain(arrivals, service, capacity, servers, states))

@@ -10,19 +10,10 @@ from qcore._checks import Array
 from qcore._memory import within_memory
 from qcore._renamed import Restorable
 from qcore.processes import Process
-from qcore.queues.delays import Delay, time_in_queue
+from qcore.queues.delays import Delay
+from qcore.queues.measures import MEASURES
 
 MAX_QUEUE_MOMENT = 20
-MEASURES = (
-    "arrival_rate",
-    "throughput",
-    "loss_probability",
-    "utilization",
-    "mean_jobs",
-    "var_jobs",
-    "mean_wait",
-    "mean_response",
-)
 
 
 def _order(k: Any) -> int:
@@ -59,7 +50,7 @@ class QueueResult(Restorable):
     converged: bool = True
     iterations: int = 1
     warnings: tuple[str, ...] = ()
-    # A subclass for another kind of chain overrides the members that read this.
+    # A subclass that has no chain overrides the members that read this.
     chain: Any = field(default=None)
 
     @cached_property
@@ -76,11 +67,11 @@ class QueueResult(Restorable):
 
     @cached_property
     def waiting_time(self) -> Delay:
-        return time_in_queue(self.chain, with_service=False)
+        return self.chain.time_in_queue(with_service=False)
 
     @cached_property
     def response_time(self) -> Delay:
-        return time_in_queue(self.chain, with_service=True)
+        return self.chain.time_in_queue(with_service=True)
 
     def gap_moment(self, k: int, *, losses: bool) -> float:
         """E[X^k] / E[X]^k for k ≥ 2, where X is the gap between departures or between losses."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from qcore._checks import Array
-from qcore._kernels import station
+from qcore._kernels import servers as kernel
 from qcore.processes import Erlang, Exponential, HyperExponential, HypoExponential, PhaseType
 from qcore.processes.markovian import MatrixProcess
 from qcore.processes.matrices import MAX_PHASES
@@ -68,9 +68,9 @@ class ServerStates:
         idle = _counts(self.servers - n, self.service.phases) / (self.servers - n)
         return np.tile(idle, (self.sizes[n] // len(idle), 1))
 
-    def compiled(self) -> station.Servers:
+    def compiled(self) -> kernel.Servers:
         packed = self.packed_silent, self.packed_finish, self.packed_start
-        return station.packed_servers(self.sizes, *packed, self.service.rate)
+        return kernel.packed_servers(self.sizes, *packed, self.service.rate)
 
 
 def state_count(service: MatrixProcess, servers: int, busy: int | None = None) -> int:
@@ -120,21 +120,23 @@ def exponential_states(service: MatrixProcess, servers: int) -> ServerStates:
     return ServerStates(service, np.ones(servers + 1, dtype=np.intp), -rates, rates[1:], start)
 
 
-def one_server(service: MatrixProcess) -> station.Servers:
-    """What ``server_states(service, 1).compiled()`` gives, but quickly."""
+def compiled_servers(service: MatrixProcess, servers: int) -> kernel.Servers:
+    """What ``server_states(service, servers).compiled()`` gives, but quickly for one server."""
+    if servers > 1:
+        return server_states(service, servers).compiled()
     # These laws build their matrices on demand, which costs more than solving a small queue.
     law: Any = service
     if type(law) is HyperExponential:
-        S0, S1 = station.renewal_matrices(law.rates.tolist(), law.alpha.tolist())
-        return station.one_server(S0, S1, law.alpha, 1 / law.mean)
+        S0, S1 = kernel.renewal_matrices(law.rates.tolist(), law.alpha.tolist())
+        return kernel.one_server(S0, S1, law.alpha, 1 / law.mean)
     if type(law) in (Exponential, Erlang, HypoExponential):
         phases = law.phases
         rates = law.rates.tolist() if type(law) is HypoExponential else [phases / law.mean] * phases
-        S0, S1 = station.renewal_matrices(rates, None)
-        return station.one_server(S0, S1, _FIRST_PHASE[:phases], 1 / law.mean)
+        S0, S1 = kernel.renewal_matrices(rates, None)
+        return kernel.one_server(S0, S1, _FIRST_PHASE[:phases], 1 / law.mean)
     alpha = np.ascontiguousarray(service.alpha) if isinstance(service, PhaseType) else None
     S0, S1 = np.ascontiguousarray(service.D0), np.ascontiguousarray(service.D1)
-    return station.one_server(S0, S1, alpha, service.rate)
+    return kernel.one_server(S0, S1, alpha, service.rate)
 
 
 def pack(blocks: Iterable[Array]) -> Array:

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 from qcore import _checks as check
@@ -11,9 +10,8 @@ from qcore.processes import Process
 from qcore.processes.slotted import SlottedProcess
 from qcore.qbd.mg1 import MAX_ENTRIES
 from qcore.queues.chain import NEGLIGIBLE
-from qcore.queues.delays import Delay
-from qcore.queues.markovian import measures
-from qcore.queues.result import MEASURES, QueueResult
+from qcore.queues.measures import MEASURES, station_measures
+from qcore.queues.result import QueueResult
 from qcore.queues.slotted_chain import SlottedChain
 from qcore.queues.stability import check_load
 
@@ -21,14 +19,6 @@ from qcore.queues.stability import check_load
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SlottedQueueResult(QueueResult):
     """Jobs are counted between slots, and times in whole slots."""
-
-    @cached_property
-    def waiting_time(self) -> Delay:
-        return self.chain.time_in_queue(with_service=False)
-
-    @cached_property
-    def response_time(self) -> Delay:
-        return self.chain.time_in_queue(with_service=True)
 
 
 def departure_process(queue: QueueResult, level: int | None = None) -> SlottedProcess:
@@ -58,7 +48,7 @@ def solve_slotted_queue(
         chain = _unlimited(arrivals, service, servers)
     else:
         chain = SlottedChain(arrivals, service, capacity, int(min(servers, capacity)))
-    values: Any = measures(chain.sums(), arrivals.rate, service.mean, servers)  # type: ignore[arg-type]
+    values: Any = station_measures(arrivals.rate, service.mean, servers, *chain.sums())
     return SlottedQueueResult(
         arrivals=arrivals,
         service=service,

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import qcore as qc
 from qcore._kernels import station
-from qcore.queues.servers import one_server
+from qcore.queues.servers import compiled_servers
 from tests.queues.reference import DenseQueue, random_law, random_map
 
 E = qc.Exponential
@@ -212,4 +212,4 @@ def test_bad_input_is_named(changes, error, words):
 )
 def test_the_kernel_refuses_arrays_it_cannot_read(matrix):
     with pytest.raises(ValueError, match=r"float64|phase"):
-        station.solve(matrix, matrix, one_server(E(1)), 5, 0, 0)
+        station.solve(matrix, matrix, compiled_servers(E(1), 1), 5, 0, 0)

@@ -17,6 +17,7 @@ import numpy as np
 from qcore import _checks as check
 from qcore._checks import Array
 from qcore._kernels import marie as kernel
+from qcore._kernels.servers import Servers
 from qcore._kernels.sparse_chain import transpose
 from qcore.analysis.anderson import Anderson
 from qcore.analysis.closed import variability
@@ -30,7 +31,7 @@ from qcore.network.graph import Graph
 from qcore.network.results import Result
 from qcore.processes import MEP, Exponential, PhaseType, Process
 from qcore.processes.markovian import MatrixProcess
-from qcore.queues.servers import ServerStates, pack, server_states, state_count
+from qcore.queues.servers import compiled_servers, state_count
 
 MAX_POPULATION = 100_000
 MAX_JOBS_TIMES_STATIONS = 10**9
@@ -72,12 +73,13 @@ def refusal(graph: Graph) -> str | None:
 class _Servers(NamedTuple):
     """A station's servers, with a job's immediate returns counted as one long service."""
 
-    states: ServerStates | None
+    law: Process
+    compiled: Servers | None
     """None at a delay, where only the mean matters."""
     excess: float
     """The service's long-run SCV less 1."""
     missing: float
-    """The part of that which ``states`` do not have."""
+    """The part of that which ``law`` does not have."""
 
 
 def _dispersion(law: Process) -> float:
@@ -104,18 +106,15 @@ def _small_law(service: Process, servers: int, jobs: int) -> tuple[MatrixProcess
 def _servers(service: Process, servers: int, jobs: int, back: float) -> tuple[_Servers, str | None]:
     if servers == jobs:
         correlated = isinstance(service, MatrixProcess) and not isinstance(service, PhaseType)
-        return _Servers(None, 0.0, 0.0), "its correlation is ignored" if correlated else None
+        note = "its correlation is ignored" if correlated else None
+        return _Servers(service, None, 0.0, 0.0), note
     law, note = _small_law(service, servers, jobs)
     wanted = _dispersion(service if isinstance(law, PhaseType) else law)
     missing = 0.0 if note is None else (1 - back) * (wanted - _dispersion(law))
     if back:
         law = law.split(1 - back)
-    if servers == 1 and isinstance(law, PhaseType):
-        sizes, start = np.array([1, law.phases], np.intp), pack([law.alpha, law.D1])
-        states = ServerStates(law, sizes, np.append(0.0, law.D0), law.exit_rates, start)
-    else:
-        states = server_states(law, servers)
-    return _Servers(states, (1 - back) * (wanted - 1), missing), note
+    compiled = compiled_servers(law, servers)
+    return _Servers(law, compiled, (1 - back) * (wanted - 1), missing), note
 
 
 @dataclass
@@ -204,15 +203,12 @@ class Iteration:
     def _solve_stations(self) -> Array:
         new, bounds = self.rates.copy(), self.bounds.tolist()
         for i, (servers, added) in enumerate(zip(self.servers, self.added.tolist(), strict=True)):
-            if (states := servers.states) is None or (not added and states.service.phases == 1):
+            if servers.compiled is None or (not added and servers.compiled.states == 1):
                 continue
             part = slice(bounds[i], bounds[i + 1])
             kernel.serve(
-                states.sizes,
-                states.packed_silent,
-                states.packed_finish,
-                states.packed_start,
-                self.demands[i] / states.service.mean,
+                servers.compiled,
+                self.demands[i] / servers.law.mean,
                 added,
                 part.stop - part.start == self.jobs,
                 self.arrivals[part],

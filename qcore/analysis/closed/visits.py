@@ -9,6 +9,7 @@ from qcore.errors import UnsupportedError
 from qcore.network.graph import Graph
 from qcore.network.results import StationDetail, StationResult
 from qcore.network.station import Station
+from qcore.queues.measures import station_measures
 
 _LARGEST_DENSE = 300
 
@@ -40,9 +41,9 @@ def station_result(
 ) -> StationResult:
     """The measures of a station that refuses nothing."""
     service = station.service.mean
-    response = max(mean / throughput, service)
-    wait = response - service if response > service * (1 + 1e-12) else 0.0
-    utilization = min(throughput * service / station.servers, 1.0)
-    return StationResult(
-        throughput, throughput, 0.0, utilization, mean, variance, wait, response, detail
+    busy = throughput * service
+    waiting = mean - busy if mean > busy * (1 + 1e-12) else 0.0
+    values = station_measures(
+        throughput, service, station.servers, 0.0, throughput, busy, waiting, variance, jobs=mean
     )
+    return StationResult(*values, detail)

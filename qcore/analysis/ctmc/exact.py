@@ -20,6 +20,7 @@ from qcore.network.results import UNVISITED, Result, StationResult
 from qcore.processes import BMAP, MAP, MEP, Process
 from qcore.processes.matrices import MAX_PHASES
 from qcore.queues.delays import FiniteBacklog, TimeInQueue
+from qcore.queues.measures import station_measures
 from qcore.queues.servers import server_states
 
 MAX_STATES = 2_000_000
@@ -201,17 +202,20 @@ def _measure(
             model,
             k,
         )
-        results[i] = StationResult(
-            arrival_rate=refused + accepted,
-            throughput=accepted,
-            loss_probability=refused / (refused + accepted),
-            utilization=min(accepted * model.services[k].mean / graph.stations[i].servers, 1.0),
-            mean_jobs=mean,
-            var_jobs=float(chances @ (jobs - mean) ** 2),
-            mean_wait=queued / accepted,
-            mean_response=mean / accepted,
-            detail=detail,
+        service = model.services[k].mean
+        values = station_measures(
+            refused + accepted,
+            service,
+            graph.stations[i].servers,
+            refused,
+            accepted,
+            busy=accepted * service,
+            waiting=queued,
+            variance=float(chances @ (jobs - mean) ** 2),
+            blocked=detail.blocked,
+            jobs=mean,
         )
+        results[i] = StationResult(*values, detail)
     return results
 
 

@@ -15,10 +15,10 @@ from qcore.analysis.decomposition.base import Decomposition, Stream, Visit
 from qcore.analysis.decomposition.guesses import Guesses, largest_change
 from qcore.analysis.decomposition.wiring import DEPARTURES, Group, Outlet, Rates
 from qcore.analysis.measures.totals import network_result
-from qcore.errors import ConvergenceError, QcoreError, UnstableError
+from qcore.errors import ConvergenceError, QcoreError
 from qcore.network.results import UNVISITED, Result
 from qcore.network.station import locate
-from qcore.queues.stability import FULL_LOAD
+from qcore.queues.stability import FULL_LOAD, overload_error
 
 # While a loop settles, an overloaded station is fed at this load instead.
 _RELIEVED_LOAD = 0.999
@@ -260,11 +260,3 @@ class _Run(Generic[Stream]):
             f"{self.graph.names[station]!r} {state}; try another method, a larger max_iter, or "
             "simulate"
         )
-
-
-def overload_error(name: str, load: float, bound: str = "") -> UnstableError:
-    return UnstableError(
-        f"station {name!r} is unstable: its load is {bound}{load:.6g}, and without a capacity it "
-        "must be below 1; give it a capacity, more servers or faster service",
-        name,
-    )

@@ -8,6 +8,7 @@ from qcore.analysis.moments.streams import Moments, TwoMomentMethod, correlation
 from qcore.analysis.product_form.erlang_formulas import jobs_moments
 from qcore.network.graph import Graph
 from qcore.network.results import Result, StationResult
+from qcore.queues.measures import station_measures
 
 
 def _one_server(load: float, ca: float, cs: float) -> tuple[float, float]:
@@ -61,11 +62,8 @@ class QNA(TwoMomentMethod):
             variance *= ((work + waiting) / (work + markovian)) ** 2
         # Sadre (2006), eq. 5.2.
         leaving = 1 + (1 - load**2) * (ca - 1) + load**2 * (max(cs, 0.2) - 1) / math.sqrt(servers)
-        wait = waiting / rate
-        result = StationResult(
-            rate, rate, 0.0, load, work + waiting, variance, wait, wait + service.mean
-        )
-        return Visit(result, (rate, leaving), warnings=self.notes[station])
+        values = station_measures(rate, service.mean, servers, 0.0, rate, work, waiting, variance)
+        return Visit(StationResult(*values), (rate, leaving), warnings=self.notes[station])
 
 
 def solve(graph: Graph, *, tol: float = 1e-9, max_iter: int = 200) -> Result:

@@ -9,25 +9,26 @@ from qcore._checks import Array
 from qcore._kernels.multiscale import (
     Inflow,
     Mesh,
-    Servers,
     Stream,
     least_loss,
     occupancy,
     tail_depth,
 )
+from qcore._kernels.servers import Servers
 from qcore.analysis.decomposition.base import Visit
 from qcore.analysis.decomposition.wiring import self_share
 from qcore.analysis.multiscale.detail import Detail, LoneQueue
 from qcore.analysis.multiscale.grid import Effort
-from qcore.analysis.multiscale.service import one_server, several_servers
 from qcore.errors import ConvergenceError, QcoreError
 from qcore.fit.stand_in import stand_in
 from qcore.network.graph import Graph
 from qcore.network.results import StationResult
 from qcore.processes import Process
 from qcore.queues.chain import Chain
-from qcore.queues.many_servers import MAX_EXACT_WORK
+from qcore.queues.many_servers import MAX_EXACT_WORK, servers_within
+from qcore.queues.measures import station_measures
 from qcore.queues.result import QueueResult
+from qcore.queues.servers import compiled_servers
 
 # Up to this capacity, one chain gives both the measures and the streams. Past it the measures come
 # from the exact solvers, and the streams from the levels that hold all but _UNSEEN of the mass.
@@ -74,10 +75,10 @@ class StationSolver:
         self.work = MAX_EXACT_WORK if alone else effort.server_work
         self.blocks: Servers | None = None
         if self.servers == 1:
-            self.blocks = one_server(self.service)
+            self.blocks = compiled_servers(self.service, 1)
         elif self.servers <= _MOST_SERVERS and (self.short or self.outlets):
             most = effort.server_states
-            self.blocks, note = several_servers(self.service, int(self.servers), most)
+            self.blocks, note = servers_within(self.service, int(self.servers), most)
             self.notes += (note,) if note and self.short else ()
         self.visits = self.levels = 0
         self.kept: Inflow | None = None
@@ -169,19 +170,11 @@ class StationSolver:
         throughput, lost = outcome.passed / (1 - self.repeats), outcome.lost / (1 - self.retries)
         # Under extreme overload, what passes is a small difference of large rates.
         throughput = min(throughput, self.servers / self.service.mean)
-        busy, wait = throughput * self.service.mean, outcome.waiting / throughput
-        response = wait + self.service.mean
-        result = StationResult(
-            throughput + lost,
-            throughput,
-            lost / (throughput + lost),
-            min(busy / self.station.servers, 1.0),
-            busy + outcome.waiting,
-            outcome.variance,
-            wait,
-            response,
-            Detail(queue, wait, response, outcome.mass),
-        )
+        mean, servers = self.service.mean, self.station.servers
+        sums = lost, throughput, throughput * mean, outcome.waiting, outcome.variance
+        values = station_measures(throughput + lost, mean, servers, *sums)
+        wait, response = values[6:8]
+        result = StationResult(*values, Detail(queue, wait, response, outcome.mass))
         return Visit(result, outcome.departures, outcome.refused, notes)
 
 

@@ -11,6 +11,7 @@ from qcore.analysis.product_form.erlang_formulas import jobs_moments
 from qcore.network.graph import Graph
 from qcore.network.results import Result, StationResult
 from qcore.queues.detail import LazyDetail
+from qcore.queues.measures import station_measures
 
 
 class Jackson(Decomposition[float]):
@@ -48,18 +49,10 @@ class Jackson(Decomposition[float]):
         )
         work = stream * service.mean
         waiting, variance = jobs_moments(servers, work)
-        wait = waiting / stream if waiting else 0.0
-        result = StationResult(
-            arrival_rate=stream,
-            throughput=stream,
-            loss_probability=0.0,
-            utilization=work / servers,
-            mean_jobs=work + waiting,
-            var_jobs=variance,
-            mean_wait=wait,
-            mean_response=wait + service.mean,
-            detail=LazyDetail(stream, service, None, servers),
+        values = station_measures(
+            stream, service.mean, servers, 0.0, stream, work, waiting, variance
         )
+        result = StationResult(*values, LazyDetail(stream, service, None, servers))
         return Visit(result, stream)
 
 

@@ -111,7 +111,7 @@ def _restarts(levels: Levels, level: int) -> Array:
     """From an arrival phase to the states of ``level`` just after a departure."""
     chain = levels.chain
     phases = levels.arrivals.phases
-    return np.kron(np.eye(phases), levels.service.alpha if chain.order(level) > phases else 1.0)
+    return np.kron(levels.service.alpha if chain.order(level) > phases else 1.0, np.eye(phases))
 
 
 def _finished(
@@ -135,8 +135,8 @@ def coupled_model(levels: Levels, top: int) -> MatrixProcess:
     staying = levels.service.D1.sum(axis=1, keepdims=True) - leaving
     each = np.eye(levels.arrivals.phases)
     last: list[Placement] = [
-        (top, top - 1, np.kron(each, leaving) @ _restarts(levels, top - 1)),
-        (top, top, np.kron(each, staying) @ _restarts(levels, top)),
+        (top, top - 1, np.kron(leaving, each) @ _restarts(levels, top - 1)),
+        (top, top, np.kron(staying, each) @ _restarts(levels, top)),
     ]
     return _finished(levels, sizes, levels.silent(top), last, signed=True)
 
@@ -146,7 +146,7 @@ def green_model(levels: Levels, top: int) -> MatrixProcess:
     _require_renewal(levels, "Green's model", "service")
     chain, service, sizes = levels.chain, levels.service, levels.sizes(top)
     sizes[-1] = service.phases
-    forget = np.tile(np.eye(service.phases), (levels.arrivals.phases, 1))
+    forget = np.repeat(np.eye(service.phases), levels.arrivals.phases, axis=0)
     silent: list[Placement] = [(top, top, service.D0)]
     for source, target, block in levels.silent(top)[:-1]:
         silent.append((source, target, block @ forget if target == top else block))

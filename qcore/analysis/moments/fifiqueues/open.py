@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 from qcore._checks import Array
-from qcore._kernels import station as kernel
+from qcore._kernels.servers import Servers, renewal_matrices
 from qcore.analysis.decomposition.base import Visit
 from qcore.analysis.decomposition.driver import decompose
 from qcore.analysis.moments.streams import MOST_SCV, Moments, TwoMomentMethod, correlation_note
@@ -18,8 +18,9 @@ from qcore.network.results import Result, StationResult
 from qcore.processes import Process
 from qcore.queues.chain import run_kernel
 from qcore.queues.detail import LazyDetail
-from qcore.queues.markovian import is_plain, measures
-from qcore.queues.servers import one_server
+from qcore.queues.markovian import is_plain
+from qcore.queues.measures import station_measures
+from qcore.queues.servers import compiled_servers
 
 CONTINUOUS_FIT = "the usual two-moment fit did not settle, so its continuous form was used"
 # The thesis fits no more than ten phases, so a smoother stream is solved as an Erlang-10.
@@ -27,7 +28,7 @@ MOST_PHASES = 10
 # What an exact chain of several servers may take; a loop solves it many times.
 _WORK = 3e8
 # The service that is solved, its compiled form, a level's largest order, and the warnings.
-_Prepared = tuple[Process, kernel.Servers | None, int, tuple[str, ...]]
+_Prepared = tuple[Process, Servers | None, int, tuple[str, ...]]
 
 
 class FiFiQueues(TwoMomentMethod):
@@ -50,7 +51,7 @@ class FiFiQueues(TwoMomentMethod):
         if not self.least_scv <= scv <= MOST_SCV:
             scv = min(max(scv, self.least_scv), MOST_SCV)
         rates, probabilities = two_moment_phases(1 / stream[0], scv, continuous=self.continuous)
-        return kernel.renewal_matrices(rates, probabilities)
+        return renewal_matrices(rates, probabilities)
 
     def _prepare(self, number: int) -> _Prepared:
         station = self.graph.stations[number]
@@ -67,7 +68,7 @@ class FiFiQueues(TwoMomentMethod):
             phases = service.phases
             notes += (f"service: {note}",) if note else ()
         order = phases * self.most_phases if station.servers == 1 else 0
-        server = one_server(service) if order and is_plain(order, None) else None
+        server = compiled_servers(service, 1) if order and is_plain(order, None) else None
         prepared = service, server, order, notes
         if self._visited[number]:  # most stations are solved once, and then keep nothing
             self._prepared[number] = prepared
@@ -87,7 +88,7 @@ class FiFiQueues(TwoMomentMethod):
             sums, leaving, lost, _, _, _, _ = run_kernel(
                 D0, D1, server, capacity, self.moments, losses
             )
-            result = StationResult(*measures(sums, stream[0], service.mean, 1), detail)
+            result = StationResult(*station_measures(stream[0], service.mean, 1, *sums), detail)
         else:
             queue = detail.solve()
             result = StationResult(**queue.to_dict(), detail=detail)
