@@ -41,9 +41,12 @@ class Folder:
     def check_paths(self, document: Mapping[str, Any]) -> None:
         """Refuse a model whose traces or process files lie outside."""
         for name, table in document["stations"].items():
-            for key in ("arrivals", "service"):
+            processes = [(key, table.get(key)) for key in ("arrivals", "service")]
+            if isinstance(table.get("failures"), Mapping):
+                processes += [("failures", period) for period in table["failures"].values()]
+            for key, process in processes:
                 try:
-                    self._check_process(table.get(key), self.path, follow=True)
+                    self._check_process(process, self.path, follow=True)
                 except ModelError as error:
                     raise fault(name, key, error) from None
 

@@ -23,6 +23,8 @@ class Feature(StrEnum):
     OVERFLOW = "overflow"
     BATCHES = "batches"
     BLOCKING = "blocking"
+    SATURATED = "saturated"
+    FAILURES = "failures"
 
 
 _OF_THE_WHOLE = {
@@ -64,7 +66,17 @@ _OF_A_STATION: dict[Feature, tuple[Users, str]] = {
         "has batch arrivals",
     ),
     Feature.BLOCKING: (lambda g: iter(g.blocking), "blocks its senders when it is full"),
+    Feature.SATURATED: (
+        lambda g: (i for i in g.sources if g.stations[i].saturated),
+        "has saturated arrivals",
+    ),
+    Feature.FAILURES: (
+        lambda g: (i for i, s in enumerate(g.stations) if s.failures),
+        "has failures",
+    ),
 }
+# The measures of a station that a result shows only if the model has the feature.
+OPTIONAL_MEASURES = {"blocked_share": Feature.BLOCKING, "down_share": Feature.FAILURES}
 
 
 def features_of(graph: "Graph") -> dict[Feature, str]:

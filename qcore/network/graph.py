@@ -8,7 +8,7 @@ from functools import cached_property
 from qcore import _checks as check
 from qcore.errors import ConvergenceError, ModelError
 from qcore.network import ordering
-from qcore.network.features import Feature, features_of
+from qcore.network.features import OPTIONAL_MEASURES, Feature, features_of
 from qcore.network.station import ROUNDING, Station, fault
 
 Links = list[tuple[int, float]]
@@ -24,6 +24,7 @@ class Graph:
     ``routes`` and ``overflow`` hold (target, probability) pairs, without zeros. ``leaving`` and
     ``dropped`` are what those leave over: the share of served jobs that finish, and the share of
     refused jobs that are lost. A station without a capacity has no overflow links.
+    ``sources`` are the stations with arrivals, saturated ones included.
     ``components`` are the strong components that jobs reach, upstream first.
     """
 
@@ -51,7 +52,7 @@ class Graph:
             [target for target, _ in routes + overflow]
             for routes, overflow in zip(self.routes, self.overflow, strict=True)
         ]
-        self.sources = [i for i, station in enumerate(stations) if station.arrivals is not None]
+        self.sources = [i for i, s in enumerate(stations) if s.arrivals is not None or s.saturated]
         starts = self.sources if population is None else range(len(stations))
         self.components = ordering.components(self.successors, starts)
         if population is None:
@@ -61,12 +62,19 @@ class Graph:
 
     def can_fill(self, station: Station) -> bool:
         """Whether a job can ever find the station full."""
-        return station.capacity is not None and station.capacity < (self.population or math.inf)
+        if station.capacity is None or station.saturated:
+            return False
+        return station.capacity < (self.population or math.inf)
 
     @cached_property
     def features(self) -> dict[Feature, str]:
         """Those that the model uses, each with a clause that says where."""
         return features_of(self)
+
+    @cached_property
+    def optional_measures(self) -> tuple[str, ...]:
+        """Those that the model's results show beside the usual ones."""
+        return tuple(key for key, feature in OPTIONAL_MEASURES.items() if feature in self.features)
 
     @cached_property
     def blocking(self) -> list[int]:
@@ -96,7 +104,10 @@ class Graph:
         return [(self.index[name], p / scale) for name, p in shares.items() if p > 0], rest
 
     def _check_clock(self, station: Station) -> None:
-        for key, process in (("arrivals", station.arrivals), ("service", station.service)):
+        timed = [("arrivals", station.arrivals), ("service", station.service)]
+        if station.failures:
+            timed += [("failures", station.failures.up), ("failures", station.failures.repair)]
+        for key, process in timed:
             if process is None or process.is_slotted == self.slotted:
                 continue
             needed = 'time = "slotted" takes only the types "mmbp" and "geometric"'
@@ -109,6 +120,7 @@ class Graph:
             raise ModelError(
                 "no station has arrivals; give one some, or set population for a closed network"
             )
+        self._check_saturated()
         exits = (i for i, share in enumerate(self.leaving) if share > 0)
         can_finish = ordering.reachable(ordering.reversed_edges(self.successors), exits)
         for component in reversed(self.components):
@@ -120,9 +132,18 @@ class Graph:
                     "the routes of some station on their way must sum to less than 1",
                 )
 
+    def _check_saturated(self) -> None:
+        saturated = {self.names[i] for i in self.sources if self.stations[i].saturated}
+        for station in self.stations if saturated else ():
+            for key, shares in (("routes", station.routes), ("overflow", station.overflow)):
+                for target, share in shares.items():
+                    if share and target in saturated:
+                        problem = f"{target!r} is saturated, so it takes no jobs from any station"
+                        raise fault(station.name, key, problem)
+
     def _check_closed(self, population: int) -> None:
         for i, station in enumerate(self.stations):
-            if station.arrivals is not None:
+            if station.arrivals is not None or station.saturated:
                 raise fault(station.name, "arrivals", "a network with a population has none")
             if self.leaving[i] > 0:
                 problem = f"they sum to {1 - self.leaving[i]:.12g}, but a closed network needs 1"

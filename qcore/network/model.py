@@ -96,17 +96,20 @@ class Network:
         overflow: Mapping[str, float] | None = None,
         when_full: str | None = None,
         position: tuple[float, float] | None = None,
+        failures: Any = None,
     ) -> None:
         """Add a station; the arguments are the keys of its table in a model file.
 
         ``service`` and ``arrivals`` are processes, their tables, arrays to replay, or sampler
-        functions.
+        functions. ``arrivals`` may also be ``"saturated"``. ``failures`` is a table with the
+        processes ``up`` and ``repair``, and perhaps ``"clock": "always"``.
         """
         table = {
             "arrivals": arrivals,
             "service": service,
             "capacity": capacity,
             "servers": servers,
+            "failures": failures,
             "routes": routes,
             "overflow": overflow,
             "when_full": when_full,

@@ -1,9 +1,9 @@
 """What solving or simulating a network gives."""
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from qcore._checks import Array
 from qcore._providers import Viewable
 from qcore.errors import QcoreWarning, UnsupportedError
 from qcore.queues.measures import MEASURES
+
+if TYPE_CHECKING:
+    from qcore.network.graph import Graph
 
 STATION_MEASURES = MEASURES
 NETWORK_MEASURES = ("throughput", "loss_probability", "mean_jobs", "mean_response")
@@ -46,12 +49,14 @@ def required_detail(detail: Any) -> Any:
     return detail
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, repr=False)
 class StationResult:
     """One station's measures. Times are those of accepted jobs, for one visit.
 
     ``arrival_rate`` is the offered rate, refused jobs included. ``utilization`` is per server,
-    and so 0 with infinitely many.
+    and so 0 with infinitely many. It is the share of a server's time spent serving;
+    ``blocked_share`` is that spent holding a finished job, and ``down_share`` that under repair.
+    ``optional_measures`` names those of the two that the model uses, and that tables show.
     """
 
     arrival_rate: float
@@ -63,6 +68,9 @@ class StationResult:
     mean_wait: float
     mean_response: float
     detail: StationDetail | None = field(default=None, repr=False, compare=False)
+    blocked_share: float = 0.0
+    down_share: float = 0.0
+    optional_measures: tuple[str, ...] = field(default=(), compare=False)
 
     @property
     def jobs_distribution(self) -> Array:
@@ -80,7 +88,11 @@ class StationResult:
         return required_detail(self.detail).response_quantile(check.quantile_level(p))
 
     def to_dict(self) -> dict[str, float]:
-        return {key: float(getattr(self, key)) for key in STATION_MEASURES}
+        return {key: float(getattr(self, key)) for key in STATION_MEASURES + self.optional_measures}
+
+    def __repr__(self) -> str:
+        keys = STATION_MEASURES + self.optional_measures
+        return f"StationResult({', '.join(f'{key}={getattr(self, key)!r}' for key in keys)})"
 
 
 def _restore_in_order(result: Any, values: list[Any]) -> None:
@@ -105,6 +117,19 @@ class _Unvisited:
 
 UNVISITED = StationResult(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, _Unvisited())
 """The result of a station that no job reaches."""
+
+
+def as_reported(graph: "Graph", results: Sequence[StationResult]) -> Sequence[StationResult]:
+    """One result a station, each showing the optional measures that the model uses."""
+    if not (shown := graph.optional_measures):
+        return results
+    reported = []
+    for station, result in zip(graph.stations, results, strict=True):
+        failures, down = station.failures, result.down_share
+        if result is UNVISITED and failures and failures.up.can_be_analysed:
+            down = failures.down_share(0.0) if failures.repair.can_be_analysed else 0.0
+        reported.append(replace(result, down_share=down, optional_measures=shown))
+    return reported
 
 
 @dataclass(frozen=True, slots=True)
@@ -195,6 +220,10 @@ class Result(Viewable, Measures):
         if self.half_width is not None:
             for row, widths in zip(rows, self.half_width.stations.values(), strict=True):
                 row.update({f"{key}_half_width": x for key, x in widths.to_dict().items()})
+                # The optional measures go last, so that the usual columns keep their places.
+                for suffix in ("", "_half_width"):
+                    for key in widths.optional_measures:
+                        row[key + suffix] = row.pop(key + suffix)
         return rows
 
     def to_pandas(self) -> Any:

@@ -9,12 +9,15 @@ from typing import Any
 from qcore import _checks as check
 from qcore._checks import MAX_CAPACITY, MAX_SERVERS
 from qcore.errors import ModelError, QcoreError, UnstableError
+from qcore.network.failures import failures_table, read_failures
 from qcore.network.process_schema import as_process, check_keys, process_table
 from qcore.processes import Process
+from qcore.queues.failures import Failures
 
 MAX_NAME_LENGTH = 1_000
 # Probabilities that sum to within this of 1 are rounded ones: nothing leaves.
 ROUNDING = 1e-9
+SATURATED = "saturated"
 
 
 class Routes(dict[str, float]):
@@ -45,20 +48,26 @@ class Station:
     position: tuple[float, float] | None = None
     """Where the designer draws it."""
     _written: tuple[str, ...] = field(default=(), compare=False, repr=False)
+    saturated: bool = False
+    """Whether a job is always ready when a server comes free. ``arrivals`` is then None."""
+    failures: Failures | None = None
 
     @property
     def processes(self) -> tuple[Process, ...]:
         """Every process that the station draws times from."""
-        return (self.service,) if self.arrivals is None else (self.arrivals, self.service)
+        own = (self.service,) if self.arrivals is None else (self.arrivals, self.service)
+        return own if self.failures is None else (*own, self.failures.up, self.failures.repair)
 
     def to_dict(self) -> dict[str, Any]:
         table: dict[str, Any] = {}
         for key in _READERS:
-            value = getattr(self, key)
+            value = SATURATED if self.saturated and key == "arrivals" else getattr(self, key)
             if value is None or (key not in self._written and value == _DEFAULTS.get(key)):
                 continue
             if isinstance(value, Process):
                 value = process_table(value)
+            elif isinstance(value, Failures):
+                value = failures_table(value)
             elif isinstance(value, Mapping):
                 value = dict(value)
             elif isinstance(value, tuple):
@@ -81,6 +90,16 @@ def valid_unicode(name: str) -> str:
     if not name.isascii() and any("\ud800" <= letter <= "\udfff" for letter in name):
         raise ModelError(f"the name {name[:80]!a} is not valid Unicode")
     return name
+
+
+def _arrivals(value: Any, folder: Path | None) -> Process | str:
+    if not isinstance(value, str):
+        return as_process(value, folder)
+    if value != SATURATED:
+        raise ModelError(
+            f'expected a process, such as {{ rate = 1.5 }}, or "saturated", not {check.show(value)}'
+        )
+    return SATURATED
 
 
 def _service(value: Any, folder: Path | None) -> Process:
@@ -126,10 +145,11 @@ def _position(value: Any, _: Path | None) -> tuple[float, float]:
 
 
 _READERS: dict[str, Callable[[Any, Path | None], Any]] = {
-    "arrivals": as_process,
+    "arrivals": _arrivals,
     "service": _service,
     "capacity": _capacity,
     "servers": _servers,
+    "failures": read_failures,
     "routes": _routes,
     "overflow": _routes,
     "when_full": lambda value, _: check.choice(value, "rule", ("drop", "block")),
@@ -157,6 +177,8 @@ def build_station(
     """A checked station from a table, laid over ``base``. None stands for a key's default."""
     name = station_name(name)
     values = {} if base is None else {key: getattr(base, key) for key in _READERS}
+    if base is not None and base.saturated:
+        values["arrivals"] = SATURATED
     key = None
     try:
         if not isinstance(table, Mapping):
@@ -177,6 +199,8 @@ def build_station(
         raise located from None
     if "service" not in values:
         raise fault(name, "service", "it is missing; write, say, service = { rate = 1.5 }")
+    if values.get("arrivals") is SATURATED:
+        values.update(arrivals=None, saturated=True)
     written = (*(base._written if base else ()), *(k for k in table if table[k] is not None))
     station = Station(name, **values, _written=tuple(dict.fromkeys(written)))
     if station.capacity is not None and station.capacity < station.servers < math.inf:
@@ -186,4 +210,8 @@ def build_station(
             f"{station.capacity} is less than its {station.servers} servers; "
             "capacity counts the jobs in service too",
         )
+    if station.servers == math.inf and (station.saturated or station.failures):
+        key = "arrivals" if station.saturated else "failures"
+        what = "a saturated station" if station.saturated else "a station with failures"
+        raise fault(name, key, f'{what} needs a number of servers, not "infinite"')
     return station

@@ -8,12 +8,16 @@ from typing import Any
 
 from qcore import _checks as check
 from qcore.errors import ModelError
+from qcore.network.features import OPTIONAL_MEASURES
 from qcore.network.results import NETWORK_MEASURES, STATION_MEASURES, Measures, required_detail
 from qcore.studies.addresses import matching, no_station
 
 _MEASURE = re.compile(r"(?:(.+)\.)?\s*([A-Za-z_]\w*)\s*(?:\(([^()]*)\))?\s*", re.DOTALL)
 _TARGET = re.compile(r"(.*[^\s<>])\s*(<=|>=|<|>|≤|≥)([^<>=≤≥]+)", re.DOTALL)
-_STATION_KEYS = (*STATION_MEASURES, "departure_scv", "wait_quantile", "response_quantile")
+_STATION_KEYS = (
+    *(*STATION_MEASURES, *OPTIONAL_MEASURES),
+    *("departure_scv", "wait_quantile", "response_quantile"),
+)
 _NETWORK_KEYS = (*NETWORK_MEASURES, "response_quantile")
 _LONGEST_TEXT = 2_000
 # A measure this near its bound equals it, but for rounding.

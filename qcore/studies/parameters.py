@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from qcore import _checks as check
@@ -14,11 +14,11 @@ from qcore.processes import Deterministic, Erlang, HyperExponential, HypoExponen
 from qcore.studies.addresses import matching, no_station, splits
 
 _COUNTS = ("capacity", "servers")
-_PROCESSES = ("arrivals", "service")
+_PROCESSES = ("arrivals", "service", "failures.up", "failures.repair")
 _LINKS = ("routes", "overflow")
 _SPEEDS = ("rate", "mean", "speed")
 _FORMS = "population, or a station's name and then .capacity, .servers, .service.rate, " + (
-    ".arrivals.scv, .routes.TARGET or the like"
+    ".arrivals.scv, .failures.repair.mean, .routes.TARGET or the like"
 )
 
 
@@ -39,7 +39,7 @@ class Parameter:
         """Its present value, at the first of its stations."""
         if not self.stations:
             return network.population
-        held = getattr(network.stations[self.stations[0]], self.key)
+        held = _held(network.stations[self.stations[0]], self.key)
         if self.field is None:
             return held
         if self.key in _LINKS:
@@ -60,6 +60,12 @@ class Parameter:
         return []
 
 
+def _held(station: Station, key: str) -> Any:
+    table, _, period = key.partition(".")
+    held = getattr(station, table)
+    return getattr(held, period) if period and held is not None else held
+
+
 def has_no_waiting_room(station: Station) -> bool:
     return station.capacity == station.servers
 
@@ -75,6 +81,9 @@ def parameter(network: Network, text: Any) -> Parameter:
     problems = []
     for head, tail in splits(text.rstrip()):
         key, _, field = tail.partition(".")
+        if key == "failures":
+            period, _, field = field.partition(".")
+            key = f"failures.{period}".rstrip(".")
         names = matching(head, network.stations)
         if key not in (*_COUNTS, *_PROCESSES, *_LINKS):
             if names and "*" not in tail:
@@ -98,15 +107,22 @@ def _able(network: Network, names: tuple[str, ...], key: str, field: str) -> tup
     if key in _LINKS and field not in network.stations:
         raise ModelError(no_station(field, network.stations) if field else "add .TARGET")
     if key in _PROCESSES:
-        having = tuple(name for name in names if getattr(network.stations[name], key) is not None)
+        having = tuple(name for name in names if _held(network.stations[name], key) is not None)
+        if not having and key == "arrivals" and network.stations[names[0]].saturated:
+            raise ModelError(f"station {names[0]!r} is saturated, so it has no arrival process")
         if not having:
-            raise ModelError(f"station {names[0]!r} has no {key}")
+            raise ModelError(f"station {names[0]!r} has no {key.partition('.')[0]}")
         for name in having:
-            fields = _fields(getattr(network.stations[name], key))
+            fields = _fields(_held(network.stations[name], key))
             if field not in fields:
                 hint = check.suggestion(field, fields) if fields else "a sampler has no parameters"
                 raise ModelError(f"the {key} of {name!r} has no {check.show(field)}; {hint}")
         return having
+    if key == "capacity":
+        queueing = tuple(name for name in names if not network.stations[name].saturated)
+        if not queueing:
+            raise ModelError(f"station {names[0]!r} is saturated, so it has no queue to limit")
+        return queueing
     return names
 
 
@@ -198,12 +214,16 @@ def with_values(
             if key not in _COUNTS:
                 change = _changed_links if key in _LINKS else _changed_process
                 try:
-                    table[key] = change(getattr(station, key), table[key])
+                    table[key] = change(_held(station, key), table[key])
                 except ModelError as error:
                     raise fault(name, key, error) from None
+        periods = [key for key in table if key.startswith("failures.")]
+        if periods and station.failures:
+            changes = {key.removeprefix("failures."): table.pop(key) for key in periods}
+            table["failures"] = replace(station.failures, **changes)
         if "servers" in table and has_no_waiting_room(station):
             table.setdefault("capacity", table["servers"])
-        if table.keys() <= {"arrivals", "service"}:  # checked already, and so half the cost
+        if table.keys() <= {"arrivals", "service", "failures"}:  # checked already: half the cost
             twin = object.__new__(Station)
             twin.__dict__.update(station.__dict__, **table)
         else:

@@ -45,10 +45,11 @@ class _Paths(NamedTuple):
     overtaking: bool
 
     @classmethod
-    def of(cls, graph: Graph) -> "_Paths":
+    def of(cls, graph: Graph, stations: Sequence[StationResult]) -> "_Paths":
         routes, leaving = graph.routes, graph.leaving
         if graph.population is None:
-            entries = [(i, graph.stations[i].arrivals.rate) for i in graph.sources]  # type: ignore[union-attr]
+            sources = ((i, graph.stations[i].arrivals) for i in graph.sources)
+            entries = [(i, stations[i].throughput if p is None else p.rate) for i, p in sources]
         else:
             entries, routes, leaving = routes[0], [[], *routes[1:]], [1.0, *leaving[1:]]
         overtaking = (
@@ -74,7 +75,7 @@ class EndToEnd:
 
     @cached_property
     def paths(self) -> _Paths:
-        return _Paths.of(self.graph)
+        return _Paths.of(self.graph, self.stations)
 
     @cached_property
     def _components(self) -> list[list[int]]:

@@ -7,7 +7,7 @@ from qcore.analysis.flows import solve_component
 from qcore.analysis.measures.end_to_end import EndToEnd
 from qcore.errors import ConvergenceError
 from qcore.network.graph import Graph
-from qcore.network.results import UNVISITED, NetworkResult, Result, StationResult
+from qcore.network.results import UNVISITED, NetworkResult, Result, StationResult, as_reported
 
 
 def finishing_chances(graph: Graph, stations: Sequence[StationResult]) -> list[float]:
@@ -75,7 +75,7 @@ def network_result(
             raise ConvergenceError(f"{method} broke down at station {name!r}: {result}")
     totals = _totals(graph, stations)
     return Result(
-        dict(zip(graph.names, stations, strict=True)),
+        dict(zip(graph.names, as_reported(graph, stations), strict=True)),
         NetworkResult(*totals, EndToEnd(graph, stations, totals[-1], method)),
         method=method,
         iterations=iterations,
