@@ -2,7 +2,8 @@
    arrives, times the gain squared (cubed for c3).
 
    The own part is found for the fitted arrivals, on the station's window of frequencies. Whatever
-   the fit left out, on any time scale, then passes through the filter to the stations behind. */
+   the fit left out, on any time scale, then passes through the filter to the stations behind.
+   Numbers in brackets are the equations of docs/multiscale.md. */
 #ifndef QCORE_LINEAR_RESPONSE_H
 #define QCORE_LINEAR_RESPONSE_H
 
@@ -10,7 +11,7 @@
 #include "multiscale/realisation.h"
 
 /* The factors by which row `row` of the outflow's profiles holds the arrivals' c2 and, as an outer
-   product, their c3. */
+   product, their c3 (26). */
 QCORE_INLINE void qc_transfer(int row, int outlets, int n, const double *gains, double *second,
                               double *third) {
     for (int i = 0; i < n; i++) {
@@ -20,8 +21,8 @@ QCORE_INLINE void qc_transfer(int row, int outlets, int n, const double *gains, 
     }
 }
 
-/* Turns the outflow's profiles into the station's own part. If the queue was solved with a share
-   `feedback` of its departures returning at once, that loop is opened again. */
+/* Turns the outflow's profiles into the station's own part (27). If the queue was solved with a
+   share `feedback` of its departures returning at once, that loop is opened again. */
 QCORE_CLONES static void qc_separate_own_part(const qc_target *fitted, double feedback,
                                               qc_outflow *out) {
     const int n = fitted->count, outlets = out->outlets;
@@ -48,7 +49,7 @@ QCORE_CLONES static void qc_separate_own_part(const qc_target *fitted, double fe
     for (int i = 0; i < outlets * n; i++) out->gains[i] *= opened[i % n];
 }
 
-/* A station with a server for every job displaces them, and refuses some, independently. */
+/* A station with a server for every job displaces them, and refuses some, independently (29). */
 static void qc_act_as_delay(double mean, double rate, double refused, qc_outflow *out) {
     const int n = out->count;
     out->rates[0] = rate - refused, out->rates[1] = refused;
@@ -62,8 +63,8 @@ static void qc_act_as_delay(double mean, double rate, double refused, qc_outflow
 #define QC_GRID 256
 
 /* The gains and profiles on the whole grid, for the `arriving` profile (NULL if it is Poisson).
-   Below the window the station's part is flat; above it, it falls like 1 / s. */
-QCORE_CLONES static void qc_spread_response(const qc_outflow *own, int size, int first,
+   Below the window the station's part is flat; above it, it falls like 1 / s (26, 28). */
+QCORE_CLONES static void qc_extend_response(const qc_outflow *own, int size, int first,
                                             const double *grid, const double *arriving,
                                             double *gains, double *profiles) {
     const int n = own->count, outlets = own->outlets;
@@ -76,7 +77,7 @@ QCORE_CLONES static void qc_spread_response(const qc_outflow *own, int size, int
         gains[size + i] = outlets > 1 ? own->gains[n + nearest[i]] : 0;
     }
     for (int row = 0; row < qc_rows(own); row++) {
-        if (outlets < 2 && row && row != QC_WITH_COMPANION) continue;
+        if (outlets < 2 && row && row != QC_WITH_CARRIED) continue;
         if (row >= QC_BEFORE_REFUSAL) arriving = NULL;
         const double *from = own->profiles + row * n * (n + 1);
         double *c2 = profiles + row * size * (size + 1);

@@ -1,4 +1,7 @@
-"""A station's visit in the multiscale method: correct and fit its arrivals, solve, pass on."""
+"""A station's visit in the multiscale method: correct and fit its arrivals, solve, pass on.
+
+Numbers in brackets are the equations of docs/multiscale.md.
+"""
 
 import numpy as np
 
@@ -13,12 +16,13 @@ from arrays cimport data_of, empty, values_of
 from padded cimport Padded, pad, padded_size
 from qcore._kernels.servers cimport Servers
 
+include "multiscale_constants.pxi"
 include "multiscale_streams.pxi"
 include "multiscale_chain.pxi"
 
 cnp.import_array()
 
-GROWTH = ts.GROWTH
+GROWTH, MODES = ts.GROWTH, ts.MODES
 
 
 @cython.final
@@ -68,42 +72,51 @@ cdef class Inflow:
 
 
 @cython.final
-cdef class Mesh:
-    """The network's grid, and what each station last did on it."""
+cdef class LinearisedNetwork:
+    """The network's grid, and each station's latest linear response (26) on it."""
 
-    cdef ts.Mesh mesh
+    cdef ts.Network network
     cdef Py_ssize_t count
     cdef object kept
     # The arrays behind the responses, and the newer ones that other stations may not see yet.
     cdef list published, pending
 
-    def __init__(self, grid, int window, int modes, const double[:, ::1] stations, near):
-        """``stations`` has a row for each: the fields of qc_station that are not its own."""
-        cdef ts.Mesh* mesh = &self.mesh
+    def __init__(self, grid, int window, int modes, stations, near):
+        """``stations`` is a ``StationTable``, and ``near`` holds their neighbourhoods."""
+        cdef ts.Network* network = &self.network
         cdef Py_ssize_t i
-        mesh.size, mesh.window, mesh.modes = len(grid), window, modes
+        network.size, network.window, network.modes = len(grid), window, modes
         if not (
-            3 <= window < ts.POINTS and window <= mesh.size <= ts.LARGEST_GRID
+            3 <= window < ts.POINTS and window <= network.size <= ts.LARGEST_GRID
             and 0 <= modes <= ts.MODES
         ):
             raise ValueError("the grid or the fit has a size that the kernel cannot take")
-        mesh.grid = data_of(grid, mesh.size)
-        mesh.step, self.count = log(mesh.grid[0] / mesh.grid[1]), len(stations)
+        network.grid = data_of(grid, network.size)
+        network.step, self.count = log(network.grid[0] / network.grid[1]), len(near)
         self.kept, self.published, self.pending = (grid, near), [], [None] * self.count
-        mesh.stations = <ts.Station*>calloc(self.count, sizeof(ts.Station))
-        mesh.responses = <ts.Response*>calloc(self.count, sizeof(ts.Response))
-        if not (mesh.stations and mesh.responses):
+        network.stations = <ts.Station*>calloc(self.count, sizeof(ts.Station))
+        network.responses = <ts.Response*>calloc(self.count, sizeof(ts.Response))
+        if not (network.stations and network.responses):
             raise MemoryError
+        cdef list speed = stations.speed, mean = stations.mean, scv = stations.scv
+        cdef list room = stations.room, top = stations.top, outlets = stations.outlets
+        cdef dict primaries = stations.primaries
+        cdef ts.Station* station
+        for column in speed, mean, scv, room, top, outlets:
+            if len(column) != self.count:
+                raise ValueError("the station table needs an entry for each station")
         for i in range(self.count):
-            self.set_up(i, &stations[i, 0], near[i])
+            station = network.stations + i
+            station.speed, station.mean, station.scv = speed[i], mean[i], scv[i]
+            station.room, station.top, station.outlets = room[i], top[i], outlets[i]
+            station.primary, station.overflow_share = primaries.get(i, (-1, 0.0))
+            station.accepted = 1
+            self.set_up(i, near[i])
 
-    cdef set_up(self, Py_ssize_t index, const double* row, near):
-        cdef ts.Station* station = self.mesh.stations + index
-        cdef int k, size = self.mesh.size
-        station.speed, station.mean, station.scv, station.room = row[0], row[1], row[2], row[3]
-        station.top, station.outlets, station.accepted = row[4], <int>row[5], 1
-        station.companion, station.companion_share = <int>row[6], row[7]
-        if not 0 <= station.top < size - self.mesh.window:
+    cdef set_up(self, Py_ssize_t index, near):
+        cdef ts.Station* station = self.network.stations + index
+        cdef int k, size = self.network.size
+        if not 0 <= station.top < size - self.network.window:
             raise ValueError("a station's window lies off the grid")
         if near is not None:
             members, links = near
@@ -111,17 +124,18 @@ cdef class Mesh:
             station.near.links = len(links) // sizeof(ts.Link)
             station.near.station = <const int*><const char*>members
             station.near.link = <const ts.Link*><const char*>links
-        # Until its first visit, a station delays its jobs by some ten services.
+        # Until its first visit, a station delays its jobs by its mean and some more services (28).
+        cdef double delay = station.mean + (QC_FIRST_RELAXATION - 1) / station.speed
         cdef cnp.ndarray gains = empty(2 * size)
         for k in range(size):
-            values_of(gains)[k] = 1 / (1 + self.mesh.grid[k] * (station.mean + 9 / station.speed))
+            values_of(gains)[k] = 1 / (1 + self.network.grid[k] * delay)
             values_of(gains)[size + k] = 0
         self.published.append(gains)
-        self.mesh.responses[index] = ts.Response(values_of(gains), NULL, 0, -1)
+        self.network.responses[index] = ts.Response(values_of(gains), NULL, 0, -1)
 
     def __dealloc__(self):
-        free(self.mesh.stations)
-        free(self.mesh.responses)
+        free(self.network.stations)
+        free(self.network.responses)
 
     def publish(self, stations):
         """Let the other stations see what these did at their latest visit."""
@@ -129,32 +143,56 @@ cdef class Mesh:
         cdef double* gains
         for i in stations:
             if self.pending[i] is not None:
-                self.published[i], companion = self.pending[i]
+                self.published[i], primary = self.pending[i]
                 self.pending[i], gains = None, values_of(self.published[i])
-                self.mesh.responses[i] = ts.Response(
-                    gains, gains + 2 * self.mesh.size, self.mesh.stations[i].outlets, companion)
+                self.network.responses[i] = ts.Response(
+                    gains, gains + 2 * self.network.size, self.network.stations[i].outlets, primary)
 
     def inflow(self, Py_ssize_t index, Stream stream not None, bint as_given, int attempt):
         """The arrivals of a station: its external MAP ``as_given``, or else a fit.
 
-        Each further ``attempt`` gives a tamer fit, and in the end a Poisson process.
+        Each further ``attempt`` gives a fit that is shrunk more (20),
+        and in the end a Poisson process.
         """
         if not 0 <= index < self.count:
             raise IndexError(index)
         cdef Inflow inflow = Inflow.__new__(Inflow)
         cdef int status
         inflow.data.station, inflow.process = index, stream.process if as_given else None
-        inflow.take(stream, self.mesh.size)
+        inflow.take(stream, self.network.size)
         with nogil:
-            status = ts.prepare_inflow(&self.mesh, not as_given, attempt, &inflow.data)
+            status = ts.set_target(&self.network, not as_given, &inflow.data)
+            if not (status or as_given):
+                ts.fit_inflow(&self.network, attempt, &inflow.data)
         if status:
             raise MemoryError
         return inflow
 
-    def retime(self, Inflow inflow not None, Stream stream not None):
+    def target(self, Py_ssize_t index, Stream stream not None):
+        """What the station's fit would aim at: the stream on its window, corrected (6 to 12)."""
+        cdef Inflow inflow = self.inflow(index, stream, True, 0)
+        cdef ts.Target* t = &inflow.data.target
+        if ts.set_target(&self.network, True, &inflow.data):
+            raise MemoryError
+        return {
+            "window": slice(inflow.data.first, inflow.data.first + t.count),
+            "relaxation": inflow.data.relaxation,
+            "feedback": inflow.data.feedback,
+            "rate": t.rate,
+            "c2": copy_of(t.count, t.c2),
+            "c3": copy_of(t.count * t.count, t.c3).reshape(t.count, t.count),
+        }
+
+    def gains(self, Py_ssize_t index):
+        """The published gains of a station, in a row for each kind of outlet."""
+        if not 0 <= index < self.count:
+            raise IndexError(index)
+        return copy_of(2 * self.network.size, self.network.responses[index].gains).reshape(2, -1)
+
+    def rescale(self, Inflow inflow not None, Stream stream not None):
         """Let an earlier fit stand for a new stream, at that stream's rate."""
-        inflow.take(stream, self.mesh.size)
-        ts.retime_inflow(&self.mesh, &inflow.data)
+        inflow.take(stream, self.network.size)
+        ts.rescale_inflow(&self.network, &inflow.data)
 
     def respond(
         self, Inflow inflow not None, Servers servers, Py_ssize_t levels, double loop,
@@ -168,13 +206,13 @@ cdef class Mesh:
         jobs, the rates that pass and are refused, and the two streams; or None if the fit fails.
         """
         cdef ts.Inflow* arriving = &inflow.data
-        cdef ts.Station* station = self.mesh.stations + arriving.station
+        cdef ts.Station* station = self.network.stations + arriving.station
         cdef ts.Outflow out
         cdef int n = arriving.target.count
         out.outlets, out.count, out.frequency = station.outlets, n, arriving.target.frequency
-        out.companion = NULL
-        if arriving.accompanied and out.outlets and servers is not None:
-            out.companion = arriving.companion
+        out.carried = NULL
+        if arriving.has_carried and out.outlets and servers is not None:
+            out.carried = arriving.carried
         cdef cnp.ndarray mass = empty(levels + 1)
         cdef cnp.ndarray own = empty(2 * n + ts.rows_of(&out) * n * (n + 1))
         out.mass, out.gains, out.profiles = values_of(mass), values_of(own), values_of(own) + 2 * n
@@ -190,15 +228,15 @@ cdef class Mesh:
             set_refusals(&out, refused if refused >= 0 else floor, out.rates[1] >= floor)
         if out.outlets:
             ts.separate_own_part(&arriving.target, arriving.feedback, &out)
-        if out.companion:
-            ts.keep_nonlinear_part(arriving.companion_cross, &out)
+        if out.carried:
+            ts.keep_nonlinear_part(arriving.carried_cross, &out)
         return (mass, *self.pass_on(inflow, &out))
 
     cdef tuple pass_on(self, Inflow inflow, const ts.Outflow* out):
         cdef ts.Inflow* arriving = &inflow.data
-        cdef ts.Station* station = self.mesh.stations + arriving.station
-        cdef Py_ssize_t size = self.mesh.size, row = size * (size + 1)
-        # While a loop settles, the jobs taken to return need not yet be those that did.
+        cdef ts.Station* station = self.network.stations + arriving.station
+        cdef Py_ssize_t size = self.network.size, row = size * (size + 1)
+        # While a loop settles, the jobs taken to return need not yet be those that did (33).
         cdef double served = out.rates[0] / (1 - arriving.feedback), refused = fmax(out.rates[1], 0)
         station.accepted = served / (served + refused)
         cdef double passed = arriving.rate * station.accepted
@@ -207,9 +245,26 @@ cdef class Mesh:
             return passed, lost, None, None
         cdef cnp.ndarray response = empty(2 * size + ts.rows_of(out) * row)
         cdef double* profiles = values_of(response) + 2 * size
-        ts.spread_response(
-            out, size, arriving.first, self.mesh.grid, arriving.profile, values_of(response),
+        ts.extend_response(
+            out, size, arriving.first, self.network.grid, arriving.profile, values_of(response),
             profiles)
-        self.pending[arriving.station] = response, station.companion if out.companion else -1
+        self.pending[arriving.station] = response, station.primary if out.carried else -1
         return passed, lost, stream_of(passed, response, profiles), (
             stream_of(lost, response, profiles + 3 * row) if out.outlets > 1 and lost > 0 else None)
+
+
+def balanced_truncation(frequencies, c2, double rate, weights, int most):
+    """A, b and c of at most so many modes, from (14) to (16) alone. ``weights`` are the v_i."""
+    cdef ts.Target target
+    cdef ts.Modes fit
+    cdef double[ts.MODES] strengths
+    cdef int n = len(frequencies)
+    if not (0 < n < ts.POINTS and 0 <= most <= ts.MODES):
+        raise ValueError("the window or the fit has a size that the kernel cannot take")
+    target.count, target.rate = n, rate
+    dense.copy(n, data_of(frequencies, n), target.frequency)
+    dense.copy(n, data_of(c2, n), target.c2)
+    if ts.find_modes(&target, data_of(weights, n), most, &fit, strengths):
+        raise ArithmeticError("the profile has no balanced truncation")
+    cdef int k = fit.modes
+    return copy_of(k * k, fit.A).reshape(k, k), copy_of(k, fit.b), copy_of(k, fit.c)

@@ -1,11 +1,8 @@
 # A station's chain: its solution, and the checks on a fit's probabilities.
 
-# A fit whose probabilities are negative by more than this in all is refused.
-cdef double MOST_NEGATIVE = 0.01
-
 
 cdef void close_loop(ts.Queue* q, double share, double* blocks) noexcept nogil:
-    # This share of the jobs that finish start again at once.
+    # This share of the jobs that finish start again at once (22).
     cdef Py_ssize_t k, b = q.states, rank = q.rank
     cdef double* silent = blocks
     cdef double* finish = silent + q.kinds * b * b
@@ -32,7 +29,8 @@ cdef bint solve_chain(
     cdef Py_ssize_t i, a = inflow.order, b = servers.states, size = padded_size(&servers.pool, b)
     if levels < 1:
         raise ValueError("a station has room for at least one job")
-    queue.D0, queue.D1 = inflow.D0, inflow.D1
+    queue.D0 = inflow.D0
+    queue.D1 = inflow.D1
     if process is not None:
         D0, D1 = np.ascontiguousarray(process.D0), np.ascontiguousarray(process.D1)
         a = len(D0)
@@ -60,8 +58,8 @@ cdef bint solve_chain(
     return (
         not status
         and isfinite(dense.norm(ts.rows_of(out) * out.count * (out.count + 1), out.profiles))
-        and dense.norm(levels + 1, out.mass) < 1 + 2 * MOST_NEGATIVE
-        and -out.rates[1] < MOST_NEGATIVE * out.rates[0]
+        and dense.norm(levels + 1, out.mass) < 1 + 2 * QC_MOST_NEGATIVE
+        and -out.rates[1] < QC_MOST_NEGATIVE * out.rates[0]
         and 0 < out.rates[0] + fabs(out.rates[1]) < 2 * inflow.target.rate
     )
 
@@ -71,7 +69,7 @@ cdef void set_refusals(ts.Outflow* out, double rate, bint clustered) noexcept no
     cdef Py_ssize_t i, n = out.count, row = n * (n + 1)
     cdef double factor = rate / out.rates[1] if clustered and out.rates[1] > 0 else 0
     if out.outlets > 1:
-        dense.scale((ts.COMPANION_ROW - 1) * row, factor, out.profiles + row)
+        dense.scale((ts.CARRIED_ROW - 1) * row, factor, out.profiles + row)
         for i in range(n):
             out.gains[n + i] *= factor
     out.rates[0] += fmax(out.rates[1] - rate, -0.5 * out.rates[0])
@@ -79,28 +77,29 @@ cdef void set_refusals(ts.Outflow* out, double rate, bint clustered) noexcept no
 
 
 cpdef double least_loss(cnp.ndarray mass, double capacity) except -1:
-    """A floor for the loss probability of a fit, whose far tail can swing below zero.
+    """A floor for the loss probability of a fit, whose far tail can swing below zero (32).
 
-    It lets the tail fall half as fast again as it does from 3e-2 to 1e-3, where it is sound.
+    It lets the tail fall faster than it does between two masses at which it is sound.
     """
     cdef Py_ssize_t n, levels = len(mass), found = 0
     cdef const double* p = data_of(mass, levels)
-    cdef double[2] marks = [3e-2, 1e-3], places = [0, 0]
-    cdef double tail = 1, beyond
+    cdef double[2] marks = [QC_TAIL_FROM, QC_TAIL_TO], places = [0, 0]
+    cdef double tail = 1, beyond, decay, first
     for n in range(levels - 1):
         beyond = fmax(tail - p[n], 1e-15)
         while found < 2 and beyond < marks[found]:
             places[found] = n + log(tail / marks[found]) / log(tail / beyond)
             found += 1
         if found == 2:
-            decay = 1.5 * log(marks[0] / marks[1]) / (places[1] - places[0])
-            return 0.1 * marks[1] * (1 - exp(-decay)) * exp(-decay * (capacity - places[1]))
+            decay = QC_TAIL_STEEPENING * log(marks[0] / marks[1]) / (places[1] - places[0])
+            first = QC_TAIL_DISCOUNT * marks[1] * (1 - exp(-decay))
+            return first * exp(-decay * (capacity - places[1]))
         tail = beyond
     return 0
 
 
 def occupancy(mass, double servers):
-    """The mean number of waiting jobs, and the variance of the number of all jobs."""
+    """The mean number of waiting jobs, and the variance of the number of all jobs (33)."""
     cdef Py_ssize_t n, levels = len(mass)
     cdef const double* p = data_of(mass, levels)
     cdef double mean = 0, waiting = 0, variance = 0

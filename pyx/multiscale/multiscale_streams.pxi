@@ -1,11 +1,11 @@
 # Streams, and what can be done with them outside a station. A stream's profile is c2 at each of
-# the `size` frequencies of the network's grid, and then c3 at each pair of them.
+# the `size` frequencies of the network's grid, and then c3 at each pair of them (1).
 
 
 @cython.final
 @cython.no_gc
 cdef class Stream:
-    """A rate, and a profile that has been thinned by ``share``. Without one it is Poisson."""
+    """A rate, and a profile that has been thinned by ``share`` (4). Without one it is Poisson."""
 
     cdef readonly double rate
     # The MAP itself, as long as the stream is a lone external one.
@@ -31,7 +31,7 @@ def poisson(double rate):
 
 
 def source(process, D0, D1, pi, const double[::1] grid):
-    """The stream of a MAP with this stationary vector."""
+    """The stream of a MAP with this stationary vector (3)."""
     cdef Py_ssize_t i, j, k, m = len(pi), size = len(grid)
     cdef const double* hidden = data_of(D0, m * m)
     cdef const double* events = data_of(D1, m * m)
@@ -77,6 +77,7 @@ def source(process, D0, D1, pi, const double[::1] grid):
 
 
 cpdef Stream merge(list streams, Py_ssize_t size):
+    """Independent streams together (4)."""
     cdef Stream part
     cdef double rate = 0, square
     cdef cnp.ndarray profile = empty(size * (size + 1))
@@ -91,26 +92,38 @@ cpdef Stream merge(list streams, Py_ssize_t size):
     return stream_of(rate, profile, total)
 
 
+cdef cnp.ndarray copy_of(Py_ssize_t count, const double* values):
+    cdef cnp.ndarray result = empty(count)
+    dense.copy(count, values, values_of(result))
+    return result
+
+
+def cumulants(Stream stream not None, Py_ssize_t size):
+    """c2 at each frequency, and c3 at each pair of them."""
+    profile = merge([stream], size).owner
+    return profile[:size], profile[size:].reshape(size, size)
+
+
 def dispersions(Stream stream not None, Py_ssize_t size):
-    """The logarithm of the index of dispersion at each frequency."""
+    """The logarithm of the index of dispersion (2) at each frequency."""
     cdef Py_ssize_t k
     cdef cnp.ndarray result = empty(size)
-    cdef double factor = 2 * stream.share * stream.share / stream.rate
+    cdef double index, factor = 2 * stream.share * stream.share / stream.rate
     for k in range(size):
-        values_of(result)[k] = (
-            log(fmax(1 + factor * stream.profile[k], 0.01)) if stream.profile else 0)
+        index = 1 + factor * stream.profile[k] if stream.profile else 1
+        values_of(result)[k] = log(fmax(index, QC_LEAST_LOGGED_DISPERSION))
     return result
 
 
 def reshaped(Stream like not None, double rate, const double[::1] dispersions):
-    """A stream with this rate and these ``dispersions``, and the c3 of another."""
+    """A stream with this rate and these ``dispersions``, and the c3 of another (34)."""
     cdef Py_ssize_t k
     cdef Stream stream = merge([like], len(dispersions))
     cdef double* c2 = values_of(stream.owner)
     cdef double index
     for k in range(len(dispersions)):
-        # A leap may not change the index by more than a factor of two.
-        index = fmax(1 + 2 * c2[k] / like.rate, 0.01)
-        c2[k] = (fmin(fmax(exp(dispersions[k]), index / 2), 2 * index) - 1) * rate / 2
+        index = fmax(1 + 2 * c2[k] / like.rate, QC_LEAST_LOGGED_DISPERSION)
+        index = fmin(fmax(exp(dispersions[k]), index / QC_LONGEST_LEAP), QC_LONGEST_LEAP * index)
+        c2[k] = (index - 1) * rate / 2
     stream.rate = rate
     return stream

@@ -1,4 +1,7 @@
-"""For each station, the part of the network upstream in which its traffic's paths branch."""
+"""For each station, the part of the network upstream in which its traffic's paths branch.
+
+These are the stations over which (8) of docs/multiscale.md is solved.
+"""
 
 import numpy as np
 
@@ -7,14 +10,13 @@ from libc.stdlib cimport qsort
 from interrupt cimport check_interrupt
 from time_scales cimport Link
 
-cdef enum:
-    # What a neighbourhood may hold besides the station's own inlets. These bounds keep the work
-    # for a station independent of the size of the network.
-    MORE_STATIONS = 24
-    MORE_LINKS = 96
 
-# Paths that carry less than this share of an outlet's jobs to the station are not followed.
-cdef double FAINTEST = 0.01
+cdef extern from "multiscale/constants.h":
+    enum:
+        MORE_STATIONS "QC_MORE_STATIONS"
+        LINKS_PER_INLET "QC_LINKS_PER_INLET"
+        MORE_LINKS "QC_MORE_LINKS"
+    const double FAINTEST "QC_FAINTEST_PATH"
 
 
 cdef int by_sender(const void* left, const void* right) noexcept nogil:
@@ -42,7 +44,8 @@ cdef class Search:
         for station in range(len(inlets)):
             widest = max(widest, len(inlets[station]))
             self.starts[station + 1] = self.starts[station] + len(inlets[station])
-        cdef Py_ssize_t total = self.starts[len(inlets)], room = 4 * widest + MORE_LINKS + 1
+        cdef Py_ssize_t total = self.starts[len(inlets)]
+        cdef Py_ssize_t room = LINKS_PER_INLET * widest + MORE_LINKS + 1
         self.link_bytes = np.zeros((room + total) * sizeof(Link), dtype=np.uint8)
         self.links = <Link*>&self.link_bytes[0]
         self.inlets = self.links + room
@@ -76,7 +79,7 @@ cdef class Search:
         self.place[station], self.found[0], self.gain[0] = 0, station, 1
         self.stations, self.count = 1, 0
         self.follow_inlets(0)
-        cdef Py_ssize_t direct = self.stations, budget = 4 * degree + MORE_LINKS
+        cdef Py_ssize_t direct = self.stations, budget = LINKS_PER_INLET * degree + MORE_LINKS
         for k in range(1, direct):
             if self.gain[k] >= FAINTEST and self.count + self.degree(k) <= budget:
                 self.follow_inlets(k)

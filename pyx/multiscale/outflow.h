@@ -2,22 +2,24 @@
 
    With E the rate matrix of an outlet's events less its mean rate, and R(s) the resolvent,
    c2(s) = pi E R(s) E 1 and c3(s, t) = pi E R(s) E R(t) E 1. An outlet's gain H(s) is the
-   transform of the extra events that follow from one extra arrival. */
+   transform of the extra events that follow from one extra arrival. Numbers in brackets are the
+   equations of docs/multiscale.md. */
 #ifndef QCORE_OUTFLOW_H
 #define QCORE_OUTFLOW_H
 
+#include "multiscale/constants.h"
 #include "multiscale/resolvent.h"
 
-/* The companion is a stream that passes the station by, but moves with its arrivals: the departures
-   of the station whose overflow it takes. */
-enum { QC_DEPARTURES, QC_REFUSALS, QC_COMPANION, QC_STREAMS };
+/* The carried traffic passes the station by, but moves with its arrivals: it is the departures of
+   the primary station, whose overflow this one takes. */
+enum { QC_DEPARTURES, QC_REFUSALS, QC_CARRIED, QC_STREAMS };
 
 /* A row holds c2 and then c3. The first four sum the terms in which so many of the events are
    refusals and the rest departures (c2 is in rows 0, 1 and 3). */
 enum {
     QC_BEFORE_REFUSAL = 4, /* c2 of (departure, refusal), c3 of (refusal, departure, refusal) */
     QC_AFTER_REFUSAL,      /* c2 of (refusal, departure) */
-    QC_WITH_COMPANION,     /* one event of the companion, and the rest departures */
+    QC_WITH_CARRIED,       /* one carried job, and the rest departures */
     QC_ROWS
 };
 
@@ -25,7 +27,7 @@ typedef struct {
     ptrdiff_t outlets;       /* in: how many to describe, 0 to 2 */
     ptrdiff_t count;         /* in: of frequencies; with s = 0 they fill whole groups of lanes */
     const double *frequency; /* in */
-    const double *companion; /* in: its rates on the arrivals' phases, less their mean; or NULL */
+    const double *carried;   /* in: its rates on the arrivals' phases, less their mean; or NULL */
     double rates[2];
     double *mass;     /* capacity + 1 */
     double *gains;    /* outlets x count */
@@ -33,28 +35,28 @@ typedef struct {
 } qc_outflow;
 
 QCORE_INLINE int qc_rows(const qc_outflow *out) {
-    return out->companion ? QC_ROWS : out->outlets > 1 ? QC_WITH_COMPANION : (int)out->outlets;
+    return out->carried ? QC_ROWS : out->outlets > 1 ? QC_WITH_CARRIED : (int)out->outlets;
 }
 
 /* The row of a term with these events, the second of three being -1 for c2; or -1 for none. */
 QCORE_INLINE int qc_row_of(int first, int middle, int last) {
     const int pair = middle < 0, sum = first + (pair ? 0 : middle) + last;
-    if (first == QC_COMPANION || middle == QC_COMPANION || last == QC_COMPANION)
-        return sum == QC_COMPANION ? QC_WITH_COMPANION : -1;
+    if (first == QC_CARRIED || middle == QC_CARRIED || last == QC_CARRIED)
+        return sum == QC_CARRIED ? QC_WITH_CARRIED : -1;
     if (pair) return sum == 2 ? 3 : sum == 0 ? 0 : first ? QC_AFTER_REFUSAL : QC_BEFORE_REFUSAL;
     return sum == 2 && !middle ? QC_BEFORE_REFUSAL : sum;
 }
 
-/* y = E x */
+/* y = E x, with E of (24) */
 QCORE_CLONES static void qc_events(const qc_factors *f, const qc_outflow *out, int stream,
                                    const lanes *x, lanes *y) {
     const qc_queue *q = f->queue;
     const ptrdiff_t m = f->m, top = q->capacity;
-    const double rate = stream == QC_COMPANION ? 0 : out->rates[stream];
+    const double rate = stream == QC_CARRIED ? 0 : out->rates[stream];
     for (ptrdiff_t i = 0; i < (top + 1) * m; i++) y[i] = -rate * x[i];
     if (stream == QC_REFUSALS) qc_add_phase_moves(q, q->D1, 0, x + top * m, y + top * m);
-    for (ptrdiff_t n = 0; stream == QC_COMPANION && n <= top; n++)
-        qc_add_phase_moves(q, out->companion, 0, x + n * m, y + n * m);
+    for (ptrdiff_t n = 0; stream == QC_CARRIED && n <= top; n++)
+        qc_add_phase_moves(q, out->carried, 0, x + n * m, y + n * m);
     for (ptrdiff_t n = 1; stream == QC_DEPARTURES && n <= top; n++) {
         qc_restart(q, 1, x + (n - 1) * m, f->spare);
         qc_mix(q->states, q->rank, q->finish + qc_kind(q, n) * q->states * q->rank, q->rank, 1,
@@ -62,7 +64,7 @@ QCORE_CLONES static void qc_events(const qc_factors *f, const qc_outflow *out, i
     }
 }
 
-/* Sets left = pi E and right = E 1, and returns the outlet's rate. */
+/* Sets left = pi E and right = E 1, and returns the outlet's rate (24). */
 static double qc_event_vectors(const qc_queue *q, int outlet, const double *pi, double *left,
                                double *right) {
     const ptrdiff_t a = q->phases, b = q->states, m = a * b, top = q->capacity;
@@ -94,10 +96,10 @@ static double qc_event_vectors(const qc_queue *q, int outlet, const double *pi, 
     return rate;
 }
 
-/* The change in the distribution that one extra arrival makes: beside another with probability
-   `burst`, and otherwise at a random time. Returns the chance of its refusal. */
-static double qc_nudge(const qc_queue *q, const double *pi, double burst, double rate,
-                       double *seen, double *change) {
+/* The change in the distribution that one extra arrival makes (25): beside another with
+   probability `burst`, and otherwise at a random time. Returns the chance of its refusal. */
+static double qc_arrival_perturbation(const qc_queue *q, const double *pi, double burst,
+                                      double rate, double *seen, double *change) {
     const ptrdiff_t a = q->phases, b = q->states, m = a * b, top = q->capacity;
     qc_gemm((top + 1) * b, a, a, burst / rate, pi, a, q->D1, a, 0, seen, a);
     qc_axpy((top + 1) * m, 1 - burst, pi, seen);
@@ -169,13 +171,13 @@ static void qc_phase_vectors(const qc_queue *q, const double *rates, const doubl
     for (ptrdiff_t i = a; i < blocks * a; i++) right[i] = right[i - a];
 }
 
-/* Solves the queue and describes its outlets. */
+/* Solves the queue and describes its outlets (23 to 25). */
 static int qc_describe_outflow(const qc_queue *q, qc_outflow *out) {
     qc_factors f;
     const ptrdiff_t outlets = out->outlets, count = outlets ? out->count : 0;
     const ptrdiff_t groups = (count + QC_LANES) / QC_LANES, row = count * (count + 1);
-    const int streams = outlets + (outlets && out->companion);
-    const int kind[] = {QC_DEPARTURES, outlets > 1 ? QC_REFUSALS : QC_COMPANION, QC_COMPANION};
+    const int streams = outlets + (outlets && out->carried);
+    const int kind[] = {QC_DEPARTURES, outlets > 1 ? QC_REFUSALS : QC_CARRIED, QC_CARRIED};
     const size_t factors = qc_place_factors(q, NULL, &f), size = (q->capacity + 1) * f.m;
     const size_t vectors = (2 * streams * groups + 1) * size, scalars = (2 * QC_STREAMS + 3) * size;
     void *memory = malloc((factors + vectors) * sizeof(lanes) + (scalars + f.r) * 8 + 64);
@@ -185,7 +187,8 @@ static int qc_describe_outflow(const qc_queue *q, qc_outflow *out) {
     lanes *lefts = aligned + factors, *rights = lefts + streams * groups * size;
     lanes *moved = rights + streams * groups * size;
     double *pi = (double *)(moved + size), *left = pi + size, *right = left + QC_STREAMS * size;
-    double *nudge = right + QC_STREAMS * size, *seen = nudge + size, *flow = seen + size;
+    double *perturbation = right + QC_STREAMS * size, *seen = perturbation + size;
+    double *flow = seen + size;
     if (outlets) {
         memset(out->gains, 0, outlets * count * sizeof(double));
         memset(out->profiles, 0, qc_rows(out) * row * sizeof(double));
@@ -202,19 +205,19 @@ static int qc_describe_outflow(const qc_queue *q, qc_outflow *out) {
             for (int o = 0; o < 2; o++)
                 out->rates[o] = qc_event_vectors(q, o, pi, left + o * size, right + o * size);
             if (!outlets) break;
-            if (out->companion)
-                qc_phase_vectors(q, out->companion, pi, left + 2 * size, right + 2 * size);
+            if (out->carried)
+                qc_phase_vectors(q, out->carried, pi, left + 2 * size, right + 2 * size);
             const double offered = out->rates[0] + out->rates[1];
-            /* Overflow varies in the size of its bursts more than in their number. */
-            const double burst = out->companion ? 0.8 : 0;
-            const double refused = qc_nudge(q, pi, burst, offered, seen, nudge);
+            const double burst = out->carried ? QC_WITHIN_BURST : 0;
+            const double refused = qc_arrival_perturbation(q, pi, burst, offered, seen, perturbation);
             for (ptrdiff_t i = 0; outlets == 2 && i < count; i++) out->gains[count + i] = refused;
         }
-        for (int o = 0; o < streams; o++) {
+        for (int o = 0; o < streams; o++) { /* the gains (25), and c2 (24) */
             lanes *solved = rights + (o * groups + group) * size;
             qc_solve_left(&f, left + kind[o] * size, lefts + (o * groups + group) * size);
             qc_solve_right(&f, right + kind[o] * size, solved);
-            if (o < outlets) qc_add_dots(size, nudge, solved, group, out->gains + o * count);
+            if (o < outlets)
+                qc_add_dots(size, perturbation, solved, group, out->gains + o * count);
             for (int first = 0; first < streams; first++) {
                 const int to = qc_row_of(kind[first], -1, kind[o]);
                 if (to >= 0)
@@ -223,7 +226,7 @@ static int qc_describe_outflow(const qc_queue *q, qc_outflow *out) {
             }
         }
     }
-    for (ptrdiff_t at = 0; !status && at < streams * groups; at++)
+    for (ptrdiff_t at = 0; !status && at < streams * groups; at++) /* c3 (24) */
         for (int middle = 0; middle < streams; middle++) {
             if (qc_row_of(QC_DEPARTURES, kind[middle], kind[at / groups]) < 0) continue;
             qc_events(&f, out, kind[middle], rights + at * size, moved);

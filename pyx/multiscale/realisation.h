@@ -8,27 +8,17 @@
    A and b come from a frequency-weighted balanced truncation of c2; c and N then follow by least
    squares. There is no search, and so no local minimum, and each step is continuous in the
    profile. Unlike a small MAP, the process can be more regular on long time scales than on short
-   ones, as the traffic behind a busy server often is. */
+   ones, as the traffic behind a busy server often is.
+
+   Numbers in brackets are the equations of docs/multiscale.md; the form above is (13). */
 #ifndef QCORE_REALISATION_H
 #define QCORE_REALISATION_H
 
 #include "linalg/spectral.h"
+#include "multiscale/constants.h"
 
 #define QC_POINTS QC_SPECTRAL_ORDER
 #define QC_MODES 8
-
-/* A mode whose share of the weighted dispersion is below this is dropped. It fades in between once
-   and QC_FADE more times that share. */
-#define QC_WEAKEST_MODE 2e-3
-#define QC_FADE 3
-/* Ridges, which keep weak modes from taking large coefficients. */
-#define QC_EXPANSION_RIDGE 2e-6
-#define QC_SECOND_RIDGE 4e-6
-#define QC_COMMON_RIDGE 1e-3
-#define QC_THIRD_RIDGE 1e-3
-/* Arguments of the counts' generating function, at which a fit should and must behave. */
-#define QC_FAR_TILT 0
-#define QC_NEAR_TILT 0.8
 
 typedef struct {
     int count;
@@ -44,13 +34,13 @@ typedef struct {
     double inverses[QC_POINTS * QC_MODES * QC_MODES];
     double left[QC_POINTS * QC_MODES], right[QC_POINTS * QC_MODES];
     /* The least-squares weights of c2 and c3, and the ridge inverses of `left` and `right` for c3. */
-    double second_weight[QC_POINTS], weight[QC_POINTS], presence[QC_MODES];
+    double second_weight[QC_POINTS], weight[QC_POINTS], taper[QC_MODES];
     double from_left[QC_MODES * QC_POINTS], from_right[QC_MODES * QC_POINTS];
 } qc_modes;
 
 QCORE_INLINE double qc_dispersion(const qc_target *t, int i) {
     const double index = 1 + 2 * t->c2[i] / t->rate;
-    return index > 0.1 ? index : 0.1;
+    return index > QC_LEAST_DISPERSION ? index : QC_LEAST_DISPERSION;
 }
 
 /* (sI - A)^-1 at each frequency */
@@ -66,8 +56,8 @@ static int qc_responses(const qc_modes *m, int count, const double *frequency, d
 }
 
 /* Writes c2 as the sum of residue[k] sqrt(s[k]) / (s + s[k]), to a small error relative to the
-   dispersion. Corrections leave a profile slightly rough, and exact interpolation would read modes
-   into that. */
+   dispersion (14). Corrections leave a profile slightly rough, and exact interpolation would read
+   modes into that. */
 static int qc_expand(const qc_target *t, const double *cauchy, const double *root, double *residue) {
     enum { SQUARE = QC_POINTS * QC_POINTS };
     const int n = t->count;
@@ -89,7 +79,7 @@ static int qc_expand(const qc_target *t, const double *cauchy, const double *roo
     return QC_OK;
 }
 
-/* Sets A, b and c, and each mode's strength and how far it has faded in.
+/* Sets A, b and c, and each mode's strength and its taper (14 to 16).
 
    c2 is first written as a sum of a[k] / (s + s[k]), a stable system with a state for each
    frequency. Its weighted responses are reduced to their principal components in the inner product
@@ -110,6 +100,7 @@ static int qc_find_modes(const qc_target *t, const double *weight, int most, qc_
     for (int i = 0; i < n; i++)
         for (int k = 0; k < n; k++)
             responses[i * n + k] = weight[i] * cauchy[i * n + k] * residue[k] / root[k];
+    /* (15): X W X', with X the `responses` and W the Cauchy matrix */
     qc_multiply(n, n, n, responses, cauchy, energy);
     qc_transpose(n, n, responses, V);
     qc_multiply(n, n, n, energy, V, gram);
@@ -132,26 +123,28 @@ static int qc_find_modes(const qc_target *t, const double *weight, int most, qc_
         qc_vecmat(n, n, vector, energy, dual + k * n);
         for (int i = 0; i < n; i++) speed[k] += vector[i] * vector[i] * s[i];
     }
+    /* (16) */
     m->modes = k, m->rate = t->rate;
     for (int a = 0; a < k; a++) {
-        const double x = fmin((strength[a] / threshold - 1) / QC_FADE, 1);
-        m->presence[a] = fmax(x * x * (3 - 2 * x), 1e-6);
+        const double x = fmin((strength[a] / threshold - 1) / QC_TAPER, 1);
+        m->taper[a] = fmax(x * x * (3 - 2 * x), 1e-6);
     }
     for (int a = 0; a < k; a++) {
-        const double scale = m->presence[a] / strength[a];
+        const double scale = m->taper[a] / strength[a];
         m->c[a] = scale * qc_dot(n, basis + a * n, root);
         m->b[a] = scale * qc_dot(n, dual + a * n, residue);
         for (int i = 0; i < n; i++) dual[a * n + i] *= s[i] / strength[a];
         for (int b = 0; b < k; b++)
             m->A[a * k + b] = -qc_dot(n, dual + a * n, basis + b * n) / strength[b] *
-                              (a == b ? 1 : m->presence[a] * m->presence[b]);
-        /* A mode that is fading in may not linger, and none may outlast the window by much. */
-        m->A[a * k + a] -= 0.5 * (1 - m->presence[a]) * speed[a] + 1e-3 * s[n - 1];
+                              (a == b ? 1 : m->taper[a] * m->taper[b]);
+        /* A tapered mode may not linger, and none may outlast the window by much. */
+        m->A[a * k + a] -=
+            QC_TAPER_DAMPING * (1 - m->taper[a]) * speed[a] + QC_WINDOW_DAMPING * s[n - 1];
     }
     return QC_OK;
 }
 
-/* Rescales the modes so that each weighs the same in `left` as in `right`. */
+/* Rescales the modes so that each weighs the same in `left` as in `right` (18). */
 static void qc_balance(int n, const double *weight, qc_modes *m) {
     const int k = m->modes;
     double scale[QC_MODES];
@@ -188,7 +181,7 @@ static int qc_ridge_inverse(int n, int k, const double *rows, const double *weig
     return QC_OK;
 }
 
-/* The N with which left N right is nearest to c3. */
+/* The N with which left N right is nearest to c3 (18). */
 static void qc_project_third(int n, const qc_modes *m, const double *c3, double *N) {
     const int k = m->modes;
     double half[QC_MODES * QC_POINTS];
@@ -196,11 +189,11 @@ static void qc_project_third(int n, const qc_modes *m, const double *c3, double 
     for (int a = 0; a < k; a++) qc_matvec(k, n, m->from_right, half + a * n, N + a * k);
 }
 
-/* Fits A, b and c, with at most `most` modes. */
+/* Fits A, b and c, with at most `most` modes (14 to 17). */
 static int qc_fit_modes(const qc_target *t, int most, qc_modes *m) {
     const int n = t->count;
     double *weight = m->weight, miss[QC_POINTS];
-    double strength[QC_MODES], *presence = m->presence, ridge[QC_MODES];
+    double strength[QC_MODES], *taper = m->taper, ridge[QC_MODES];
     double half[QC_MODES * QC_POINTS];
     double *inverses = m->inverses, *left = m->left, *right = m->right;
     double *second_weight = m->second_weight;
@@ -212,10 +205,11 @@ static int qc_fit_modes(const qc_target *t, int most, qc_modes *m) {
     const int k = m->modes;
     if (status || !k) return status;
     if ((status = qc_responses(m, n, t->frequency, inverses))) return status;
+    /* (17) */
     qc_matvec(n * k, k, inverses, m->b, right);
     for (int i = 0; i < n; i++) miss[i] = t->c2[i] - qc_dot(k, m->c, right + i * k);
     for (int a = 0; a < k; a++)
-        ridge[a] = QC_COMMON_RIDGE + QC_SECOND_RIDGE / (strength[a] * presence[a] * presence[a]);
+        ridge[a] = QC_COMMON_RIDGE + QC_SECOND_RIDGE / (strength[a] * taper[a] * taper[a]);
     if (qc_ridge_inverse(n, k, right, second_weight, 1e-300, ridge, half)) return QC_SINGULAR;
     for (int a = 0; a < k; a++) m->c[a] += qc_dot(n, half + a * n, miss);
     for (int i = 0; i < n; i++) qc_vecmat(k, k, m->c, inverses + i * k * k, left + i * k);
@@ -223,35 +217,35 @@ static int qc_fit_modes(const qc_target *t, int most, qc_modes *m) {
     return QC_OK;
 }
 
-/* D0 and D1, with N moved by `caution` towards that of the renewal process with the same c2. */
-static void qc_matrices(const qc_modes *m, double caution, double *D0, double *D1) {
+/* D0 and D1, with N shrunk towards that of the renewal process with the same c2 (13, 20). */
+static void qc_matrices(const qc_modes *m, double shrinkage, double *D0, double *D1) {
     const int k = m->modes, order = k + 1;
     D1[0] = m->rate;
     for (int a = 0; a < k; a++) {
         D1[a + 1] = m->c[a], D1[(a + 1) * order] = m->b[a];
         for (int b = 0; b < k; b++)
-            D1[(a + 1) * order + b + 1] = (1 - caution) * (m->N[a * k + b] + (a == b) * m->rate) +
-                                          caution * m->b[a] * m->c[b] / m->rate;
+            D1[(a + 1) * order + b + 1] = (1 - shrinkage) * (m->N[a * k + b] + (a == b) * m->rate) +
+                                          shrinkage * m->b[a] * m->c[b] / m->rate;
     }
     for (int i = 0; i < order * order; i++) D0[i] = -D1[i];
     for (int a = 0; a < k; a++)
         for (int b = 0; b < k; b++) D0[(a + 1) * order + b + 1] += m->A[a * k + b];
 }
 
-/* Takes N over from D1, in which caution may have changed it. */
-static void qc_adopt(qc_modes *m, const double *D1) {
+/* Takes N over from D1, in which shrinkage may have changed it. */
+static void qc_read_third(qc_modes *m, const double *D1) {
     const int k = m->modes;
     for (int a = 0; a < k; a++)
         for (int b = 0; b < k; b++)
             m->N[a * k + b] = D1[(a + 1) * (k + 1) + b + 1] - (a == b) * m->rate;
 }
 
-/* Whether E[z^N(t)] decays with t, at least at `margin` times a Poisson process's rate. */
-static int qc_behaves(const qc_modes *m, double z, double caution, double margin) {
+/* Whether E[z^N(t)] decays with t, at least at `margin` times a Poisson process's rate (19). */
+static int qc_pgf_decays(const qc_modes *m, double z, double shrinkage, double margin) {
     enum { MOST = (QC_MODES + 1) * (QC_MODES + 1) };
     const int order = m->modes + 1;
     double D0[MOST], D1[MOST];
-    qc_matrices(m, caution, D0, D1);
+    qc_matrices(m, shrinkage, D0, D1);
     qc_axpy(order * order, z, D1, D0);
     for (int j = 0; j < order; j++) D0[j * order + j] += margin * (1 - z) * m->rate;
     return qc_is_stable(order, D0);
@@ -265,7 +259,7 @@ static int qc_fit_third(const qc_target *t, double ridge, qc_modes *m) {
     return 1;
 }
 
-/* The weighted part of c3 that the modes cannot hold, without dimension. */
+/* The weighted part of c3 that the modes cannot hold, without dimension (18). */
 static double qc_third_residual(const qc_target *t, const qc_modes *m) {
     const int n = t->count, k = m->modes;
     double scale[QC_POINTS], row[QC_MODES], squares = 0;
@@ -284,38 +278,41 @@ static double qc_third_residual(const qc_target *t, const qc_modes *m) {
 }
 
 /* Sets N. In chasing what c3 has beyond the modes, a weak one can take a wild rate, which spoils
-   the orders above the third. So the ridge grows with that residual, and then up to tenfold more
-   until the process behaves. Returns the least caution that is still needed, or -1 if none will
-   do. A renewal process always behaves, unless its spectrum dips below zero. */
-static double qc_tame(const qc_target *t, qc_modes *m) {
+   the orders above the third. So the ridge grows with that residual, and then further until the
+   process is stable (18, 19). Returns the least shrinkage that is still needed (20), or -1 if none
+   will do. A renewal process is always stable, unless its spectrum dips below zero. */
+static double qc_stabilise_fit(const qc_target *t, qc_modes *m) {
     double burstiest = 1, low = 0, high = 1;
     for (int i = 0; i < t->count; i++) burstiest = fmax(burstiest, qc_dispersion(t, i));
-    const double margin = 0.05 / burstiest;
+    const double margin = QC_DECAY_MARGIN / burstiest;
     if (!m->modes) return 0;
     if (!qc_fit_third(t, QC_THIRD_RIDGE, m)) return -1;
-    const double ridge = fmin(QC_THIRD_RIDGE + 0.4 * qc_third_residual(t, m), 0.03);
+    const double ridge =
+        fmin(QC_THIRD_RIDGE + QC_RIDGE_PER_RESIDUAL * qc_third_residual(t, m), QC_MOST_THIRD_RIDGE);
     if (!qc_fit_third(t, ridge, m)) return -1;
-    if (!qc_behaves(m, QC_FAR_TILT, 0, margin)) {
-        for (int step = 0; step < 10; step++) {
+    if (!qc_pgf_decays(m, QC_FAR_TILT, 0, margin)) {
+        for (int step = 0; step < QC_RIDGE_BISECTIONS; step++) {
             const double middle = (low + high) / 2;
-            const int tame = qc_fit_third(t, ridge * pow(10, middle), m) &&
-                             qc_behaves(m, QC_FAR_TILT, 0, margin);
-            *(tame ? &high : &low) = middle;
+            const int stable = qc_fit_third(t, ridge * pow(QC_MOST_STIFFENING, middle), m) &&
+                               qc_pgf_decays(m, QC_FAR_TILT, 0, margin);
+            *(stable ? &high : &low) = middle;
         }
-        if (!qc_fit_third(t, ridge * pow(10, high), m)) return -1;
+        if (!qc_fit_third(t, ridge * pow(QC_MOST_STIFFENING, high), m)) return -1;
     }
-    if (qc_behaves(m, QC_NEAR_TILT, 0, margin)) return 0;
-    if (!qc_behaves(m, QC_NEAR_TILT, 1, margin)) return qc_behaves(m, QC_NEAR_TILT, 1, 0) ? 1 : -1;
+    if (qc_pgf_decays(m, QC_NEAR_TILT, 0, margin)) return 0;
+    if (!qc_pgf_decays(m, QC_NEAR_TILT, 1, margin))
+        return qc_pgf_decays(m, QC_NEAR_TILT, 1, 0) ? 1 : -1;
     low = 0, high = 1;
-    for (int step = 0; step < 12; step++) {
+    for (int step = 0; step < QC_SHRINKAGE_BISECTIONS; step++) {
         const double middle = (low + high) / 2;
-        *(qc_behaves(m, QC_NEAR_TILT, middle, margin) ? &high : &low) = middle;
+        *(qc_pgf_decays(m, QC_NEAR_TILT, middle, margin) ? &high : &low) = middle;
     }
     return high;
 }
 
 /* Replaces the target's c2 and c3 by those of the process, and returns how far they were apart:
-   the weighted root mean square of the relative errors in the dispersion and its third-order twin. */
+   the weighted root mean square of the relative errors in the dispersion and its third-order twin
+   (21). */
 static double qc_replace_by_fit(qc_target *t, const qc_modes *m) {
     const int n = t->count, k = m->modes;
     const double *left = m->left, *right = m->right, *N = m->N;

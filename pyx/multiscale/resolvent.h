@@ -7,7 +7,8 @@
 
        Y = P X[n+1],   W[n] = Y (I - V Y)^-1,   N[n] = (I + W[n] V) A^-1,   X[n] = N[n] U,
 
-   where N[n] inverts level n's block once the levels above it have been eliminated. */
+   where N[n] inverts level n's block once the levels above it have been eliminated.
+   This is (23) of docs/multiscale.md. */
 #ifndef QCORE_RESOLVENT_H
 #define QCORE_RESOLVENT_H
 

@@ -5,7 +5,7 @@ cimport dense
 
 cdef extern from "multiscale/outflow.h" nogil:
     enum:
-        COMPANION_ROW "QC_WITH_COMPANION"
+        CARRIED_ROW "QC_WITH_CARRIED"
 
     ctypedef struct Queue "qc_queue":
         Py_ssize_t phases, states, rank, kinds, capacity
@@ -20,7 +20,7 @@ cdef extern from "multiscale/outflow.h" nogil:
     ctypedef struct Outflow "qc_outflow":
         Py_ssize_t outlets, count
         const double* frequency
-        const double* companion
+        const double* carried
         double rates[2]
         double* mass
         double* gains
@@ -40,6 +40,8 @@ cdef extern from "multiscale/inflow.h" nogil:
         int count
         double rate
         double* frequency
+        double* c2
+        double* c3
 
     ctypedef struct Link "qc_link":
         int sender, outlet, receiver
@@ -48,7 +50,7 @@ cdef extern from "multiscale/inflow.h" nogil:
     ctypedef struct Response "qc_response":
         const double* gains
         const double* profiles
-        int outlets, companion
+        int outlets, primary
 
     ctypedef struct Neighbourhood "qc_neighbourhood":
         int stations, links
@@ -57,11 +59,11 @@ cdef extern from "multiscale/inflow.h" nogil:
 
     ctypedef struct Station "qc_station":
         double speed, mean, scv, room, top, accepted
-        int outlets, companion
-        double companion_share
+        int outlets, primary
+        double overflow_share
         Neighbourhood near
 
-    ctypedef struct Mesh "qc_mesh":
+    ctypedef struct Network "qc_network":
         int size, window, modes
         const double* grid
         double step
@@ -69,17 +71,25 @@ cdef extern from "multiscale/inflow.h" nogil:
         Response* responses
 
     ctypedef struct Inflow "qc_inflow":
-        int station, first, order, accompanied
-        double rate, feedback, loop_gain, misfit
+        int station, first, order, has_carried
+        double rate, relaxation, feedback, loop_gain, misfit
         const double* profile
         Target target
         double* D0
         double* D1
-        double* companion
-        double* companion_cross
+        double* carried
+        double* carried_cross
 
-    int prepare_inflow "qc_prepare_inflow"(const Mesh*, bint fitted, int attempt, Inflow*)
-    void retime_inflow "qc_retime_inflow"(const Mesh*, Inflow*)
+    ctypedef struct Modes "qc_modes":
+        int modes
+        double* A
+        double* b
+        double* c
+
+    int find_modes "qc_find_modes"(const Target*, const double*, int most, Modes*, double*)
+    int set_target "qc_set_target"(const Network*, bint corrected, Inflow*)
+    void fit_inflow "qc_fit_inflow"(const Network*, int attempt, Inflow*)
+    void rescale_inflow "qc_rescale_inflow"(const Network*, Inflow*)
     void keep_nonlinear_part "qc_keep_nonlinear_part"(const double* cross, Outflow*)
 
 
@@ -89,6 +99,6 @@ cdef extern from "multiscale/linear_response.h" nogil:
 
     void separate_own_part "qc_separate_own_part"(const Target*, double feedback, Outflow*)
     void act_as_delay "qc_act_as_delay"(double mean, double rate, double refused, Outflow*)
-    void spread_response "qc_spread_response"(
+    void extend_response "qc_extend_response"(
         const Outflow*, int size, int first, const double* grid, const double* arriving,
         double* gains, double* profiles)

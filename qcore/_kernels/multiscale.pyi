@@ -1,10 +1,36 @@
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 from qcore._checks import Array
 from qcore._kernels.servers import Servers
 from qcore.processes.markovian import MatrixProcess
 
+EFFORT_SETTINGS: list[dict[str, Any]]
 GROWTH: int
+MODES: int
+MOST_PLACES: int
+MOST_SLOW_POINTS: int
+SHRINKAGE_STEPS: int
+SHORT_CHAIN: int
+LONGEST_CHAIN: int
+MOST_CHAIN_ENTRIES: int
+MOST_SERVERS: int
+WIDEST_LEVEL: int
+FREE_VISITS: int
+WINDOW_TOP: float
+FAST_BURSTS: float
+QUEUE_MIXING: float
+SLOW_MARGIN: float
+LEAST_MIXING: float
+BATCH_SPEED: float
+MOST_NEGATIVE: float
+UNSEEN_MASS: float
+DEPTH_DEVIATIONS: float
+SHAPE_WEIGHT: float
+POOR_FIT: float
+EXACT_FIT: float
+TIGHT_LOOP: float
+MOST_DEPTH_RATIO: float
 
 class Stream:
     rate: float
@@ -14,6 +40,10 @@ class Stream:
 def poisson(rate: float) -> Stream: ...
 def source(process: MatrixProcess, D0: Array, D1: Array, pi: Array, grid: Array) -> Stream: ...
 def merge(streams: list[Stream], size: int) -> Stream: ...
+def cumulants(stream: Stream, size: int) -> tuple[Array, Array]: ...
+def balanced_truncation(
+    frequencies: Array, c2: Array, rate: float, weights: Array, most: int
+) -> tuple[Array, Array, Array]: ...
 def dispersions(stream: Stream, size: int) -> Array: ...
 def reshaped(like: Stream, rate: float, dispersions: Array) -> Stream: ...
 def least_loss(mass: Array, capacity: float) -> float: ...
@@ -27,18 +57,20 @@ class Inflow:
     misfit: float
     def matrices(self) -> Array: ...
 
-class Mesh:
+class LinearisedNetwork:
     def __init__(
         self,
         grid: Array,
         window: int,
         modes: int,
-        stations: Array,
+        stations: Any,
         near: Sequence[tuple[bytes, bytes] | None],
     ) -> None: ...
     def publish(self, stations: Iterable[int]) -> None: ...
     def inflow(self, index: int, stream: Stream, as_given: bool, attempt: int) -> Inflow: ...
-    def retime(self, inflow: Inflow, stream: Stream) -> None: ...
+    def target(self, index: int, stream: Stream) -> dict[str, Any]: ...
+    def gains(self, index: int) -> Array: ...
+    def rescale(self, inflow: Inflow, stream: Stream) -> None: ...
     def respond(
         self, inflow: Inflow, servers: Servers | None, levels: int, loop: float, refused: float
     ) -> tuple[Array, float, float, Stream | None, Stream | None] | None: ...

@@ -147,6 +147,8 @@ SMALL = {
 def test_close_to_the_whole_chain(name):
     ours, exact = solve(SMALL[name]()), qc.solve(SMALL[name](), "exact")
     assert measure(ours, "mean_jobs") == pytest.approx(measure(exact, "mean_jobs"), rel=0.05)
+    times = measure(exact, "mean_response")
+    assert measure(ours, "mean_response") == pytest.approx(times, rel=0.1)
     losses = measure(exact, "loss_probability")
     assert measure(ours, "loss_probability") == pytest.approx(losses, rel=0.1, abs=1e-3)
 
@@ -159,10 +161,12 @@ def test_jobs_are_conserved(seed):
     assert result.network.throughput == pytest.approx(
         entering * (1 - result.network.loss_probability), rel=1e-3
     )
-    for station in result.stations.values():
-        mass = station.jobs_distribution
+    for name, station in result.stations.items():
+        mass, model = station.jobs_distribution, network.stations[name]
         assert mass @ np.arange(len(mass)) == pytest.approx(station.mean_jobs, rel=0.01)
-        assert station.mean_jobs == pytest.approx(station.throughput * station.mean_response)
+        # The chain's busy servers must do the work that the flows bring.
+        busy = mass @ np.minimum(np.arange(len(mass)), model.servers)
+        assert busy == pytest.approx(station.throughput * model.service.mean, rel=0.01)
 
 
 @given(st.integers(0, 10**6), st.sampled_from([1e-9, 1e9]))

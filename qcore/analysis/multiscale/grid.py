@@ -1,4 +1,7 @@
-"""The frequencies, or inverse time scales, at which a network's streams are described."""
+"""The frequencies, or inverse time scales, at which a network's streams are described.
+
+This is (5) of docs/multiscale.md. The constants are explained in pyx/multiscale/constants.h.
+"""
 
 import math
 from collections.abc import Iterable
@@ -7,15 +10,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from qcore._checks import Array
-from qcore._kernels.multiscale import GROWTH
+from qcore._kernels.multiscale import (
+    EFFORT_SETTINGS,
+    FAST_BURSTS,
+    GROWTH,
+    MOST_PLACES,
+    MOST_SLOW_POINTS,
+    QUEUE_MIXING,
+    SLOW_MARGIN,
+    WINDOW_TOP,
+)
 from qcore.errors import UnsupportedError
 from qcore.processes import PhaseType
 from qcore.processes.markovian import MatrixProcess
 
 MAX_RATE_RATIO = 1e40
-# A station's window starts below this multiple of its servers' rate.
-_TOP = 10.0
-_MOST_SLOW_POINTS = 16
 
 
 @dataclass(frozen=True)
@@ -32,10 +41,10 @@ class Effort:
     """The same for a long chain, as ``many_servers`` counts it."""
 
 
-EFFORTS = [Effort(4.5, 7, 3, 3, 1e5), Effort(3.0, 11, 7, 6, 3e6), Effort(3.0, 15, 8, 20, 3e8)]
+EFFORTS = [Effort(**settings) for settings in EFFORT_SETTINGS]
 
 
-def forgetting_rate(source: MatrixProcess) -> float:
+def mixing_rate(source: MatrixProcess) -> float:
     """The rate at which a process forgets its past."""
     if isinstance(source, PhaseType):
         return source.rate / max(source.scv, 1)
@@ -55,7 +64,7 @@ def frequencies(
 ) -> tuple[Array, Array]:
     """The grid, downwards, and where on it each station's window starts.
 
-    ``slowest`` is the least forgetting rate of any process.
+    ``slowest`` is the least mixing rate of any process.
     """
     step = math.log(effort.ratio)
     # Tied to the stations' rates, the grid follows any change of the unit of time.
@@ -68,14 +77,16 @@ def frequencies(
             f"ratios up to {MAX_RATE_RATIO:g}"
         )
     # A queue of n places can take about n² services to relax.
-    slowest = min(slowest, float((10 * speeds / np.minimum(rooms, 1000) ** 2).min()))
+    slowest = min(
+        slowest, float((QUEUE_MIXING * speeds / np.minimum(rooms, MOST_PLACES) ** 2).min())
+    )
     fastest = max(map(_burst_rate, sources))
     highest = math.floor(heights.max()) + 1
-    if fastest > _TOP / 3 * speeds.min():
+    if fastest > FAST_BURSTS * speeds.min():
         highest += GROWTH
     tops = highest - heights
-    top = _TOP * math.exp((centre + highest) * step)
+    top = WINDOW_TOP * math.exp((centre + highest) * step)
     size = int(tops.max()) + 1 + effort.window
-    needed = math.log(top / max(slowest / 100, 1e-300)) / step + 1
-    size += min(GROWTH * math.ceil(max(needed - size, 0) / GROWTH), _MOST_SLOW_POINTS)
+    needed = math.log(top / max(slowest / SLOW_MARGIN, 1e-300)) / step + 1
+    size += min(GROWTH * math.ceil(max(needed - size, 0) / GROWTH), MOST_SLOW_POINTS)
     return top * effort.ratio ** -np.arange(size), tops

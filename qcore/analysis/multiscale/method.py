@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from qcore._checks import Array
 from qcore._kernels import multiscale
-from qcore._kernels.multiscale import Mesh, Stream
+from qcore._kernels.multiscale import LEAST_MIXING, SHAPE_WEIGHT, LinearisedNetwork, Stream
 from qcore._kernels.neighbourhoods import neighbourhoods
 from qcore.analysis.decomposition.base import Decomposition, Visit
 from qcore.analysis.decomposition.wiring import REFUSALS
 from qcore.analysis.multiscale import grid
-from qcore.analysis.multiscale.sources import forgetful, markovian_source
+from qcore.analysis.multiscale.sources import markovian_source, with_restarts
 from qcore.analysis.multiscale.station import StationSolver
 from qcore.errors import QcoreError
 from qcore.network.graph import Graph
@@ -20,8 +21,23 @@ from qcore.network.ordering import components
 from qcore.network.station import locate
 from qcore.processes.markovian import MatrixProcess
 
-# A queue feels a change in its arrivals' dispersion much less than one in their rate.
-_SHAPE_WEIGHT = 0.05
+
+class StationTable(NamedTuple):
+    """What the kernel knows of the stations. Every list has an entry for each."""
+
+    speed: list[float]
+    """The rate of all servers together."""
+    mean: list[float]
+    """Of a job's service, with its immediate repeats."""
+    scv: list[float]
+    room: list[float]
+    """The places over which the queue can wander."""
+    top: list[float]
+    """Where on the grid the station's window starts."""
+    outlets: list[int]
+    """0 if nothing leaves for other stations, 2 if refusals do, and otherwise 1."""
+    primaries: dict[int, tuple[int, float]]
+    """For a station that takes overflow: the one that sends it the largest share, and the share."""
 
 
 class Multiscale(Decomposition[Stream]):
@@ -32,9 +48,9 @@ class Multiscale(Decomposition[Stream]):
         super().__init__(graph)
         self.solvers: list[StationSolver] = []
         self.sources: dict[int, MatrixProcess] = {}
-        self.forgetting: dict[int, float] = {}
+        self.mixing: dict[int, float] = {}
         slowest = math.inf
-        table = []
+        table = StationTable([], [], [], [], [], [], self._primaries())
         for i, station in enumerate(graph.stations):
             try:
                 solver = StationSolver(graph, i, effort)
@@ -45,28 +61,35 @@ class Multiscale(Decomposition[Stream]):
                     solver.notes += (f"arrivals: {note}",) if note else ()
                     batches = station.arrivals.has_batches
                     solver.source = station.arrivals if batches else self.sources[i]
-                    self.forgetting[i] = grid.forgetting_rate(self.sources[i])
+                    self.mixing[i] = grid.mixing_rate(self.sources[i])
             except QcoreError as error:
                 locate(error, station.name)
                 raise
-            slowest = min(
-                slowest, self.forgetting.get(i, slowest), grid.forgetting_rate(solver.service)
-            )
+            slowest = min(slowest, self.mixing.get(i, slowest), grid.mixing_rate(solver.service))
             room = (station.capacity or math.inf) - servers + math.sqrt(servers)
             room = min(room, 1e9) if solver.servers < math.inf else 1
-            scales = servers / mean, mean, solver.service.scv, room
-            table.append((*scales, 0, solver.outlets, *self._companion(i)))
+            table.speed.append(servers / mean)
+            table.mean.append(mean)
+            table.scv.append(solver.service.scv)
+            table.room.append(room)
+            table.outlets.append(solver.outlets)
             self.solvers.append(solver)
         self._warn_of_overflow_circles()
-        stations = np.array(table, dtype=float)
-        self.grid, stations[:, 4] = grid.frequencies(
-            effort, stations[:, 0], stations[:, 3], self.sources.values(), slowest
+        self.grid, tops = grid.frequencies(
+            effort,
+            np.array(table.speed),
+            np.array(table.room, dtype=float),
+            self.sources.values(),
+            slowest,
         )
-        self.mesh = Mesh(
-            self.grid, effort.window, effort.modes, stations, neighbourhoods(self.wiring.inlets)
+        table.top.extend(tops.tolist())
+        self.network = LinearisedNetwork(
+            self.grid, effort.window, effort.modes, table, neighbourhoods(self.wiring.inlets)
         )
 
     def _warn_of_overflow_circles(self) -> None:
+        if not any(self.graph.overflow):
+            return
         links = [[target for target, _ in overflow] for overflow in self.graph.overflow]
         for circle in components(links, (i for i, targets in enumerate(links) if targets)):
             for i in circle if len(circle) > 1 else ():
@@ -75,18 +98,20 @@ class Multiscale(Decomposition[Stream]):
                     "it still full; check the figures with simulate",
                 )
 
-    def _companion(self, station: int) -> tuple[int, float]:
-        """The station that sends it the largest share of its overflow, and that share."""
-        best = -1, 0.0
-        for outlet, share in self.wiring.inlets[station].items():
-            if outlet.kind == REFUSALS and share > best[1] and self.graph.routes[outlet.station]:
-                best = outlet.station, share
-        return best
+    def _primaries(self) -> dict[int, tuple[int, float]]:
+        primaries: dict[int, tuple[int, float]] = {}
+        graph, inlets = self.graph, self.wiring.inlets
+        for j in {j for links in graph.overflow for j, _ in links}:
+            largest = 0.0
+            for outlet, share in inlets[j].items():
+                if outlet.kind == REFUSALS and share > largest and graph.routes[outlet.station]:
+                    primaries[j], largest = (outlet.station, share), share
+        return primaries
 
     def source(self, station: int) -> Stream:
         process = self.sources[station]
-        if self.forgetting[station] < (least := 30 * self.grid[-1]):
-            process = forgetful(process, least)
+        if self.mixing[station] < (least := LEAST_MIXING * self.grid[-1]):
+            process = with_restarts(process, least)
         D0, D1, pi = map(np.ascontiguousarray, (process.D0, process.D1, process.phase_distribution))
         return multiscale.source(process, D0, D1, pi, self.grid)
 
@@ -103,13 +128,13 @@ class Multiscale(Decomposition[Stream]):
         return stream.split(probability)
 
     def serve(self, station: int, stream: Stream) -> Visit[Stream]:
-        return self.solvers[station].visit(self.mesh, stream)
+        return self.solvers[station].visit(self.network, stream)
 
     def conclude(self, stations: Sequence[int]) -> None:
-        self.mesh.publish(stations)
+        self.network.publish(stations)
 
     def coordinates(self, stream: Stream) -> Array:
-        return _SHAPE_WEIGHT * multiscale.dispersions(stream, len(self.grid))
+        return SHAPE_WEIGHT * multiscale.dispersions(stream, len(self.grid))
 
     def restore(self, rate: float, coordinates: Array, like: Stream) -> Stream:
-        return multiscale.reshaped(like, rate, coordinates / _SHAPE_WEIGHT)
+        return multiscale.reshaped(like, rate, coordinates / SHAPE_WEIGHT)

@@ -2,14 +2,13 @@
 
 import numpy as np
 
+from qcore._kernels.multiscale import BATCH_SPEED
 from qcore.errors import UnsupportedError
 from qcore.fit.stand_in import stand_in
 from qcore.processes import BMAP, MAP, MEP, Process
 from qcore.processes.markovian import MatrixProcess
 
 MAX_UNROLLED_PHASES = 2_000
-# The jobs of a batch follow one another this many times faster than anything else happens.
-_BATCH_SPEED = 1e4
 
 
 def markovian_source(arrivals: Process, speed: float) -> tuple[MatrixProcess, str | None]:
@@ -27,14 +26,14 @@ def markovian_source(arrivals: Process, speed: float) -> tuple[MatrixProcess, st
     D0[:m, :m] = arrivals.D[0]
     D1[:m] = np.hstack(list(arrivals.D[1:]))
     later = np.arange(m, largest * m)
-    fast = _BATCH_SPEED * max(speed, arrivals.rate)
+    fast = BATCH_SPEED * max(speed, arrivals.rate)
     D0[later, later], D1[later, later - m] = -fast, fast
     process = MAP.unchecked(D0, D1)
     factor = arrivals.rate / process.rate
     return MAP.unchecked(D0 * factor, D1 * factor), None
 
 
-def forgetful(source: MatrixProcess, rate: float) -> MatrixProcess:
+def with_restarts(source: MatrixProcess, rate: float) -> MatrixProcess:
     """The source with its phase drawn afresh at this rate, so that the grid spans its memory."""
     redraw = rate * (source.phase_distribution - np.eye(source.phases))
     kind = MAP if isinstance(source, MAP) else MEP

@@ -1,4 +1,7 @@
-"""One station's visit: fit its arrivals, solve its queue, and describe what leaves it."""
+"""One station's visit: fit its arrivals, solve its queue, and describe what leaves it.
+
+See docs/multiscale.md for the equations, and pyx/multiscale/constants.h for the constants.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,8 +10,23 @@ import numpy as np
 
 from qcore._checks import Array
 from qcore._kernels.multiscale import (
+    DEPTH_DEVIATIONS,
+    EXACT_FIT,
+    FREE_VISITS,
+    LONGEST_CHAIN,
+    MODES,
+    MOST_CHAIN_ENTRIES,
+    MOST_DEPTH_RATIO,
+    MOST_NEGATIVE,
+    MOST_SERVERS,
+    POOR_FIT,
+    SHORT_CHAIN,
+    SHRINKAGE_STEPS,
+    TIGHT_LOOP,
+    UNSEEN_MASS,
+    WIDEST_LEVEL,
     Inflow,
-    Mesh,
+    LinearisedNetwork,
     Stream,
     least_loss,
     occupancy,
@@ -30,20 +48,8 @@ from qcore.queues.measures import station_measures
 from qcore.queues.result import QueueResult
 from qcore.queues.servers import compiled_servers
 
-# Up to this capacity, one chain gives both the measures and the streams. Past it the measures come
-# from the exact solvers, and the streams from the levels that hold all but _UNSEEN of the mass.
-_SHORT_CHAIN = 128
-_UNSEEN = 1e-6
-_LONGEST_CHAIN = 100_000
-_MOST_CHAIN_ENTRIES = 1_000_000
-_MOST_SERVERS = 2_000
-# A lone source is used as it is if a level then has at most this many states.
-_WIDEST_LEVEL = 96
-_ATTEMPTS = 33
-# A loop that has not settled after so many sweeps keeps its fits, and settles its rates alone.
-_FREE_VISITS = 25
-_POOR_FIT = 0.25
-_TIGHT_LOOP = 0.7
+# Every shrinkage with every number of modes, and then a Poisson process.
+_ATTEMPTS = SHRINKAGE_STEPS * MODES + 1
 
 
 class _Outcome(NamedTuple):
@@ -71,12 +77,12 @@ class StationSolver:
         if len(overflow) > bool(self.retries):
             self.outlets = 2
         alone = len(graph.stations) == 1
-        self.short = not alone and (station.capacity or math.inf) <= _SHORT_CHAIN
+        self.short = not alone and (station.capacity or math.inf) <= SHORT_CHAIN
         self.work = MAX_EXACT_WORK if alone else effort.server_work
         self.blocks: Servers | None = None
         if self.servers == 1:
             self.blocks = compiled_servers(self.service, 1)
-        elif self.servers <= _MOST_SERVERS and (self.short or self.outlets):
+        elif self.servers <= MOST_SERVERS and (self.short or self.outlets):
             most = effort.server_states
             self.blocks, note = servers_within(self.service, int(self.servers), most)
             self.notes += (note,) if note and self.short else ()
@@ -84,33 +90,33 @@ class StationSolver:
         self.kept: Inflow | None = None
         self.source: Process | None = None
 
-    def visit(self, mesh: Mesh, stream: Stream) -> Visit[Stream]:
+    def visit(self, network: LinearisedNetwork, stream: Stream) -> Visit[Stream]:
         self.visits += 1
         for attempt in range(_ATTEMPTS):
-            inflow = self._inflow(mesh, stream, attempt)
+            inflow = self._inflow(network, stream, attempt)
             queue = self._lone_queue(stream, inflow)
             try:
                 if self.short and (stream.process is None or inflow.process is queue.arrivals):
-                    outcome = self._solve_short(mesh, inflow, queue.loop)
+                    outcome = self._solve_short(network, inflow, queue.loop)
                 else:
-                    outcome = self._solve_long(mesh, inflow, queue)
+                    outcome = self._solve_long(network, inflow, queue)
             except QcoreError:
                 if stream.process is not None or attempt == _ATTEMPTS - 1:
                     raise
                 continue  # the fit, not the model, may be at fault
             if outcome is not None:
-                if self.visits >= _FREE_VISITS and stream.process is None:
+                if self.visits >= FREE_VISITS and stream.process is None:
                     self.kept = inflow
                 return self._report(outcome, queue, inflow)
         raise ConvergenceError("its chain is beyond the reach of floating-point numbers")
 
-    def _inflow(self, mesh: Mesh, stream: Stream, attempt: int) -> Inflow:
+    def _inflow(self, network: LinearisedNetwork, stream: Stream, attempt: int) -> Inflow:
         if self.kept is not None and not attempt:
-            mesh.retime(self.kept, stream)
+            network.rescale(self.kept, stream)
             return self.kept
         lone, states = stream.process, self.blocks.states if self.blocks else 1
-        as_given = lone is not None and lone.phases * states <= _WIDEST_LEVEL and not attempt
-        return mesh.inflow(self.index, stream, as_given, attempt)
+        as_given = lone is not None and lone.phases * states <= WIDEST_LEVEL and not attempt
+        return network.inflow(self.index, stream, as_given, attempt)
 
     def _lone_queue(self, stream: Stream, inflow: Inflow) -> LoneQueue:
         arrivals = (stream.process is not None and self.source) or inflow.matrices()
@@ -118,13 +124,17 @@ class StationSolver:
         capacity = self.station.capacity
         return LoneQueue(arrivals, self.service, loop, capacity, self.servers, self.work)
 
-    def _solve_short(self, mesh: Mesh, inflow: Inflow, loop: float) -> _Outcome | None:
-        answer = mesh.respond(inflow, self.blocks, self.station.capacity or 0, loop, -1.0)
+    def _solve_short(
+        self, network: LinearisedNetwork, inflow: Inflow, loop: float
+    ) -> _Outcome | None:
+        answer = network.respond(inflow, self.blocks, self.station.capacity or 0, loop, -1.0)
         if answer is None:
             return None
         return _Outcome(*answer[1:], *occupancy(answer[0], self.servers), answer[0])
 
-    def _solve_long(self, mesh: Mesh, inflow: Inflow, lone: LoneQueue) -> _Outcome | None:
+    def _solve_long(
+        self, network: LinearisedNetwork, inflow: Inflow, lone: LoneQueue
+    ) -> _Outcome | None:
         queue, floor, depth = lone.detail().solve(), 0.0, 0.0
         blocks = self.blocks if self.outlets else None
         fitted = isinstance(lone.arrivals, np.ndarray) and len(lone.arrivals) > 2
@@ -133,21 +143,25 @@ class StationSolver:
         if fitted and isinstance(queue.chain, Chain):
             # A fit's entries have any sign, and so may its probabilities.
             mass = queue.chain.mass
-            if not (depth < math.inf and queue.var_jobs > 0 and np.abs(mass).sum() < 1.02):
+            if not (
+                depth < math.inf
+                and queue.var_jobs > 0
+                and np.abs(mass).sum() < 1 + 2 * MOST_NEGATIVE
+            ):
                 return None
             floor = least_loss(mass, lone.capacity) if lone.capacity else 0.0
         if blocks is not None and inflow is not self.kept:
-            width = blocks.states * min(getattr(queue.arrivals, "phases", 1), _WIDEST_LEVEL)
-            most = max(min(_LONGEST_CHAIN, _MOST_CHAIN_ENTRIES // width**2), 2 * self.servers)
+            width = blocks.states * min(getattr(queue.arrivals, "phases", 1), WIDEST_LEVEL)
+            most = max(min(LONGEST_CHAIN, MOST_CHAIN_ENTRIES // width**2), 2 * self.servers)
             wanted = math.inf if self.short else max(depth + 1, self.servers + 1)
-            self.levels = int(min(wanted, max(most, _SHORT_CHAIN), lone.capacity or math.inf))
+            self.levels = int(min(wanted, max(most, SHORT_CHAIN), lone.capacity or math.inf))
         refused = inflow.rate * max(queue.loss_probability, floor)
-        answer = mesh.respond(inflow, blocks, self.levels, lone.loop, refused)
+        answer = network.respond(inflow, blocks, self.levels, lone.loop, refused)
         if answer is None:
             return None
         waiting = queue.mean_wait * queue.throughput
         notes = queue.warnings
-        if blocks is not None and depth > 4 * self.levels:
+        if blocks is not None and depth > MOST_DEPTH_RATIO * self.levels:
             notes += (
                 f"its queue ranges over some {depth:.2g} jobs, but what leaves it is described "
                 f"from {self.levels:,}; stations downstream may see burstier traffic than that",
@@ -156,17 +170,17 @@ class StationSolver:
 
     def _report(self, outcome: _Outcome, queue: LoneQueue, inflow: Inflow) -> Visit[Stream]:
         notes, misfit = self.notes + outcome.notes, inflow.misfit
-        if inflow.loop_gain > _TIGHT_LOOP and (self.service.phases > 1 or misfit > 1e-3):
+        if inflow.loop_gain > TIGHT_LOOP and (self.service.phases > 1 or misfit > EXACT_FIT):
             notes += (
                 f"{inflow.loop_gain:.0%} of its jobs come back to it, and in so tight a loop the "
                 "figures can be tens of percent off; check them with simulate",
             )
-        if misfit > _POOR_FIT and (self.outlets or isinstance(queue.arrivals, np.ndarray)):
+        if misfit > POOR_FIT and (self.outlets or isinstance(queue.arrivals, np.ndarray)):
             notes += (
                 f"its arrival stream is fitted badly (misfit {misfit:.2f}), so figures here and "
                 "downstream may be further off than usual; check them with simulate",
             )
-        # Jobs that the station routes to itself arrive again, and are never refused.
+        # Jobs that the station routes to itself arrive again, and are never refused (33).
         throughput, lost = outcome.passed / (1 - self.repeats), outcome.lost / (1 - self.retries)
         # Under extreme overload, what passes is a small difference of large rates.
         throughput = min(throughput, self.servers / self.service.mean)
@@ -182,10 +196,10 @@ def _depth(queue: QueueResult, servers: float) -> float:
     """The capacity of a chain that differs from the queue only in what is seen very rarely."""
     chain = queue.chain
     if not isinstance(chain, Chain):  # batches, or so many servers that none waits
-        return queue.mean_jobs + 15 * math.sqrt(queue.var_jobs)
+        return queue.mean_jobs + DEPTH_DEVIATIONS * math.sqrt(queue.var_jobs)
     if chain.R is not None:
-        return servers + tail_depth(chain.R, chain.pi, _UNSEEN)
+        return servers + tail_depth(chain.R, chain.pi, UNSEEN_MASS)
     mass = np.abs(chain.mass)
-    unreached = np.searchsorted(np.cumsum(mass[::-1]), _UNSEEN)
-    never_left = max(np.searchsorted(np.cumsum(mass), _UNSEEN) - servers, 0)
+    unreached = np.searchsorted(np.cumsum(mass[::-1]), UNSEEN_MASS)
+    never_left = max(np.searchsorted(np.cumsum(mass), UNSEEN_MASS) - servers, 0)
     return float(len(mass) - unreached - never_left)

@@ -1,0 +1,186 @@
+/* Every tuned constant of the multiscale method, for C and for Python, with what it trades.
+   Numbers in brackets are the equations of docs/multiscale.md.
+
+   How they were chosen: none is derived. They were set by trial, on some 600 random networks from
+   benchmarks/random_networks.py and with the corpus in view, and were scored together on networks
+   that had no part in that (docs/methods.md). The trials were not kept, so no value is known to be
+   the best. Where more is on record, "Chosen:" says so; otherwise the trade is read from the
+   formula, and has not been measured for that constant alone. Guards against rounding, overflow and
+   division by zero are not tuned, and stay where they act. */
+#ifndef QCORE_MULTISCALE_CONSTANTS_H
+#define QCORE_MULTISCALE_CONSTANTS_H
+
+/* ---- Effort: time against accuracy. The fields are described in grid.py.
+   Chosen: deep queues need up to seven modes. A window is one less than a multiple of QC_GROWTH. */
+typedef struct {
+    double ratio;
+    int window, modes, server_states;
+    double server_work;
+} qc_effort;
+static const qc_effort QC_EFFORTS[3] = {
+    {4.5, 7, 3, 3, 1e5}, {3.0, 11, 7, 6, 3e6}, {3.0, 15, 8, 20, 3e8}};
+
+/* ---- The grid (5). A wider one sees more time scales; a stream's size is its length squared. */
+/* A station's window starts below this multiple of its servers' rate. */
+#define QC_WINDOW_TOP 10.0
+/* The grid grows upwards if a source bursts faster than this times the slowest station. */
+#define QC_FAST_BURSTS (QC_WINDOW_TOP / 3)
+/* A queue of n places, counted up to the second, mixes at the first times its speed over n^2. */
+#define QC_QUEUE_MIXING 10.0
+#define QC_MOST_PLACES 1000
+/* The grid ends this far below the slowest mixing rate, but adds at most so many points for it. */
+#define QC_SLOW_MARGIN 100.0
+#define QC_MOST_SLOW_POINTS 16
+/* A source must mix at this multiple of the lowest frequency. More alters slow sources more; less
+   lets their profiles run off the grid. */
+#define QC_LEAST_MIXING 30.0
+/* The jobs of a batch follow one another this many times faster than anything else happens. More
+   is closer to a batch, and makes a stiffer chain. */
+#define QC_BATCH_SPEED 1e4
+
+/* ---- The relaxation time (6). It places the weights, and the cut between quick and slow returns. */
+/* The first guess, in services, which is also a station's delay before its first visit; and the
+   steps from there. More steps come closer to the fixed point, and cost time. */
+#define QC_FIRST_RELAXATION 10.0
+#define QC_RELAXATION_STEPS 5
+/* The weight of the buffer's ends against the drift. More shortens the time of a full-load queue. */
+#define QC_BOUNDARY_WEIGHT 4.0
+/* The least time, in services. Less moves an idle station's weights to scales within a service. */
+#define QC_LEAST_RELAXATION 3.0
+/* The least index of dispersion that anything is scaled by (6, 14). Less lets a very regular
+   stream claim more of the fit. */
+#define QC_LEAST_DISPERSION 0.1
+
+/* ---- The window and its weights (7). A wider window or a flatter weight spreads the few modes over
+   scales that this queue hardly feels; a narrower one misses scales that it does. */
+/* It grows upwards, at most so often, while its top has this excess dispersion and c2 there is
+   still this share of the next point's. */
+#define QC_MOST_UPWARD_GROWTHS 2
+#define QC_BURST_EXCESS 0.05
+#define QC_BURST_SHARE 0.6
+/* It grows downwards until the dispersion rises by less than this share in a step, and the
+   frequency times the relaxation time is below the second. */
+#define QC_FLAT_RISE 0.05
+#define QC_SLOW_ENOUGH 0.3
+/* The bell's centre, in relaxation rates, and its width in the logarithm of the frequency. */
+#define QC_BELL_CENTRE 2.0
+#define QC_BELL_WIDTH 2.6
+/* The floor on its fast side; that on its slow side, and the power of s by which that falls. */
+#define QC_FAST_FLOOR 0.3
+#define QC_SLOW_FLOOR 0.04
+#define QC_SLOW_POWER 0.3
+
+/* ---- Dependence (8 to 12) */
+/* A neighbourhood follows the inlets of so many stations beyond the direct senders, holds so many
+   links for each inlet and so many more, and leaves out paths that carry less than this share.
+   More finds fainter and farther forks; the bounds keep a visit's cost apart from the network's
+   size. */
+#define QC_MORE_STATIONS 24
+#define QC_LINKS_PER_INLET 4
+#define QC_MORE_LINKS 96
+#define QC_FAINTEST_PATH 0.01
+/* When the sweeps for the path gains stop: digits against time. */
+#define QC_PATH_TOLERANCE 1e-4
+#define QC_PATH_SWEEPS 100
+/* A return gain counts in full up to the first, and from there falls to the second at a gain of 1.
+   More is truer to the linear theory, but lets a tight loop feed on that theory's errors.
+   Chosen: on 60 random central-server models, whose errors docs/methods.md gives. */
+#define QC_WHOLE_RETURN 0.76
+#define QC_TIGHTEST_RETURN 0.6
+/* What returns at this many relaxation rates counts as returning at once. Less puts more of a loop
+   into the chain, which is exact for quick returns; more leaves it to the linear response. */
+#define QC_QUICK_RETURN 0.7
+/* The least 1 - L H, which bounds a loop's amplification at the price of understating it. */
+#define QC_LEAST_RETURN_DIFFERENCE 1e-3
+
+/* ---- The fit (13 to 21). Each ridge gives up closeness for smaller coefficients, and so for a
+   process that is sound beyond the third order. */
+/* Of the expansion (14). Chosen: with the hardening against stiff and deep models. */
+#define QC_EXPANSION_RIDGE 2e-6
+/* A mode weaker than this is dropped, and it is tapered up to 1 + QC_TAPER times that (16). Less
+   keeps more modes and costs time; a longer taper is smoother in the rates, and fits less well. */
+#define QC_WEAKEST_MODE 2e-3
+#define QC_TAPER 3
+/* Extra decay of a tapered mode, and of every mode in units of the window's lowest frequency.
+   More keeps modes from lingering where the fit is blind, and biases the slow end. */
+#define QC_TAPER_DAMPING 0.5
+#define QC_WINDOW_DAMPING 1e-3
+/* Of c (17): for all modes, and for weak ones. */
+#define QC_COMMON_RIDGE 1e-3
+#define QC_SECOND_RIDGE 4e-6
+/* Of N (18): its least value, its growth with the residual, its cap, and the further factor that
+   stability may ask for. Chosen: a large negative rate in a weak mode spoils loss probabilities,
+   and the firmer ridge is against that. */
+#define QC_THIRD_RIDGE 1e-3
+#define QC_RIDGE_PER_RESIDUAL 0.4
+#define QC_MOST_THIRD_RIDGE 0.03
+#define QC_MOST_STIFFENING 10.0
+/* The z at which the counts' generating function should, and must, decay (19), and by what margin.
+   A smaller z or a larger margin rejects more unsound fits, and gives up more of c3. */
+#define QC_FAR_TILT 0
+#define QC_NEAR_TILT 0.8
+#define QC_DECAY_MARGIN 0.05
+/* Bisection steps for the ridge and for the shrinkage: smaller jumps against time. */
+#define QC_RIDGE_BISECTIONS 10
+#define QC_SHRINKAGE_BISECTIONS 12
+/* The least shrinkage (20) of successive attempts, before a mode is dropped. Finer steps keep more
+   of c3, and solve the chain more often. */
+#define QC_SHRINKAGE_STEPS 4
+static const double QC_SHRINKAGES[QC_SHRINKAGE_STEPS] = {0, 0.15, 0.4, 1};
+/* A fit is refused if its chain's probabilities are negative by more than this in all. Less falls
+   back on cruder fits more often. */
+#define QC_MOST_NEGATIVE 0.01
+
+/* ---- The station's chain (22 to 25) */
+/* Up to this capacity one chain gives the measures and the streams. Its cost grows with its
+   length; the exact solvers that take over have a larger fixed cost. */
+#define QC_SHORT_CHAIN 128
+/* A longer queue's streams come from the levels that hold all but this mass, or lacking a chain
+   from so many standard deviations above the mean; but from no more levels, or entries, than
+   these. More describes slow fluctuations better, and costs time and memory. */
+#define QC_UNSEEN_MASS 1e-6
+#define QC_DEPTH_DEVIATIONS 15.0
+#define QC_LONGEST_CHAIN 100000
+#define QC_MOST_CHAIN_ENTRIES 1000000
+/* A station with more servers passes its streams on as a delay (29), which is cruder and quicker. */
+#define QC_MOST_SERVERS 2000
+/* A lone source is not fitted if a level then has at most so many states: exactness against time. */
+#define QC_WIDEST_LEVEL 96
+
+/* ---- Overflow (25, 30) */
+/* The chance that an extra overflowing job comes within a burst. Such traffic varies in the size of
+   its bursts more than in their number; at 0 the job would mostly find the secondary station idle. */
+#define QC_WITHIN_BURST 0.8
+/* The ridge of the carried traffic's rates, with the trade of the other ridges. */
+#define QC_CARRIED_RIDGE 1e-2
+
+/* ---- The floor of a loss probability (32). The tail is read between two masses, where a fit is
+   sound, and is continued so much steeper and so much lower. A higher floor hides more of a fit's
+   swings below zero, and overrides more sound answers. */
+#define QC_TAIL_FROM 3e-2
+#define QC_TAIL_TO 1e-3
+#define QC_TAIL_STEEPENING 1.5
+#define QC_TAIL_DISCOUNT 0.1
+
+/* ---- Loops (34) */
+/* The weight of a change in log dispersion against one in rate, which a queue feels much more.
+   More settles the shapes further, and takes more sweeps. */
+#define QC_SHAPE_WEIGHT 0.05
+/* The least index whose logarithm is taken, and the factor by which an extrapolation may change
+   one. Looser bounds leap further, and overshoot more. */
+#define QC_LEAST_LOGGED_DISPERSION 0.01
+#define QC_LONGEST_LEAP 2.0
+/* After so many visits a station keeps its fit, and only the rates settle. More lets slow loops
+   settle in full; fewer ends sooner those that flip between two fits. */
+#define QC_FREE_VISITS 25
+
+/* ---- Warnings: missed errors against false alarms */
+/* The misfit (21) that is called poor, and that below which a stream counts as exactly fitted. */
+#define QC_POOR_FIT 0.25
+#define QC_EXACT_FIT 1e-3
+/* The return gain that is called tight. Chosen: together with QC_WHOLE_RETURN. */
+#define QC_TIGHT_LOOP 0.7
+/* How many times longer than its chain a queue may be. */
+#define QC_MOST_DEPTH_RATIO 4.0
+
+#endif
