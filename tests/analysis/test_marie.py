@@ -90,17 +90,23 @@ def test_quantiles_are_near_the_exact_ones():
 )
 def test_jobs_and_work_are_conserved(population, stations):
     result = qc.solve(cycle(population, *stations), method="marie")
-    assert means(result).sum() == pytest.approx(population, rel=1e-7)
+    # The means are scaled to the population, but the distributions are not.
+    jobs = np.arange(population + 1)
+    held = [station.jobs_distribution @ jobs for station in result.stations.values()]
+    assert sum(held) == pytest.approx(population, rel=1e-5)
     for measures, (service, servers) in zip(result.stations.values(), stations, strict=True):
-        busy = np.minimum(np.arange(population + 1), servers) @ measures.jobs_distribution
+        busy = np.minimum(jobs, servers) @ measures.jobs_distribution
         assert busy == pytest.approx(measures.throughput * service.mean, rel=0.01, abs=1e-6)
         assert measures.throughput * service.mean <= servers * (1 + 1e-12)
 
 
-def test_a_hundred_stations_hold_their_population():
-    result = qc.solve(closed_network(1, stations=100, population=1000))
+def test_a_hundred_stations_hold_their_population_and_have_the_simulated_throughput():
+    net = closed_network(1, stations=100, population=1000)
+    result, true = qc.solve(net), qc.simulate(net, completions=5 * 10**6, seed=1, progress=False)
     assert result.method == "marie"
-    assert means(result).sum() == pytest.approx(1000, rel=1e-9)
+    assert result.network.throughput == pytest.approx(true.network.throughput, rel=0.02)
+    held = [station.jobs_distribution @ np.arange(1001) for station in result.stations.values()]
+    assert sum(held) == pytest.approx(1000, rel=1e-5)
 
 
 def test_replaced_laws_are_listed():
