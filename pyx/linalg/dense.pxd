@@ -62,6 +62,7 @@ cdef extern from "linalg/dense.h" nogil:
 
     # mode = flush_subnormals(); ...; restore_subnormals(mode)
     size_t flush_subnormals "qc_flush_subnormals"()
+    size_t keep_subnormals "qc_keep_subnormals"()
     void restore_subnormals "qc_restore_subnormals"(size_t mode)
     # Adds to a count of operations (start it at 0), and checks for Ctrl-C now and then.
     int tick "qc_tick"(double* spent, double operations) except -1
@@ -73,4 +74,9 @@ cdef inline qc_dgemm blas_dgemm "qc_blas_dgemm"() noexcept nogil:
 
 
 cdef inline int poll "qc_poll"() except -1 nogil:
-    return check_interrupt()
+    # The caller's signal handlers run here, and must not inherit a kernel's arithmetic.
+    cdef size_t mode = keep_subnormals()
+    try:
+        return check_interrupt()
+    finally:
+        restore_subnormals(mode)

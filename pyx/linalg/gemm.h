@@ -3,6 +3,7 @@
 #define QCORE_GEMM_H
 
 #include <stddef.h>
+#include <string.h>
 
 #include "simd.h"
 
@@ -89,7 +90,9 @@ QCORE_SHARED QCORE_CLONES void qc_gemm_loops(ptrdiff_t m, ptrdiff_t n, ptrdiff_t
 }
 
 /* OpenBLAS wakes its threads from 64^3 multiplications on. Until far larger sizes they gain
-   little, and lose much if the cores are busy, as they are while NumPy's own OpenBLAS spins. */
+   little, and lose much if the cores are busy, as they are while NumPy's own OpenBLAS spins.
+   Its number of threads belongs to the whole process, so it is read but never set: products
+   between these sizes are done in ways that wake no thread. */
 #define QC_THREADS_WAKE 262144
 #define QC_THREADS_PAY 5e8
 
@@ -105,31 +108,81 @@ QCORE_SHARED void *qc_blas_symbol(const char *bundled_name) {
     return found || !library ? found : dlsym(library, bundled_name + sizeof "scipy_" - 1);
 }
 
-/* Sets the number of threads, and returns what it was; 1 if the BLAS is not OpenBLAS. */
-QCORE_SHARED int qc_swap_blas_threads(int threads) {
-    static void *get, *set;
-    static int searched;
+/* OpenBLAS's number of threads; 1 for another BLAS. `avx2` says whether it has chosen kernels for
+   AVX2, and not wider ones. */
+QCORE_SHARED int qc_blas_threads(int *avx2) {
+    static void *count;
+    static int searched, haswell;
     if (!__atomic_load_n(&searched, __ATOMIC_ACQUIRE)) {
-        get = qc_blas_symbol("scipy_openblas_get_num_threads");
-        set = qc_blas_symbol("scipy_openblas_set_num_threads");
+        void *name = qc_blas_symbol("scipy_openblas_get_corename");
+        const char *core = name ? ((const char *(*)(void))name)() : "";
+        haswell = !strcmp(core, "Haswell") || !strcmp(core, "Zen");
+        count = qc_blas_symbol("scipy_openblas_get_num_threads");
         __atomic_store_n(&searched, 1, __ATOMIC_RELEASE);
     }
-    int before = get && set ? ((int (*)(void))get)() : threads;
-    if (before != threads) ((void (*)(int))set)(threads);
-    return before;
+    *avx2 = haswell;
+    return count ? ((int (*)(void))count)() : 1;
 }
 #else
-static inline int qc_swap_blas_threads(int threads) { return threads; }
+static inline int qc_blas_threads(int *avx2) { return 1; }
 #endif
+
+/* The length of the fewest near-equal pieces of at most `most`, a multiple of 8. */
+static inline int qc_piece(int length, int most) {
+    int pieces = (length + most - 1) / most;
+    return ((length + pieces - 1) / pieces + 7) & ~7;
+}
+
+static inline int qc_least(int a, int b) { return a < b ? a : b; }
+
+/* The loops, on strips of B copied to fit the first cache. They keep up with BLAS for AVX2. */
+QCORE_SHARED QCORE_CLONES void qc_gemm_packed(int m, int n, int k, double alpha, const double *A,
+                                              ptrdiff_t lda, const double *B, ptrdiff_t ldb,
+                                              double beta, double *C, ptrdiff_t ldc) {
+    enum { ROWS = 256, DEPTH = 128, WIDTH = 3 * QC_LANES, WIDEST = 4 * QC_LANES };
+    double room[DEPTH * WIDEST + 8], *strip = room + (-(size_t)room % 64) / sizeof(double);
+    const int rows = qc_piece(m, ROWS), depth = qc_piece(k, DEPTH);
+    for (int i = 0; i < m; i += rows)
+        for (int p = 0; p < k; p += depth)
+            for (int j = 0, width; j < n; j += width) {
+                const int terms = qc_least(depth, k - p);
+                const double *row = B + p * ldb + j;
+                width = n - j > WIDEST ? WIDTH : n - j;
+                for (int q = 0; q < terms; q++, row += ldb) {
+                    if (width == WIDTH) memcpy(strip + q * WIDTH, row, WIDTH * sizeof(double));
+                    else memcpy(strip + q * width, row, width * sizeof(double));
+                }
+                qc_gemm_loops(qc_least(rows, m - i), width, terms, alpha, A + i * lda + p, lda,
+                              strip, width, p ? 1 : beta, C + i * ldc + j, ldc);
+            }
+}
+
+/* BLAS, on pieces too small for its threads. */
+QCORE_SHARED void qc_gemm_pieces(int m, int n, int k, double alpha, const double *A, int lda,
+                                 const double *B, int ldb, double beta, double *C, int ldc) {
+    const int rows = qc_piece(m, 64), columns = qc_piece(n, 64), depth = qc_piece(k, 64);
+    for (ptrdiff_t j = 0; j < n; j += columns)
+        for (ptrdiff_t p = 0; p < k; p += depth)
+            for (ptrdiff_t i = 0; i < m; i += rows) {
+                int height = qc_least(rows, m - (int)i), width = qc_least(columns, n - (int)j);
+                int terms = qc_least(depth, k - (int)p);
+                double kept = p ? 1 : beta;
+                qc_blas_dgemm()("N", "N", &width, &height, &terms, &alpha, B + p * ldb + j, &ldb,
+                                A + i * lda + p, &lda, &kept, C + i * ldc + j, &ldc);
+            }
+}
 
 QCORE_SHARED void qc_gemm_blas(int m, int n, int k, double alpha, const double *A, int lda,
                                const double *B, int ldb, double beta, double *C, int ldc) {
     double size = (double)m * n * k;
-    /* Only the caller that lowered the count restores it, so concurrent ones cannot lose it. */
-    int threads = size > QC_THREADS_WAKE && size < QC_THREADS_PAY ? qc_swap_blas_threads(1) : 1;
-    /* Row-major C = A B is column-major C' = B' A'. */
-    qc_blas_dgemm()("N", "N", &n, &m, &k, &alpha, B, &ldb, A, &lda, &beta, C, &ldc);
-    if (threads > 1) qc_swap_blas_threads(threads);
+    int avx2 = 0;
+    if (size <= QC_THREADS_WAKE || size >= QC_THREADS_PAY || qc_blas_threads(&avx2) == 1)
+        /* Row-major C = A B is column-major C' = B' A'. */
+        qc_blas_dgemm()("N", "N", &n, &m, &k, &alpha, B, &ldb, A, &lda, &beta, C, &ldc);
+    else if (avx2 && QCORE_BUILT_FOR_AVX2)
+        qc_gemm_packed(m, n, k, alpha, A, lda, B, ldb, beta, C, ldc);
+    else
+        qc_gemm_pieces(m, n, k, alpha, A, lda, B, ldb, beta, C, ldc);
 }
 
 static inline void qc_gemm(ptrdiff_t m, ptrdiff_t n, ptrdiff_t k, double alpha, const double *A,

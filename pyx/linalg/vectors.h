@@ -38,9 +38,15 @@ static inline size_t qc_flush_subnormals(void) {
     _mm_setcsr(mode | 0x8040);
     return mode;
 }
+static inline size_t qc_keep_subnormals(void) {
+    unsigned mode = _mm_getcsr();
+    _mm_setcsr(mode & ~0x8040u);
+    return mode;
+}
 static inline void qc_restore_subnormals(size_t mode) { _mm_setcsr((unsigned)mode); }
 #else
 static inline size_t qc_flush_subnormals(void) { return 0; }
+static inline size_t qc_keep_subnormals(void) { return 0; }
 static inline void qc_restore_subnormals(size_t mode) { (void)mode; }
 #endif
 

@@ -4,13 +4,13 @@ import hashlib
 import json
 import os
 import threading
-import warnings
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from qcore._warnings import collected
 from qcore.designer.folder import Folder
-from qcore.errors import ModelError, QcoreWarning
+from qcore.errors import ModelError
 from qcore.io.files import read_limited, write_atomically
 from qcore.io.model_files import MAX_MODEL_BYTES, SYNTAXES, read_document
 from qcore.io.model_text import parse_model
@@ -67,13 +67,12 @@ class Storage:
             raise ModelError(f"{name}: {error}") from None
 
     def _read(self, file: Path, revision: str) -> Opened:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", QcoreWarning)
+        with collected() as caught:
             document, text = read_document(file)
         check_version(document)
         if "stations" not in document and document.keys() - _SETTINGS:
             raise ModelError("it has no stations, so it is not a network")
-        notes = tuple(str(warning.message) for warning in caught)
+        notes = tuple(caught)
         if text is None or _syntax(file) == "jmt":
             name = self._unused_name(file.stem)
             return Opened(document, name, None, (f"{file.name} will be saved as {name}", *notes))

@@ -33,7 +33,9 @@ class _Bar:
             from tqdm import tqdm
 
             layout = "simulating {percentage:3.0f}%|{bar}| {elapsed}"
-            self.bar = tqdm(total=1.0, leave=False, bar_format=layout, file=sys.stderr)
+            # The monitor is a thread that would outlive the bar.
+            quiet = type("Bar", (tqdm,), {"monitor_interval": 0})
+            self.bar = quiet(total=1.0, leave=False, bar_format=layout, file=sys.stderr)
         if self.bar is not None:
             self.bar.n = share
             self.bar.refresh()

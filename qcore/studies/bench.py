@@ -94,8 +94,6 @@ def bench(
     >>> row.status, row.error < 1e-14
     ('ok', True)
     """
-    from threadpoolctl import threadpool_limits
-
     entrants = None if solvers is None else _label_solvers(solvers)
     check.flag(progress, "progress")
     timeout = check.positive(timeout, "timeout")
@@ -110,9 +108,8 @@ def bench(
     if families is not None or problems is None:
         listed += _generated_problems(families, sizes, loads, lengths, seed)
     rows: list[BenchRow] = []
-    with threadpool_limits(1):
-        for problem in _with_bar(listed) if progress else listed:
-            rows += _run_problem(problem, entrants, timeout)
+    for problem in _with_bar(listed) if progress else listed:
+        rows += _run_problem(problem, entrants, timeout)
     return BenchResult(tuple(rows))
 
 

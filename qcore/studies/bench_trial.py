@@ -13,6 +13,7 @@ from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from qcore import _checks as check
 from qcore._checks import Array
@@ -94,10 +95,7 @@ def _work(
         os.setpgid(0, 0)
         signal.signal(signal.SIGALRM, signal.SIG_DFL)
         signal.alarm(int(2 * timeout + _START_WITHIN))
-    if _START_METHOD != "fork":
-        from threadpoolctl import threadpool_limits
-
-        threadpool_limits(1)
+    threadpool_limits(1)
     # What a solver prints must not land in the bench's own output.
     with contextlib.suppress(OSError):
         os.dup2(2, 1)

@@ -1,10 +1,11 @@
 import itertools
-from concurrent.futures import ThreadPoolExecutor
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from threadpoolctl import threadpool_info, threadpool_limits
 
 from qcore._kernels import dense
 
@@ -73,10 +74,18 @@ def test_singular_input_has_no_answer():
     assert dense.generator_inverse(np.ones((3, 3)), np.zeros(3)) is None
 
 
-def test_concurrent_products_leave_the_blas_thread_count_as_it_was():
-    A = np.random.default_rng(0).random((100, 100))
-    with threadpool_limits(2), ThreadPoolExecutor(3) as pool:
-        before = threadpool_info()
-        inverses = list(pool.map(dense.inverse, [A] * 30))
-        assert threadpool_info() == before
-    assert_allclose(inverses, [np.linalg.inv(A)] * 30, atol=1e-9)
+@pytest.mark.parametrize("core", [None, "Nehalem"])
+def test_mid_sized_products_with_several_blas_threads(core):
+    # OpenBLAS reads these as it loads, and its choice of kernels decides how products are cut.
+    script = """if True:
+        import itertools, numpy as np
+        from qcore._kernels import dense
+        random = np.random.default_rng(1)
+        for m, n, k in itertools.product((17, 67, 301), (33, 49, 64, 130), (35, 129, 270)):
+            A, B, C = random.random((m, k)), random.random((k, n)), random.random((m, n))
+            for beta, start in ((0.5, C.copy()), (0, np.full((m, n), np.nan))):
+                dense.gemm(-2, A, B, beta, start)
+                np.testing.assert_allclose(start, beta * C - 2 * A @ B, rtol=1e-12)
+    """
+    settings = {"OPENBLAS_NUM_THREADS": "2"} | ({"OPENBLAS_CORETYPE": core} if core else {})
+    subprocess.run([sys.executable, "-c", script], env=os.environ | settings, check=True)

@@ -1,14 +1,14 @@
 """A JMT model as the tables of a model file."""
 
 import math
-import warnings
 from collections import defaultdict
 from contextlib import suppress
 from typing import Any
 from xml.etree.ElementTree import Element
 
 from qcore import _checks as check
-from qcore.errors import ModelError, QcoreWarning
+from qcore._warnings import warn
+from qcore.errors import ModelError
 from qcore.io.jmt import elements
 from qcore.io.jmt.nodes import Node
 from qcore.network import ordering
@@ -138,7 +138,7 @@ def _stations(nodes: dict[str, Node]) -> dict[str, dict[str, Any]]:
 
 
 def _warn(name: str, message: str) -> None:
-    warnings.warn(f"JMT node {name!r}: {message}", QcoreWarning, stacklevel=2)
+    warn(f"JMT node {name!r}: {message}")
 
 
 def _instant_service(nodes: dict[str, Node]) -> dict[str, float]:

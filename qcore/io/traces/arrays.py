@@ -2,7 +2,6 @@
 
 import math
 import tokenize
-import warnings
 from typing import IO
 
 import numpy as np
@@ -21,10 +20,9 @@ def read_npy(file: IO[bytes], source: Source) -> Values:
     """One array, whose size is checked before any memory is taken. Pickles are never loaded."""
     npy = np.lib.format
     try:
-        with warnings.catch_warnings(action="ignore"):
-            first = npy.read_magic(file) == (1, 0)
-            header = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
-            shape, fortran, dtype = header(file)
+        first = npy.read_magic(file) == (1, 0)
+        header = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
+        shape, fortran, dtype = header(file)
     except (ValueError, SyntaxError, TypeError, RecursionError, tokenize.TokenError) as error:
         raise ModelError(f"this is not a valid .npy file: {error}") from None
     if dtype.hasobject or not dtype.itemsize or dtype.shape or min(shape, default=0) < 0:

@@ -2,9 +2,10 @@
 
 import io
 import struct
-import warnings
 import zlib
 from collections.abc import Iterator
+
+import numpy as np
 
 from qcore.errors import ModelError
 from qcore.io.traces.columns import Values
@@ -30,7 +31,7 @@ def read_matlab(source: Source) -> dict[str, Values]:
     try:
         for element in _elements(source, order):
             if _is_numeric(element, order):
-                with warnings.catch_warnings(action="ignore"):
+                with np.errstate(all="ignore"):
                     found = loadmat(io.BytesIO(header + element))
                 arrays.update({k: v for k, v in found.items() if not k.startswith("__")})
     except ModelError:
