@@ -23,6 +23,8 @@ LONG = {
     "queue": lambda: qc.solve_queue(PERIODIC, qc.Erlang(10, rate=1.5), 10**6).wait_quantile(0.9),
     "hyperexponential": lambda: qc.fit.hyperexponential(VALUES, 100, method="full", tol=1e-14),
     "markovian arrivals": lambda: qc.fit.markovian_arrivals(VALUES, 30),
+    "coxian": lambda: qc.fit.coxian(VALUES, 64, tol=0, max_iter=10**6),
+    "likelihood": lambda: qc.merge(PERIODIC, qc.Erlang(100, rate=1)).log_likelihood(VALUES),
     "sampling": lambda: STIFF.sample(2 * 10**8),
     "exact": lambda: qc.solve(line(9, EXP(2), 4), "exact"),
     "marie": lambda: qc.solve(line(2000, qc.Erlang(2, rate=1), population=50_000), "marie"),

@@ -187,6 +187,7 @@ enum {
     WEIBULL,       /* 1 / shape */
     PARETO,        /* 1 / shape */
     CUT_NORMAL,    /* mu / sigma */
+    CELLS,         /* the edges of cells, each uniform within; one table */
     REPLAY,        /* the simulator reads these two itself */
     SUPPLIED
 };
@@ -273,6 +274,12 @@ static int64_t fill(Random *random, Law *law, double *out, int64_t size) {
             for (int64_t i = 0; i < size; i++) {
                 double mean = p[choose_from(&g, law, 0)];
                 out[i] = mean * exponential(&g);
+            }
+            break;
+        case CELLS:
+            for (int64_t i = 0; i < size; i++) {
+                const double *edge = p + choose_from(&g, law, 0);
+                out[i] = edge[0] + (edge[1] - edge[0]) * uniform(&g);
             }
             break;
         case CHAIN:

@@ -113,6 +113,8 @@ def solve(network: Network, method: str = "auto", **options: Any) -> Result:
         raise UnsupportedError(
             f"{sampler}, which only simulate can use; to analyse it, give an array of its samples"
         )
+    if heavy := graph.features.get(Feature.INFINITE_VARIANCE):
+        raise UnsupportedError(f"{heavy}, which only simulate can use")
     graph.check_overflow_ends()
     if method == "auto":
         return _solve_automatically(graph, options)

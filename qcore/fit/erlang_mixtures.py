@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -63,7 +64,8 @@ def hyper_erlang(
     run = mixture.fit(on_strata(samples.strata), run.parameters, tol, max_iter)
     likelihood = mixture.expect(on_strata(samples.fine_strata), run.parameters)[0]
     law = _law(mixture, run.parameters, samples.mean)
-    return samples.result("hyper-erlang", law, replace(run, likelihood=likelihood))
+    free = (3 if orders is None else 2) * mixture.count - 1
+    return samples.result("hyper-erlang", law, replace(run, likelihood=likelihood), parameters=free)
 
 
 def _law(mixture: Mixture, parameters: Array, mean: float) -> PhaseType:
@@ -148,11 +150,26 @@ def _glimpse(samples: Samples, orders: list[int], start: Array) -> float:
     return mixture.step(expectation, mixture.step(expectation, start)[1])[0]
 
 
+def _even(phases: int, count: int) -> list[int]:
+    return [phases // count + (index < phases % count) for index in range(count)]
+
+
+def rough_mixtures(samples: Samples, phases: int) -> Iterator[Candidate]:
+    """A few mixtures with at most this many phases, at a small part of the cost of a search."""
+    strata = samples.strata
+    yield _trial(samples, [1] * phases, spread_start(strata, phases))
+    for count in range(2, min(phases, 5)):
+        even = _even(phases, count)
+        starts = quantile_start(strata, even), spread_start(strata, count)
+        trials = (_settled(samples, _trial(samples, even, start), phases) for start in starts)
+        yield max(trials, key=_likelihood)
+
+
 def search_orders(samples: Samples, phases: int) -> Candidate:
     """The best mixture found with at most this many phases, not yet run to convergence."""
     strata, leaders = samples.strata, list[Candidate]()
     for count in range(1, min(phases, _MOST_BRANCHES) + 1):
-        even = [phases // count + (index < phases % count) for index in range(count)]
+        even = _even(phases, count)
         trials = [
             _trial(samples, even, quantile_start(strata, even)),
             _trial(samples, [1] * count, spread_start(strata, count)),

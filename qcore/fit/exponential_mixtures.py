@@ -75,7 +75,8 @@ def hyperexponential(
     means = mixture.means(run.parameters) * samples.mean
     order = np.argsort(means)
     law = HyperExponential(mixture.weights(run.parameters)[order], 1 / means[order])
-    return samples.result("hyperexponential", law, run, *_shape_notes(samples.strata))
+    notes = _shape_notes(samples.strata)
+    return samples.result("hyperexponential", law, run, *notes, parameters=2 * mixture.count - 1)
 
 
 def _shape_notes(strata: Strata) -> list[str]:

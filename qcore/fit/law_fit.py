@@ -15,6 +15,7 @@ from qcore.fit.tails import tail_phases
 from qcore.fit.three_moments import nearest_law
 from qcore.fit.two_moments import phases_needed
 from qcore.processes import HyperExponential, Pareto, PhaseType, Process, Weibull
+from qcore.processes.from_scipy import SciPyLaw
 
 # The root mean square of the relative errors at which a law is good enough.
 _ENOUGH = 0.012
@@ -24,7 +25,7 @@ _TAIL_WEIGHT = 0.1
 
 
 def has_heavy_tail(law: Process) -> bool:
-    if isinstance(law, Pareto):
+    if isinstance(law, Pareto | SciPyLaw):
         return not math.isfinite(law.skewness)
     return isinstance(law, Weibull) and law.scv > 1.5
 

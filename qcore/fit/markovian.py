@@ -87,7 +87,10 @@ def markovian_arrivals(
     samples = prepare(values)
     chain, start = _best_start(samples, states)
     run = chain.fit(samples.values, samples.mean, start, tol, max_iter)
-    return samples.result("map", chain.process(run.parameters, samples.mean), run)
+    process = chain.process(run.parameters, samples.mean)
+    # Each branch has a mean, an order, and a row of probabilities; the orders' sum is given.
+    searched = chain.count - 1 if chain.count < states else 0
+    return samples.result("map", process, run, parameters=chain.count**2 + searched)
 
 
 def _with_memory(mixture: Array, stay: float) -> Array:

@@ -11,6 +11,7 @@ from qcore import _checks as check
 from qcore._checks import Array
 from qcore.errors import ModelError
 from qcore.processes import Process
+from qcore.processes.from_scipy import law_or_itself
 
 MAX_ORDER = 16
 MAX_MERGED_ORDER = 25
@@ -68,6 +69,7 @@ class JointMoments:
     @classmethod
     def of(cls, process: Process, order: int) -> "JointMoments":
         """The set of this order for any process, a trace included."""
+        process = law_or_itself(process)
         if not isinstance(process, Process):
             raise ModelError(f"process must be a process, not {check.show(process)}")
         order = checked_order(order)

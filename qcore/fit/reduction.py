@@ -19,6 +19,7 @@ from qcore.fit.realisation import (
 )
 from qcore.fit.three_moments import nearest_law
 from qcore.processes import MAP, Exponential, Process
+from qcore.processes.from_scipy import law_or_itself
 from qcore.processes.markovian import MatrixProcess
 
 # A process with more negative probability than this is refused as infeasible.
@@ -55,6 +56,7 @@ def joint_moments(
     >>> fit.process, round(fit.process.autocorrelation(1), 6)
     (<MAP mean=1 scv=3 phases=2>, 0.166667)
     """
+    source = law_or_itself(source)
     if not isinstance(source, JointMoments | Process):
         raise ModelError(f"source must be a JointMoments or a process, not {check.show(source)}")
     if order is None:

@@ -1,7 +1,7 @@
 """Samples made ready for fitting: checked, freed of ties, and summarised in strata."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ from qcore.fit.acceleration import Run
 from qcore.fit.result import Fit
 from qcore.processes import Process, Trace
 from qcore.processes.base import mean_of
+from qcore.processes.from_scipy import law_or_itself
 from qcore.processes.resolution import SPREAD_NOTE, detect_resolution, spread_ties
 
 # A bin is a 64th of an octave: the values that share an exponent and six leading bits.
@@ -83,17 +84,36 @@ class Samples:
         squares = weights * (variances + (means - centre[stratum]) ** 2)
         return _two_points(total, centre, np.bincount(stratum, squares) / total)
 
-    def result(self, model: str, process: Process, run: Run, *notes: str) -> Fit:
+    @property
+    def scv(self) -> float:
+        _, weights, means, variances = self._bins
+        return float(weights @ (variances + (means - 1) ** 2))
+
+    def result(self, model: str, process: Process, run: Run, *notes: str, parameters: int) -> Fit:
         """The fit, from a run on the values divided by their mean."""
         if not run.converged:
             notes += (f"the likelihood was still rising after {run.iterations} iteration(s)",)
         likelihood = float(run.likelihood - math.log(self.mean))
-        return Fit(model, process, likelihood, run.iterations, run.converged, self.notes + notes)
+        fit = Fit(model, process, likelihood, run.iterations, run.converged, self.notes + notes)
+        return replace(fit, samples=len(self.values), parameters=parameters)
+
+    def distance(self, process: Process) -> float:
+        """The largest gap between its distribution function and the values', seen at bins' edges.
+
+        Values from a coarse clock stand for anything within half a tick.
+        """
+        keys, weights = self._bins[:2]
+        low, high = ((edge << _BIN_SHIFT).view(np.float64) for edge in (keys, keys + 1))
+        slack, shares = (detect_resolution(self.values) or 0.0) / 2, np.cumsum(weights)
+        short = shares - process.cdf(high + slack)
+        ahead = process.cdf(low - slack) - (shares - weights)
+        return float(max(short.max(), ahead.max(), 0))
 
 
 def _as_array(given: Any) -> Array:
     if isinstance(given, Trace):
         return given.values
+    given = law_or_itself(given)
     if isinstance(given, Process):
         raise ModelError(f"values must be samples, not {given!r}; draw some with its sample method")
     if isinstance(given, np.ma.MaskedArray):

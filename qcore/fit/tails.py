@@ -10,6 +10,7 @@ from qcore._checks import Array
 from qcore.errors import ModelError
 from qcore.fit.branches import MAX_EM_PHASES
 from qcore.processes import HyperExponential, Process
+from qcore.processes.from_scipy import law_or_itself
 
 # 1 - cdf has no digits left much beyond this.
 _LEAST_TAIL = 1e-12
@@ -28,6 +29,7 @@ def feldmann_whitt(law: Process, phases: int = 10, *, tail: float = 1e-7) -> Hyp
     >>> round((1 - feldmann_whitt(law, 20).cdf(100.0)) / (1 - law.cdf(100.0)), 1)
     1.0
     """
+    law = law_or_itself(law)
     if not isinstance(law, Process):
         raise ModelError(
             f"law must be a process, such as Weibull(mean=1, scv=10), not {check.show(law)}; "

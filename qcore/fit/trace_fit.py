@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
@@ -14,7 +14,7 @@ from qcore._checks import Array
 from qcore._memory import within_memory
 from qcore.fit.branches import MAX_EM_PHASES
 from qcore.fit.profile import Profile
-from qcore.fit.profile_fit import fit_profile
+from qcore.fit.profile_fit import Candidate, fit_profile
 from qcore.fit.result import Fit
 from qcore.fit.samples import Samples, prepare
 from qcore.processes import MAP
@@ -33,7 +33,10 @@ def time_scales(values: ArrayLike, states: int = 30) -> Fit:
     This is the MAP that analysis uses when a trace is given as arrivals.
     """
     states = check.count(states, "states", most=MAX_EM_PHASES)
-    return match_profile(prepare(values), states)
+    samples = prepare(values)
+    fit = match_profile(samples, states)
+    likelihood = fit.score(samples)  # type: ignore[arg-type]
+    return replace(fit, mean_log_likelihood=likelihood if math.isfinite(likelihood) else None)
 
 
 @dataclass(frozen=True)
@@ -45,10 +48,8 @@ class _Shape:
 
 
 @lru_cache(maxsize=64)
-def _unit_fit(shape: _Shape, max_states: int, service: bool) -> tuple[Array, Array, float, int]:
-    found, tried = fit_profile(Profile(shape.gaps.pop(), service=service), max_states)
-    D0, D1, _ = found.family.matrices(found.parameters[None])
-    return D0[0], D1[0], found.misfit, tried
+def _unit_fit(shape: _Shape, max_states: int, service: bool) -> tuple[Candidate, int]:
+    return fit_profile(Profile(shape.gaps.pop(), service=service), max_states)
 
 
 def match_profile(samples: Samples, max_states: int, *, service: bool = False) -> Fit:
@@ -56,12 +57,15 @@ def match_profile(samples: Samples, max_states: int, *, service: bool = False) -
     gaps: Any = np.empty(len(samples.values), np.float32)
     np.divide(samples.values, samples.mean, out=gaps, casting="same_kind")
     shape = _Shape(hashlib.sha256(gaps).digest(), [gaps])
-    D0, D1, misfit, tried = _unit_fit(shape, max_states, service)
+    found, tried = _unit_fit(shape, max_states, service)
+    D0, D1, _ = found.family.matrices(found.parameters[None])
+    misfit = found.misfit
     close = misfit <= _POOR_MISFIT
     poor = f"no small MAP loads a queue quite as this trace does (misfit {misfit:.0%}); simulate it"
-    process = MAP(D0 / samples.mean, D1 / samples.mean)
+    process = MAP(D0[0] / samples.mean, D1[0] / samples.mean)
     notes = samples.notes if close else (*samples.notes, poor)
-    return Fit("time-scales", process, None, tried, close, notes, misfit)
+    fit = Fit("time-scales", process, None, tried, close, notes, misfit)
+    return replace(fit, samples=len(gaps), parameters=len(found.parameters))
 
 
 def is_correlated(values: Array) -> bool:
@@ -72,11 +76,12 @@ def is_correlated(values: Array) -> bool:
 
 
 def _clusters(values: Array) -> bool:
-    variance = values.var()
     for size in _BLOCKS:
         blocks = len(values) // size
-        if blocks >= _FEWEST_BLOCKS and variance > 1e-12:
-            sums = values[: blocks * size].reshape(blocks, size).sum(axis=1)
+        # A huge value after the last whole block must count in neither variance.
+        used = values[: blocks * size]
+        if blocks >= _FEWEST_BLOCKS and (variance := used.var()) > 1e-12:
+            sums = used.reshape(blocks, size).sum(axis=1)
             ratio = max(sums.var() / size / variance, 1e-9)
             if abs(math.log(ratio)) > max(0.1, 4 * math.sqrt(2 / blocks)):
                 return True

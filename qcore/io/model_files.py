@@ -16,6 +16,7 @@ from qcore.network import Network
 from qcore.network.process_schema import check_keys, process_from_dict
 from qcore.network.versions import check_version, check_version_suffices, versioned
 from qcore.processes import Process
+from qcore.processes.from_scipy import law_or_itself
 from qcore.processes.trace import FilePath
 
 MAX_MODEL_BYTES = 128 * 2**20
@@ -59,7 +60,7 @@ def file_text(content: Network | Process, syntax: str, folder: Path) -> str:
             return jmt_text(content)
         document = content.to_dict()
     else:
-        process = getattr(content, "process", content)
+        process = law_or_itself(getattr(content, "process", content))
         if not isinstance(process, Process) or syntax == "jmt":
             what = "a Network" if syntax == "jmt" else "a Network or a process"
             raise ModelError(f"expected {what} to save, not {check.show(content)}")

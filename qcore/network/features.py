@@ -13,6 +13,7 @@ class Feature(StrEnum):
     """In the order in which a refusal looks for its reason."""
 
     SAMPLERS = "samplers"
+    INFINITE_VARIANCE = "infinite variance"
     SLOTTED_TIME = "slotted time"
     CONTINUOUS_TIME = "continuous time"
     OPEN = "open"
@@ -44,6 +45,10 @@ _OF_A_STATION: dict[Feature, tuple[Users, str]] = {
             i for i, s in enumerate(g.stations) for p in s.processes if not p.can_be_analysed
         ),
         "has a sampler function",
+    ),
+    Feature.INFINITE_VARIANCE: (
+        lambda g: (i for i, s in enumerate(g.stations) for p in s.processes if not p.has_variance),
+        "has times of infinite variance",
     ),
     Feature.CAPACITIES: (
         lambda g: (i for i, s in enumerate(g.stations) if s.capacity and g.can_fill(s)),

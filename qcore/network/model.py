@@ -8,6 +8,7 @@ from types import MappingProxyType
 from typing import Any
 
 from qcore import _checks as check
+from qcore._providers import provider
 from qcore.errors import ModelError
 from qcore.network.graph import Graph
 from qcore.network.process_schema import check_keys
@@ -218,6 +219,9 @@ class Network:
         name = "" if self.name is None else f" {self.name!r}"
         kind = "open" if self.population is None else f"closed with {self.population} jobs"
         return f"<Network{name} of {len(self._stations)} stations, {kind}>"
+
+    def _repr_html_(self) -> str:
+        return provider("views").html(self)
 
 
 def graph_of(network: Network) -> Graph:

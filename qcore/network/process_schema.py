@@ -10,6 +10,7 @@ from qcore import fit, processes
 from qcore._providers import provider
 from qcore.errors import ModelError
 from qcore.processes import Process, Sampler
+from qcore.processes.from_scipy import scipy_law
 from qcore.processes.trace import process_in
 
 
@@ -20,6 +21,8 @@ class ProcessType:
     optional: tuple[str, ...] = ()
     reads_files: bool = False
     """Whether ``build`` also takes ``folder``, the base of relative paths."""
+    checks_keys: bool = False
+    """Whether ``build`` takes further keys, and refuses those that it does not know."""
 
 
 _SPEED = ("rate", "mean")
@@ -45,6 +48,7 @@ PROCESS_TYPES: dict[str, ProcessType] = {
     "weibull": ProcessType(processes.Weibull, ("scv",), _SPEED),
     "pareto": ProcessType(processes.Pareto, ("scv",), _SPEED),
     "normal": ProcessType(processes.Normal, ("scv",), _SPEED),
+    "scipy": ProcessType(scipy_law, ("name",), checks_keys=True),
 }
 
 
@@ -62,7 +66,8 @@ def process_from_dict(table: Mapping[str, Any], folder: Path | None = None) -> P
         if not (isinstance(table["type"], str) and table["type"] in types):
             types = types | provider("files").FILE_TYPES
         kind = types[check.choice(table["type"], "type", types)]
-    check_keys(table, ("type", *kind.required, *kind.optional))
+    further = [key for key in table if kind.checks_keys and isinstance(key, str)]
+    check_keys(table, ("type", *kind.required, *kind.optional, *further))
     for key in kind.required:
         if key not in table:
             raise ModelError(f"type {table['type']!r} needs the key {key!r}")
@@ -84,7 +89,7 @@ def process_table(process: Process) -> dict[str, Any]:
 
 
 def as_process(value: Any, folder: Path | None = None) -> Process:
-    """A process from itself, its table, an array to replay, or a sampler function."""
+    """A process from itself, its table, SciPy's law, an array to replay, or a sampler function."""
     if (process := process_in(value)) is not None:
         return process
     if isinstance(value, Mapping):

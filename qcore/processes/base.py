@@ -83,6 +83,8 @@ class Process(Restorable, ABC):
     """Whether several events can come at once."""
     can_be_analysed: ClassVar[bool] = True
     """False if its law is unknown, so that it can only be sampled."""
+    has_variance: ClassVar[bool] = True
+    """False if its variance is infinite, which only the simulator takes."""
     shape_parameters: ClassVar[tuple[str, ...]] = ()
     """The numbers of its ``table`` that a study can vary, apart from the rate or mean."""
 
@@ -149,6 +151,9 @@ class Process(Restorable, ABC):
     def cdf(self, x: ArrayLike) -> Any:
         """P(X ≤ x) for a number or an array."""
         return self._at(self._cdf, x)
+
+    def _sf(self, x: Array) -> Array:
+        return 1 - self._cdf(x)
 
     def _at(self, function: Callable[[Array], Array], x: ArrayLike) -> Any:
         given = check.array(x, "x")
@@ -250,6 +255,30 @@ class Process(Restorable, ABC):
         """The process as a table of a model file."""
         return {key: _plain(value) for key, value in self.table.items()}
 
+    def to_scipy(self) -> Any:
+        """The law of one time, as a frozen distribution of ``scipy.stats``.
+
+        Returns
+        -------
+        frozen distribution
+            It has ``pdf``, ``cdf``, ``ppf``, ``rvs`` and the rest. Its times are independent, even
+            if those of the process are not.
+
+        Raises
+        ------
+        UnsupportedError
+            If the process has no density: a constant, a trace, a sampler, a BMAP or an MMBP.
+
+        Examples
+        --------
+        >>> from qcore.processes import HypoExponential
+        >>> round(float(HypoExponential([1, 2]).to_scipy().var()), 9)
+        1.25
+        """
+        from qcore.processes.to_scipy import frozen
+
+        return frozen(self)
+
     def described_as(self, spec: dict[str, Any]) -> Self:
         """Relabel a process that was just built with the table that asked for it."""
         self.__dict__["table"] = spec
@@ -275,7 +304,13 @@ class Process(Restorable, ABC):
         raise AttributeError(f"a process cannot be changed; {name!r} cannot be deleted")
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Process) and self.to_dict() == other.to_dict()
+        # to_dict refuses a sampler, and some of SciPy's laws.
+        return (
+            isinstance(other, Process)
+            and other.can_be_analysed
+            and self.table.get("type") == other.table.get("type")
+            and self.to_dict() == other.to_dict()
+        )
 
     def __hash__(self) -> int:
         return hash(frozenset(x for x in self.table.items() if isinstance(x[1], str | int | float)))

@@ -8,11 +8,19 @@ from numpy.typing import ArrayLike
 
 from qcore import _checks as check
 from qcore._checks import Array
+from qcore._kernels.absorption import Absorption
 from qcore.errors import ModelError, UnsupportedError
 from qcore.processes import matrices
 from qcore.processes.base import Process
 from qcore.processes.correlated import CountedProcess
+from qcore.processes.interpolation import interpolated
 from qcore.processes.sampling import check_pace, sample_map
+
+# The kernel keeps a matrix for each doubling of time. Larger ones are made and used one by one.
+MAX_COMPILED_PHASES = 256
+_FARTHEST = 1e100
+# The rows that the kernel evaluates.
+_LOG_DENSITY, _DENSITY, _BELOW, _BEYOND = range(4)
 
 
 class MatrixProcess(CountedProcess):
@@ -80,8 +88,12 @@ class MatrixProcess(CountedProcess):
         generator = np.zeros((self.phases + 1,) * 2)
         generator[:-1, :-1] = self.D0
         generator[:-1, -1] = self.D1.sum(axis=1)
-        settled = 2000 * np.abs(self.sojourn).sum(axis=1).max()
-        return matrices.evolve(np.append(self.alpha, 0), generator, np.minimum(x, settled))
+        return matrices.evolve(np.append(self.alpha, 0), generator, np.minimum(x, self._settled))
+
+    @property
+    def _settled(self) -> float:
+        """A time by which the next event has come, as far as a float can tell."""
+        return 2000 * float(np.abs(self.sojourn).sum(axis=1).max())
 
     @property
     def _bits_a_round(self) -> int:
@@ -136,6 +148,79 @@ class MAP(MatrixProcess):
     def _adopt(self, D0: Array, D1: Array) -> None:
         self.D0, self.D1 = check.frozen(D0), check.frozen(D1)
         matrices.check_events(D1[matrices.recurrent_phases(D0 + D1, "the chain of phases")])
+
+    def _absorption(self, horizon: float) -> Absorption:
+        return Absorption(np.ascontiguousarray(self.D0), self.D1.sum(axis=1), horizon)
+
+    def _gap_values(self, x: Array, row: int) -> Array:
+        chain = self._absorption(min(x.max(initial=0) * 1.1, self._settled))
+        return interpolated(lambda points: chain.evaluate(self.alpha, points)[row], x)
+
+    def _pdf(self, x: Array) -> Array:
+        if self.phases > MAX_COMPILED_PHASES:
+            return super()._pdf(x)
+        return self._gap_values(x, _DENSITY)
+
+    def _cdf(self, x: Array) -> Array:
+        if self.phases > MAX_COMPILED_PHASES:
+            return super()._cdf(x)
+        return np.minimum(self._gap_values(x, _BELOW), 1)
+
+    def _sf(self, x: Array) -> Array:
+        if self.phases > MAX_COMPILED_PHASES:
+            return super()._sf(x)
+        return np.minimum(self._gap_values(x, _BEYOND), 1)
+
+    def _quantile(self, p: Array) -> Array:
+        if self.phases > MAX_COMPILED_PHASES:
+            return super()._quantile(p)
+        chain, upper, result = self._absorption(self._settled), p > 0.5, np.empty(len(p))
+        result[upper] = interpolated(lambda q: chain.quantiles(self.alpha, q, True), 1 - p[upper])
+        result[~upper] = interpolated(lambda q: chain.quantiles(self.alpha, q, False), p[~upper])
+        return result
+
+    def log_likelihood(self, times: ArrayLike) -> float:
+        """The logarithm of the joint density of consecutive times, from the stationary state.
+
+        Parameters
+        ----------
+        times
+            The gaps between events, in order.
+
+        Returns
+        -------
+        float
+            log(α exp(D0 x₁) D1 ⋯ exp(D0 xₙ) D1 1), which is -inf for impossible times.
+
+        Raises
+        ------
+        ModelError
+            If a time is negative, or not finite.
+        UnsupportedError
+            If the process has over 256 phases.
+
+        Examples
+        --------
+        >>> round(MAP([[-1.0]], [[1.0]]).log_likelihood([0.5, 2000]), 6)
+        -2000.5
+        """
+        times = check.vector(times, "times")
+        check.reject_entries(times < 0, times, "times", "not be negative")
+        far = _FARTHEST * self.mean
+        check.reject_entries(times > far, times, "times", f"be at most {far:g}")
+        if self.phases > MAX_COMPILED_PHASES:
+            raise UnsupportedError(
+                f"the process has {self.phases:,} phases; a likelihood is limited to "
+                f"{MAX_COMPILED_PHASES}"
+            )
+        chain = self._absorption(times.max())
+        if not self.is_renewal:
+            return chain.log_likelihood(self.alpha, np.ascontiguousarray(self.D1), times)
+        densities = self._pdf(times)
+        faint = densities < 1e-280 / self.mean
+        densities[faint] = 1
+        logs = chain.evaluate(self.alpha, times[faint])[_LOG_DENSITY]
+        return float(np.log(densities).sum() + logs.sum())
 
     def _sample(self, size: int, rng: np.random.Generator) -> Array:
         check_pace(float(-self.phase_distribution @ np.diag(self.D0)) / self.rate)

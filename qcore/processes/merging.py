@@ -9,6 +9,7 @@ from qcore import _checks as check
 from qcore.errors import ModelError
 from qcore.processes import matrices
 from qcore.processes.batch import BMAP, blocks_of, check_size
+from qcore.processes.from_scipy import law_or_itself
 from qcore.processes.markovian import MAP, MEP, MatrixProcess, kronecker_sum
 
 
@@ -23,6 +24,7 @@ def merge(*processes: MatrixProcess | BMAP) -> MatrixProcess | BMAP:
     """
     if not processes:
         raise ModelError("merge needs at least one process")
+    processes = tuple(map(law_or_itself, processes))
     for process in processes:
         if not isinstance(process, MatrixProcess | BMAP):
             raise ModelError(

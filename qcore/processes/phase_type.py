@@ -1,6 +1,7 @@
 """Phase-type laws: independent times, each the time a Markov chain takes to be absorbed."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -12,6 +13,7 @@ from qcore._checks import Array
 from qcore.errors import ModelError
 from qcore.processes import matrices
 from qcore.processes.base import Process, mean_of
+from qcore.processes.interpolation import interpolated
 from qcore.processes.laws import GammaFormulas
 from qcore.processes.markovian import MAP
 
@@ -233,13 +235,18 @@ class HyperExponential(PhaseType):
             terms = terms * (factor / self.rates)
         return float(terms.sum())
 
+    def _mixed(self, branch: Callable[[float, Array], Array], x: Array) -> Array:
+        def total(points: Array) -> Array:
+            pairs = zip(self.alpha, self.rates, strict=True)
+            return sum((p * branch(rate, points) for p, rate in pairs), np.zeros_like(points))
+
+        return interpolated(total, x)
+
     def _pdf(self, x: Array) -> Array:
-        terms = (p * r * np.exp(-r * x) for p, r in zip(self.alpha, self.rates, strict=True))
-        return sum(terms, np.zeros_like(x))
+        return self._mixed(lambda rate, points: rate * np.exp(-rate * points), x)
 
     def _cdf(self, x: Array) -> Array:
-        terms = (-p * np.expm1(-r * x) for p, r in zip(self.alpha, self.rates, strict=True))
-        return np.minimum(sum(terms, np.zeros_like(x)), 1)
+        return np.minimum(self._mixed(lambda rate, points: -np.expm1(-rate * points), x), 1)
 
     def _sample(self, size: int, rng: np.random.Generator) -> Array:
         return rng.standard_exponential(size) / rng.choice(self.rates, size, p=self.alpha)

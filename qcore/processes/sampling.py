@@ -29,8 +29,9 @@ class Kind(IntEnum):
     WEIBULL = 9
     PARETO = 10
     CUT_NORMAL = 11
-    REPLAY = 12
-    SUPPLIED = 13
+    CELLS = 12
+    REPLAY = 13
+    SUPPLIED = 14
 
 
 class Recipe(NamedTuple):
@@ -87,12 +88,16 @@ def sample_chain(
     blocks: Sequence[Any], start: Array, size: int, rng: np.random.Generator, *, slotted: bool
 ) -> Array:
     """``size`` consecutive gaps between the jobs of the chain that ``chain_recipe`` describes."""
-    recipe = chain_recipe(blocks, start, slotted=slotted)
+    return sample_recipe(chain_recipe(blocks, start, slotted=slotted), size, rng)
+
+
+def sample_recipe(recipe: Recipe, size: int, rng: np.random.Generator) -> Array:
     starts = np.append(0, np.cumsum(recipe.sizes)).astype(np.int64)
-    columns = kernel.alias_tables(recipe.weights, recipe.outcomes.astype(np.int32), starts)
+    weights, outcomes = np.asarray(recipe.weights), np.asarray(recipe.outcomes, np.int32)
+    columns = kernel.alias_tables(weights, outcomes, starts)
     seed = rng.integers(2**64, size=kernel.SEED_WORDS, dtype=np.uint64)
     gaps = np.empty(size)
-    kernel.sample(recipe.kind, recipe.parameters, starts, columns, seed, gaps)
+    kernel.sample(recipe.kind, np.asarray(recipe.parameters), starts, columns, seed, gaps)
     return gaps
 
 

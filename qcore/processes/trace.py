@@ -14,6 +14,7 @@ from qcore._checks import Array
 from qcore._memory import within_memory
 from qcore.errors import ModelError, UnsupportedError
 from qcore.processes.base import Process, mean_of
+from qcore.processes.from_scipy import from_scipy
 from qcore.processes.resolution import SPREAD_NOTE, spread_ties
 
 
@@ -185,11 +186,11 @@ def untied(arrivals: Process) -> Process:
 
 
 def process_in(value: Any) -> Process | None:
-    """The process that a value stands for: itself, a fit's, or an array as a trace."""
+    """The process that a value stands for: itself, a fit's, an array as a trace, or SciPy's law."""
     if isinstance(value, Process):
         return value
     if isinstance(getattr(value, "process", None), Process):
         return value.process
     if isinstance(value, list | tuple | np.ndarray) or getattr(value, "ndim", 0) == 1:
         return Trace(value)
-    return None
+    return from_scipy(value)

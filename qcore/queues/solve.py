@@ -31,6 +31,8 @@ def _process(value: Any, name: str) -> Process:
             f"{name} is a sampler function, which only simulate can use; "
             "give an array of its samples"
         )
+    if not process.has_variance:
+        raise UnsupportedError(f"{name} has an infinite variance, which only simulate can use")
     return process
 
 

@@ -1,10 +1,12 @@
-"""A fitted process beside the data that it was fitted to."""
+"""Fits for people to read: alone, beside their data, and ranked."""
 
+from decimal import Decimal
 from typing import Any
 
-from qcore.fit import Fit
+from qcore.fit import Fit, Ranking
 from qcore.processes import Process, Trace
 from qcore.processes.trace import untied
+from qcore.report.sections import Sections, as_html, as_text, warning_lines
 from qcore.report.tables import Rows, text_table
 
 _LEVELS = (0.1, 0.5, 0.9, 0.99, 0.999)
@@ -40,12 +42,53 @@ def fit_rows(trace: Trace, fit: Fit) -> list[dict[str, Any]]:
     return [{"statistic": name, "data": data[name], "fit": fitted[name]} for name in data]
 
 
-def fit_text(trace: Trace, fit: Fit, rows: Rows) -> str:
+def _summary(fit: Fit, samples: int | None) -> list[str]:
     phases = getattr(fit.process, "phases", None)
     size = "" if phases is None else f" with {phases} phase{'s' * (phases != 1)}"
-    lines = [f"model: {fit.model}{size}, fitted to {len(trace):,} values"]
+    data = "" if samples is None else f", fitted to {samples:,} values"
+    lines = [f"model: {fit.model}{size}{data}"]
     if fit.mean_log_likelihood is not None:
         lines.append(f"mean log-likelihood: {fit.mean_log_likelihood:.6f}")
+    if fit.aic is not None:
+        lines.append(f"parameters: {fit.parameters}, AIC: {fit.aic:.1f}, BIC: {fit.bic:.1f}")
     if fit.misfit is not None:
         lines.append(f"typical error over test queues: {fit.misfit:.1%}")
-    return "\n".join([*lines, "", text_table(rows)])
+    return lines
+
+
+def fit_text(trace: Trace, fit: Fit, rows: Rows) -> str:
+    return "\n".join([*_summary(fit, len(trace)), "", text_table(rows)])
+
+
+def fit_html(fit: Fit) -> str:
+    """A fit does not keep its data, so this shows the process alone."""
+    law = fit.process
+    row = {"mean": law.mean, "scv": law.scv, "skewness": law.scaled(mean=1).skewness}
+    row |= {
+        f"quantile {p:g}": float(x) for p, x in zip(_LEVELS, law.quantile(_LEVELS), strict=True)
+    }
+    if not law.is_renewal:
+        row["autocorrelation at lag 1"] = law.autocorrelation(1)
+    return as_html([*_summary(fit, fit.samples), [row], *warning_lines(fit.warnings)])
+
+
+def ranking_sections(ranking: Ranking) -> Sections:
+    """All but the warnings."""
+    decimals = {"mean_log_likelihood": 6, "score": 6, "aic": 1, "bic": 1}
+    rows = [
+        {
+            key: Decimal(f"{x:.{decimals[key]}f}") if key in decimals and x is not None else x
+            for key, x in row.items()
+        }
+        for row in ranking.rows
+    ]
+    order = "BIC" if ranking.criterion == "bic" else "their score on the held-out values"
+    return [f"Models of {ranking.best.samples:,} values, best first by {order}:", rows]
+
+
+def ranking_text(ranking: Ranking) -> str:
+    return as_text([*ranking_sections(ranking), *warning_lines(ranking.warnings)])
+
+
+def ranking_html(ranking: Ranking) -> str:
+    return as_html([*ranking_sections(ranking), *warning_lines(ranking.warnings)])

@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from qcore.network import Result
+from qcore.fit import Fit, Ranking
+from qcore.network import Network, Result
 from qcore.report.comparison import comparison_html, comparison_text
+from qcore.report.fits import fit_html, ranking_html, ranking_text
+from qcore.report.networks import network_html
 from qcore.report.results import result_html, result_text
 from qcore.report.studies import study_html, study_text
 from qcore.report.tables import html_table, text_table
@@ -17,6 +20,12 @@ View = Callable[[Any], str]
 def _views(subject: object) -> tuple[View, View]:
     if isinstance(subject, Result):
         return result_text, result_html
+    if isinstance(subject, Network):
+        return repr, network_html
+    if isinstance(subject, Fit):
+        return repr, fit_html
+    if isinstance(subject, Ranking):
+        return ranking_text, ranking_html
     if isinstance(subject, Comparison):
         return comparison_text, comparison_html
     if isinstance(subject, BenchResult):

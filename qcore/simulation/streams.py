@@ -12,6 +12,7 @@ from qcore.errors import ModelError, UnsupportedError
 from qcore.network.station import fault
 from qcore.processes import Process
 from qcore.processes.banded import Banded, sparse_matrices
+from qcore.processes.from_scipy import SciPyLaw
 from qcore.processes.markovian import MatrixProcess
 from qcore.processes.sampling import Kind, Recipe, chain_recipe, check_pace, stay_scale
 from qcore.processes.slotted import SlottedProcess
@@ -19,6 +20,7 @@ from qcore.processes.trace import untied
 
 _PILOT_DRAWS = 1_000
 _MOST_TICKS = 10**6
+_BURSTINESS_WITHOUT_VARIANCE = 100.0
 
 
 # The fields of a recipe, and the factor that turns its variates into the law's.
@@ -65,6 +67,8 @@ def burstiness(process: Process) -> float:
     """Roughly how many times a run must draw for each rare long time or burst that it meets."""
     if type(process) is processes.Sampler:
         return 0.0
+    if not process.has_variance:
+        return _BURSTINESS_WITHOUT_VARIANCE
     return process.index_of_dispersion() if has_memory(type(process)) else process.scv
 
 
@@ -99,6 +103,7 @@ _DIRECT: dict[type, Callable[[Any], Shape]] = {
     processes.Weibull: lambda law: ((Kind.WEIBULL, (1 / law.shape,)), law.scale),
     processes.Pareto: lambda law: ((Kind.PARETO, (1 / law.shape,)), law.scale),
     processes.Normal: lambda law: ((Kind.CUT_NORMAL, (law.mu / law.sigma,)), law.sigma),
+    SciPyLaw: lambda law: (law.unit_recipe, law.scale),
 }
 
 
@@ -165,6 +170,11 @@ class Streams:
         return len(self.recipes) - 1
 
     def _stream(self, process: Process, station: str, key: str) -> Use:
+        if not process.has_variance:
+            self.notes.append(
+                f"station {station!r}, {key}: the variance is infinite, so means may settle "
+                "slowly or never, and their intervals may be too narrow"
+            )
         if method := _direct_method(type(process)):
             fields, scale = method(process)
             stream = self._shared.get(fields)

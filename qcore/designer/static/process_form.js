@@ -48,6 +48,8 @@ const CONTROLS = {
   phases: { scale: WHOLE },
   skewness: {},
   path: TEXT,
+  name: TEXT,
+  loc: {},
   kind: { ...TEXT, placeholder: "timestamps or gaps" },
   column: { parse: parseNumber, placeholder: "name or number" },
   ...Object.fromEntries(["p", "q", "alpha", "beta"].map((key) => [key, { scale: SHARE }])),

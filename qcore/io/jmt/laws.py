@@ -16,6 +16,7 @@ from qcore.errors import ModelError
 from qcore.io.jmt import elements
 from qcore.io.jmt.elements import UntranslatableError, class_of, parts
 from qcore.processes import Process
+from qcore.processes.from_scipy import SciPyLaw
 
 Table = dict[str, Any]
 _ENGINE = "jmt.engine.random."
@@ -135,6 +136,8 @@ def _described(process: Process) -> tuple[str, str, Table]:
         return "Pareto", "Pareto", {"alpha": process.shape, "k": process.scale}
     if isinstance(process, law.Weibull):
         return "Weibull", "Weibull", {"alpha": process.scale, "r": process.shape}
+    if isinstance(process, SciPyLaw):
+        raise UntranslatableError(f"the SciPy distribution {process.label}")
     raise UntranslatableError(f"a {type(process).__name__}")
 
 

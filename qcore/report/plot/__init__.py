@@ -1,7 +1,7 @@
 """Plots. Each draws on ``ax``, or on a new matplotlib figure, and returns the axes."""
 
 from qcore.report.plot.networks import jobs_distribution, network
-from qcore.report.plot.processes import autocorrelation, dispersion, fit, tail
+from qcore.report.plot.processes import autocorrelation, dispersion, fit, qq, tail
 from qcore.report.plot.studies import bench, comparison, sweep
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "fit",
     "jobs_distribution",
     "network",
+    "qq",
     "sweep",
     "tail",
 ]

@@ -1,16 +1,18 @@
 """Pictures of processes: a fit against its data, or models of departures against one another."""
 
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 
 from qcore import _checks as check
 from qcore.errors import ModelError, UnsupportedError
+from qcore.fit import Ranking
 from qcore.network.process_schema import as_process
 from qcore.processes import Process, Trace
 from qcore.processes.trace import untied
-from qcore.report.plot.canvas import Axes, axes_or_new, finish, plain
+from qcore.report.plot.canvas import MARKERS, Axes, axes_or_new, finish, plain, spans_decades
 
 _POINTS, _SAMPLES = 60, 200_000
 # An estimate from a trace is drawn only if it rests on this many windows.
@@ -91,14 +93,58 @@ def dispersion(processes: Any, *, ax: Axes | None = None) -> Axes:
     return finish(ax, "window length", "index of dispersion")
 
 
+def _named_fits(fitted: Any) -> Mapping[Any, Any]:
+    if isinstance(fitted, Ranking):
+        return {each.model: each for each in fitted.fits}
+    return fitted if isinstance(fitted, Mapping) else {getattr(fitted, "model", "fit"): fitted}
+
+
+def qq(data: Any, fitted: Any, *, ax: Axes | None = None) -> Axes:
+    """A Q-Q plot: the data's quantiles against a fit's. A good fit follows the diagonal.
+
+    Parameters
+    ----------
+    data
+        An array or a `Trace`.
+    fitted
+        A fit, a process or a frozen SciPy distribution; a mapping of labels to such; or a ranking.
+    ax
+        The axes to draw on; by default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        They are logarithmic if the quantiles span decades.
+
+    Raises
+    ------
+    ModelError
+        If ``data`` is not samples.
+    """
+    trace = untied(as_process(data))
+    if not isinstance(trace, Trace):
+        raise ModelError(f"data must be samples, not {trace!r}")
+    styled, ax, size = _labelled(_named_fits(fitted)), axes_or_new(ax), len(trace)
+    # Every extreme value is shown, and the many in the middle are thinned.
+    outer = np.geomspace(1, (size + 1) / 2, 2 * _POINTS).astype(int) - 1
+    ranks = np.unique([*outer, *(size - 1 - outer), *np.linspace(0, size - 1, _POINTS).astype(int)])
+    observed = np.sort(trace.values)[ranks]
+    for (process, style), marker in zip(styled, cycle(MARKERS)):
+        look: dict[str, Any] = {"marker": marker, "markersize": 3, "linestyle": "none"}
+        ax.plot(process.quantile((ranks + 0.5) / size), observed, **(style | look))
+    ax.plot(observed[[0, -1]], observed[[0, -1]], color="0.6", linewidth=0.8, zorder=0)
+    if observed[0] > 0 and spans_decades(observed[len(observed) // 3 :], 1.5):
+        ax.set(xscale="log", yscale="log")
+    return finish(ax, "quantile of the fit", "quantile of the data")
+
+
 def fit(data: Any, fitted: Any, *, axes: Sequence[Axes] | None = None) -> list[Axes]:
-    """The tail, autocorrelation and dispersion of data beside a fit, or a mapping of fits."""
-    fits = fitted if isinstance(fitted, Mapping) else {getattr(fitted, "model", "fit"): fitted}
+    """The tail, autocorrelation and dispersion of data beside the fits that `qq` takes."""
     if axes is None:
         pyplot = check.extra("matplotlib.pyplot", "plot")
         axes = pyplot.subplots(1, 3, figsize=(12, 3.8), layout="constrained")[1]
     if np.shape(axes) != (3,):  # type: ignore[arg-type]
         raise ModelError(f"axes must be three matplotlib axes, not {check.show(axes)}")
-    processes = {"data": untied(as_process(data)), **fits}
+    processes = {"data": untied(as_process(data)), **_named_fits(fitted)}
     plots: Any = (tail, autocorrelation, dispersion)
     return [plot(processes, ax=ax) for plot, ax in zip(plots, axes, strict=True)]

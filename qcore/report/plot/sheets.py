@@ -64,8 +64,9 @@ def comparison_sheet(compared: Any) -> Any:
 
 
 def fit_sheet(trace: Any, fitted: Any) -> Any:
-    figure, axes = _sheet(3, 4.0, 3.8)
-    plot.fit(trace, fitted, axes=axes)
+    figure, axes = _sheet(4, 4.6, 3.8)
+    plot.qq(trace, fitted, ax=axes[0])
+    plot.fit(trace, fitted, axes=axes[1:])
     return figure
 
 

@@ -1,0 +1,48 @@
+"""A network's model, for people to read."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from itertools import islice
+from typing import Any
+
+from qcore.network import Network
+from qcore.network.station import Station
+from qcore.processes import Process
+from qcore.report.sections import as_html
+from qcore.report.tables import cell
+
+_MOST_STATIONS, _MOST_ENTRIES = 50, 8
+_ALWAYS = ("arrivals", "service", "servers", "capacity", "routes")
+
+
+def _shown(value: Any) -> Any:
+    if isinstance(value, Process):
+        return repr(value).removeprefix("<").removesuffix(">")
+    if isinstance(value, Mapping):
+        entries = [f"{key}: {cell(_shown(x))}" for key, x in islice(value.items(), _MOST_ENTRIES)]
+        rest = len(value) - len(entries)
+        return ", ".join(entries) + (f", and {rest:,} more" if rest else "")
+    return "infinite" if value == math.inf else value
+
+
+def _row(station: Station) -> dict[str, Any]:
+    """The usual keys, and any other that is not at its default."""
+    row = {"station": station.name} | {key: _shown(getattr(station, key)) for key in _ALWAYS}
+    for field in dataclasses.fields(station):
+        value = getattr(station, field.name)
+        if (
+            field.repr
+            and field.name not in ("name", "position")
+            and value not in (field.default, {})
+        ):
+            row[field.name] = _shown(value)
+    return row | {"capacity": "unlimited" if station.capacity is None else station.capacity}
+
+
+def network_html(network: Network) -> str:
+    """It needs no check of the whole, so a network that is half built shows too."""
+    title = repr(network)[1:-1] + (", in slotted time" if network.time == "slotted" else "")
+    rows = [_row(station) for station in islice(network.stations.values(), _MOST_STATIONS)]
+    rest = len(network.stations) - len(rows)
+    return as_html([title, *([rows] if rows else []), *([f"and {rest:,} more"] if rest else [])])
