@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-SOURCES := pyproject.toml setup.py $(wildcard pyx/*.* pyx/*/*)
+SOURCES := pyproject.toml setup.py $(wildcard pyx/*.* pyx/*/* qcore/_kernels/*.pxd)
 # Lists an extra's requirements, so that adding one does not rebuild the kernels.
 REQUIREMENTS := import sys, tomllib; \
 	print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"][sys.argv[1]], sep="\n")
@@ -35,7 +35,7 @@ lint: $(VENV)/.extra-lint $(VENV)/.extra-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	PATH="$(abspath $(BIN)):$$PATH" cython-lint pyx/*.pxd pyx/*/*.pyx pyx/*/*.pxd
+	PATH="$(abspath $(BIN)):$$PATH" cython-lint pyx/*.pxd pyx/*/*.pyx pyx/*/*.pxd qcore/_kernels/*.pxd
 	$(BIN)/lint-imports
 
 bench: $(VENV)/.extra-test $(VENV)/.extra-peers

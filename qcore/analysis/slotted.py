@@ -8,7 +8,7 @@ from qcore.analysis.decomposition.driver import decompose
 from qcore.errors import UnsupportedError
 from qcore.fit.slotted import mmbp
 from qcore.network.graph import Graph
-from qcore.network.results import Result, StationResult
+from qcore.network.results import Result, result_of_queue
 from qcore.processes.slotted import Geometric, SlottedProcess
 from qcore.queues.detail import LazyDetail
 from qcore.queues.slotted import departure_process, solve_slotted_queue
@@ -66,7 +66,7 @@ class _Slotted(Decomposition[SlottedProcess]):
         model = self.graph.stations[station]
         arguments = stream, model.service, model.capacity, model.servers
         queue = solve_slotted_queue(*arguments)
-        result = StationResult(**queue.to_dict(), detail=LazyDetail(*arguments))
+        result = result_of_queue(queue, LazyDetail(*arguments))
         if not self.graph.routes[station]:
             return Visit(result, None)
         fit = mmbp(departure_process(queue, _CLIPPING_LEVEL))

@@ -12,6 +12,7 @@ from qcore._checks import Array
 from qcore._providers import Viewable
 from qcore.errors import QcoreWarning, UnsupportedError
 from qcore.queues.measures import MEASURES
+from qcore.queues.result import QueueResult
 
 if TYPE_CHECKING:
     from qcore.network.graph import Graph
@@ -93,6 +94,12 @@ class StationResult:
     def __repr__(self) -> str:
         keys = STATION_MEASURES + self.optional_measures
         return f"StationResult({', '.join(f'{key}={getattr(self, key)!r}' for key in keys)})"
+
+
+def result_of_queue(queue: QueueResult, detail: StationDetail) -> StationResult:
+    """The result of a station that was solved as this queue."""
+    values: dict[str, Any] = queue.to_dict()
+    return StationResult(**values, detail=detail)
 
 
 def _restore_in_order(result: Any, values: list[Any]) -> None:

@@ -10,7 +10,7 @@ from qcore._checks import Array
 from qcore.analysis.decomposition.base import Decomposition, Visit
 from qcore.fit.stand_in import stand_in
 from qcore.network.graph import Graph
-from qcore.network.results import StationResult
+from qcore.network.results import result_of_queue
 from qcore.processes import MAP, MEP
 from qcore.processes.banded import Banded
 from qcore.processes.markovian import MatrixProcess
@@ -91,7 +91,7 @@ class MatrixStreams(Decomposition[MatrixProcess]):
             refused = None
         detail = LazyDetail(queue.arrivals, queue.service, queue.capacity, queue.servers)
         notes = [f"{topic}: {note}" for topic, note in self.notes[station].items() if note]
-        result = StationResult(**queue.to_dict(), detail=detail)
+        result = result_of_queue(queue, detail)
         return Visit(result, departures, refused, (*notes, *queue.warnings))
 
     @abstractmethod

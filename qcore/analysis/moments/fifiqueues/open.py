@@ -14,7 +14,7 @@ from qcore.errors import ConvergenceError
 from qcore.fit.stand_in import stand_in
 from qcore.fit.two_moments import two_moment_phases
 from qcore.network.graph import Graph
-from qcore.network.results import Result, StationResult
+from qcore.network.results import Result, StationResult, result_of_queue
 from qcore.processes import Process
 from qcore.queues.chain import run_kernel
 from qcore.queues.detail import LazyDetail
@@ -91,7 +91,7 @@ class FiFiQueues(TwoMomentMethod):
             result = StationResult(*station_measures(stream[0], service.mean, 1, *sums), detail)
         else:
             queue = detail.solve()
-            result = StationResult(**queue.to_dict(), detail=detail)
+            result = result_of_queue(queue, detail)
             notes += queue.warnings
             orders = range(2, self.moments + 1)
             leaving, lost = [1.0, *(queue.gap_moment(k, losses=False) for k in orders)], []
