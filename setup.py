@@ -14,6 +14,8 @@ KERNELS = [
     "closed/mva",
     "ctmc/sparse_chain",
     "ctmc/state_space",
+    "decomposition/outlets",
+    "decomposition/residuals",
     "fit/absorption",
     "fit/acyclic",
     "fit/em",

@@ -29,8 +29,7 @@ cdef bint solve_chain(
     cdef Py_ssize_t i, a = inflow.order, b = servers.states, size = padded_size(&servers.pool, b)
     if levels < 1:
         raise ValueError("a station has room for at least one job")
-    queue.D0 = inflow.D0
-    queue.D1 = inflow.D1
+    queue.D0, queue.D1 = inflow.D0, inflow.D1
     if process is not None:
         D0, D1 = np.ascontiguousarray(process.D0), np.ascontiguousarray(process.D1)
         a = len(D0)

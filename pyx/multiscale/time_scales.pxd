@@ -75,8 +75,8 @@ cdef extern from "multiscale/inflow.h" nogil:
         double rate, relaxation, feedback, loop_gain, misfit
         const double* profile
         Target target
-        double* D0
-        double* D1
+        const double* D0
+        const double* D1
         double* carried
         double* carried_cross
 

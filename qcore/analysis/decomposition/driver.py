@@ -7,13 +7,15 @@ the streams that close its loops, and the messages that go upstream, settle.
 import math
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
+from operator import attrgetter
 from typing import Generic
 
 from qcore import _checks as check
 from qcore._checks import Array
+from qcore._kernels.outlets import DEPARTURES, Outlet
 from qcore.analysis.decomposition.base import Decomposition, Stream, Visit
 from qcore.analysis.decomposition.guesses import Guesses, largest_change
-from qcore.analysis.decomposition.wiring import DEPARTURES, Group, Outlet, Rates
+from qcore.analysis.decomposition.wiring import Group, Rates
 from qcore.analysis.measures.totals import network_result
 from qcore.errors import ConvergenceError, QcoreError
 from qcore.network.results import UNVISITED, Result
@@ -73,8 +75,9 @@ class _Run(Generic[Stream]):
     def solve(self) -> Result:
         singles, loops = self.wiring.stages()
         for stage, stations in enumerate(singles):
-            self._visit_all(stations)
-            self._refuse_overload()
+            if stations:
+                self._visit_all(stations)
+                self._refuse_overload()
             for loop in loops.get(stage, ()):
                 self._settle(loop)
         warnings = [
@@ -102,7 +105,7 @@ class _Run(Generic[Stream]):
 
     def _visit_each(self, stations: Sequence[int]) -> None:
         method, model, wiring = self.method, self.graph.stations, self.wiring
-        group_of, max_rate, overloads = wiring.group_of, wiring.max_rate, self.overloads
+        group_of, overloads = wiring.group_of, self.overloads
         try:
             for i in stations:
                 if i in group_of:
@@ -113,7 +116,7 @@ class _Run(Generic[Stream]):
                     self._record(i, Visit(UNVISITED, None))
                     continue
                 if model[i].capacity is None:
-                    load = method.rate(stream) / max_rate[i]
+                    load = method.rate(stream) / wiring.max_rate(i)
                     if load >= FULL_LOAD:
                         overloads[i] = load
                         if not self.wave_of:
@@ -146,13 +149,13 @@ class _Run(Generic[Stream]):
 
     def _arrivals(self, i: int) -> Stream | None:
         """All that reaches a station from outside its group, if anything does."""
-        method, streams, guesses, wave_of = self.method, self.streams, self.guesses, self.wave_of
+        method, streams, wave_of = self.method, self.streams, self.wave_of
         parts = []
         if self.graph.stations[i].arrivals is not None:
             parts.append(self.sources[i] if wave_of else method.source(i))
         for outlet, share in self.wiring.outer_inlets[i].items():
             if wave_of and wave_of.get(outlet.station, -1) >= wave_of[i]:
-                stream = guesses[outlet]
+                stream = self.guesses[outlet]
             else:
                 stream = streams[outlet.kind][outlet.station]
             if stream is not None:
@@ -208,7 +211,7 @@ class _Run(Generic[Stream]):
         wave_of = {i: depth for depth, wave in enumerate(waves) for i in wiring.members(wave)}
         closing = {o for i in loop for o in inlets[i] if wave_of.get(o.station, -1) >= wave_of[i]}
         first: dict[Outlet, Stream | None] = {}
-        for outlet in sorted(closing):
+        for outlet in sorted(closing, key=attrgetter("station", "kind")):
             rate = rates[outlet.kind][outlet.station]
             matters = self._matters(rate, outlet.station)
             first[outlet] = self.method.poisson(rate) if matters else None
@@ -219,14 +222,14 @@ class _Run(Generic[Stream]):
 
     def _refuse_evident_overload(self, entering: Mapping[int, float], rates: Rates) -> None:
         """Spare the sweeps where the rates are known, or what enters is already too much."""
-        stations, max_rate = self.graph.stations, self.wiring.max_rate
-        unlimited = [i for i in entering if stations[i].capacity is None]
-        if len(unlimited) == len(entering):
+        stations = self.graph.stations
+        max_rate = {i: self.wiring.max_rate(i) for i in entering if stations[i].capacity is None}
+        if len(max_rate) == len(entering):
             for i, rate in rates[DEPARTURES].items():
                 if rate / max_rate[i] >= FULL_LOAD:
                     self.overloads[i] = rate / max_rate[i]
             self._refuse_overload()
-        for i in unlimited:
+        for i in max_rate:
             if entering[i] >= FULL_LOAD * max_rate[i]:
                 raise overload_error(stations[i].name, entering[i] / max_rate[i], bound="at least ")
 

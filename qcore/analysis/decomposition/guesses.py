@@ -6,14 +6,11 @@ from typing import Generic
 import numpy as np
 
 from qcore._checks import Array
+from qcore._kernels.outlets import Outlet
+from qcore._kernels.residuals import weighted_moves
 from qcore.analysis.anderson import Anderson
 from qcore.analysis.decomposition.base import Decomposition, Stream
-from qcore.analysis.decomposition.wiring import Outlet
 from qcore.network.results import StationResult
-
-_RUNAWAY = 1e15
-# A stream this much thinner than what enters the loop need not settle to all its digits.
-_FAINT = 1e-7
 
 
 class Guesses(Generic[Stream]):
@@ -38,7 +35,7 @@ class Guesses(Generic[Stream]):
         self._accelerator = Anderson()
         self._latest = list(streams.values())
         self._point = self._image = self._weights = self._coordinates(self._latest)
-        self._changes = self._point[:, 0]
+        self._worst = 0
         self.residual = 0.0
         """The largest weighted change in the latest sweep; infinite if the streams diverge."""
 
@@ -49,34 +46,31 @@ class Guesses(Generic[Stream]):
         if not latest:
             return True
         self._latest, self._image = latest, (image := self._coordinates(latest))
-        if not np.abs(image).max() < _RUNAWAY:
-            self._changes, self.residual = image[:, 0], np.inf
-            return False
-        self._weights = self._weigh(image, results)
-        moves = np.abs(image - self._point) * self._weights
-        self._changes = moves.max(axis=1)
-        self.residual = float(self._changes.max())
+        scales = [np.inf] * len(latest)
+        for row, receiver, share in self._links:
+            scales[row] = min(scales[row], results[receiver].arrival_rate / share / self.unit)
+        self._weights, self.residual, self._worst, in_rate = weighted_moves(
+            self._point, image, scales
+        )
         if self.residual > tol:
             return False
         # A loop that jobs go round many times magnifies what is left of a change in rate.
         rounds = min(image[:, 0].max(), tol * 1e12)
-        return bool(moves[:, 0].max() * rounds <= tol)
+        return bool(in_rate * rounds <= tol)
 
     def advance(self, *, extrapolate: bool) -> None:
         """Make the next guesses from the latest streams."""
         streams, image = self._latest, self._image
         if not streams:
             return
-        proposal = self._accelerator.propose(
-            self._point.ravel(), image.ravel(), self._weights.ravel()
-        )
+        proposal = self._accelerator.propose(self._point.ravel(), image.ravel(), self._weights)
         if extrapolate:
             streams = self._restored(proposal.reshape(image.shape))
             image = self._coordinates(streams)
         self.streams, self._point = dict(zip(self.streams, streams, strict=True)), image
 
     def least_settled(self) -> Outlet:
-        return list(self.streams)[int(np.argmax(self._changes))]
+        return list(self.streams)[self._worst]
 
     def _coordinates(self, streams: list[Stream | None]) -> Array:
         """A row for each stream: its rate, and then its shape."""
@@ -86,16 +80,6 @@ class Guesses(Generic[Stream]):
         if streams and len(silent):
             table[:, 1:] = [silent if s is None else method.coordinates(s) for s in streams]
         return table
-
-    def _weigh(self, image: Array, results: Sequence[StationResult]) -> Array:
-        """A change in a stream counts as much as the stream does where it arrives."""
-        scales = [np.inf] * len(image)
-        for row, receiver, share in self._links:
-            scales[row] = min(scales[row], results[receiver].arrival_rate / share / self.unit)
-        weights = np.empty_like(image)
-        weights[:, 0] = 1 / np.maximum(np.maximum(scales, image[:, 0]), _FAINT)
-        weights[:, 1:] = weights[:, :1] * image[:, :1]
-        return weights
 
     def _restored(self, proposal: Array) -> list[Stream | None]:
         method, restored = self.method, list(self._latest)

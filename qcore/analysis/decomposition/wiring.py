@@ -3,28 +3,17 @@
 import heapq
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Final, NamedTuple
 
+from qcore._kernels.outlets import DEPARTURES, Outlet, connect, stage_numbers
 from qcore.analysis.flows import service_capacity, solve_component
 from qcore.network import ordering
 from qcore.network.graph import Graph
 
-DEPARTURES: Final = 0
-REFUSALS: Final = 1
 _ESTIMATE_SWEEPS = 40
 # The estimate only starts the iteration, so it may stop once no rate grows by more than this.
 _ESTIMATE_GROWTH = 1.003
 
 
-class Outlet(NamedTuple):
-    """One of a station's two streams: ``kind`` is ``DEPARTURES`` or ``REFUSALS``."""
-
-    station: int
-    kind: int
-
-
-Inlets = dict[Outlet, float]
-"""The outlets that feed a station, each with the share of its jobs that go there."""
 Group = tuple[int, ...]
 Rates = tuple[dict[int, float], dict[int, float]]
 """By an outlet's kind, and then its station."""
@@ -33,9 +22,9 @@ Rates = tuple[dict[int, float], dict[int, float]]
 class Wiring:
     """The links of a network as the driver follows them. Every list has an entry a station.
 
-    ``inlets`` hold all links, and ``outer_inlets`` all but those inside a group. ``max_rate`` is
-    the most jobs that a station can take in from elsewhere, in a unit of time. In ``stages`` and
-    ``waves`` a group's first member stands for it.
+    A station's ``inlets`` are the outlets that feed it, each with the share of its jobs that go
+    there; ``outer_inlets`` leave out those of its own group. In ``stages`` and ``waves`` a group's
+    first member stands for it.
     """
 
     def __init__(
@@ -47,11 +36,14 @@ class Wiring:
         messengers: Collection[int] = (),
     ) -> None:
         self.graph, self.messengers = graph, messengers
-        self.max_rate = list(map(service_capacity, graph.stations))
-        self.inlets: list[Inlets] = [{} for _ in graph.stations]
+        self._passed_on: dict[int, float] = {}
+        self.inlets, returning = connect(graph.components, graph.routes, graph.overflow)
         self._self_fed: set[int] = set()
-        reached = [i for component in graph.components for i in component]
-        self._connect(reached, absorb_self_loops)
+        for outlet in returning:
+            if absorb_self_loops:
+                self._absorb(outlet)
+            else:
+                self._self_fed.add(outlet.station)
         self.outer_inlets, self._components = self.inlets, graph.components
         self.group_of: dict[int, Group] = {}
         for group in groups:
@@ -59,26 +51,19 @@ class Wiring:
         if self.group_of or messengers:
             self._tie_together()
 
-    def _connect(self, senders: list[int], absorb_self_loops: bool) -> None:
-        inlets, routes, overflow = self.inlets, self.graph.routes, self.graph.overflow
-        for i in senders:
-            for kind, links in (DEPARTURES, routes[i]), (REFUSALS, overflow[i]):
-                if not links:
-                    continue
-                outlet = tuple.__new__(Outlet, (i, kind))  # in half the time of Outlet(i, kind)
-                for j, share in links:
-                    inlets[j][outlet] = share
-                if outlet not in inlets[i]:
-                    continue
-                if not absorb_self_loops:
-                    self._self_fed.add(i)
-                    continue
-                elsewhere = 1 - inlets[i].pop(outlet)
-                for j, share in links:
-                    if j != i:
-                        inlets[j][outlet] = share / elsewhere
-                if kind == DEPARTURES:
-                    self.max_rate[i] *= elsewhere
+    def max_rate(self, station: int) -> float:
+        """The most jobs that the station can take in from elsewhere, in a unit of time."""
+        return service_capacity(self.graph.stations[station]) * self._passed_on.get(station, 1.0)
+
+    def _absorb(self, outlet: Outlet) -> None:
+        """Drop an outlet's link to its own station, and share it out among the others."""
+        i, departures = outlet.station, outlet.kind == DEPARTURES
+        elsewhere = 1 - self.inlets[i].pop(outlet)
+        for j, share in self.graph.routes[i] if departures else self.graph.overflow[i]:
+            if j != i:
+                self.inlets[j][outlet] = share / elsewhere
+        if departures:
+            self._passed_on[i] = elsewhere
 
     def _add_group(self, group: Group) -> None:
         for i in group:
@@ -113,16 +98,9 @@ class Wiring:
         """By stage, what needs one visit, and the loops. A stage depends on earlier ones only."""
         singles: list[list[int]] = []
         loops: dict[int, list[list[int]]] = {}
-        inlets, group_of, self_fed = self.outer_inlets, self.group_of, self._self_fed
-        ready = [0] * len(inlets)  # the first stage that can use a station's streams
-        for component in self._components:
-            stage = 0
-            for i in component:
-                for outlet in inlets[i]:
-                    if ready[outlet.station] > stage:
-                        stage = ready[outlet.station]
-            for i in component:
-                ready[i] = stage + 1
+        components, group_of, self_fed = self._components, self.group_of, self._self_fed
+        stages = stage_numbers(components, self.outer_inlets)
+        for component, stage in zip(components, stages, strict=True):
             if stage == len(singles):
                 singles.append([])
             first = component[0]
@@ -152,6 +130,7 @@ class Wiring:
             solve_component(range(len(flows)), terms, flows)
             return dict(zip(entering, flows, strict=True)), refused
         order = self._by_distance(entering)
+        max_rates = {i: self.max_rate(i) for i in order}
         for _ in range(_ESTIMATE_SWEEPS):
             settled = True
             for i in order:
@@ -159,7 +138,7 @@ class Wiring:
                 for outlet, share in inlets[i].items():
                     inner += share * rates[outlet.kind].get(outlet.station, 0.0)
                 offered = entering[i] + inner
-                loss = _markovian_loss(offered / self.max_rate[i], stations[i].capacity)
+                loss = _markovian_loss(offered / max_rates[i], stations[i].capacity)
                 settled = settled and offered <= _ESTIMATE_GROWTH * (passed[i] + refused[i])
                 passed[i], refused[i] = offered * (1 - loss), offered * loss
             if settled:

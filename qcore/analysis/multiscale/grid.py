@@ -48,6 +48,8 @@ def mixing_rate(source: MatrixProcess) -> float:
     """The rate at which a process forgets its past."""
     if isinstance(source, PhaseType):
         return source.rate / max(source.scv, 1)
+    if source.phases == 2:  # one eigenvalue is 0, so the other is the trace
+        return abs(float((source.D0 + source.D1).trace()))
     rates = np.sort(np.abs(np.linalg.eigvals(source.D0 + source.D1).real))
     return float(rates[1]) if len(rates) > 1 else math.inf
 
@@ -69,9 +71,10 @@ def frequencies(
     step = math.log(effort.ratio)
     # Tied to the stations' rates, the grid follows any change of the unit of time.
     heights = np.log(speeds) / step
-    centre = float(heights.mean())
+    centre = float(heights.sum()) / len(heights)
     heights -= centre
-    if np.ptp(heights) * step > math.log(MAX_RATE_RATIO):
+    fastest_station, slowest_station = float(heights.max()), float(heights.min())
+    if (fastest_station - slowest_station) * step > math.log(MAX_RATE_RATIO):
         raise UnsupportedError(
             f"the service rates run from {speeds.min():g} to {speeds.max():g}; multiscale takes "
             f"ratios up to {MAX_RATE_RATIO:g}"
@@ -81,12 +84,12 @@ def frequencies(
         slowest, float((QUEUE_MIXING * speeds / np.minimum(rooms, MOST_PLACES) ** 2).min())
     )
     fastest = max(map(_burst_rate, sources))
-    highest = math.floor(heights.max()) + 1
+    highest = math.floor(fastest_station) + 1
     if fastest > FAST_BURSTS * speeds.min():
         highest += GROWTH
     tops = highest - heights
     top = WINDOW_TOP * math.exp((centre + highest) * step)
-    size = int(tops.max()) + 1 + effort.window
+    size = int(highest - slowest_station) + 1 + effort.window
     needed = math.log(top / max(slowest / SLOW_MARGIN, 1e-300)) / step + 1
     size += min(GROWTH * math.ceil(max(needed - size, 0) / GROWTH), MOST_SLOW_POINTS)
     return top * effort.ratio ** -np.arange(size), tops

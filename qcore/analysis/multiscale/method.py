@@ -10,8 +10,8 @@ from qcore._checks import Array
 from qcore._kernels import multiscale
 from qcore._kernels.multiscale import LEAST_MIXING, SHAPE_WEIGHT, LinearisedNetwork, Stream
 from qcore._kernels.neighbourhoods import neighbourhoods
+from qcore._kernels.outlets import REFUSALS
 from qcore.analysis.decomposition.base import Decomposition, Visit
-from qcore.analysis.decomposition.wiring import REFUSALS
 from qcore.analysis.multiscale import grid
 from qcore.analysis.multiscale.sources import markovian_source, with_restarts
 from qcore.analysis.multiscale.station import StationSolver
@@ -20,6 +20,9 @@ from qcore.network.graph import Graph
 from qcore.network.ordering import components
 from qcore.network.station import locate
 from qcore.processes.markovian import MatrixProcess
+
+# The room of a queue without a capacity, which must be finite at a load of exactly 1.
+_UNLIMITED = 1e9
 
 
 class StationTable(NamedTuple):
@@ -49,7 +52,6 @@ class Multiscale(Decomposition[Stream]):
         self.solvers: list[StationSolver] = []
         self.sources: dict[int, MatrixProcess] = {}
         self.mixing: dict[int, float] = {}
-        slowest = math.inf
         table = StationTable([], [], [], [], [], [], self._primaries())
         for i, station in enumerate(graph.stations):
             try:
@@ -65,20 +67,22 @@ class Multiscale(Decomposition[Stream]):
             except QcoreError as error:
                 locate(error, station.name)
                 raise
-            slowest = min(slowest, self.mixing.get(i, slowest), grid.mixing_rate(solver.service))
             room = (station.capacity or math.inf) - servers + math.sqrt(servers)
-            room = min(room, 1e9) if solver.servers < math.inf else 1
+            if solver.servers == math.inf:
+                room = 1.0
             table.speed.append(servers / mean)
             table.mean.append(mean)
             table.scv.append(solver.service.scv)
-            table.room.append(room)
+            table.room.append(room if room < _UNLIMITED else _UNLIMITED)
             table.outlets.append(solver.outlets)
             self.solvers.append(solver)
         self._warn_of_overflow_circles()
+        services = [grid.mixing_rate(solver.service) for solver in self.solvers]
+        slowest = min([*self.mixing.values(), *services])
         self.grid, tops = grid.frequencies(
             effort,
             np.array(table.speed),
-            np.array(table.room, dtype=float),
+            np.array(table.room),
             self.sources.values(),
             slowest,
         )

@@ -4,7 +4,7 @@ See docs/multiscale.md for the equations, and pyx/multiscale/constants.h for the
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -52,7 +52,8 @@ from qcore.queues.servers import compiled_servers
 _ATTEMPTS = SHRINKAGE_STEPS * MODES + 1
 
 
-class _Outcome(NamedTuple):
+@dataclass(slots=True)
+class _Outcome:
     passed: float
     lost: float
     departures: Stream | None
@@ -68,7 +69,8 @@ class StationSolver:
 
     def __init__(self, graph: Graph, index: int, effort: Effort) -> None:
         self.index, self.station = index, (station := graph.stations[index])
-        self.servers = min(station.servers, station.capacity or math.inf)
+        capacity = station.capacity or math.inf
+        self.servers = capacity if capacity < station.servers else station.servers
         self.service, note = stand_in(station.service, service=True)
         self.notes: tuple[str, ...] = (f"service: {note}",) if note else ()
         routes, overflow = graph.routes[index], graph.overflow[index]
@@ -77,7 +79,7 @@ class StationSolver:
         if len(overflow) > bool(self.retries):
             self.outlets = 2
         alone = len(graph.stations) == 1
-        self.short = not alone and (station.capacity or math.inf) <= SHORT_CHAIN
+        self.short = not alone and capacity <= SHORT_CHAIN
         self.work = MAX_EXACT_WORK if alone else effort.server_work
         self.blocks: Servers | None = None
         if self.servers == 1:
@@ -130,7 +132,9 @@ class StationSolver:
         answer = network.respond(inflow, self.blocks, self.station.capacity or 0, loop, -1.0)
         if answer is None:
             return None
-        return _Outcome(*answer[1:], *occupancy(answer[0], self.servers), answer[0])
+        mass, passed, lost, departures, refused = answer
+        waiting, variance = occupancy(mass, self.servers)
+        return _Outcome(passed, lost, departures, refused, waiting, variance, mass)
 
     def _solve_long(
         self, network: LinearisedNetwork, inflow: Inflow, lone: LoneQueue
@@ -182,9 +186,9 @@ class StationSolver:
             )
         # Jobs that the station routes to itself arrive again, and are never refused (33).
         throughput, lost = outcome.passed / (1 - self.repeats), outcome.lost / (1 - self.retries)
-        # Under extreme overload, what passes is a small difference of large rates.
-        throughput = min(throughput, self.servers / self.service.mean)
         mean, servers = self.service.mean, self.station.servers
+        # Under extreme overload, what passes is a small difference of large rates.
+        throughput = min(throughput, self.servers / mean)
         sums = lost, throughput, throughput * mean, outcome.waiting, outcome.variance
         values = station_measures(throughput + lost, mean, servers, *sums)
         wait, response = values[6:8]
