@@ -2,7 +2,6 @@
 
 import math
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property, lru_cache
@@ -31,8 +30,8 @@ def _stats() -> Any:
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """SciPy warns of overflows and slow integrals far out in a tail; the results are checked."""
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+    """SciPy overflows far out in a tail; the results are checked."""
+    with np.errstate(all="ignore"):
         yield
 
 
