@@ -31,7 +31,8 @@ class Graph:
     def __init__(self, stations: tuple[Station, ...], population: int | None, time: str) -> None:
         if not stations:
             raise ModelError("the network has no stations")
-        self.stations, self.population, self.slotted = stations, population, time == "slotted"
+        self.stations: tuple[Station, ...] = stations
+        self.population, self.slotted = population, time == "slotted"
         self.names = [station.name for station in stations]
         self.index = {name: number for number, name in enumerate(self.names)}
         self.routes: list[Links] = []
@@ -52,7 +53,9 @@ class Graph:
             [target for target, _ in routes + overflow]
             for routes, overflow in zip(self.routes, self.overflow, strict=True)
         ]
-        self.sources = [i for i, s in enumerate(stations) if s.arrivals is not None or s.saturated]
+        self.sources: list[int] = [
+            i for i, s in enumerate(stations) if s.arrivals is not None or s.saturated
+        ]
         starts = self.sources if population is None else range(len(stations))
         self.components = ordering.components(self.successors, starts)
         if population is None:
