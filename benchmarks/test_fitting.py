@@ -5,6 +5,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import qcore as qc
 from benchmarks.timing import best_time, versus
@@ -12,6 +13,7 @@ from benchmarks.timing import best_time, versus
 TOPIC = "Fitting"
 PEER = "line_solver.lib.thirdparty.butools.fitting"
 WEIBULL = qc.Weibull(mean=1e4, scv=10)
+LOGNORMAL = stats.lognorm(0.8)
 # The peer's MAP EM takes over a minute. Stopping it early can only understate the ratio.
 PEER_MAP_STEPS = 6
 
@@ -55,6 +57,46 @@ def test_ten_million_samples_against_sorting(benchmark, figure):
     name = "Ten phases on 1e7 samples"
     figure(f"{name}: time over np.sort's", ours / sorting, at_most=3, detail=versus(ours, sorting))
     figure(f"{name}: extra memory", copies, unit=" copies", at_most=1)
+
+
+def test_coxian_against_sorting(benchmark, figure):
+    values, fresh = LOGNORMAL.rvs((2, 10**6), random_state=1)
+    ours, fit = run(benchmark, lambda: qc.fit.coxian(values, phases=8))
+    sorting = best_time(lambda: np.sort(values), least=5)
+    name = "Eight Coxian phases on 1e6 lognormal samples"
+    figure(f"{name}: time over np.sort's", ours / sorting, at_most=20, detail=versus(ours, sorting))
+    figure(
+        f"{name}: mean log-likelihood of fresh samples below the lognormal's",
+        LOGNORMAL.logpdf(fresh).mean() - fit.score(fresh),
+        unit="",
+        at_most=0.001,
+    )
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "bound"),
+    [("pdf", "pdf", {"at_most": 10}), ("cdf", "cdf", {}), ("quantile", "ppf", {})],
+)
+def test_a_phase_type_law_against_scipys_lognormal(benchmark, figure, ours, theirs, bound):
+    values = LOGNORMAL.rvs(10**6, random_state=1)
+    law = qc.fit.coxian(values, phases=8).process
+    points = LOGNORMAL.cdf(values) if ours == "quantile" else values
+    seconds, _ = run(benchmark, lambda: getattr(law, ours)(points))
+    peer = best_time(lambda: getattr(LOGNORMAL, theirs)(points), least=5)
+    name = f"`{ours}` of eight phases at 1e6 points: time over SciPy's lognormal's"
+    figure(name, seconds / peer, detail=versus(seconds, peer), **bound)
+
+
+def test_simulating_a_scipy_law(benchmark, figure):
+    def simulation(service):
+        network = qc.Network()
+        network.add_station("a", arrivals={"rate": 0.4}, service=service)
+        return lambda: qc.simulate(network, completions=3_000_000, seed=1, workers=1)
+
+    ours, _ = run(benchmark, simulation(stats.lognorm(0.8, loc=0.1)), rounds=3)
+    built_in = best_time(simulation(qc.Lognormal(mean=1.5, scv=0.8)), least=3)
+    name = "Simulating a shifted SciPy lognormal: time over the built-in lognormal's"
+    figure(name, ours / built_in, at_most=1.5, detail=versus(ours, built_in))
 
 
 def numpy_step(values, weights, rates):

@@ -13,7 +13,11 @@ import numpy as np
 from qcore._checks import Array
 from qcore._kernels import probes
 
-_LOADS = (0.1, 0.25, 0.42, 0.6, 0.76, 0.87, 0.95, 1.3)
+_LOADS = (0.1, 0.25, 0.42, 0.6, 0.72, 0.82, 0.9, 0.96, 1.3)
+# The weight of the queue without a limit. A trace repeats, so its queue stays short as the load
+# nears 1, while any MAP's grows without bound: the two are made to meet at the highest load that
+# people plan for.
+_UNLIMITED_WEIGHTS = {0.42: 0.7, 0.6: 1.0, 0.72: 1.0, 0.82: 1.2, 0.9: 3.2}
 # A service process is probed like arrivals at the reciprocal load: the two fill and empty alike.
 _SERVICE_LOADS = (0.5, 0.85, 1.07, 1.2, 1.5, 2.0, 4.0)
 _REPLAYED = 1_000_000
@@ -48,7 +52,7 @@ class Profile:
         repeated = np.tile(gaps, math.ceil(1000 / len(gaps)))
         self.dispersion = np.maximum(dispersion(repeated, self.frequencies), 1e-3)
         self.local_scv = _local_scv(repeated)
-        self._probes: list[tuple[float, int]] = []
+        self._probes: list[tuple[float, list[int]]] = []
         targets, weights = [], []
         cycles = math.ceil(_REPLAYED / len(repeated))
         for load in _SERVICE_LOADS if service else _LOADS:
@@ -57,9 +61,13 @@ class Profile:
             slack = measures[0] if load < 1 else _CAPACITIES - measures[0]
             sizes = int(np.sum(slack < 0.999 * slack[-1])) + 2
             sizes = min(sizes, probes.SIZES if (load > 1) == service else _SIZES_WHEN_SWAMPED)
-            self._probes.append((load, sizes))
-            targets.append(_scores(measures[None, :, :sizes], load)[0])
-            weights.append(_weights(load, sizes, service))
+            columns, weight = list(range(sizes)), _weights(load, sizes, service)
+            if not service and load in _UNLIMITED_WEIGHTS:
+                columns.append(probes.SIZES - 1)
+                weight = np.append(weight, [_UNLIMITED_WEIGHTS[load], 0])
+            self._probes.append((load, columns))
+            targets.append(_scores(measures[None, :, columns], load)[0])
+            weights.append(weight)
         slow = np.minimum(self.frequencies * 300, 1) ** 0.5
         second_moment = math.log(np.mean(gaps * gaps, dtype=float))
         self._targets = np.concatenate([*targets, np.log(self.dispersion + 0.05), [second_moment]])
@@ -68,7 +76,10 @@ class Profile:
 
     def residuals(self, D0: Array, D1: Array, pi: Array) -> Array:
         """One row for each MAP. Its norm is about the typical relative error of a queue."""
-        scores = [_scores(probes.solve(D0, D1, *probe), probe[0]) for probe in self._probes]
+        scores = [
+            _scores(probes.solve(D0, D1, load, columns[-1] + 1)[:, :, columns], load)
+            for load, columns in self._probes
+        ]
         scores.append(np.log(map_dispersion(D0, D1, pi, self.frequencies) + 0.05))
         # E[X²] is twice the mean time from a random moment to the next event.
         waits = np.linalg.solve(-D0, np.ones((*pi.shape, 1)))[..., 0]
@@ -95,6 +106,6 @@ def _scores(measures: Array, load: float) -> Array:
 
 def _weights(load: float, sizes: int, service: bool) -> Array:
     """Most weight goes to the loads and buffers that people run."""
-    by_load = 0.4 if (load > 1) != service else 0.7 if not 0.2 < load < 0.9 else 1.0
+    by_load = 0.4 if (load > 1) != service else 0.7 if not 0.2 < load <= 0.9 else 1.0
     by_size = np.interp(np.arange(sizes), [0, 2, 6, 9], [0.7, 1, 1, 0.4])
     return np.outer(by_load * by_size, [1, _LOSS_WEIGHT]).ravel()

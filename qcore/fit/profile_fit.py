@@ -10,7 +10,7 @@ import numpy as np
 from qcore._checks import Array
 from qcore.fit.least_squares import minimise
 from qcore.fit.profile import Profile
-from qcore.fit.regimes import Family, Start, ring, switches
+from qcore.fit.regimes import Family, Start, ring, switches, with_steady_switch
 
 # A misfit this small is at the level of the probes' own noise.
 _ENOUGH = 0.02
@@ -26,6 +26,8 @@ _POOR = 0.09
 # A start is dropped if a short run leaves it this far behind the best family so far.
 _PROMISING = 1.5
 _RING = 6
+# The most phases in series that time the stays of a cascade's slowest switch.
+_MOST_STEPS = 4
 _TRIAL_ITERATIONS, _ITERATIONS = 6, 25
 
 
@@ -44,7 +46,7 @@ def _improved(profile: Profile, family: Family, start: Array, iterations: int) -
     def residuals(parameters: Array) -> Array:
         return profile.residuals(*family.matrices(parameters))
 
-    found = minimise(residuals, start, max_iter=iterations, enough=_ENOUGH / 2, stall=0.02)
+    found = minimise(residuals, start, max_iter=iterations, enough=_ENOUGH / 2, stall=0.01)
     return Candidate(family, *found)
 
 
@@ -74,9 +76,15 @@ def _rings(profile: Profile, stages: int, regimes: int) -> Iterator[Start]:
     yield ring(stages, regimes, 2 * profile.dispersion[peak], regimes // 2, 0.05)
 
 
+def _steadier(cascades: list[Candidate], room: int) -> Iterator[Start]:
+    for each in sorted(cascades, key=lambda candidate: candidate.cost)[:2]:
+        steps = min(room // each.family.states, _MOST_STEPS)
+        yield with_steady_switch(each.family, each.parameters, steps)
+
+
 def _best_of(profile: Profile, starts: Iterable[Start], to_beat: float) -> Candidate:
     trials = [_improved(profile, *start, _TRIAL_ITERATIONS) for start in starts]
-    leader = min(trials, key=lambda trial: trial.misfit)
+    leader = min(trials, key=lambda trial: trial.cost)
     if leader.misfit < _PROMISING * to_beat:
         leader = _improved(profile, leader.family, leader.parameters, _ITERATIONS)
     return leader
@@ -91,13 +99,14 @@ def _candidates(profile: Profile, max_states: int) -> Iterator[Candidate]:
     room = min(max_states, _MOST_MODULATED_STATES)
     best = _best_of(profile, islice(_cascades(profile, stages, 0), 1), math.inf)
     yield best
-    record = best.misfit
+    record, cascades = best.misfit, list[Candidate]()
     for count in (1, 2, 3):
         clock = min(stages, room >> count)
         if not clock or (count == 3 and clock > 1 and record < _GOOD):
             break
         found = _best_of(profile, _cascades(profile, clock, count), record)
         yield found
+        cascades.append(found)
         stalled = count > 1 and record > _POOR and found.misfit > _WORTHWHILE * record
         record = min(record, found.misfit)
         if stalled:
@@ -107,6 +116,7 @@ def _candidates(profile: Profile, max_states: int) -> Iterator[Candidate]:
         # Gaps that are mostly regular, with some very short ones, look less regular than they are.
         found = _best_of(profile, _cascades(profile, sharper, 1), record)
         yield found
+        cascades.append(found)
         record = min(record, found.misfit)
     if room >= _RING and record > _GOOD:
         clock = min(stages, room // _RING)
@@ -115,7 +125,11 @@ def _candidates(profile: Profile, max_states: int) -> Iterator[Candidate]:
         steps = room // found.family.states
         if steps > 1 and found.misfit < _PROMISING * record:
             steadier = replace(found.family, steps=steps)
-            yield _best_of(profile, [(steadier, found.parameters)], record)
+            yield (found := _best_of(profile, [(steadier, found.parameters)], record))
+        record = min(record, found.misfit)
+    roomy = [each for each in cascades if 2 * each.family.states <= room]
+    if roomy and record > _GOOD:
+        yield _best_of(profile, _steadier(roomy, room), record)
 
 
 def fit_profile(profile: Profile, max_states: int) -> tuple[Candidate, int]:

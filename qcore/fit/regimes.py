@@ -1,6 +1,7 @@
 """Families of small MAPs: a chain of regimes, each of which drives a clock at its own speed."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +24,8 @@ class Family:
     stages: int
     steps: int = 1
     """A regime lasts for this many phases in series: the more, the more regular its length."""
+    timed: int = -1
+    """The bits of a regime's number whose changes wait for the steps. Other moves keep the step."""
 
     @property
     def states(self) -> int:
@@ -34,10 +37,13 @@ class Family:
         regime, step, stage = np.eye(self.regimes), np.eye(self.steps), np.eye(self.stages)
         onward, out = np.eye(self.steps, k=1), np.outer(step[-1], step[0])
         moves = [
-            np.kron(np.diag(regime[i]), onward) + np.kron(np.outer(regime[i], regime[j]), out)
+            self.steps * (np.kron(np.diag(regime[i]), onward) + np.kron(link, out))
+            if (i ^ j) & self.timed
+            else np.kron(link, step)
             for i, j in self.moves
+            for link in [np.outer(regime[i], regime[j])]
         ]
-        silent = [np.kron(self.steps * move, stage) for move in moves]
+        silent = [np.kron(move, stage) for move in moves]
         inside = [np.kron(np.diag(row), step) for row in regime]
         clocks = [stage]
         if self.stages > 1:
@@ -92,6 +98,20 @@ def switches(stages: int, times: Array, powers: Array, share: float) -> Start:
             rates.append((1 - ups[switch] if up else ups[switch]) / time)
     family = Family(regimes, tuple(moves), stages)
     return family, family.parameters(np.array(rates), speeds)
+
+
+def with_steady_switch(cascade: Family, parameters: Array, steps: int) -> Start:
+    """The cascade with regular stays for its slowest switch.
+
+    A trace's longest swell has one length, where an exponential stay has a tail of longer ones.
+    """
+    switch = np.array([i ^ j for i, j in cascade.moves])
+    log_rates = parameters[: len(switch)]
+    slowest = min(set(switch.tolist()), key=lambda bit: log_rates[switch == bit].mean())
+    start = parameters.copy()
+    # Longer stays keep the dispersion on long time scales.
+    start[: len(switch)][switch == slowest] += math.log((1 + 1 / steps) / 2)
+    return replace(cascade, steps=steps, timed=slowest), start
 
 
 def ring(stages: int, regimes: int, period: float, busy: int, duty: float) -> Start:

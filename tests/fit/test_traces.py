@@ -2,9 +2,12 @@ import numpy as np
 import pytest
 
 import qcore as qc
+from benchmarks.trace_queues import replayed_jobs
 from qcore._kernels import probes
 from qcore.fit.profile import dispersion, map_dispersion
+from qcore.fit.regimes import switches, with_steady_switch
 from qcore.fit.stand_in import stand_in
+from qcore.fit.trace_fit import is_correlated
 from tests.fit import traffic
 
 BURSTY = qc.MAP([[-3.1, 0.1], [0.02, -0.42]], [[2.9, 0.1], [0.0, 0.4]]).scaled(rate=1)
@@ -58,6 +61,27 @@ def test_solve_predicts_the_replayed_queue(kind):
     assert errors.mean() < 0.08
     assert errors.max() < 0.25
     assert stand_in(trace)[0].rate == pytest.approx(trace.rate, rel=1e-10)
+
+
+@pytest.mark.parametrize("kind", [traffic.heavy_on_off, traffic.long_memory, traffic.ramp])
+def test_an_unlimited_queue_in_heavy_traffic_matches_a_replay(kind):
+    gaps = kind(np.random.default_rng(7))
+    queue = qc.solve_queue(gaps, qc.Exponential(mean=0.9 * gaps.mean()))
+    assert queue.mean_jobs == pytest.approx(replayed_jobs(gaps, 0.9, 2_000_000), rel=0.1)
+
+
+def test_a_steady_switch_keeps_the_other_switches_as_they_were():
+    cascade, parameters = switches(1, np.array([3.0, 500.0]), np.array([0.5, 0.0]), 0.4)
+    steady, start = with_steady_switch(cascade, parameters, 3)
+    s = np.array([1, 0.01])
+    assert (steady.states, steady.timed) == (12, 2)
+    assert map_dispersion(*steady.matrices(start[None]), s) == pytest.approx(
+        map_dispersion(*cascade.matrices(parameters[None]), s)
+    )
+
+
+def test_an_outlier_at_the_end_is_no_correlation():
+    assert not is_correlated(np.append(qc.Exponential(1).sample(5_000, rng=1), 200))
 
 
 def test_correlated_service_times_stay_correlated():

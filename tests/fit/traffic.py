@@ -42,4 +42,8 @@ def steady_drift(rng):
     return _modulated(rates, np.ones(2000), rng.gamma(3, size=SIZE))
 
 
+def ramp(rng):
+    return _modulated(np.linspace(0.7, 1.3, 500), np.ones(500), rng.exponential(size=SIZE))
+
+
 KINDS = [daily_cycle, heavy_on_off, long_memory, flash_crowd, page_loads, steady_drift]
