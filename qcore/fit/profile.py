@@ -1,8 +1,8 @@
 """A trace's time-scale profile: its dispersion at each scale, and what it does to probe queues.
 
 Counts' second and third cumulants do not pin down a queue fed by very bursty traffic. The probes
-do: exponential servers at a spread of loads, each with room for 2, 4, 8, ... jobs. Times have
-mean 1 here.
+do: exponential servers at a spread of loads, each with room for 2, 4, 8, ... jobs, or for any
+number. Times have mean 1 here.
 """
 
 import math
@@ -14,10 +14,12 @@ from qcore._checks import Array
 from qcore._kernels import probes
 
 _LOADS = (0.1, 0.25, 0.42, 0.6, 0.72, 0.82, 0.9, 0.96, 1.3)
-# The weight of the queue without a limit. A trace repeats, so its queue stays short as the load
-# nears 1, while any MAP's grows without bound: the two are made to meet at the highest load that
-# people plan for.
-_UNLIMITED_WEIGHTS = {0.42: 0.7, 0.6: 1.0, 0.72: 1.0, 0.82: 1.2, 0.9: 3.2}
+# The highest load that people plan for counts most. A trace repeats, so its unlimited queue stays
+# short as the load nears 1, while any MAP's grows without bound: the two are made to meet here.
+_HEAVY_LOAD, _HEAVY_WEIGHT = 0.9, 1.5
+# The weight of the queue without a limit, by load. These were chosen by trial on real and synthetic
+# traces; more weight at one load costs accuracy at its neighbours.
+_UNLIMITED_WEIGHTS = {0.42: 0.7, 0.6: 1.0, 0.72: 1.0, 0.82: 1.2, _HEAVY_LOAD: 3.2}
 # A service process is probed like arrivals at the reciprocal load: the two fill and empty alike.
 _SERVICE_LOADS = (0.5, 0.85, 1.07, 1.2, 1.5, 2.0, 4.0)
 _REPLAYED = 1_000_000
@@ -106,6 +108,8 @@ def _scores(measures: Array, load: float) -> Array:
 
 def _weights(load: float, sizes: int, service: bool) -> Array:
     """Most weight goes to the loads and buffers that people run."""
-    by_load = 0.4 if (load > 1) != service else 0.7 if not 0.2 < load <= 0.9 else 1.0
+    by_load = 0.4 if (load > 1) != service else 0.7 if not 0.2 < load < _HEAVY_LOAD else 1.0
+    if load == _HEAVY_LOAD:
+        by_load = _HEAVY_WEIGHT
     by_size = np.interp(np.arange(sizes), [0, 2, 6, 9], [0.7, 1, 1, 0.4])
     return np.outer(by_load * by_size, [1, _LOSS_WEIGHT]).ravel()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -20,6 +21,7 @@ from qcore.processes import Deterministic, PhaseType
 
 _ERLANG_SIZES = (2, 3, 5, 10, 20, 30)
 _COXIAN_SIZES = (2, 3, 4, 6, 8, 12, 20, 30)
+_COXIAN_TOL = 1e-6
 # However long the trace, a phase must gain this much for each sample.
 _LEAST_GAIN = 5e-4
 # A fit is poor if its distribution function is this far off, and further than chance would put
@@ -61,12 +63,15 @@ def _merit(fit: Fit) -> float:
     return fit.mean_log_likelihood - price * (fit.process.phases + (fit.model == "coxian"))
 
 
-def _best_size(fitter: Callable[..., Fit], samples: Samples, sizes: Iterable[int]) -> Fit:
+def _best_size(
+    fitter: Callable[..., Fit], samples: Samples, sizes: Iterable[int], patience: int
+) -> Fit:
+    """The search ends after ``patience`` sizes in a row that do not pay, the smallest aside."""
     fits, setbacks = list[Fit](), 0
     for size in sizes:
         fits.append(fitter(samples, size))
         setbacks = 0 if max(fits, key=_merit) is fits[-1] or size < 5 else setbacks + 1
-        if setbacks == 2:
+        if setbacks == patience:
             break
     return max(fits, key=_merit)
 
@@ -76,8 +81,8 @@ def laws_for(samples: Any, phases: int | None) -> list[Fit]:
     if phases is None:
         return [
             hyperexponential(samples),
-            _best_size(hyper_erlang, samples, _ERLANG_SIZES),
-            _best_size(coxian, samples, _COXIAN_SIZES),
+            _best_size(hyper_erlang, samples, _ERLANG_SIZES, patience=2),
+            _best_size(partial(coxian, tol=_COXIAN_TOL), samples, _COXIAN_SIZES, patience=1),
         ]
     phases = check.count(phases, "phases", most=MAX_EM_PHASES)
     return [
