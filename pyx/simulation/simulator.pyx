@@ -2,15 +2,16 @@
 
 import numpy as np
 
+from libc.math cimport ceil
 from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
 from libc.stdlib cimport free
 from libc.string cimport memcpy, memset
 
 from simulator_state cimport (
-    NEVER, OUT_OF_MEMORY, PUT_OFF, RUNNING, STANDSTILL, SUPPLY_FAILED, TOO_MANY_JOBS, Binning,
-    Extra, Job, Source, Station, Stream, Visit, World, add_stays, allocate_places, bin_of,
-    count_tallies, occupancy, pop_visit, prefetch, push_visit, queued, rounded, set_key, stop,
-    take_held,
+    ACTIVITIES, FREE, HOLDING, IN_REPAIR, NEVER, OUT_OF_MEMORY, PUT_OFF, RUNNING, STANDSTILL,
+    SUPPLY_FAILED, TOO_MANY_JOBS, WORKING, Binning, Crew, EventSet, Extra, Job, Server, Source,
+    Station, Stream, Timer, Visit, World, add_stays, allocate_places, bin_of, count_tallies,
+    occupancy, pop_visit, prefetch, push_visit, queued, rounded, set_key, stop, take_held,
 )
 from variates cimport (
     REPLAY, SUPPLIED, Column, Law, Random, build_ziggurat, choose, fill, from_bits, to_bits,
@@ -28,7 +29,7 @@ cdef enum:
 cpdef enum:
     # The columns of a station's totals
     AREA, SQUARED_AREA, SERVING, STARVED, JOBS, DEPARTURES, REFUSED, WAITS, RESPONSES, GAPS,
-    SQUARED_GAPS, TOTALS
+    SQUARED_GAPS, BLOCKED, DOWN, FAILURES, TOTALS
 
 
 class Crowded(Exception):
@@ -49,7 +50,6 @@ cdef class Replication:
 
     def __init__(self, plan, const uint64_t[::1] seed, supplies, int64_t places):
         cdef World *world = &self.world
-        cdef int64_t leaves = plan.leaves
         self.plan, self.supplies, self.blocks = plan, supplies, []
         memcpy(&world.random, &seed[0], sizeof(Random))
         world.owner = <void *> self
@@ -57,11 +57,10 @@ cdef class Replication:
         world.cycle_station = plan.cycle_station
         world.keeps_freed_places = plan.keeps_freed_places
         world.horizon = to_bits(plan.horizon)
-        world.events.leaves = leaves
-        world.events.keys = <uint64_t *> self.zeros(2 * leaves * sizeof(uint64_t))
-        memset(world.events.keys, 0xff, 2 * leaves * sizeof(uint64_t))
+        self.build_events(&world.events, plan.leaves)
         self.build_streams()
         self.build_stations()
+        self.build_crews()
         self.build_bins()
         self.start()
         self.check()
@@ -78,6 +77,12 @@ cdef class Replication:
         cdef unsigned char[::1] block = np.zeros(size + 2 * CACHE_LINE, dtype=np.uint8)
         self.blocks.append(block)
         return &block[(-<size_t> &block[0]) % CACHE_LINE]
+
+    cdef int build_events(self, EventSet *events, int64_t leaves) except -1:
+        events.leaves = leaves
+        events.keys = <uint64_t *> self.zeros(2 * leaves * sizeof(uint64_t))
+        memset(events.keys, 0xff, 2 * leaves * sizeof(uint64_t))
+        return 0
 
     cdef int build_streams(self) except -1:
         cdef const int64_t[:, ::1] rows = self.plan.streams
@@ -127,11 +132,32 @@ cdef class Replication:
             extra.capacity, extra.servers = rows[number, 1], rows[number, 2]
             station.plain, extra.blocks = rows[number, 3], rows[number, 4]
             extra.own_chains, extra.first_blocked = rows[number, 5] != 0, -1
+            extra.saturated = rows[number, 6]
             if rows[number, 5] > 0:
                 extra.phases = <int32_t *> self.zeros(extra.servers * sizeof(int32_t))
                 memset(extra.phases, 0xff, extra.servers * sizeof(int32_t))
             if not allocate_places(world, number, FIRST_PLACES):
                 self.check()
+        return 0
+
+    cdef Timer timer(self, timer):
+        return Timer(self.world.streams + <int64_t> timer.stream, timer.scale, timer.own_chains)
+
+    cdef int build_crews(self) except -1:
+        cdef World *world = &self.world
+        cdef Extra *extra
+        cdef Crew *crew
+        cdef int64_t number
+        for number, planned in self.plan.crews.items():
+            extra = world.extras + number
+            crew = extra.crew = <Crew *> self.zeros(sizeof(Crew))
+            crew.servers = <Server *> self.zeros(extra.servers * sizeof(Server))
+            crew.ready = <int32_t *> self.zeros(extra.servers * sizeof(int32_t))
+            self.build_events(&crew.events, planned.leaves)
+            crew.always, crew.service = planned.always, self.timer(planned.service)
+            crew.up, crew.repair = self.timer(planned.up), self.timer(planned.repair)
+            start_crew(world, crew, extra.servers, self.plan.counts_ticks)
+            schedule_servers(world, number)
         return 0
 
     cdef int build_bins(self) except -1:
@@ -237,6 +263,13 @@ cdef class Replication:
                 out[<int> RESPONSES, number] = station.responses
                 out[<int> GAPS, number] = station.gaps
                 out[<int> SQUARED_GAPS, number] = station.squared_gaps
+                out[<int> BLOCKED, number] = extra.blocked_time
+                if extra.crew:
+                    note_activities(extra.crew, world.now)
+                    out[<int> SERVING, number] = extra.crew.times[<int> WORKING]
+                    out[<int> BLOCKED, number] = extra.crew.times[<int> HOLDING]
+                    out[<int> DOWN, number] = extra.crew.times[<int> IN_REPAIR]
+                    out[<int> FAILURES, number] = extra.crew.failures
         return result, (world.elapsed + world.now, world.entered, world.finished, world.journeys)
 
     def forget(self):
@@ -254,6 +287,9 @@ cdef class Replication:
                 station.changed = station.waits = station.responses = 0
                 station.gaps = station.squared_gaps = 0
                 extra.blocked_time = extra.blocked_changed = 0
+                if extra.crew:
+                    memset(extra.crew.times, 0, ACTIVITIES * sizeof(double))
+                    extra.crew.changed, extra.crew.failures = 0, 0
         world.entered = world.finished = 0
         world.elapsed = world.journeys = 0
         self.bins.fill(0)
@@ -281,12 +317,14 @@ cdef class Replication:
         """The (sender, target) of each blocked job at a station that will never move again."""
         cdef World *world = &self.world
         cdef int64_t number, entry, sender, count = 0, seen = 0
+        cdef Extra *extra
         if not world.held_size:
             return []
         cdef int64_t[::1] found = np.empty(world.station_count, dtype=np.int64)
         cdef unsigned char[::1] moving = np.zeros(world.station_count, dtype=np.uint8)
         for number in range(world.station_count):
-            if world.extras[number].busy or not world.extras[number].blocked:
+            extra = world.extras + number
+            if not extra.blocked or extra.blocked < min(world.stations[number].jobs, extra.servers):
                 moving[number], found[count] = True, number
                 count += 1
         while seen < count:  # whoever waits for a station that moves will move too

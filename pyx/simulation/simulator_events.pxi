@@ -23,6 +23,24 @@ cdef inline uint64_t key_of(World *world, int64_t leaf, double time) noexcept no
     return rounded(&world.events, to_bits(time)) | <uint64_t> leaf
 
 
+cdef inline void move_back(Job *job, double time) noexcept nogil:
+    job.born -= time
+    job.arrived -= time
+
+
+cdef void set_keys_back(World *world, EventSet *events, double now) noexcept nogil:
+    cdef uint64_t *keys = events.keys
+    cdef int64_t i, leaves = events.leaves
+    for i in range(leaves):
+        if keys[leaves + i] != NEVER:
+            keys[leaves + i] = key_of(world, i, from_bits(keys[leaves + i] & -leaves) - now)
+    for i in range(leaves - 1, 0, -1):
+        keys[i] = min(keys[2 * i], keys[2 * i + 1])
+
+
+include "simulator_failures.pxi"
+
+
 cdef inline void note_level(World *world, Station *station, double now) noexcept nogil:
     cdef int64_t at = world.stay_count
     world.stays[at].total = occupancy(station) + station.jobs
@@ -71,8 +89,11 @@ cdef void begin_service(World *world, int64_t number, Job job, double now) noexc
     cdef uint32_t taken = extra.busy + extra.blocked, server
     cdef int64_t steps = 0
     cdef double time
-    visit.job, visit.wait = job, now - job.arrived
+    visit.job, visit.wait, visit.end = job, now - job.arrived, now
     visit.phase, visit.sender, visit.behind = -1, number, -1
+    if extra.crew:
+        assign_server(world, extra, visit, now)
+        return
     if extra.own_chains:
         if extra.phases:  # any idle server, at random; without a limit, always a new one
             server = taken + <uint32_t> (uniform(&world.random.scalar) * (extra.servers - taken))
@@ -85,10 +106,22 @@ cdef void begin_service(World *world, int64_t number, Job job, double now) noexc
     push_visit(world, number, visit)
 
 
+cdef inline void serve_next(World *world, int64_t number, double now) noexcept nogil:
+    # Start the job that has waited longest, if there is one and a server can take it.
+    cdef Station *station = world.stations + number
+    cdef Extra *extra = world.extras + number
+    if queued(station, extra) and (not extra.crew or extra.crew.ready_count):
+        begin_service(world, number, station.queue[station.head & station.mask], now)
+        station.head += 1
+
+
 cdef inline void schedule_servers(World *world, int64_t number) noexcept nogil:
     cdef Extra *extra = world.extras + number
-    set_key(&world.events, number,
-            key_of(world, number, extra.serving[0].end) if extra.busy else NEVER)
+    if extra.crew:
+        set_key(&world.events, number, first_key(world, extra.crew, number))
+    else:
+        set_key(&world.events, number,
+                key_of(world, number, extra.serving[0].end) if extra.busy else NEVER)
 
 
 cdef inline void join_plain(World *world, int64_t number, double born, double now) noexcept nogil:
@@ -112,7 +145,7 @@ cdef void join(World *world, int64_t number, double born, double now) noexcept n
         join_plain(world, number, born, now)
         return
     note_level(world, station, now)
-    if station.jobs < extra.servers:
+    if extra.crew.ready_count > 0 if extra.crew else station.jobs < extra.servers:
         begin_service(world, number, Job(born, now), now)
         schedule_servers(world, number)
     else:
@@ -165,9 +198,14 @@ cdef double release(World *world, Visit visit, double now) noexcept nogil:
     note_departure(world, visit.sender, now, visit.wait, visit.job.arrived)
     if extra.phases:
         extra.phases[extra.busy + extra.blocked] = visit.phase
-    if queued(station, extra):
-        begin_service(world, visit.sender, station.queue[station.head & station.mask], now)
-        station.head += 1
+    elif extra.crew:
+        vacate_server(extra, visit.phase, now)
+    if extra.saturated:
+        begin_service(world, visit.sender, Job(now, now), now)
+        station.jobs += 1
+        world.entered += 1
+    else:
+        serve_next(world, visit.sender, now)
     schedule_servers(world, visit.sender)
     return close_cycle(world, visit.sender, visit.job.born, now)
 
@@ -207,16 +245,23 @@ cdef void unblock(World *world, int64_t number, double now) noexcept nogil:
         number = visit.sender
 
 
-cdef void complete_slowly(World *world, int64_t number, double now) noexcept nogil:
+cdef bint complete_slowly(World *world, int64_t number, double now) noexcept nogil:
+    # Returns False if the station's event was only a failure or a repair.
     cdef Station *station = world.stations + number
-    cdef Visit visit = pop_visit(world.extras + number)
+    cdef Visit visit
+    if not world.extras[number].crew:
+        visit = pop_visit(world.extras + number)
+    elif not change_server(world, number, &visit, now):
+        serve_next(world, number, now)
+        schedule_servers(world, number)
+        return False
     cdef int64_t target = choose(&world.random.scalar, station.routes, station.route_count)
     cdef bint blocks = target >= 0 and world.extras[target].blocks
     if blocks and target != number and (
         world.stations[target].jobs >= world.extras[target].capacity
     ):
         block(world, visit, target, now)
-        return
+        return True
     cdef double born = release(world, visit, now)
     if target < 0:
         note_journey(world, now - born)
@@ -228,11 +273,7 @@ cdef void complete_slowly(World *world, int64_t number, double now) noexcept nog
     else:
         offer(world, target, born, now)
     unblock(world, number, now)
-
-
-cdef inline void move_back(Job *job, double time) noexcept nogil:
-    job.born -= time
-    job.arrived -= time
+    return True
 
 
 cdef void set_clock_back(World *world, double now) noexcept nogil:
@@ -240,8 +281,6 @@ cdef void set_clock_back(World *world, double now) noexcept nogil:
     cdef Station *station
     cdef Extra *extra
     cdef int64_t number, i
-    cdef uint64_t *keys = world.events.keys
-    cdef int64_t leaves = world.events.leaves
     for number in range(world.station_count):
         station, extra = world.stations + number, world.extras + number
         station.changed -= now
@@ -249,7 +288,9 @@ cdef void set_clock_back(World *world, double now) noexcept nogil:
         extra.blocked_changed -= now
         for i in range(queued(station, extra)):
             move_back(station.queue + ((station.head + i) & station.mask), now)
-        for i in range(extra.busy):
+        if extra.crew:
+            set_crew_back(world, extra.crew, extra.servers, now)
+        for i in range(0 if extra.crew else extra.busy):
             extra.serving[i].end -= now
             move_back(&extra.serving[i].job, now)
         i = extra.first_blocked
@@ -257,11 +298,7 @@ cdef void set_clock_back(World *world, double now) noexcept nogil:
             move_back(&world.held[i].job, now)
             i = world.held[i].behind
         world.work_left -= 1 + station.jobs // 8
-    for i in range(leaves):
-        if keys[leaves + i] != NEVER:
-            keys[leaves + i] = key_of(world, i, from_bits(keys[leaves + i] & -leaves) - now)
-    for i in range(leaves - 1, 0, -1):
-        keys[i] = min(keys[2 * i], keys[2 * i + 1])
+    set_keys_back(world, &world.events, now)
     world.elapsed += now
     world.now = 0
 
@@ -295,11 +332,11 @@ cdef int64_t run_events(World *world, int64_t completions) noexcept nogil:
             world.entered += 1
             target, born = source.station, now
         else:
-            done += 1
             station = world.stations + number
             if not station.plain:
-                complete_slowly(world, number, now)
+                done += complete_slowly(world, number, now)
                 continue
+            done += 1
             more, target = station.jobs > 1, station.next_target
             unless_more = <uint64_t> more - 1  # all ones, or none
             prefetch(world.stations + max(target, 0))

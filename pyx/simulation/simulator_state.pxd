@@ -76,11 +76,53 @@ cdef struct Station:
     double squared_gaps
 
 
+cdef enum:
+    # What a server is doing. One under repair counts as that, whatever its task.
+    FREE, WORKING, HOLDING, IN_REPAIR, ACTIVITIES
+
+
+cdef struct Timer:
+    Stream *stream
+    double scale
+    bint own_chains  # whether each server keeps its own phase of the process
+
+
+cdef struct Server:
+    # One that can fail. The `phase` of its visit is the server's number.
+    Visit visit
+    double work_left  # both as of the moment at which it last began to serve
+    double up_left
+    double changes  # when the repair ends, or the up time if that always runs
+    int32_t task
+    bint down
+    int32_t place  # in the list of those ready
+    int32_t service_phase
+    int32_t up_phase
+    int32_t repair_phase
+
+
+cdef struct Crew:
+    # The servers of a station with failures.
+    EventSet events
+    Server *servers
+    int32_t *ready  # those that are free and up
+    int32_t ready_count
+    bint always
+    Timer service
+    Timer up
+    Timer repair
+    int64_t failures
+    double changed
+    int32_t counts[<int> ACTIVITIES]
+    double times[<int> ACTIVITIES]
+
+
 cdef struct Extra:
     # The rest of a station.
     const Column *overflow
     Visit *serving  # a binary heap by end of service
     int32_t *phases  # of the servers' own chains; those of idle servers come after the held ones
+    Crew *crew  # with failures; it takes the place of the two above
     int64_t refused
     double blocked_time
     double blocked_changed
@@ -92,6 +134,7 @@ cdef struct Extra:
     uint32_t heap_size
     uint32_t freed  # places given up in the slot of the last departure
     int32_t blocks
+    int32_t saturated
     int32_t own_chains
     int32_t first_blocked  # of the jobs that wait for a place here; -1 for none
     int32_t last_blocked

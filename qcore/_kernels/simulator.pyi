@@ -15,6 +15,9 @@ WAITS: int
 RESPONSES: int
 GAPS: int
 SQUARED_GAPS: int
+BLOCKED: int
+DOWN: int
+FAILURES: int
 
 class Crowded(Exception): ...
 

@@ -12,12 +12,15 @@ from qcore.processes.resolution import detect_resolution
 from qcore.simulation import loads
 from qcore.simulation.estimates import Estimates, Pool
 from qcore.simulation.plan import SERVERS, Plan
+from qcore.simulation.streams import burstiness
 
 _LONG_QUEUE = 20
 _CLEAR_GROWTH = 100  # jobs in a replication
 _CLEAR_SCORE = 5  # standard errors
 _BURSTY = 20  # an index of dispersion or an SCV
 _BURSTS = 20  # a run must draw this many times as many values
+_SLIGHT = 1e-3  # what failures may add to the mean or the SCV of a job's time, and go unseen
+_SELDOM_SERVED = 1e-3  # of the mean station's completions
 _FEW_COMPLETIONS = 50  # for a station in a batch
 
 
@@ -67,6 +70,24 @@ def _nearly_full(plan: Plan, pool: Pool, estimates: Estimates) -> NDArray[np.boo
     )
 
 
+def _seldom_failed(graph: Graph, plan: Plan, estimates: Estimates) -> NDArray[np.bool_]:
+    """The stations whose failures matter, but were too few to show it."""
+    marks = np.zeros(len(plan.order), dtype=bool)
+    seen = estimates.totals[kernel.FAILURES].sum(axis=0)
+    for number, crew in plan.crews.items():
+        failures = graph.stations[plan.order[number]].failures
+        if (
+            failures
+            and estimates.departures[number] >= _SELDOM_SERVED * estimates.departures.mean()
+        ):
+            length, spread = crew.repair.mean, 1 + burstiness(failures.repair)
+            effect = (
+                length / crew.up.mean * max(1, spread * length / (crew.service.mean or length or 1))
+            )
+            marks[number] = effect > _SLIGHT and seen[number] < _BURSTS * min(spread, _BURSTY)
+    return marks
+
+
 def doubts(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> list[str]:
     """The reasons to think that the run has not shown the steady state."""
     if (backlogged := _backlogged(graph, plan, pool, estimates)).any():
@@ -92,6 +113,8 @@ def doubts(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> list[s
             f"{marked(plan, unmet[:count])}: the run met too few of the rare long times or bursts "
             "of the arrivals or the service; run it for longer"
         ]
+    if plan.crews and (unfailed := _seldom_failed(graph, plan, estimates)).any():
+        return [f"{marked(plan, unfailed)}: the run met too few failures; run it for longer"]
     return []
 
 
@@ -126,6 +149,8 @@ def _trace_notes(plan: Plan, estimates: Estimates) -> list[str]:
                 )
             time = estimates.time / process.mean
             used = time if key == "arrivals" else estimates.departures[number[station]]
+            if key == "failures":
+                used = estimates.totals[kernel.FAILURES][:, number[station]].sum()
             if (cycles := used / len(process)) > 2:
                 notes.append(
                     f"station {station!r}, {key}: the trace was replayed {cycles:,.0f} "

@@ -104,7 +104,7 @@ class Pool:
 
 
 class Estimates:
-    """``stations`` and ``network`` map each measure to its value and half-width."""
+    """``stations``, ``optional`` and ``network`` map each measure to its value and half-width."""
 
     def __init__(self, plan: Plan, pool: Pool) -> None:
         self.totals = totals = np.concatenate(pool.stations).transpose(1, 0, 2)
@@ -125,6 +125,10 @@ class Estimates:
             "var_jobs": self._variance(ticks),
             "mean_wait": _ratio(totals[kernel.WAITS] * plan.tick, departures),
             "mean_response": _ratio(totals[kernel.RESPONSES] * plan.tick, departures),
+        }
+        shares = {"blocked_share": kernel.BLOCKED, "down_share": kernel.DOWN}
+        self.optional = {
+            key: _ratio(totals[shares[key]] * per_server, ticks) for key in plan.optional_measures
         }
         for key in ("utilization", "loss_probability"):
             np.clip(self.stations[key][0], 0, 1, out=self.stations[key][0])

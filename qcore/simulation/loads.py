@@ -11,7 +11,7 @@ from qcore._kernels.simulator import spread_flows
 from qcore.errors import ModelError, UnstableError
 from qcore.network.graph import Graph
 from qcore.network.results import Measures
-from qcore.simulation.plan import CAPACITY, SERVERS, UNLIMITED, Plan
+from qcore.simulation.plan import CAPACITY, SATURATED, SERVERS, UNLIMITED, Plan
 
 _ROUNDING = 1e-9
 _MOST_WORK = 20_000_000
@@ -23,21 +23,27 @@ def _spread(plan: Plan, passes: NDArray[np.bool_], waiting: Array) -> Array:
 
 
 def _external_rates(plan: Plan) -> Array:
-    """By station; a sampler's rate is not known, and counts as 0."""
+    """By station. A rate that is not known counts as 0.
+
+    That is a sampler's, and that of a saturated station which may be blocked.
+    """
     count = len(plan.order)
     rates = np.zeros(count)
     rates[plan.sources[:, 1]] = np.where(plan.sampled[count:], 0, 1 / plan.means[count:])
+    free = plan.unhindered & ~plan.sampled[:count]
+    rates[free] = (plan.stations[:, SERVERS] * plan.availability)[free] / plan.means[:count][free]
     return rates
 
 
 def _loads(plan: Plan, flows: Array) -> Array:
-    return flows * plan.means[: len(flows)] / plan.stations[:, SERVERS]
+    return flows * plan.means[: len(flows)] / (plan.stations[:, SERVERS] * plan.availability)
 
 
 def can_grow(plan: Plan) -> NDArray[np.bool_]:
     """The stations at which nothing limits the queue."""
     rows = plan.stations
-    return (rows[:, CAPACITY] == UNLIMITED) & (rows[:, SERVERS] < UNLIMITED) & (not plan.closed)
+    queues = (rows[:, SERVERS] < UNLIMITED) & (rows[:, SATURATED] == 0)
+    return (rows[:, CAPACITY] == UNLIMITED) & queues & (not plan.closed)
 
 
 def least_loads(plan: Plan) -> Array:
@@ -54,7 +60,8 @@ def refuse_overload(plan: Plan) -> None:
     unlimited = plan.stations[:, CAPACITY] == UNLIMITED
     loads = least_loads(plan)
     # Only clockwork is stable at a load of exactly 1.
-    clockwork = plan.constant[: len(loads)] & plan.constant[len(loads) :].all()
+    constant, saturated = plan.constant[: len(loads)], plan.stations[:, SATURATED] > 0
+    clockwork = constant & plan.constant[len(loads) :].all() & constant[saturated].all()
     limits = np.where(clockwork, 1 + _ROUNDING, 1 - _ROUNDING)
     for number in np.flatnonzero(growing & (loads >= limits))[::-1]:
         bound = "" if unlimited.all() and not plan.sampled.any() else "at least "
@@ -98,7 +105,7 @@ def closed_start(plan: Plan, population: int) -> NDArray[np.int64]:
     waiting = np.zeros(count)
     routes = slice(*plan.table_starts[2 * first : 2 * first + 2])
     waiting[plan.outcomes[routes]] = plan.weights[routes]
-    demands = _spread(plan, np.arange(count) != first, waiting) * plan.means
+    demands = _spread(plan, np.arange(count) != first, waiting) * plan.means / plan.availability
     if not demands.any():
         return _seat(plan, demands, population)
     servers = np.minimum(plan.stations[:, SERVERS], population)
@@ -124,4 +131,5 @@ def given_start(plan: Plan, start: Measures, population: int | None) -> NDArray[
     wanted = np.clip(means, 0, plan.stations[:, CAPACITY])
     if population is not None:
         return _seat(plan, wanted, population)
-    return np.minimum(_rounded(wanted), plan.stations[:, CAPACITY])
+    jobs = np.minimum(_rounded(wanted), plan.stations[:, CAPACITY])
+    return np.where(plan.stations[:, SATURATED], plan.stations[:, SERVERS], jobs)

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,13 +12,15 @@ from qcore._kernels import sampling
 from qcore.errors import UnsupportedError
 from qcore.network.graph import Graph, Links
 from qcore.network.station import fault
-from qcore.processes import Deterministic
+from qcore.processes import Deterministic, Process
 from qcore.processes.sampling import Kind
 from qcore.simulation.distributions import Binning
-from qcore.simulation.streams import Streams, burstiness, common_tick, has_memory
+from qcore.simulation.streams import Streams, Use, burstiness, common_tick, has_memory
 
 UNLIMITED = 2**32 - 1
-CAPACITY, SERVERS = 1, 2  # columns of Plan.stations
+# Over all stations with failures: each has a record of its own in every replication.
+MAX_FAILING_SERVERS = 10**6
+CAPACITY, SERVERS, SATURATED = 1, 2, 6  # columns of Plan.stations
 # The clock is set back before its rounding reaches this share of the shortest mean time.
 _RESOLUTION = 2.0**-16
 
@@ -31,12 +33,35 @@ def _joined(first: Any, parts: Iterable[Any], dtype: Any) -> Any:
     return np.concatenate([first, *(part for part in parts if len(part))]).astype(dtype)
 
 
+def _leaves(entries: int) -> int:
+    return max(1 << (entries - 1).bit_length(), 2)
+
+
+class Timer(NamedTuple):
+    """Where a server's times come from. With ``own_chains`` each server keeps its own phase."""
+
+    stream: int
+    scale: float
+    mean: float
+    own_chains: bool
+
+
+class Crew(NamedTuple):
+    """The servers of a station with failures; ``leaves`` is the size of their event set."""
+
+    service: Timer
+    up: Timer
+    repair: Timer
+    always: bool
+    leaves: int
+
+
 class Plan:
     """All that a replication needs; it pickles.
 
     The stations that jobs reach are numbered downstream first, which is the order of their
     simultaneous completions. ``order`` gives the place of each in the model. Times are counted
-    in ticks of length ``tick``.
+    in ticks of length ``tick``. ``availability`` is the share of the time that a busy server is up.
     """
 
     def __init__(self, graph: Graph) -> None:
@@ -45,20 +70,26 @@ class Plan:
         self.names = [graph.names[i] for i in self.order]
         number = dict(zip(self.order, itertools.count()))
         self.closed = graph.population is not None
+        self.optional_measures = graph.optional_measures
         self.cycle_station = number[0] if self.closed else -1
         self.keeps_freed_places = graph.slotted and not self.closed
 
+        sources = [i for i in graph.sources if not graph.stations[i].saturated]
         times = [graph.stations[i].service for i in self.order]
-        times += [graph.stations[i].arrivals for i in graph.sources]  # type: ignore[misc]
-        constants = [time.value for time in times if type(time) is Deterministic]
+        times += [graph.stations[i].arrivals for i in sources]  # type: ignore[misc]
+        failing = (graph.stations[i].failures for i in self.order)
+        periods = [time for each in failing if each for time in (each.up, each.repair)]
+        constants = [time.value for time in times + periods if type(time) is Deterministic]
         tick = common_tick(constants)
         self.tick = tick or 1.0
-        self.whole_ticks = graph.slotted or (tick is not None and len(constants) == len(times))
+        self.counts_ticks = graph.slotted or tick is not None
+        all_constant = len(constants) == len(times) + len(periods)
+        self.whole_ticks = graph.slotted or (tick is not None and all_constant)
 
         streams = Streams(tick)
         count = len(self.order)
         places = [(name, "service") for name in self.names]
-        places += [(graph.names[i], "arrivals") for i in graph.sources]
+        places += [(graph.names[i], "arrivals") for i in sources]
         uses = [streams.use(time, *place) for time, place in zip(times, places, strict=True)]
         stream_numbers, scales, means = zip(*uses, strict=True)
         self.scales, self.means = np.array(scales, dtype=float), np.array(means)
@@ -67,6 +98,9 @@ class Plan:
         ]
         if not self.means[count:].all():
             raise fault(*places[count + int(self.means[count:].argmin())], "every gap drawn is 0")
+        for n in np.flatnonzero(self.means[:count] == 0):
+            if graph.stations[self.order[n]].saturated:
+                raise fault(*places[n], "every time drawn is 0, so jobs would come without end")
         self.constant = np.array([type(time) is Deterministic for time in times])
         self.constant |= graph.slotted & (self.means == 1)
         distinct = {id(time): time for time in times}
@@ -74,17 +108,46 @@ class Plan:
         self.burstiness = np.array([bursts[id(time)] for time in times])
         self.supplies, self.notes = streams.supplies, streams.notes
         self.sources = _whole(
-            [(stream_numbers[count + k], number[i]) for k, i in enumerate(graph.sources)], 2
+            [(stream_numbers[count + k], number[i]) for k, i in enumerate(sources)], 2
         )
+        self.crews: dict[int, Crew] = {}
+        self.availability = np.ones(count)
+        if periods:
+            self._lay_out_crews(graph, streams, uses)
         self._lay_out_stations(graph, stream_numbers)
         self._lay_out_tables(graph, number, streams)
-        self._choose_scales(counts_ticks=tick is not None)
-        self.first_jobs = np.zeros(count, dtype=np.int64)
+        self._choose_scales()
+        self.first_jobs = self.stations[:, SERVERS] * self.stations[:, SATURATED]
+
+    def _lay_out_crews(self, graph: Graph, streams: Streams, services: list[Use]) -> None:
+        failing = sum(station.servers for station in graph.stations if station.failures)
+        if failing > MAX_FAILING_SERVERS:
+            raise UnsupportedError(
+                f"simulate cannot take this model: {failing:,} servers have failures; the limit "
+                f"is {MAX_FAILING_SERVERS:,}"
+            )
+        for number, i in enumerate(self.order):
+            station = graph.stations[i]
+            if (failures := station.failures) is None:
+                continue
+            laws: tuple[Process, ...] = station.service, failures.up, failures.repair
+            uses = [services[number], *(streams.use(x, station.name, "failures") for x in laws[1:])]
+            service, up, repair = (
+                Timer(*use, station.servers > 1 and has_memory(type(law)))
+                for use, law in zip(uses, laws, strict=True)
+            )
+            if not up.mean:
+                raise fault(station.name, "failures", "every up time drawn is 0")
+            leaves = _leaves(int(station.servers))
+            self.crews[number] = Crew(service, up, repair, failures.always, leaves)
+            self.availability[number] = up.mean / (up.mean + repair.mean)
+            self.constant[number] = False
+            self.sampled[number] |= not all(law.can_be_analysed for law in laws)
 
     def _lay_out_stations(self, graph: Graph, streams: tuple[int, ...]) -> None:
         blocking = set(graph.blocking)
         overflowed = {target for links in graph.overflow for target, _ in links}
-        rows, can_lose = [], []
+        rows, can_lose, unhindered = [], [], []
         for i, stream in zip(self.order, streams, strict=False):
             station = graph.stations[i]
             fills, servers = graph.can_fill(station), station.servers
@@ -94,9 +157,10 @@ class Plan:
                     "full, which a closed network cannot do; send all its overflow somewhere"
                 )
             meets_blocking = blocking and not blocking.isdisjoint([i, *graph.successors[i]])
-            plain = servers == 1 and not graph.slotted and not meets_blocking
+            special = meets_blocking or station.saturated or station.failures
+            plain = servers == 1 and not graph.slotted and not special
             # Several servers each keep their own phase (1); infinitely many start afresh (-1).
-            chains = servers > 1 and has_memory(type(station.service))
+            chains = servers > 1 and has_memory(type(station.service)) and not station.failures
             rows.append(
                 (
                     stream,
@@ -105,11 +169,14 @@ class Plan:
                     plain,
                     i in blocking,
                     chains and (1 if servers < math.inf else -1),
+                    station.saturated,
                 )
             )
             refusable = i not in blocking or station.arrivals is not None or i in overflowed
             can_lose.append(fills and refusable)
-        self.stations, self.can_lose = _whole(rows, 6), np.array(can_lose)
+            unhindered.append(station.saturated and not meets_blocking)
+        self.stations, self.can_lose = _whole(rows, 7), np.array(can_lose)
+        self.unhindered = np.array(unhindered)  # saturated, and never blocked
 
     def _lay_out_tables(self, graph: Graph, number: dict[int, int], streams: Streams) -> None:
         """The alias tables: routes and overflow for each station, then those of the streams."""
@@ -149,11 +216,15 @@ class Plan:
             table += len(recipe.sizes)
         self.streams = _whole(rows, 4)
 
-    def _choose_scales(self, *, counts_ticks: bool) -> None:
+    def _choose_scales(self) -> None:
         count = len(self.order)
         means = np.where(self.means > 0, self.means, self.means.max() or 1.0)
-        self.leaves = max(1 << (len(means) - 1).bit_length(), 2)
-        step = min(means.min() * _RESOLUTION, 0.5 if counts_ticks or self.whole_ticks else math.inf)
+        # A crew's keys are rounded as the world's are, which must leave room for its numbers.
+        crews = self.crews.values()
+        self.leaves = max([_leaves(len(means)), *(crew.leaves for crew in crews)])
+        periods = [timer.mean for crew in crews for timer in (crew.up, crew.repair) if timer.mean]
+        shortest = min([means.min(), *periods])
+        step = min(shortest * _RESOLUTION, 0.5 if self.counts_ticks else math.inf)
         self.horizon = step * 2.0**52 / self.leaves
         self.binning = Binning.around(means[:count])
         self.journey_binning = Binning.around(np.exp(np.log(means[:count]).mean(keepdims=True)))

@@ -1,5 +1,6 @@
 """``simulate``: how long to run, and the result."""
 
+import dataclasses
 import math
 import secrets
 import warnings
@@ -14,7 +15,14 @@ from qcore.errors import ModelError, QcoreWarning, UnsupportedError
 from qcore.network.features import Feature, obstacles
 from qcore.network.graph import Graph
 from qcore.network.model import Network, graph_of
-from qcore.network.results import UNVISITED, Measures, NetworkResult, Result, StationResult
+from qcore.network.results import (
+    UNVISITED,
+    Measures,
+    NetworkResult,
+    Result,
+    StationResult,
+    as_reported,
+)
 from qcore.processes import Deterministic
 from qcore.simulation import diagnosis, loads
 from qcore.simulation.distributions import Histograms, JourneyHistogram, StationHistograms
@@ -37,6 +45,7 @@ FEATURES = {
     *(Feature.OPEN, Feature.CLOSED, Feature.CONTINUOUS_TIME, Feature.SLOTTED_TIME),
     *(Feature.CAPACITIES, Feature.SEVERAL_SERVERS, Feature.INFINITE_SERVERS, Feature.OVERFLOW),
     *(Feature.BATCHES, Feature.BLOCKING, Feature.SAMPLERS, Feature.INFINITE_VARIANCE),
+    *(Feature.SATURATED, Feature.FAILURES),
 }
 
 
@@ -184,6 +193,16 @@ def _to_precision(graph: Graph, runner: Runner, seed: int, precision: float, bud
     return _result(graph, plan, pool, estimates, reached <= precision and not doubts, notes)
 
 
+def _with_optional(
+    graph: Graph, plan: Plan, estimates: Estimates, results: dict[str, StationResult], part: int
+) -> dict[str, StationResult]:
+    """With the values (part 0) or the half-widths (1) of the measures that the model adds."""
+    for number, name in enumerate(plan.names):
+        own: Any = {key: float(pair[part][number]) for key, pair in estimates.optional.items()}
+        results[name] = dataclasses.replace(results[name], **own)
+    return dict(zip(results, as_reported(graph, list(results.values())), strict=True))
+
+
 def _result(
     graph: Graph, plan: Plan, pool: Pool, estimates: Estimates, converged: bool, notes: list[str]
 ) -> Result:
@@ -197,14 +216,21 @@ def _result(
     blocking = set(graph.blocking)
     for number, i in enumerate(plan.order):
         station, constant = graph.stations[i], None
-        if type(station.service) is Deterministic and blocking.isdisjoint(graph.successors[i]):
+        if (
+            type(station.service) is Deterministic
+            and not station.failures
+            and blocking.isdisjoint(graph.successors[i])
+        ):
             constant = station.service.value
-        most = station.capacity
+        most = int(station.servers) if station.saturated else station.capacity
         if graph.population is not None:
             most = min(most or graph.population, graph.population)
         detail = StationHistograms(histograms, number, most, constant)
         stations[station.name] = StationResult(*values[number], detail=detail)  # type: ignore[misc]
         half_widths[station.name] = StationResult(*widths[number])
+    if estimates.optional:
+        stations = _with_optional(graph, plan, estimates, stations, 0)
+        half_widths = _with_optional(graph, plan, estimates, half_widths, 1)
     totals, total_widths = np.array(list(estimates.network.values()))[:, :, 0].T.tolist()
     journeys = JourneyHistogram(plan.journey_binning, pool.journey_bins, *clock)
     return Result(

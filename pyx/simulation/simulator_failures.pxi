@@ -1,0 +1,137 @@
+# Servers that break down. Each has one pending event: the end of its job, a failure or a repair.
+# A station's own event set orders them, and its first is the station's entry in the world's.
+
+
+cdef double next_time(World *world, Timer *timer, int32_t *phase) noexcept nogil:
+    cdef int64_t steps = 0
+    cdef double time
+    if not timer.own_chains:
+        return timer.scale * draw(world, timer.stream, True)
+    time = walk(&world.random.scalar, &timer.stream.law, phase, &steps)
+    world.work_left -= steps // 4
+    return timer.scale * time
+
+
+cdef inline void note_activities(Crew *crew, double now) noexcept nogil:
+    cdef int activity
+    for activity in range(ACTIVITIES):
+        crew.times[activity] += crew.counts[activity] * (now - crew.changed)
+    crew.changed = now
+
+
+cdef inline void set_state(Crew *crew, Server *server, int task, bint down,
+                           double now) noexcept nogil:
+    note_activities(crew, now)
+    crew.counts[<int> IN_REPAIR if server.down else server.task] -= 1
+    crew.counts[<int> IN_REPAIR if down else task] += 1
+    server.task, server.down = task, down
+
+
+cdef inline void make_ready(Crew *crew, int32_t which) noexcept nogil:
+    crew.ready[crew.ready_count], crew.servers[which].place = which, crew.ready_count
+    crew.ready_count += 1
+
+
+cdef inline void withdraw(Crew *crew, int32_t which) noexcept nogil:
+    cdef int32_t place = crew.servers[which].place, last = crew.ready[crew.ready_count - 1]
+    crew.ready[place], crew.servers[last].place = last, place
+    crew.ready_count -= 1
+
+
+cdef void schedule_server(World *world, Crew *crew, int32_t which, double now) noexcept nogil:
+    cdef Server *server = crew.servers + which
+    cdef uint64_t key = NEVER
+    if server.task == WORKING and not server.down:
+        if crew.always:
+            server.up_left = max(server.changes - now, 0)
+        key = key_of(world, which, now + min(server.work_left, server.up_left))
+    elif server.down or crew.always:
+        key = key_of(world, which, max(server.changes, now))
+    set_key(&crew.events, which, key)
+
+
+cdef inline uint64_t first_key(World *world, Crew *crew, int64_t number) noexcept nogil:
+    cdef uint64_t key = crew.events.keys[1]
+    return key if key == NEVER else key & -world.events.leaves | <uint64_t> number
+
+
+cdef void assign_server(World *world, Extra *extra, Visit visit, double now) noexcept nogil:
+    # Give the job to one of the ready servers, at random.
+    cdef Crew *crew = extra.crew
+    cdef int32_t which = crew.ready[0]
+    if crew.ready_count > 1:
+        which = crew.ready[<int32_t> (uniform(&world.random.scalar) * crew.ready_count)]
+    cdef Server *server = crew.servers + which
+    withdraw(crew, which)
+    server.visit = visit
+    server.visit.phase = which
+    server.work_left = next_time(world, &crew.service, &server.service_phase)
+    set_state(crew, server, WORKING, server.down, now)
+    schedule_server(world, crew, which, now)
+    extra.busy += 1
+
+
+cdef void vacate_server(Extra *extra, int32_t which, double now) noexcept nogil:
+    # At a saturated station the next job takes the server even while it is down.
+    cdef Server *server = extra.crew.servers + which
+    set_state(extra.crew, server, FREE, server.down, now)
+    if extra.saturated or not server.down:
+        make_ready(extra.crew, which)
+
+
+cdef bint change_server(World *world, int64_t number, Visit *finished, double now) noexcept nogil:
+    # Carry out the station's next event. Returns whether it ended a job, which is then `finished`.
+    cdef Extra *extra = world.extras + number
+    cdef Crew *crew = extra.crew
+    cdef int32_t which = crew.events.keys[1] & (crew.events.leaves - 1)
+    cdef Server *server = crew.servers + which
+    cdef bint ends = False
+    cdef double step
+    if server.down:
+        server.up_left = next_time(world, &crew.up, &server.up_phase)
+        server.changes = now + server.up_left
+        set_state(crew, server, server.task, False, now)
+        if server.task == FREE:
+            make_ready(crew, which)
+    else:
+        if server.task == WORKING:
+            ends, step = server.work_left <= server.up_left, min(server.work_left, server.up_left)
+            server.work_left -= step
+            server.up_left -= step
+        if ends:
+            finished[0] = server.visit
+            extra.busy -= 1
+            set_state(crew, server, HOLDING, False, now)
+        if not ends or server.up_left == 0:
+            if server.task == FREE:
+                withdraw(crew, which)
+            server.changes = now + next_time(world, &crew.repair, &server.repair_phase)
+            crew.failures += 1
+            set_state(crew, server, server.task, True, now)
+    schedule_server(world, crew, which, now)
+    return ends
+
+
+cdef void start_crew(World *world, Crew *crew, int32_t servers, bint whole_ticks) noexcept nogil:
+    # Each server starts at a random point of an up time, so that they do not fail in step.
+    cdef int32_t which
+    cdef Server *server
+    crew.counts[<int> FREE] = servers
+    for which in range(servers):
+        server = crew.servers + which
+        server.service_phase = server.up_phase = server.repair_phase = -1
+        server.up_left = next_time(world, &crew.up, &server.up_phase)
+        server.up_left *= 1 - uniform(&world.random.scalar)
+        server.changes = server.up_left = ceil(server.up_left) if whole_ticks else server.up_left
+        make_ready(crew, which)
+        schedule_server(world, crew, which, 0)
+
+
+cdef void set_crew_back(World *world, Crew *crew, int32_t servers, double now) noexcept nogil:
+    cdef int32_t which
+    crew.changed -= now
+    for which in range(servers):
+        crew.servers[which].changes -= now
+        move_back(&crew.servers[which].visit.job, now)
+    set_keys_back(world, &crew.events, now)
+    world.work_left -= servers // 8
