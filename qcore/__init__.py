@@ -60,7 +60,11 @@ _NAMESPACES = {"fit": "fit", "qbd": "qbd", "departures": "queues.departures", "p
 _HOMES = {name: home for home, names in _NAMES.items() for name in names}
 __all__ = sorted([*_HOMES, *_NAMESPACES])
 
-_providers.MODULES.update(views="qcore.report.views", files="qcore.io.process_types")
+_providers.MODULES.update(
+    views="qcore.report.views",
+    files="qcore.io.process_types",
+    tables="qcore.network.process_schema",
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -1,9 +1,9 @@
-"""The two services that lower layers get from higher ones, imported when they are first needed."""
+"""The services that lower layers get from higher ones, imported when they are first needed."""
 
 import importlib
 from types import ModuleType
 
-# The module that plays each role: "views" and "files". The package's ``__init__`` fills this in.
+# The module that plays each role: "views", "files" and "tables". `qcore.__init__` fills this in.
 MODULES: dict[str, str] = {}
 
 

@@ -24,6 +24,7 @@ cdef class Explorer(Events):
     """Walks the chain from one state."""
 
     cdef Py_ssize_t edges, edge_room, max_states, max_edges
+    cdef bint drifts
     cdef int32_t* heads
     cdef double* rates
 
@@ -69,10 +70,40 @@ cdef class Explorer(Events):
         row = self.table[i, ENDS] + phase
         for e in range(self.starts[row], self.starts[row + 1]):
             self.add(self.copy(state, key), busy + phase, -1)
-            if self.table[i, IDLE] >= 0:
-                self.add(key, self.table[i, IDLE] + self.targets[e], 1)
-            self.route(key, i, servers * self.values[e])
+            self.route(key, i, self.targets[e], servers * self.values[e])
             self.finish(state, i)
+        return 0
+
+    cdef int drift_idle(self, const uint64_t* state, int64_t i) except -1 nogil:
+        # Idle servers fail and are repaired; a job that waits then takes the server.
+        cdef int64_t phase, servers, row, idle = self.table[i, IDLE]
+        cdef uint64_t* key = self.keys + 2 * self.stride
+        cdef Py_ssize_t e
+        for phase in range(self.table[i, RESTING]):
+            servers, row = self.get(state, idle + phase), self.table[i, DRIFT] + phase
+            for e in range(self.starts[row], self.starts[row + 1] if servers else 0):
+                self.add(self.copy(state, key), idle + phase, -1)
+                self.add(key, idle + self.targets[e], 1)
+                self.push(key, servers * self.values[e])
+                self.finish(state, i)
+        return 0
+
+    cdef int drift_held(self, const uint64_t* state, int64_t slot) except -1 nogil:
+        # So do those that hold a job, in the line that starts at this slot.
+        cdef int64_t sender, phase, row
+        cdef uint64_t* key = self.keys + 2 * self.stride
+        cdef Py_ssize_t e
+        while self.get(state, slot):
+            sender = self.sender_in(self.get(state, slot))
+            phase, row = self.get(state, slot) >> self.sender_bits, self.table[sender, DRIFT]
+            if self.tallying and phase >= self.table[sender, READY]:
+                self.flows[sender, HELD_WHILE_DOWN] += self.weight
+            if row >= 0:
+                for e in range(self.starts[row + phase], self.starts[row + phase + 1]):
+                    self.copy(state, key)
+                    self.add(key, slot, (self.targets[e] - phase) * (1 << self.sender_bits))
+                    self.record(key, self.values[e])
+            slot += 1
         return 0
 
     cdef int arrive(self, const uint64_t* state, int64_t i) except -1 nogil:
@@ -104,6 +135,10 @@ cdef class Explorer(Events):
             for phase in range(self.table[i, PHASES]):
                 if self.get(state, self.table[i, BUSY] + phase):
                     self.serve(state, i, phase)
+            if self.table[i, DRIFT] >= 0:
+                self.drift_idle(state, i)
+            if self.drifts and self.table[i, BLOCKS]:
+                self.drift_held(state, self.table[i, LINE])
         return 0
 
     def begin(self, const int64_t[::1] contents, Py_ssize_t max_states, Py_ssize_t max_edges):
@@ -112,6 +147,7 @@ cdef class Explorer(Events):
         cdef Py_ssize_t field, i, _job
         cdef Outcomes* earlier
         self.max_states, self.max_edges = max_states, max_edges
+        self.drifts = np.max(self.table[:, <int> DRIFT]) >= 0
         memset(key, 0, self.stride * sizeof(uint64_t))
         for field in range(self.fields.shape[0]):
             self.add(key, field, contents[field])
@@ -144,7 +180,7 @@ cdef class Explorer(Events):
         return np.array(bounds[:self.count + 1]), heads, rates
 
     def tally(self, const double[::1] pi, double[:, ::1] flows, double[::1] seen):
-        """Add up each station's rates of refused and accepted jobs, and what those find there."""
+        """Add up the columns of each station's ``flows``, and what accepted jobs find there."""
         cdef Py_ssize_t s
         self.watched, self.tallying, self.flows, self.seen = -1, True, flows, seen
         with nogil:

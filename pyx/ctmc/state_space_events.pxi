@@ -4,11 +4,11 @@
 # The columns of the table of stations; analysis/ctmc/layout.py describes them.
 cdef enum:
     SERVERS, CAPACITY, BLOCKS, PHASES, JOBS, BUSY, IDLE, HELD, LINE, SOURCE
-    MOVES, ENDS, STARTS, ROUTES, OVERFLOW, ARRIVALS, SEEN
+    MOVES, ENDS, STARTS, ROUTES, OVERFLOW, ARRIVALS, SEEN, RESTING, READY, DRIFT, SATURATED
 
 cdef enum:
-    # The columns of the tally
-    REFUSED, ACCEPTED
+    # The columns of the tally: three rates of jobs, and a mean number of servers
+    REFUSED, ACCEPTED, DELAYED, HELD_WHILE_DOWN
 
 
 class Deadlock(Exception):
@@ -30,6 +30,7 @@ cdef class Events(States):
     cdef const int64_t[::1] starts, targets, sizes
     cdef const double[::1] values
     cdef Py_ssize_t stations, watched
+    cdef int sender_bits
     cdef uint64_t* keys
     cdef int64_t* members
     cdef int64_t* position
@@ -45,6 +46,7 @@ cdef class Events(States):
         States.__init__(self, fields)
         self.table, self.stations = table, len(table)
         self.starts, self.targets, self.sizes, self.values = starts, targets, sizes, values
+        self.sender_bits = len(table).bit_length()
         self.outcomes = &self.lists[0]
         grow(&self.keys, 4 * self.stride * sizeof(uint64_t))
         grow(&self.members, 2 * self.stations * sizeof(int64_t))
@@ -87,45 +89,69 @@ cdef class Events(States):
         self.outcomes.count = 0
         return earlier
 
+    cdef inline int64_t sender_in(self, int64_t entry) noexcept nogil:
+        return (entry & ((1 << self.sender_bits) - 1)) - 1
+
+    cdef inline void rest(self, uint64_t* key, int64_t i, int64_t phase) noexcept nogil:
+        if self.table[i, IDLE] >= 0:
+            self.add(key, self.table[i, IDLE] + phase, 1)
+
+    cdef inline int64_t usable_phases(self, int64_t i) noexcept nogil:
+        # At a saturated station the next job takes the server even while it is down.
+        return self.table[i, RESTING if self.table[i, SATURATED] else READY]
+
+    cdef inline int64_t usable(self, const uint64_t* key, int64_t i) noexcept nogil:
+        # The servers that have a job or could start one.
+        cdef int64_t phase, count = self.table[i, SERVERS]
+        for phase in range(self.usable_phases(i), self.table[i, RESTING]):
+            count -= self.get(key, self.table[i, IDLE] + phase)
+        return count
+
     cdef inline int64_t unstarted(self, const uint64_t* key, int64_t i) noexcept nogil:
-        cdef int64_t phase, waiting = min(self.jobs(key, i), self.table[i, SERVERS])
+        cdef int64_t phase, waiting = min(self.jobs(key, i), self.usable(key, i))
         for phase in range(self.table[i, PHASES]):
             waiting -= self.get(key, self.table[i, BUSY] + phase)
         return waiting - self.get(key, self.table[i, HELD])
 
-    cdef inline int64_t first_phase(self, const uint64_t* key, int64_t i, int kind) noexcept nogil:
-        cdef int64_t phase = 0
-        while phase < self.table[i, PHASES] and self.get(key, self.table[i, kind] + phase) == 0:
-            phase += 1
-        return phase
+    cdef inline int64_t first_phase(self, const uint64_t* key, int64_t i) noexcept nogil:
+        # Of the first server: the resting phases are numbered after the busy ones.
+        cdef int64_t phase, phases = self.table[i, PHASES]
+        for phase in range(phases):
+            if self.get(key, self.table[i, BUSY] + phase):
+                return phase
+        for phase in range(1, self.table[i, RESTING]):
+            if self.get(key, self.table[i, IDLE] + phase):
+                return phases + phase
+        return phases
 
     @cython.final
     cdef void enter(self, uint64_t* key, int64_t i, double weight) noexcept nogil:
-        cdef int64_t phase, phases = self.table[i, PHASES], found = self.jobs(key, i)
+        cdef int64_t at, found = self.jobs(key, i)
         if self.tallying:
             self.flows[i, ACCEPTED] += self.weight * weight
-            # The phase `phases` stands for a renewal service that has yet to start.
-            phase = self.first_phase(key, i, BUSY)
-            if phase == phases and self.table[i, IDLE] >= 0:
-                phase = self.first_phase(key, i, IDLE)
-            self.seen[self.table[i, SEEN] + found * (phases + 1) + phase] += self.weight * weight
+            if found >= self.usable(key, i):
+                self.flows[i, DELAYED] += self.weight * weight
+            at = self.table[i, SEEN] + found * (self.table[i, PHASES] + self.table[i, RESTING])
+            self.seen[at + self.first_phase(key, i)] += self.weight * weight
         self.add(key, self.table[i, JOBS], 1)
 
     cdef inline void leave(self, uint64_t* key, int64_t i) noexcept nogil:
-        self.add(key, self.table[i, JOBS], -1)
+        if not self.table[i, SATURATED]:  # there the next job comes at once
+            self.add(key, self.table[i, JOBS], -1)
         if i == self.watched:
             key[self.words] = 1
 
     @cython.final
     cdef void release(self, uint64_t* key, int64_t i, double weight) noexcept nogil:
-        # A place may be free at i. A line holds sender + 1 in each slot, and ends with a 0.
+        # A place may be free at i. A line has a slot for each job held, and ends with a 0.
         cdef int64_t slot, sender, ahead, behind
         while self.table[i, BLOCKS] and not self.full(key, i):
             slot = self.table[i, LINE]
             ahead = self.get(key, slot)
             if ahead == 0:
                 return
-            sender = ahead - 1
+            sender = self.sender_in(ahead)
+            self.rest(key, sender, ahead >> self.sender_bits)
             while ahead:
                 behind = self.get(key, slot + 1)
                 self.add(key, slot, behind - ahead)
@@ -214,12 +240,14 @@ cdef class Events(States):
         return 0
 
     @cython.final
-    cdef int hold(self, const uint64_t* key, int64_t i, int64_t j, double w) except -1 nogil:
+    cdef int hold(
+        self, const uint64_t* key, int64_t i, int64_t phase, int64_t j, double w
+    ) except -1 nogil:
         cdef uint64_t* after = self.copy(key, self.keys)
         cdef int64_t slot = self.table[j, LINE]
         while self.get(after, slot):
             slot += 1
-        self.add(after, slot, i + 1)
+        self.add(after, slot, i + 1 + (phase << self.sender_bits))
         self.add(after, self.table[i, HELD], 1)
         self.check_deadlock(after, i)
         return self.push(after, w)
@@ -239,7 +267,7 @@ cdef class Events(States):
                 j = self.targets[e]
                 if j >= 0 and self.table[j, BLOCKS] and self.position[j] < 0:
                     slot = self.table[j, LINE]
-                    while self.get(key, slot) != 0 and self.get(key, slot) != i + 1:
+                    while self.get(key, slot) and self.sender_in(self.get(key, slot)) != i:
                         slot += 1
                     if self.get(key, slot):
                         self.members[size], self.position[j] = j, size
@@ -253,19 +281,21 @@ cdef class Events(States):
         return 0
 
     @cython.final
-    cdef int route(self, const uint64_t* key, int64_t i, double rate) except -1 nogil:
+    cdef int route(self, const uint64_t* key, int64_t i, int64_t phase, double w) except -1 nogil:
+        # A server of station i has ended a job, in this resting phase.
         cdef uint64_t* gone = self.copy(key, self.keys + self.stride)
         cdef Py_ssize_t e
         cdef int64_t j, row = self.table[i, ROUTES]
         self.leave(gone, i)
+        self.rest(gone, i, phase)
         for e in range(self.starts[row], self.starts[row + 1]):
             j = self.targets[e]
             if j < 0:
-                self.place(gone, -1, i, rate * self.values[e])
+                self.place(gone, -1, i, w * self.values[e])
             elif self.table[j, BLOCKS] and self.full(gone, j):
-                self.hold(key, i, j, rate * self.values[e])
+                self.hold(key, i, phase, j, w * self.values[e])
             else:
-                self.offer(gone, j, i, rate * self.values[e])
+                self.offer(gone, j, i, w * self.values[e])
         return 0
 
     @cython.final
@@ -280,14 +310,15 @@ cdef class Events(States):
                 self.add(after, busy + self.targets[e], 1)
                 self.push(after, w * self.values[e])
             return 0
-        for phase in range(self.table[i, PHASES]):
+        for phase in range(self.usable_phases(i)):
             idle += self.get(key, rest + phase)
-        for phase in range(self.table[i, PHASES]):
+        for phase in range(self.usable_phases(i)):
             if self.get(key, rest + phase):
-                after = self.copy(key, self.keys)
-                self.add(after, rest + phase, -1)
-                self.add(after, busy + phase, 1)
-                self.push(after, w * self.get(key, rest + phase) / idle)
+                for e in range(self.starts[row + phase], self.starts[row + phase + 1]):
+                    after = self.copy(key, self.keys)
+                    self.add(after, rest + phase, -1)
+                    self.add(after, busy + self.targets[e], 1)
+                    self.push(after, w * self.values[e] * self.get(key, rest + phase) / idle)
         return 0
 
     cdef inline bint touched(self, const uint64_t* a, const uint64_t* b, int64_t i) noexcept nogil:

@@ -14,7 +14,8 @@ _LARGEST_DENSE = 200
 
 def service_capacity(station: Station) -> float:
     """The rate at which the station works when all its servers are busy."""
-    return station.service.rate * min(station.servers, station.capacity or math.inf)
+    rate = station.service.rate * min(station.servers, station.capacity or math.inf)
+    return rate * station.failures.availability if station.failures else rate
 
 
 def solve_component(members: Sequence[int], terms: Terms, values: list[float]) -> None:

@@ -30,8 +30,9 @@ _OPEN = _CONTINUOUS | {Feature.OPEN, Feature.INFINITE_SERVERS}
 _CLOSED = _CONTINUOUS | {Feature.CLOSED, Feature.INFINITE_SERVERS}
 _LOSSY = _OPEN | {Feature.CAPACITIES, Feature.OVERFLOW}
 _SLOTTED = _OPEN - {Feature.CONTINUOUS_TIME} | {Feature.SLOTTED_TIME, Feature.CAPACITIES}
+_LINES = frozenset({Feature.BLOCKING, Feature.SATURATED, Feature.FAILURES})
 METHODS = {
-    "multiscale": Method("multiscale", _LOSSY | {Feature.BATCHES}),
+    "multiscale": Method("multiscale", _LOSSY | {Feature.BATCHES, Feature.FAILURES}),
     "jackson": Method("product_form.jackson", _OPEN),
     "qna": Method("moments.qna", _OPEN),
     "fifiqueues": Method("moments.fifiqueues", _LOSSY | _CLOSED),
@@ -40,7 +41,7 @@ METHODS = {
     "truncation": Method("matrices.truncation", _LOSSY - {Feature.INFINITE_SERVERS}),
     "mva": Method("product_form.mva", _CLOSED),
     "marie": Method("closed.marie", _CLOSED),
-    "exact": Method("ctmc.exact", _LOSSY | _CLOSED | {Feature.BATCHES, Feature.BLOCKING}),
+    "exact": Method("ctmc.exact", _LOSSY | _CLOSED | _LINES | {Feature.BATCHES}),
     "slotted": Method("slotted", _SLOTTED),
 }
 # What ``auto`` tries, most accurate first. A module's ``preferred(graph)``, if it has one, says

@@ -72,7 +72,7 @@ def _solve(
         chain = _reduced_chain(arrivals, law, states, capacity)
         notes.append(reduction_note(law, chain.states))
     else:
-        chain = _solved_chain(arrivals, states, capacity)
+        chain = solved_chain(arrivals, states, capacity)
     values: Any = station_measures(arrivals.rate, law.mean, servers, *chain.sums())
     return BatchQueueResult(
         arrivals=arrivals,
@@ -86,7 +86,7 @@ def _solve(
     )
 
 
-def _solved_chain(arrivals: BMAP, states: ServerStates, capacity: int | None) -> BatchChain:
+def solved_chain(arrivals: BMAP, states: ServerStates, capacity: int | None) -> BatchChain:
     stable = arrivals.rate < states.servers * states.service.rate
     if capacity and stable and capacity * arrivals.phases * int(states.sizes[-1]) > LONG_CHAIN:
         with contextlib.suppress(QcoreError):
@@ -103,11 +103,11 @@ def _reduced_chain(
     """A large batch takes the servers far from equilibrium, where fewer states do better."""
     while states.sizes[-1] > 1:
         with contextlib.suppress(QcoreError):
-            chain = _solved_chain(arrivals, states, capacity)
+            chain = solved_chain(arrivals, states, capacity)
             if -chain.rows.sum(axis=1).clip(max=0).sum() < _MOST_NEGATIVE and chain.sums()[-1] > 0:
                 return chain
         states = reduced_states(law, states.servers, (int(states.sizes[-1]) + 1) // 2)
-    return _solved_chain(arrivals, states, capacity)
+    return solved_chain(arrivals, states, capacity)
 
 
 def _solve_delay(

@@ -132,6 +132,10 @@ class BatchChain:
         later = self.endless.levels_until(NEGLIGIBLE)
         return np.vstack([self.rows, np.pad(later, [(0, 0), (0, len(self.rows.T) - len(later.T))])])
 
+    def busy_levels(self) -> Array:
+        """The levels from ``servers`` on, one a row, as far as ``all_rows`` goes."""
+        return self.all_rows[self.servers :, : self.order(self.servers)]
+
     def level(self, n: int) -> Array:
         """The probabilities of the states with n jobs."""
         return self.endless.level(n) if self.endless else self.rows[n, : self.order(n)]

@@ -134,6 +134,16 @@ class Chain(StationChain):
         before = self.upper_levels[n - self.servers : -1].sum(axis=0)
         return before + scipy.linalg.solve(np.eye(len(self.R)) - self.R.T, geometric)
 
+    def busy_levels(self) -> Array:
+        """The levels from ``servers`` on, one a row, until what is left is negligible."""
+        if self.R is None:
+            return self.upper_levels
+        count = max(len(self.jobs_distribution()) - len(self.mass), 1)
+        if count * len(self.R) > MAX_STATES:
+            raise UnsupportedError(f"the queue ranges over more than {MAX_STATES:,} states")
+        later, _ = _powers(self.upper_levels[-1], self.R, count.bit_length())
+        return np.vstack([self.upper_levels[:-1], later[: count + 1]])
+
     def jobs_distribution(self) -> Array:
         if self.R is None:
             return _distribution(self.mass)

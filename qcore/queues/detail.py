@@ -8,10 +8,12 @@ import numpy as np
 from qcore._checks import Array
 from qcore.processes import MAP, MEP, Process
 from qcore.processes.markovian import MatrixProcess
+from qcore.queues.failures import Failures
 from qcore.queues.many_servers import MAX_EXACT_WORK
 from qcore.queues.result import QueueResult
 from qcore.queues.solve import solve_queue, solve_station
 from qcore.queues.transforms import Transform, transform_of
+from qcore.queues.unreliable import solve_unreliable
 
 
 @dataclass(slots=True, eq=False)
@@ -35,6 +37,9 @@ class LazyDetail:
             D0, D1 = arrivals
             signed = (D1 < 0).any() or (D0 < 0).sum() > (D0.diagonal() < 0).sum()
             arrivals = (MEP if signed else MAP).unchecked(D0.copy(), D1.copy())
+        return self._solve(arrivals)
+
+    def _solve(self, arrivals: Process) -> QueueResult:
         if not isinstance(arrivals, MatrixProcess):
             return solve_queue(arrivals, self.service, self.capacity, self.servers)
         return solve_station(arrivals, self.service, self.capacity, self.servers, work=self.work)
@@ -59,6 +64,15 @@ class LazyDetail:
 
     def response_transform(self) -> tuple[Transform, float]:
         return transform_of(self.queue.response_time)
+
+
+@dataclass(slots=True, eq=False, kw_only=True)
+class UnreliableDetail(LazyDetail):
+    failures: Failures
+
+    def _solve(self, arrivals: Process) -> QueueResult:
+        station = self.service, self.failures, self.capacity, int(self.servers)
+        return solve_unreliable(arrivals, *station, work=self.work)
 
 
 _solved = lru_cache(maxsize=2)(LazyDetail.solve)

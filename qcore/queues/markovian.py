@@ -47,7 +47,7 @@ def solve_markovian(
     else:
         states, note = servers_for(service, servers, arrivals.phases, work)
     if states is None or note is None:
-        chain, sums, iterations = _solve_chain(arrivals, service, capacity, states, load)
+        chain, sums, iterations = solve_levels(arrivals, service, capacity, states, load)
     else:
         chain, sums, iterations = _solve_reduced(arrivals, service, capacity, states, load)
         note = reduction_note(service, chain.states)
@@ -80,17 +80,17 @@ def _solve_reduced(
     """Far from equilibrium the expansion can swing wildly; then a shorter one does better."""
     while states.sizes[-1] > 1:
         try:
-            solved = _solve_chain(arrivals, service, capacity, states, load)
+            solved = solve_levels(arrivals, service, capacity, states, load)
             chain, (_, _, _, _, variance, _), _ = solved
             if _negative_mass(chain) < _BROKEN and variance > 0:
                 return solved
         except QcoreError:
             pass  # if the fault is not the expansion's, the last attempt reports it
         states = reduced_states(service, states.servers, (int(states.sizes[-1]) + 1) // 2)
-    return _solve_chain(arrivals, service, capacity, states, load)
+    return solve_levels(arrivals, service, capacity, states, load)
 
 
-def _solve_chain(
+def solve_levels(
     arrivals: MatrixProcess,
     service: MatrixProcess,
     capacity: int | None,
@@ -101,7 +101,7 @@ def _solve_chain(
     order = arrivals.phases * (service.phases if states is None else int(states.sizes[-1]))
     if capacity is not None and (count := order * (capacity - servers)) >= LONG_CHAIN:
         if load < FULL_LOAD:
-            unlimited = _solve_chain(arrivals, service, None, states, load)
+            unlimited = solve_levels(arrivals, service, None, states, load)
             with np.errstate(under="ignore"):
                 if np.abs(unlimited[0].level(capacity - 1)).sum() < 1e-310:
                     return unlimited

@@ -11,6 +11,7 @@ from qcore._memory import within_memory
 from qcore._renamed import Restorable
 from qcore.processes import Process
 from qcore.queues.delays import Delay
+from qcore.queues.failures import Failures
 from qcore.queues.measures import MEASURES
 
 MAX_QUEUE_MOMENT = 20
@@ -32,7 +33,9 @@ class QueueResult(Restorable):
 
     ``arrivals`` and ``service`` are the processes that were solved; ``warnings`` says so if they
     stand in for the given ones. Times are those of accepted jobs. ``arrival_rate`` includes the
-    refused jobs, and ``utilization`` is per server.
+    refused jobs, and ``utilization`` is per server. With ``failures``, ``service`` is the time
+    from a job's start to its end, repairs included, and ``down_share`` is the share of a server's
+    time under repair.
     """
 
     arrivals: Process
@@ -52,6 +55,8 @@ class QueueResult(Restorable):
     warnings: tuple[str, ...] = ()
     # A subclass that has no chain overrides the members that read this.
     chain: Any = field(default=None)
+    failures: Failures | None = None
+    down_share: float = 0.0
 
     @cached_property
     @within_memory
@@ -127,7 +132,8 @@ class QueueResult(Restorable):
         return _rescaled(self.gap_moment(k, losses=True) if k > 1 else 1.0, rate, k)
 
     def to_dict(self) -> dict[str, float]:
-        return {key: float(getattr(self, key)) for key in MEASURES}
+        keys = (*MEASURES, "down_share") if self.failures else MEASURES
+        return {key: float(getattr(self, key)) for key in keys}
 
     def __repr__(self) -> str:
         lines = [f"{key:<17}{value:.6g}" for key, value in self.to_dict().items()]

@@ -2,17 +2,20 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any
 
 from qcore import _checks as check
 from qcore._checks import MAX_CAPACITY, MAX_SERVERS
 from qcore._memory import within_memory
+from qcore._providers import provider
 from qcore.errors import ModelError, UnsupportedError
 from qcore.fit.stand_in import stand_in
 from qcore.processes import BMAP, MEP, Process, Sampler
 from qcore.processes.markovian import MatrixProcess
 from qcore.processes.slotted import SlottedProcess
 from qcore.processes.trace import process_in
+from qcore.queues.failures import PERIODS, Failures
 from qcore.queues.infinite import never_fills, solve_delay
 from qcore.queues.many_servers import MAX_EXACT_WORK
 from qcore.queues.markovian import solve_markovian
@@ -36,13 +39,52 @@ def _process(value: Any, name: str) -> Process:
     return process
 
 
+def _failures(value: Any) -> Failures:
+    if isinstance(value, Failures):
+        value = vars(value)
+    if not isinstance(value, Mapping):
+        raise ModelError(
+            "failures must be a dict such as {'up': Exponential(mean=100), 'repair': "
+            f"Exponential(mean=5)}}, not {check.show(value)}"
+        )
+    for key in value:
+        check.choice(key, "key of failures", (*PERIODS, "clock"))
+    periods = (value.get(key) for key in PERIODS)
+    up, repair = (
+        _process(
+            provider("tables").as_process(x) if isinstance(x, Mapping) else x, f"failures[{key!r}]"
+        )
+        for key, x in zip(PERIODS, periods, strict=True)
+    )
+    return Failures(up, repair, value.get("clock", "serving"))
+
+
+def _solve_with_failures(
+    arrivals: Process, service: Process, failures: Failures, capacity: int | None, servers: float
+) -> QueueResult:
+    from qcore.queues.unreliable import solve_unreliable
+
+    if servers == math.inf:
+        raise ModelError('a station with failures needs a number of servers, not "infinite"')
+    if any(each.is_slotted for each in (arrivals, service, failures.up, failures.repair)):
+        raise UnsupportedError("solve_queue cannot take failures in slotted time; use simulate")
+    arrivals, note = stand_in(arrivals)
+    notes = (f"arrivals: {note}",) if note else ()
+    return solve_unreliable(arrivals, service, failures, capacity, int(servers), notes=notes)
+
+
 def _is_infinite(value: Any) -> bool:
     return isinstance(value, str | float) and value in ("infinite", math.inf)
 
 
 @within_memory
 def solve_queue(
-    arrivals: Any, service: Any, capacity: int | None = None, servers: float | str = 1
+    arrivals: Any,
+    service: Any,
+    capacity: int | None = None,
+    servers: float | str = 1,
+    *,
+    failures: Mapping[str, Any] | None = None,
 ) -> QueueResult:
     """Solve one first-come-first-served station in its steady state.
 
@@ -50,6 +92,9 @@ def solve_queue(
     ``"infinite"``. Markovian processes are solved exactly. Any other law, trace or array is
     replaced by a fit, and so are the servers' states if there are too many; the result's
     ``warnings`` then say so. Raises ``UnstableError`` if the queue grows without bound.
+
+    ``failures`` has the processes ``up`` and ``repair`` of each server, and perhaps
+    ``"clock": "always"``, as in a model file.
 
     >>> from qcore.processes import Exponential
     >>> queue = solve_queue(Exponential(rate=2), Exponential(rate=1), capacity=2)
@@ -70,6 +115,8 @@ def solve_queue(
         raise ModelError("a BMAP can describe arrivals, but not service")
     if isinstance(service, MEP) and isinstance(arrivals, BMAP):
         raise UnsupportedError("batch arrivals need a service that is not a MEP")
+    if failures is not None:
+        return _solve_with_failures(arrivals, service, _failures(failures), capacity, count)
     if isinstance(arrivals, SlottedProcess) or isinstance(service, SlottedProcess):
         from qcore.queues.slotted import solve_slotted_queue
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -20,8 +21,10 @@ from qcore.network.results import UNVISITED, Result, StationResult
 from qcore.processes import BMAP, MAP, MEP, Process
 from qcore.processes.matrices import MAX_PHASES
 from qcore.queues.delays import FiniteBacklog, TimeInQueue
+from qcore.queues.failures import PERIODS, FailingServers, Failures
 from qcore.queues.measures import station_measures
 from qcore.queues.servers import server_states
+from qcore.queues.unreliable import time_with_failures
 
 MAX_STATES = 2_000_000
 MAX_TRANSITIONS = 20_000_000
@@ -44,16 +47,24 @@ def _markovian(graph: Graph, max_phases: int) -> tuple[Markovian, list[str]]:
     members = sorted(i for component in graph.components for i in component)
     notes = []
 
-    def replaced(i: int, key: str) -> MAP:
-        process = getattr(graph.stations[i], key)
+    def fitted(name: str, key: str, process: Any) -> MAP:
         if not _is_markovian(process):
-            process, note = stand_in(process, max_phases=max_phases, service=key == "service")
+            process, note = stand_in(process, max_phases=max_phases, service=key != "arrivals")
             if note:
-                notes.append(f"station {graph.names[i]!r}, {key}: {note}")
+                notes.append(f"station {name!r}, {key}: {note}")
         return process
 
-    services, arrivals = ([replaced(i, key) for i in members] for key in ("service", "arrivals"))
-    return Markovian(graph, members, services, arrivals), notes
+    services, arrivals = (
+        [fitted(graph.names[i], key, getattr(graph.stations[i], key)) for i in members]
+        for key in ("service", "arrivals")
+    )
+    failures = [graph.stations[i].failures for i in members]
+    for k, given in enumerate(failures):
+        if given is not None:
+            name = graph.names[members[k]]
+            up, repair = (fitted(name, key, getattr(given, key)) for key in PERIODS)
+            failures[k] = Failures(up, repair, given.clock)
+    return Markovian(graph, members, services, arrivals, failures), notes
 
 
 def _fitting(graph: Graph) -> tuple[Markovian, list[str], float]:
@@ -69,9 +80,9 @@ def _fitting(graph: Graph) -> tuple[Markovian, list[str], float]:
 def _unbounded(graph: Graph) -> str | None:
     for component in graph.components:
         for station in map(graph.stations.__getitem__, component):
-            if station.capacity is None and graph.population is None:
+            if station.capacity is None and graph.population is None and not station.saturated:
                 return f"station {station.name!r} has no capacity, so the states are endless"
-            if isinstance(station.service, MEP) or isinstance(station.arrivals, MEP):
+            if any(isinstance(process, MEP) for process in station.processes):
                 return f"station {station.name!r} has a process without a Markov chain"
     return None
 
@@ -83,9 +94,9 @@ def _too_large() -> str:
 def refusal(graph: Graph) -> str | None:
     if reason := _unbounded(graph):
         return reason
-    # Each station of an open network at least doubles the states; no law need be fitted to see it.
-    reached = sum(map(len, graph.components))
-    if graph.population is None and reached > math.log2(MAX_STATES):
+    # Each queue of an open network at least doubles the states; no law need be fitted to see it.
+    queues = sum(not graph.stations[i].saturated for part in graph.components for i in part)
+    if graph.population is None and queues > math.log2(MAX_STATES):
         return _too_large()
     return _too_large() if _fitting(graph)[2] > MAX_STATES else None
 
@@ -100,7 +111,7 @@ def preferred(graph: Graph, patience: float = 1) -> bool:
     reached = sum(map(len, graph.components))
     if reached == 1 and graph.population is None:
         return False
-    if not all(_is_markovian(s.service) and _is_markovian(s.arrivals) for s in graph.stations):
+    if not all(_is_markovian(process) for s in graph.stations for process in s.processes):
         return False
     # A batch is offered job by job, so its size multiplies the work of a state.
     batches = sum(len(s.arrivals.D) ** 2 for s in graph.stations if isinstance(s.arrivals, BMAP))
@@ -133,10 +144,14 @@ def _explore(model: Markovian) -> tuple[Layout, state_space.Explorer, Rows]:
 class _Detail(Occupancy):
     chances: Array
     found: Array
-    """The chances that an accepted job finds n others, by the first server's phase, if any."""
+    """The chances that an accepted job finds n others, by the first server's phase."""
     blocked: float
     model: Markovian
     number: int
+    delayed: float | None = None
+    """If idle servers fail: the share of jobs that wait."""
+    queued: float = 0.0
+    """If so, the mean number that do."""
 
     @property
     def jobs_distribution(self) -> Array:
@@ -148,13 +163,38 @@ class _Detail(Occupancy):
 
     @property
     def _holding(self) -> float:
+        if self.delayed is not None:
+            return (self.mean_jobs - self.queued) / self.throughput
         return self.service.mean + self.blocked / self.throughput
 
+    @cached_property
+    def _waiting(self) -> float:
+        return float(self._backlog()[0].sum())
+
+    def _backlog(self) -> tuple[Array, float]:
+        if self.delayed is None:
+            return super()._backlog()
+        # The jobs that find a server, but none that is up, are first in the queue.
+        found = np.append(self._completions[self.servers :], 0.0)
+        found[0] += self.delayed - found.sum()
+        return found, self.queued
+
     def _exact_time(self, *, with_service: bool) -> TimeInQueue | None:
-        law = self.model.services[self.number]
+        law: Any = self.service
+        if self.model.graph.stations[self.model.members[self.number]].saturated:
+            return None
         if self.servers > 1 or self.blocked or law.phases == 1:
             return super()._exact_time(with_service=with_service)
-        rows = self.found[:, :-1] + np.outer(self.found[:, -1], law.alpha)
+        server, busy, resting = self.model.phases(self.number), *np.hsplit(self.found, [law.phases])
+        if self.delayed is not None:
+            crew = FailingServers(server, 1)
+            # A job may come just as the server is about to start another.
+            started = busy + resting[:, : server.ready] @ server.starts[: server.ready]
+            upper = np.hstack([started, resting[:, server.ready :]])[1:]
+            return time_with_failures(crew, [resting[0]], upper, with_service=with_service)
+        if resting.shape[1] < len(server.starts):  # release 1.0 put them in the busy columns
+            resting = np.zeros((len(busy), len(server.starts)))
+        rows = busy + resting @ server.starts
         return TimeInQueue(server_states(law, 1), rows[0], FiniteBacklog(rows[1:]), with_service)
 
     @cached_property
@@ -179,43 +219,59 @@ def _measure(
     model: Markovian, layout: Layout, explorer: state_space.Explorer, pi: Array
 ) -> list[StationResult]:
     graph = model.graph
-    flows, seen = np.zeros((len(model.members), 2)), np.zeros(layout.seen)
+    flows, seen = np.zeros((len(model.members), 4)), np.zeros(layout.seen)
     explorer.tally(pi, flows, seen)
     results = [UNVISITED] * len(graph.stations)
     for k, (i, place) in enumerate(zip(model.members, layout.places, strict=True)):
-        refused, accepted = flows[k].tolist()
+        refused, accepted, delayed, held_while_down = flows[k].tolist()
+        found = seen[place.seen :][: place.capacity * place.found_phases]
+        found = found.reshape(place.capacity, -1)
+        failures, law, service = model.failures[k], model.services[k], model.services[k].mean
+        held, busy = float(explorer.column(place.held) @ pi), 0.0
+        if failures or place.saturated:
+            server = model.phases(k)
+            by_phase = np.array([explorer.column(place.busy + j) @ pi for j in range(place.phases)])
+            law, busy = server.completion_process(), float(by_phase.sum())
+            if place.saturated:
+                accepted = found[-1, place.phases] = float(by_phase @ server.ends.sum(axis=1))
         if not accepted > 0:
             continue
         jobs = np.arange(place.capacity + 1)
         chances = np.bincount(explorer.column(place.jobs), pi, len(jobs)).astype(float)
+        if place.saturated:
+            chances[-1] = 1
         mean = float(chances @ jobs)
         queued = float(chances @ np.maximum(jobs - place.servers, 0))
-        found = seen[place.seen :][: place.capacity * (place.phases + 1)] / accepted
         detail = _Detail(
-            model.services[k],
+            law,
             place.servers,
             accepted,
             mean,
             check.frozen(chances),
-            found.reshape(place.capacity, -1),
-            float(explorer.column(place.held) @ pi),
+            found / accepted,
+            held,
             model,
             k,
         )
-        service = model.services[k].mean
+        if place.drift >= 0:
+            queued = 0.0 if place.saturated else max(mean - busy - held, 0.0)
+            detail.delayed, detail.queued = delayed / accepted, queued
+        servers = graph.stations[i].servers
         values = station_measures(
             refused + accepted,
-            service,
-            graph.stations[i].servers,
+            busy / accepted if failures else service,
+            servers,
             refused,
             accepted,
             busy=accepted * service,
             waiting=queued,
             variance=float(chances @ (jobs - mean) ** 2),
-            blocked=detail.blocked,
+            blocked=held,
             jobs=mean,
         )
-        results[i] = StationResult(*values, detail)
+        blocked = max(held - held_while_down, 0.0) / servers
+        down = failures.down_share(values[3]) if failures else 0.0
+        results[i] = StationResult(*values, detail, blocked, down)
     return results
 
 

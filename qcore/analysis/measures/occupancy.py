@@ -63,14 +63,19 @@ class Occupancy(ABC):
     def _waiting(self) -> float:
         return float(self._completions[self.servers :].sum())
 
+    def _backlog(self) -> tuple[Array, float]:
+        """The chances that a job waits behind k others, and the mean number of waiting jobs."""
+        queued = self.jobs_distribution[self.servers :]
+        return self._completions[self.servers :], float(queued @ np.arange(len(queued)))
+
     @cached_property
     def _approximate_wait(self) -> tuple[TimeInQueue, float]:
         """The wait for one server of the same law, and the stretch that gives it the right mean."""
         law = stand_in(self._law, service=True)[0]
-        rows = np.outer(self._completions[self.servers :], law.phase_distribution)
+        found, queued = self._backlog()
+        rows = np.outer(found, law.phase_distribution)
         time = TimeInQueue(server_states(law, 1), 0 * law.alpha, FiniteBacklog(rows), False)
-        queued = self.jobs_distribution[self.servers :]
-        wait = queued @ np.arange(len(queued)) / self.throughput
+        wait = queued / self.throughput
         return time, float(wait / mean) if (mean := time.moment(1)) else 1.0
 
     def wait_quantile(self, p: float) -> float:

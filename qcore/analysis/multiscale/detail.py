@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,8 @@ from qcore import _checks as check
 from qcore._checks import Array
 from qcore.processes import Process
 from qcore.processes.markovian import MatrixProcess
-from qcore.queues.detail import LazyDetail
+from qcore.queues.detail import LazyDetail, UnreliableDetail
+from qcore.queues.failures import Failures
 from qcore.queues.transforms import Transform
 
 
@@ -26,14 +27,19 @@ class LoneQueue(NamedTuple):
     capacity: int | None
     servers: float
     work: float
+    failures: Failures | None = None
 
     def detail(self) -> LazyDetail:
         service = self.service.split(1 - self.loop) if self.loop else self.service
-        if isinstance(self.arrivals, Process):
-            return LazyDetail(self.arrivals, service, self.capacity, self.servers, self.work)
-        phases = math.isqrt(len(self.arrivals) // 2)
-        D0, D1 = self.arrivals.reshape(2, phases, phases)
-        return LazyDetail((D0, D1), service, self.capacity, self.servers, self.work)
+        arrivals: Any = self.arrivals
+        if not isinstance(arrivals, Process):
+            phases = math.isqrt(len(arrivals) // 2)
+            D0, D1 = arrivals.reshape(2, phases, phases)
+            arrivals = D0, D1
+        if self.failures is None:
+            return LazyDetail(arrivals, service, self.capacity, self.servers, self.work)
+        station = service, self.capacity, self.servers, self.work
+        return UnreliableDetail(arrivals, *station, failures=self.failures)
 
 
 @dataclass(eq=False, slots=True)
@@ -59,7 +65,7 @@ class Detail:
     @property
     def departure_scv(self) -> float:
         queue, service, leaving = self._lone.queue, self.queue.service, 1 - self.queue.loop
-        if leaving == 1 or self.queue.servers > 1:
+        if leaving == 1 or self.queue.servers > 1 or self.queue.failures:
             return max(1 + (queue.departure_scv - 1) / leaving, 0.0)
         # A gap is a service, after an idle time if the job before it left the station empty.
         idle = 1 / queue.throughput - queue.service.mean

@@ -15,6 +15,7 @@ from qcore.analysis.decomposition.base import Decomposition, Visit
 from qcore.analysis.multiscale import grid
 from qcore.analysis.multiscale.sources import markovian_source, with_restarts
 from qcore.analysis.multiscale.station import StationSolver
+from qcore.analysis.multiscale.unreliable import UnreliableSolver
 from qcore.errors import QcoreError
 from qcore.network.graph import Graph
 from qcore.network.ordering import components
@@ -55,7 +56,7 @@ class Multiscale(Decomposition[Stream]):
         table = StationTable([], [], [], [], [], [], self._primaries())
         for i, station in enumerate(graph.stations):
             try:
-                solver = StationSolver(graph, i, effort)
+                solver = (UnreliableSolver if station.failures else StationSolver)(graph, i, effort)
                 servers = solver.servers if solver.servers < math.inf else 1
                 mean = solver.service.mean / (1 - min(solver.repeats, 1 - 1e-16))
                 if station.arrivals is not None:

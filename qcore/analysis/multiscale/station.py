@@ -42,6 +42,7 @@ from qcore.fit.stand_in import stand_in
 from qcore.network.graph import Graph
 from qcore.network.results import StationResult
 from qcore.processes import Process
+from qcore.processes.markovian import MatrixProcess
 from qcore.queues.chain import Chain
 from qcore.queues.many_servers import MAX_EXACT_WORK, servers_within
 from qcore.queues.measures import station_measures
@@ -53,7 +54,7 @@ _ATTEMPTS = SHRINKAGE_STEPS * MODES + 1
 
 
 @dataclass(slots=True)
-class _Outcome:
+class Outcome:
     passed: float
     lost: float
     departures: Stream | None
@@ -71,8 +72,7 @@ class StationSolver:
         self.index, self.station = index, (station := graph.stations[index])
         capacity = station.capacity or math.inf
         self.servers = capacity if capacity < station.servers else station.servers
-        self.service, note = stand_in(station.service, service=True)
-        self.notes: tuple[str, ...] = (f"service: {note}",) if note else ()
+        self.service, self.notes = self._markovian_service()
         routes, overflow = graph.routes[index], graph.overflow[index]
         self.repeats, self.retries = self_share(routes, index), self_share(overflow, index)
         self.outlets = int(len(routes) > bool(self.repeats))
@@ -91,6 +91,14 @@ class StationSolver:
         self.visits = self.levels = 0
         self.kept: Inflow | None = None
         self.source: Process | None = None
+
+    def _markovian_service(self) -> tuple[MatrixProcess, tuple[str, ...]]:
+        service, note = stand_in(self.station.service, service=True)
+        return service, (f"service: {note}",) if note else ()
+
+    def _holding(self, queue: LoneQueue) -> float:
+        """The mean time for which one visit keeps a server."""
+        return self.service.mean
 
     def visit(self, network: LinearisedNetwork, stream: Stream) -> Visit[Stream]:
         self.visits += 1
@@ -128,17 +136,17 @@ class StationSolver:
 
     def _solve_short(
         self, network: LinearisedNetwork, inflow: Inflow, loop: float
-    ) -> _Outcome | None:
+    ) -> Outcome | None:
         answer = network.respond(inflow, self.blocks, self.station.capacity or 0, loop, -1.0)
         if answer is None:
             return None
         mass, passed, lost, departures, refused = answer
         waiting, variance = occupancy(mass, self.servers)
-        return _Outcome(passed, lost, departures, refused, waiting, variance, mass)
+        return Outcome(passed, lost, departures, refused, waiting, variance, mass)
 
     def _solve_long(
         self, network: LinearisedNetwork, inflow: Inflow, lone: LoneQueue
-    ) -> _Outcome | None:
+    ) -> Outcome | None:
         queue, floor, depth = lone.detail().solve(), 0.0, 0.0
         blocks = self.blocks if self.outlets else None
         fitted = isinstance(lone.arrivals, np.ndarray) and len(lone.arrivals) > 2
@@ -170,9 +178,9 @@ class StationSolver:
                 f"its queue ranges over some {depth:.2g} jobs, but what leaves it is described "
                 f"from {self.levels:,}; stations downstream may see burstier traffic than that",
             )
-        return _Outcome(*answer[1:], waiting, queue.var_jobs, None, notes)
+        return Outcome(*answer[1:], waiting, queue.var_jobs, None, notes)
 
-    def _report(self, outcome: _Outcome, queue: LoneQueue, inflow: Inflow) -> Visit[Stream]:
+    def _report(self, outcome: Outcome, queue: LoneQueue, inflow: Inflow) -> Visit[Stream]:
         notes, misfit = self.notes + outcome.notes, inflow.misfit
         if inflow.loop_gain > TIGHT_LOOP and (self.service.phases > 1 or misfit > EXACT_FIT):
             notes += (
@@ -186,9 +194,9 @@ class StationSolver:
             )
         # Jobs that the station routes to itself arrive again, and are never refused (33).
         throughput, lost = outcome.passed / (1 - self.repeats), outcome.lost / (1 - self.retries)
-        mean, servers = self.service.mean, self.station.servers
+        mean, servers = self._holding(queue), self.station.servers
         # Under extreme overload, what passes is a small difference of large rates.
-        throughput = min(throughput, self.servers / mean)
+        throughput = min(throughput, self.servers / self.service.mean)
         sums = lost, throughput, throughput * mean, outcome.waiting, outcome.variance
         values = station_measures(throughput + lost, mean, servers, *sums)
         wait, response = values[6:8]

@@ -61,6 +61,8 @@ class Levels:
                 "this model needs the queue's chain, and one with infinitely many servers has "
                 "none; solve it with as many servers as are ever busy"
             )
+        if queue.failures and queue.failures.always:
+            raise UnsupportedError('the departure models do not take failures with clock "always"')
         return cls(queue.chain)
 
     def require_unlimited(self, model: str) -> None:
