@@ -17,7 +17,7 @@ from qcore._kernels import acyclic
 from qcore._memory import within_memory
 from qcore.fit.acceleration import Run, Step, maximise, stopping_rule
 from qcore.fit.branches import Mixture
-from qcore.fit.erlang_mixtures import rough_mixtures
+from qcore.fit.erlang_mixtures import rough_mixtures, search_orders
 from qcore.fit.result import Fit
 from qcore.fit.samples import Samples, Strata, prepare
 from qcore.processes import PhaseType
@@ -29,6 +29,8 @@ _FARTHEST = 1e3
 # Starts race in heats: the steps of each, and how many starts go on.
 _HEATS = ((16, 5), (46, 2), (91, 1))
 _TRIAL_TOL = 1e-7
+# More phases can be shared among humps in too many ways to do without a search.
+_FEW_PHASES = 8
 
 
 @within_memory
@@ -119,7 +121,8 @@ def _starts(samples: Samples, phases: int) -> Iterator[Array]:
     yield _start(strata, phases, 1, 0.3 / phases**1.5)
     for delay in sorted(delays):
         yield _start(strata, phases, delay, 0.5 if delay == phases else 0.2)
-    for mixture, run in rough_mixtures(samples, phases):
+    searched = [search_orders(samples, phases)] if phases > _FEW_PHASES else []
+    for mixture, run in (*rough_mixtures(samples, phases), *searched):
         yield _from_mixture(mixture, run.parameters, phases)
 
 

@@ -15,7 +15,7 @@ from qcore.fit.tails import tail_phases
 from qcore.fit.three_moments import nearest_law
 from qcore.fit.two_moments import phases_needed
 from qcore.processes import HyperExponential, Pareto, PhaseType, Process, Weibull
-from qcore.processes.from_scipy import SciPyLaw
+from qcore.processes.scipy_law import SciPyLaw
 
 # The root mean square of the relative errors at which a law is good enough.
 _ENOUGH = 0.012

@@ -101,4 +101,4 @@ def shortcomings(samples: Samples, fit: Fit) -> list[str]:
         fault = f"its SCV is {law.scv:.3g}, and the values' is {scv:.3g}"
     else:
         return []
-    return [f"the fit is poor: {fault}; give it more phases, or use the values as a trace"]
+    return [f"the fit is poor: {fault}; try more phases, or simulate the values as a trace"]

@@ -20,6 +20,7 @@ from qcore.processes import (
     Weibull,
 )
 from qcore.processes.markovian import MatrixProcess
+from qcore.processes.scipy_law import SciPyLaw
 
 StandIn = tuple[MatrixProcess, str | None]
 _MOST_SERVICE_STATES = 12
@@ -50,11 +51,18 @@ def _unit_law(kind: Any, scv: float, max_phases: int, service: bool) -> PhaseTyp
     return phase_type_for(kind(mean=1.0, scv=scv), max_phases, service=service)
 
 
+@lru_cache(maxsize=256)
+def _unit_scipy_law(unit: SciPyLaw, max_phases: int, service: bool) -> PhaseType:
+    return phase_type_for(unit.scaled(mean=1.0), max_phases, service=service)
+
+
 def _for_law(process: Process, max_phases: int, service: bool) -> StandIn:
     if process.scv * max_phases <= 1:
         unit = nearest_law(1.0, 0.0, 0.0, max_phases=max_phases)
     elif type(process) in _SHAPED_BY_SCV:
         unit = _unit_law(type(process), process.scv, max_phases, service)
+    elif isinstance(process, SciPyLaw):
+        unit = _unit_scipy_law(process.unit, max_phases, service)
     else:
         unit = phase_type_for(process.scaled(mean=1.0), max_phases, service=service)
     law = unit.scaled(mean=process.mean)

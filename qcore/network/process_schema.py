@@ -10,7 +10,7 @@ from qcore import fit, processes
 from qcore._providers import provider
 from qcore.errors import ModelError
 from qcore.processes import Process, Sampler
-from qcore.processes.from_scipy import scipy_law
+from qcore.processes.from_scipy import from_table
 from qcore.processes.trace import process_in
 
 
@@ -48,7 +48,7 @@ PROCESS_TYPES: dict[str, ProcessType] = {
     "weibull": ProcessType(processes.Weibull, ("scv",), _SPEED),
     "pareto": ProcessType(processes.Pareto, ("scv",), _SPEED),
     "normal": ProcessType(processes.Normal, ("scv",), _SPEED),
-    "scipy": ProcessType(scipy_law, ("name",), checks_keys=True),
+    "scipy": ProcessType(from_table, ("name",), checks_keys=True),
 }
 
 

@@ -12,9 +12,9 @@ from qcore.errors import ModelError, UnsupportedError
 from qcore.network.station import fault
 from qcore.processes import Process
 from qcore.processes.banded import Banded, sparse_matrices
-from qcore.processes.from_scipy import SciPyLaw
 from qcore.processes.markovian import MatrixProcess
 from qcore.processes.sampling import Kind, Recipe, chain_recipe, check_pace, stay_scale
+from qcore.processes.scipy_law import SciPyLaw
 from qcore.processes.slotted import SlottedProcess
 from qcore.processes.trace import untied
 

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import qcore as qc
+from qcore.fit.stand_in import stand_in
 from qcore.network.process_schema import as_process
 
 HISTOGRAM = stats.rv_histogram(([3, 0, 1], [0.0, 1, 2, 3]), density=False)
@@ -101,6 +102,12 @@ def test_a_sweep_varies_its_speed_and_its_own_parameters():
     rows = qc.sweep(queue(SHIFTED), {"a.service.s": [0.5], "a.service.mean": [SHIFTED.mean()]})
     expected = pollaczek_khinchine(stats.lognorm(0.5, loc=0.2, scale=0.5))
     assert rows.to_pandas()["a.mean_jobs"].tolist() == pytest.approx([expected], rel=1e-4)
+
+
+def test_laws_that_differ_in_their_clocks_share_a_fit():
+    slow = as_process(SHIFTED)
+    assert slow.scaled(mean=0.1).unit == slow.unit
+    assert stand_in(slow.scaled(mean=0.1))[0].mean == pytest.approx(0.1)
 
 
 def test_fits_take_it():

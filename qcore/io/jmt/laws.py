@@ -16,7 +16,7 @@ from qcore.errors import ModelError
 from qcore.io.jmt import elements
 from qcore.io.jmt.elements import UntranslatableError, class_of, parts
 from qcore.processes import Process
-from qcore.processes.from_scipy import SciPyLaw
+from qcore.processes.scipy_law import SciPyLaw
 
 Table = dict[str, Any]
 _ENGINE = "jmt.engine.random."

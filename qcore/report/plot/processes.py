@@ -1,7 +1,6 @@
 """Pictures of processes: a fit against its data, or models of departures against one another."""
 
 from collections.abc import Mapping, Sequence
-from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -129,8 +128,10 @@ def qq(data: Any, fitted: Any, *, ax: Axes | None = None) -> Axes:
     outer = np.geomspace(1, (size + 1) / 2, 2 * _POINTS).astype(int) - 1
     ranks = np.unique([*outer, *(size - 1 - outer), *np.linspace(0, size - 1, _POINTS).astype(int)])
     observed = np.sort(trace.values)[ranks]
-    for (process, style), marker in zip(styled, cycle(MARKERS)):
-        look: dict[str, Any] = {"marker": marker, "markersize": 3, "linestyle": "none"}
+    # The colours are those that the fits have in `fit`, where the data take the first.
+    for index, (process, style) in enumerate(styled):
+        look: dict[str, Any] = {"marker": MARKERS[index % len(MARKERS)], "markersize": 3}
+        look |= {"linestyle": "none", "color": f"C{index + 1}"}
         ax.plot(process.quantile((ranks + 0.5) / size), observed, **(style | look))
     ax.plot(observed[[0, -1]], observed[[0, -1]], color="0.6", linewidth=0.8, zorder=0)
     if observed[0] > 0 and spans_decades(observed[len(observed) // 3 :], 1.5):
