@@ -1,7 +1,7 @@
 """What solving or simulating a network gives."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -11,6 +11,7 @@ from qcore import _checks as check
 from qcore._checks import Array
 from qcore._providers import Viewable
 from qcore.errors import QcoreWarning, UnsupportedError
+from qcore.network.features import Feature
 from qcore.queues.measures import MEASURES
 from qcore.queues.result import QueueResult
 
@@ -139,6 +140,20 @@ def as_reported(graph: "Graph", results: Sequence[StationResult]) -> Sequence[St
     return reported
 
 
+def own_loads(graph: "Graph", results: Iterable[StationResult], loss: float) -> tuple[float, ...]:
+    """For ``Result.own_loads``; ``loss`` is the network's."""
+    if graph.features.keys().isdisjoint((Feature.SATURATED, Feature.FAILURES)):
+        return ()
+    loads = []
+    for station, result in zip(graph.stations, results, strict=True):
+        load, down = result.utilization, result.down_share
+        if station.failures:
+            load = load / (1 - down) if station.failures.always and down < 1 else load + down
+        # A saturated station is busy even with jobs that a slower one will refuse.
+        loads.append(load * (1 - loss) if station.saturated else load)
+    return tuple(loads)
+
+
 @dataclass(frozen=True, slots=True)
 class NetworkResult:
     """The network as a whole. ``throughput`` and ``mean_response`` are those of jobs that finish.
@@ -200,6 +215,8 @@ class Result(Viewable, Measures):
 
     ``iterations`` counts the sweeps over the slowest loop, or a simulation's replications.
     ``half_width`` holds a simulation's 95% half-widths, and is None for analysis.
+    ``own_loads`` ranks the stations as bottlenecks where failures or saturated arrivals make
+    ``utilization`` a poor guide: each one's flow over the most that it could pass on its own.
     """
 
     method: str
@@ -208,6 +225,7 @@ class Result(Viewable, Measures):
     residual: float = 0.0
     warnings: tuple[str, ...] = ()
     half_width: Measures | None = None
+    own_loads: tuple[float, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         table = {

@@ -20,7 +20,8 @@ def _details(comparison: Comparison, errors: dict[str, Any], names: list[str]) -
 
     simulation, rows = comparison.simulation, []
     for name in [*names, None]:
-        for measure in _MEASURES:
+        optional = () if name is None else simulation.stations[name].optional_measures
+        for measure in _MEASURES + optional:
             value = getattr(part(simulation, name), measure)
             width = getattr(part(simulation.half_width, name), measure)
             if not value and not width:

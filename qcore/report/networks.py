@@ -7,8 +7,9 @@ from itertools import islice
 from typing import Any
 
 from qcore.network import Network
-from qcore.network.station import Station
+from qcore.network.station import SATURATED, Station
 from qcore.processes import Process
+from qcore.queues.failures import Failures
 from qcore.report.sections import as_html
 from qcore.report.tables import cell
 
@@ -19,6 +20,8 @@ _ALWAYS = ("arrivals", "service", "servers", "capacity", "routes")
 def _shown(value: Any) -> Any:
     if isinstance(value, Process):
         return repr(value).removeprefix("<").removesuffix(">")
+    if isinstance(value, Failures):
+        return _shown(vars(value))
     if isinstance(value, Mapping):
         entries = [f"{key}: {cell(_shown(x))}" for key, x in islice(value.items(), _MOST_ENTRIES)]
         rest = len(value) - len(entries)
@@ -29,11 +32,13 @@ def _shown(value: Any) -> Any:
 def _row(station: Station) -> dict[str, Any]:
     """The usual keys, and any other that is not at its default."""
     row = {"station": station.name} | {key: _shown(getattr(station, key)) for key in _ALWAYS}
+    if station.saturated:
+        row |= {"arrivals": SATURATED}
     for field in dataclasses.fields(station):
         value = getattr(station, field.name)
         if (
             field.repr
-            and field.name not in ("name", "position")
+            and field.name not in ("name", "position", "saturated")
             and value not in (field.default, {})
         ):
             row[field.name] = _shown(value)

@@ -35,11 +35,16 @@ def _figures(result: Result, name: str | None, extras: Extras) -> dict[str, Any]
 
 
 def busiest(result: Result, count: int) -> list[str]:
-    """Among stations that never rest, the one that refuses most comes first."""
+    """By their own work and repairs. Of those that never rest, the one refusing most is first."""
+    own = dict(zip(result.stations, result.own_loads, strict=False))
 
     def load(name: str) -> tuple[float, float, float]:
         station = result.stations[name]
-        return round(station.utilization, 9), station.loss_probability, station.mean_jobs
+        return (
+            round(own.get(name, station.utilization), 9),
+            station.loss_probability,
+            station.mean_jobs,
+        )
 
     return heapq.nlargest(count, result.stations, key=load)
 
@@ -63,7 +68,9 @@ def result_sections(
     count, leading = len(result.stations), busiest(result, _LEADING)
     lines = [f"network ({result.method}{'' if result.converged else ', not converged'}): {totals}"]
     if count > 1 and (load := result.stations[leading[0]].utilization):
-        lines.append(f"bottleneck: {leading[0]}, at utilization {cell(float(load))}")
+        down = result.stations[leading[0]].down_share
+        repairs = f" and down_share {cell(float(down))}" if down else ""
+        lines.append(f"bottleneck: {leading[0]}, at utilization {cell(float(load))}{repairs}")
     if count <= _MOST_LISTED:
         return [table(result.stations), *lines]
     sections: list[Any] = [*lines, f"The {_LEADING} busiest of {count:,} stations:", table(leading)]

@@ -22,6 +22,7 @@ from qcore.network.results import (
     Result,
     StationResult,
     as_reported,
+    own_loads,
 )
 from qcore.processes import Deterministic
 from qcore.simulation import diagnosis, loads
@@ -240,5 +241,6 @@ def _result(
         converged=converged,
         iterations=pool.replications,
         warnings=tuple(notes),
+        own_loads=own_loads(graph, stations.values(), totals[1]),
         half_width=Measures(half_widths, NetworkResult(*total_widths)),
     )

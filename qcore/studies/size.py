@@ -73,7 +73,8 @@ def _natural_goal(varied: Parameter, targets: list[Target]) -> str:
         return "greatest" if any(each.upper for each in targets) else "least"
     slower = varied.field == "mean"
     serves = varied.key in _COUNTS or (
-        varied.field in ("rate", "speed", "mean") and (varied.key == "service") != slower
+        varied.field in ("rate", "speed", "mean")
+        and (varied.key in ("service", "failures.repair")) != slower
     )
     return "least" if serves and varied.key not in ("routes", "overflow") else "greatest"
 
@@ -146,7 +147,9 @@ def _own_values(solver: _Solver, singles: list[Parameter], targets: list[Target]
     for name, axis in axes.items():
         station = network.stations[name]
         if key == "servers":
-            enough = int(ample.stations[name].arrival_rate * station.service.mean + 1e-6) + 1
+            work = ample.stations[name].arrival_rate * station.service.mean
+            work /= station.failures.availability if station.failures else 1
+            enough = 1 if station.saturated else int(work + 1e-6) + 1
             start, low = enough + math.isqrt(enough), 1 if station.capacity else enough
         else:
             start, low = int(min(station.capacity or axis.low + 16, axis.low + 64)), int(axis.low)

@@ -22,6 +22,7 @@ from qcore._renamed import Restorable
 from qcore.analysis.methods import METHODS, solve
 from qcore.errors import ModelError, QcoreError, QcoreWarning
 from qcore.network import Network
+from qcore.network.features import OPTIONAL_MEASURES
 from qcore.network.model import graph_of
 from qcore.network.results import NETWORK_MEASURES, STATION_MEASURES, Measures
 from qcore.studies import executors
@@ -34,7 +35,7 @@ __all__ = ["Sweep", "sweep"]
 MAX_SWEEP_NUMBERS = 10_000_000
 MAX_SWEEP_WORKERS = 256
 SIMULATION = "simulation"
-_LEADING_KEYS = ("loss_probability", "utilization", "mean_jobs")
+_LEADING_KEYS = ("loss_probability", "utilization", "mean_jobs", *OPTIONAL_MEASURES)
 _STATION_NUMBERS = operator.attrgetter(*STATION_MEASURES)
 _NETWORK_NUMBERS = operator.attrgetter(*NETWORK_MEASURES)
 
@@ -54,7 +55,7 @@ _NOT_RUN = _Outcome(error="not run: the sweep was interrupted")
 
 
 def _has_width(measure: Measure) -> bool:
-    return measure.key in STATION_MEASURES
+    return measure.key in STATION_MEASURES or measure.key in OPTIONAL_MEASURES
 
 
 @dataclass(frozen=True)
@@ -165,10 +166,15 @@ class Sweep(Viewable, Restorable):
     def rows(self) -> list[dict[str, Any]]:
         """The parameters, the measures (None where there is no answer) and the evidence."""
         rows, missing = self.points(), [None] * len(self.columns)
+        # Optional measures that were not asked for go last, so the usual columns keep their places.
+        endings = tuple(key + end for key in OPTIONAL_MEASURES for end in ("", "_half_width"))
+        last = [] if self.picked else [name for name in self.columns if name.endswith(endings)]
         for row, outcome in zip(rows, self.outcomes, strict=True):
             row.update(zip(self.columns, [*map(float, outcome.numbers)] or missing, strict=True))
             row.update(method=outcome.method, converged=outcome.converged, error=outcome.error)
             row["warnings"] = "; ".join(outcome.warnings)
+            for name in last:
+                row[name] = row.pop(name)
         return rows
 
     def __len__(self) -> int:
@@ -199,10 +205,21 @@ class Sweep(Viewable, Restorable):
         return check.extra("pandas", "pandas").DataFrame(self.rows)
 
 
-def _chosen(measures: Any, network: Network) -> list[Measure]:
+def _optional_keys(network: Network, parameters: list[Parameter]) -> list[str]:
+    """The model's optional measures, and blocking if what is varied may bring it about."""
+    keys = set(graph_of(network).optional_measures)
+    if any(station.when_full == "block" for station in network.stations.values()) and any(
+        each.key in ("capacity", "population", "routes") for each in parameters
+    ):
+        keys.add("blocked_share")
+    return [key for key in OPTIONAL_MEASURES if key in keys]
+
+
+def _chosen(measures: Any, network: Network, optional: list[str]) -> list[Measure]:
     if measures is None:
         own = [Measure(name, key) for name in network.stations for key in STATION_MEASURES]
-        return own + [Measure(None, key) for key in NETWORK_MEASURES]
+        more = [Measure(name, key) for name in network.stations for key in optional]
+        return own + [Measure(None, key) for key in NETWORK_MEASURES] + more
     texts = measures if isinstance(measures, list | tuple) and measures else [measures]
     found = (measure for text in texts for measure in measures_named(text, network.stations))
     return list(dict.fromkeys(found))
@@ -292,7 +309,8 @@ def sweep(
     check_distinct(parameters)
     axes = list(map(values_of, parameters, vary.values()))
     count = check.count(math.prod(map(len, axes)), "the number of points", most=MAX_SWEEP_POINTS)
-    chosen = _chosen(measures, network)
+    optional = _optional_keys(network, parameters)
+    chosen = _chosen(measures, network, optional)
     if count * len(chosen) > MAX_SWEEP_NUMBERS:
         raise ModelError(
             f"{count:,} points of {len(chosen):,} measures pass the limit of "
@@ -304,7 +322,7 @@ def sweep(
     if executor is not None and workers > 1:
         raise ModelError("give either workers or executor, not both")
 
-    picked = None if measures is None else chosen
+    picked = None if measures is None and not optional else chosen
     job = _Job(network.copy(), parameters, axes, picked, method, options)
     outcomes, complete = [_NOT_RUN] * count, True
     try:

@@ -168,6 +168,12 @@ def test_traces_outside_the_folder_are_not_read(client, folder, call, kind, path
     error = client.call(call, model=served_by(kind, path.format(parent=folder.parent)))["error"]
     assert "outside the model's folder" in error["message"]
     assert (error["stations"], error["key"]) == (["a"], "service")
+    failures = {
+        "up": {"mean": 9},
+        "repair": {"type": kind, "path": path.format(parent=folder.parent)},
+    }
+    model = page_model(a={"arrivals": {"rate": 1}, "service": {"rate": 9}, "failures": failures})
+    assert "outside the model's folder" in client.call(call, model=model)["error"]["message"]
 
 
 @pytest.mark.usefixtures("traces")

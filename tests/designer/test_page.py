@@ -215,3 +215,21 @@ def test_two_hundred_stations(design, folder):
     ui.click("Loss")
     losses = [row["loss_probability"] for row in numbers(ui.table()).values()][1:]
     assert losses == sorted(losses, reverse=True)
+
+
+def test_a_production_line_is_drawn_and_saved(design, folder):
+    (folder / "line.toml").write_text(
+        '[stations.a]\narrivals = "saturated"\nservice = { rate = 1 }\n'
+        'failures = { up = { mean = 9 }, repair = { mean = 1 }, clock = "always" }\n'
+    )
+    ui = design("line.toml")
+    assert numbers(ui.table())["a"]["down_share"] == pytest.approx(0.1)
+    ui.select("a")
+    expect(ui.field("arrivals type")).to_have_value("saturated")
+    ui.fill({"repair mean": 3})
+    ui.field("failures").select_option(label="while serving")
+    assert numbers(ui.table())["a"]["throughput"] == pytest.approx(0.75)
+    ui.save()
+    saved = qc.load(folder / "line.toml").to_dict()["stations"]["a"]
+    assert saved["arrivals"] == "saturated"
+    assert saved["failures"] == {"up": {"mean": 9}, "repair": {"mean": 3}}

@@ -52,3 +52,64 @@ def test_plots_draw_the_numbers_and_leave_names_alone():
     assert axes[2].lines[0].get_ydata() == pytest.approx([0.5, 0.25])
     times, tail = axes[3].lines[0].get_data()
     assert tail[:100] == pytest.approx(np.exp(-times[:100]))
+
+
+def machines(first, second):
+    first = {"arrivals": "saturated", "routes": {"b": 1}} | first
+    second = {"capacity": 4, "when_full": "block"} | second
+    return qc.Network.from_dict({"stations": {"a": first, "b": second}})
+
+
+def outages(repair, clock="serving"):
+    return {"up": {"mean": 10}, "repair": {"mean": repair}, "clock": clock}
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "bottleneck"),
+    [
+        ({"service": {"rate": 1}}, {"service": {"rate": 1.5}}, "a"),
+        ({"service": {"rate": 1}}, {"service": {"rate": 1.5}, "failures": outages(8)}, "b"),
+        (
+            {"service": {"rate": 1}},
+            {"service": {"rate": 9}, "failures": outages(50, "always")},
+            "a",
+        ),
+        ({"service": {"rate": 1}}, {"service": {"rate": 0.7}, "when_full": "drop"}, "b"),
+        ({"service": {"rate": 1}}, {"service": {"rate": 1.5}, "when_full": "drop"}, "a"),
+    ],
+)
+def test_the_bottleneck_is_the_station_that_holds_the_others_up(first, second, bottleneck):
+    network = machines(first, second)
+    for result in qc.solve(network, "exact"), qc.simulate(network, completions=10**5, seed=1):
+        assert f"bottleneck: {bottleneck}," in repr(result)
+
+
+def test_the_shares_are_shown_last_and_only_where_they_apply():
+    rate = {"service": {"rate": 1}}
+    for second, shown in (
+        ({"when_full": "drop"}, []),
+        ({}, ["blocked_share"]),
+        ({"failures": outages(1)}, ["blocked_share", "down_share"]),
+    ):
+        network = machines(rate, rate | second)
+        comparison = qc.compare(network, ["exact"], completions=10**5, seed=1)
+        assert list(comparison.results["exact"].to_pandas())[8:] == shown
+        assert list(comparison.simulation.to_pandas())[16:] == shown + [
+            f"{key}_half_width" for key in shown
+        ]
+        assert ("blocked_share" in repr(comparison)) == bool(shown)
+        table = qc.sweep(network, {"b.service.rate": [1, 2]}, method="exact").to_pandas()
+        assert list(table)[25:] == [f"{name}.{key}" for name in "ab" for key in shown]
+    assert table["b.down_share"][0] == comparison.results["exact"].stations["b"].down_share > 0
+
+
+def test_a_repair_time_is_sized_and_the_shares_are_drawn():
+    network = machines(
+        {"service": {"rate": 1}}, {"service": {"rate": 2}, "failures": outages(1, "always")}
+    )
+    sizing = qc.size(network, "b.failures.repair.mean", "b.down_share<=0.2", method="exact")
+    assert sizing.value == pytest.approx(2.5, rel=1e-4)
+    assert "saturated" in network._repr_html_()
+    pytest.importorskip("matplotlib")
+    ax = qc.plot.network(network, qc.solve(network, "exact"), measure="down_share")
+    assert "b\n9% down" in [text.get_text() for text in ax.texts]

@@ -7,7 +7,14 @@ from qcore.analysis.flows import solve_component
 from qcore.analysis.measures.end_to_end import EndToEnd
 from qcore.errors import ConvergenceError
 from qcore.network.graph import Graph
-from qcore.network.results import UNVISITED, NetworkResult, Result, StationResult, as_reported
+from qcore.network.results import (
+    UNVISITED,
+    NetworkResult,
+    Result,
+    StationResult,
+    as_reported,
+    own_loads,
+)
 
 
 def finishing_chances(graph: Graph, stations: Sequence[StationResult]) -> list[float]:
@@ -81,4 +88,5 @@ def network_result(
         iterations=iterations,
         residual=residual,
         warnings=tuple(notes),
+        own_loads=own_loads(graph, stations, totals[1]),
     )

@@ -145,7 +145,9 @@ function nameLabel(name) {
     .join("\n");
 }
 
-function arrivalsLabel({ rate, mean, type }) {
+function arrivalsLabel(arrivals) {
+  if (arrivals === "saturated") return arrivals;
+  const { rate, mean, type } = arrivals;
   if (typeof rate === "number") return `rate ${number(rate)}`;
   return typeof mean === "number" ? `mean ${number(mean)}` : shortened(String(type ?? ""), 16);
 }

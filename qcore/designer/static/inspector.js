@@ -11,6 +11,7 @@ import { edit, editor, selected, state, subscribe } from "./store.js";
 const STATION_KEYS = [
   "arrivals",
   "service",
+  "failures",
   "capacity",
   "servers",
   "when_full",
@@ -105,6 +106,33 @@ function queueForm({ id, table }) {
   );
 }
 
+function failuresForms({ id, table }) {
+  const { failures } = table;
+  const editable = failures?.constructor === Object && !models.isKept(failures);
+  function choose(clock) {
+    const slotted = state.model.settings.time === "slotted";
+    const period = (mean) => ({ ...(slotted && { type: "geometric" }), mean });
+    const periods = editable
+      ? models.stationOf(state.model, id).table.failures
+      : { up: period(100), repair: period(5) };
+    const changed = models.withEntry(periods, "clock", clock === "always" ? clock : undefined);
+    edit(models.setKey(state.model, id, "failures", clock === "none" ? undefined : changed));
+  }
+  const clocks = [
+    ["none", "none"],
+    ["serving", "while serving"],
+    ["always", "at any time"],
+  ];
+  const clock = failures === undefined ? "none" : (failures.clock ?? "serving");
+  const head = section(["failures"], "Failures", menu("failures", clocks, clock, choose));
+  if (!editable) return [head];
+  return [
+    head,
+    processForm(id, "up", "Up time", "failures"),
+    processForm(id, "repair", "Repair", "failures"),
+  ];
+}
+
 function linksForm({ id, table }, kind) {
   const words = LINK_WORDS[kind];
   const links = models.linksOf(table, kind);
@@ -161,6 +189,7 @@ function stationForms(station) {
     processForm(id, "service", "Service"),
     queueForm(station),
     ...models.LINK_KINDS.map((kind) => linksForm(station, kind)),
+    ...failuresForms(station),
     ...strayKeys(table, STATION_KEYS, (key) => models.setKey(state.model, id, key, undefined)),
   ];
 }

@@ -1,4 +1,4 @@
-// The part of the inspector that edits a station's arrivals or service.
+// The part of the inspector that edits a station's arrivals, service or failures.
 
 import {
   field,
@@ -16,6 +16,7 @@ import { entry, isKept, setKey, stationOf, withEntry, withKeyRenamed } from "./m
 import { edit, state } from "./store.js";
 
 const NONE = "none";
+const SATURATED = "saturated";
 const MOMENTS = "rate and SCV";
 const tidy = (x) => Number(x.toPrecision(12));
 const withScv = (rate) => ({ rate, scv: 0.5 });
@@ -72,14 +73,21 @@ function keysOf(process, type) {
   return [...keys].filter((key) => key !== "type");
 }
 
-export function processForm(id, role, title) {
-  const present = () => stationOf(state.model, id).table[role];
-  const replace = (process, by) => edit(setKey(state.model, id, role, process), { by });
+/** The process under the key `role`: of the station's table, or of its table `within`. */
+export function processForm(id, role, title, within) {
+  const table = () => stationOf(state.model, id).table;
+  const present = () => (within ? table()[within] : table())[role];
+  const replace = (process, by) => {
+    const value = within ? withEntry(table()[within], role, process) : process;
+    edit(setKey(state.model, id, within ?? role, value), { by });
+  };
   const process = present();
   const editable = typeof process === "object" && !Array.isArray(process) && !isKept(process);
-  const type = process === undefined ? NONE : editable ? (process.type ?? MOMENTS) : "values";
+  const word = process === undefined ? NONE : process === SATURATED && SATURATED;
+  const type = word || (editable ? (process.type ?? MOMENTS) : "values");
 
   function chooseType(chosen) {
+    if (chosen === SATURATED) return replace(SATURATED);
     const keys = entry(TEMPLATES, chosen)?.(rateOf(present(), `${id} ${role}`));
     const scv = present()?.scv;
     if (scv !== undefined && (chosen === MOMENTS || keys?.scv)) keys.scv = scv;
@@ -112,13 +120,13 @@ export function processForm(id, role, title) {
     return field({ label, name: `${role} ${key}`, value, set, ...control });
   }
 
-  const types = [...(role === "arrivals" ? [NONE] : []), ...Object.keys(TEMPLATES)];
+  const types = [...(role === "arrivals" ? [NONE, SATURATED] : []), ...Object.keys(TEMPLATES)];
   const typeMenu = menu(
     `${role} type`,
     types.map((name) => [name, name]),
     type,
     chooseType,
   );
-  if (!editable) return section([role], title, typeMenu, type !== NONE && keptField(role, process));
+  if (!editable) return section([role], title, typeMenu, !word && keptField(role, process));
   return section([role], title, typeMenu, keysOf(process, type).map(rowFor));
 }

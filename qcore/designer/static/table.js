@@ -15,11 +15,13 @@ const MEASURES = {
   mean_wait: "Mean wait",
   mean_response: "Response",
 };
-const KEYS = Object.keys(MEASURES);
+// These get a column where the results have them.
+const OPTIONAL = { blocked_share: "Blocked", down_share: "Down" };
 const NETWORK = "network";
 const NOTABLE_DIFFERENCE = 0.05;
 
 const table = byId("table");
+let keys = Object.keys(MEASURES);
 let groups = new Map();
 let shownShape = null;
 let order = null; // station ids, as last sorted; rows do not jump about while a slider moves
@@ -38,7 +40,7 @@ function heading(text, key) {
 }
 
 function group(id, kinds) {
-  const cells = () => KEYS.map((key) => element("td", { "data-measure": key }));
+  const cells = () => keys.map((key) => element("td", { "data-measure": key }));
   const rows = kinds.map((kind) =>
     element("tr", { class: kind }, element("th", { scope: "row" }, kind), cells()),
   );
@@ -50,7 +52,7 @@ function fill(body, name, computed, simulated, halfWidths) {
   const [first, second, third] = body.rows;
   setText(first.cells[0], name);
   first.cells[0].title = name;
-  KEYS.forEach((key, index) => {
+  keys.forEach((key, index) => {
     const [value, estimate, halfWidth] = [computed?.[key], simulated?.[key], halfWidths?.[key]];
     setText(first.cells[index + 1], number(value));
     if (!second) return;
@@ -71,8 +73,14 @@ function draw() {
   const stations = order ? [...model.stations].sort((a, b) => rank(a) - rank(b)) : model.stations;
   const ids = stations.length ? [NETWORK, ...stations.map(({ id }) => id)] : [];
   const kinds = simulation ? ["analysis", "simulation", "difference"] : ["analysis"];
-  if (shownShape !== String([kinds, ids])) {
-    shownShape = String([kinds, ids]);
+  const sample = measuresOf(analysis ?? simulation, ids[1]) ?? {};
+  const wanted = [...Object.keys(MEASURES), ...Object.keys(OPTIONAL).filter((key) => key in sample)];
+  if (String(wanted) !== String(keys)) {
+    keys = wanted;
+    drawHeadings();
+  }
+  if (shownShape !== String([kinds, ids, keys])) {
+    shownShape = String([kinds, ids, keys]);
     groups = new Map(ids.map((id) => [id, group(id, kinds)]));
     table.replaceChildren(table.tHead, ...groups.values());
     markSelection({});
@@ -100,9 +108,13 @@ function markSelection(changes) {
   if ("selection" in changes) body?.scrollIntoView({ block: "nearest" });
 }
 
+function drawHeadings() {
+  const measures = keys.map((key) => heading(MEASURES[key] ?? OPTIONAL[key], key));
+  table.tHead = element("thead", {}, element("tr", {}, heading("Station"), measures));
+}
+
 export function startTable() {
-  const headings = [heading("Station"), ...KEYS.map((key) => heading(MEASURES[key], key))];
-  table.append(element("thead", {}, element("tr", {}, headings)));
+  drawHeadings();
   subscribe(["model", "analysis", "problem", "simulation"], draw);
   subscribe(["selection"], markSelection);
 }

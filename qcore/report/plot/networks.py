@@ -10,9 +10,10 @@ from qcore import _checks as check
 from qcore.analysis.methods import solve
 from qcore.errors import ModelError
 from qcore.network import Network, Result
+from qcore.network.features import OPTIONAL_MEASURES
 from qcore.network.graph import Graph
 from qcore.network.model import graph_of
-from qcore.network.results import STATION_MEASURES
+from qcore.network.results import STATION_MEASURES, StationResult
 from qcore.report.plot.canvas import Axes, axes_or_new, expect, finish, plain
 from qcore.report.plot.layout import positions
 
@@ -101,6 +102,11 @@ def _arrows(ax: Axes, graph: Graph, result: Result, places: Any, radius: float) 
         ax.annotate("", places[i], (-radius - 18, 8), "data", "offset points", arrowprops=entry)
 
 
+def _lost_time(station: StationResult) -> list[str]:
+    shares = (("blocked", station.blocked_share), ("down", station.down_share))
+    return [f"{share:.0%} {word}" for word, share in shares if share >= 0.005]
+
+
 def network(
     network: Network,
     result: Result | None = None,
@@ -108,9 +114,12 @@ def network(
     measure: str = "utilization",
     ax: Axes | None = None,
 ) -> Axes:
-    """The stations, coloured by a measure. Wider routes carry more; overflow is dashed."""
+    """The stations, coloured by a measure. Wider routes carry more; overflow is dashed.
+
+    Under its name stand the shares of time in which a station is blocked or down.
+    """
     graph = graph_of(network)
-    check.choice(measure, "measure", STATION_MEASURES)
+    check.choice(measure, "measure", (*STATION_MEASURES, *OPTIONAL_MEASURES))
     result = solve(network) if result is None else result
     expect(result, Result, "a network's result")
     if set(result.stations) != set(graph.names):
@@ -119,7 +128,8 @@ def network(
     values = np.array([getattr(result.stations[name], measure) for name in graph.names])
     count = len(values)
     radius = float(np.clip(62 / count**0.5, 0.5, 17))
-    top = 1.0 if measure == "utilization" else values.max() or 1.0
+    share = measure == "utilization" or measure in OPTIONAL_MEASURES
+    top = 1.0 if share else values.max() or 1.0
     outline: dict[str, Any] = {
         "edgecolors": "0.3",
         "linewidths": min(radius / 12, 0.8),
@@ -147,11 +157,10 @@ def network(
     backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.8}
     for i in named:
         text: dict[str, Any] = {"ha": "center", "va": "top", "fontsize": 8, "bbox": backing}
-        ax.annotate(
-            plain(graph.names[i], 24), places[i], (0, -radius - 3), "data", "offset points", **text
-        )
+        label = "\n".join([plain(graph.names[i], 24), *_lost_time(result.stations[graph.names[i]])])
+        ax.annotate(label, places[i], (0, -radius - 3), "data", "offset points", **text)
         if radius > 12:
-            shown = f"{values[i]:.0%}" if measure == "utilization" else f"{values[i]:.2g}"
+            shown = f"{values[i]:.0%}" if share else f"{values[i]:.2g}"
             ink = "white" if values[i] > 0.6 * top else "black"
             ax.text(*places[i], shown, ha="center", va="center", fontsize=8, color=ink)  # type: ignore[call-arg]
     ax.margins(*(0.14, 0.12) if count <= _MOST_NAMED else (0.04, 0.04))

@@ -8,6 +8,7 @@ import numpy as np
 
 from qcore import _checks as check
 from qcore.errors import ModelError
+from qcore.network.features import OPTIONAL_MEASURES
 from qcore.network.results import STATION_MEASURES
 from qcore.report.plot.canvas import (
     MARKERS,
@@ -80,7 +81,7 @@ def sweep(
 def comparison(compared: Comparison, measure: str = "mean_jobs", *, ax: Axes | None = None) -> Axes:
     """Each method's values beside the simulated ones; with many stations, against them."""
     expect(compared, Comparison, "the result of compare")
-    check.choice(measure, "measure", STATION_MEASURES)
+    check.choice(measure, "measure", (*STATION_MEASURES, *OPTIONAL_MEASURES))
 
     def values(result: Any) -> Any:
         return np.array([getattr(each, measure) for each in result.stations.values()])
