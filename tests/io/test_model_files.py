@@ -12,7 +12,7 @@ from qcore.io.process_types import FILE_TYPES
 from qcore.network.process_schema import PROCESS_TYPES
 
 MODELS = Path(__file__).parents[1] / "data" / "models"
-NAMES = ["open.toml", "closed.json", "slotted.toml"]
+NAMES = ["open.toml", "closed.json", "slotted.toml", "scipy.toml"]
 SMALL = """\
 version = 1
 name = "café"
@@ -34,7 +34,7 @@ def tables(name):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_version_one_opens_whole(name):
+def test_a_stored_model_opens_whole(name):
     network = qc.load(MODELS / name)
     assert network.to_dict() == tables(name)
     assert qc.Network.from_dict(network.to_dict()) == network
