@@ -1,9 +1,9 @@
-"""Reading a long trace, beside pandas on the same file."""
+"""Reading a long trace, beside pandas or pyarrow on the same file."""
 
 import numpy as np
 import pyarrow
 import pytest
-from pyarrow import csv
+from pyarrow import csv, parquet
 
 import qcore as qc
 from benchmarks.timing import best_time, versus
@@ -41,3 +41,24 @@ def test_ten_million_lines(benchmark, figure, columns, tmp_path, one_arrow_threa
     path.unlink()
     name = f"1e7 lines of {columns.__name__.replace('_', ' ')}, faster than `pandas.read_csv`"
     figure(name, baseline / ours, at_least=1, detail=versus(ours, baseline) + ", one thread")
+
+
+def dates_and_sizes(rng):
+    ticks = 1_700_000_000 * 10**9 + (rng.exponential(size=LINES).cumsum() * 1e9).astype(np.int64)
+    return {"time": ticks.view("M8[ns]"), "bytes": rng.integers(40, 1500, LINES)}
+
+
+@pytest.mark.parametrize("columns", [gaps, timestamps_and_sizes, dates_and_sizes])
+def test_parquet(benchmark, figure, columns, tmp_path, one_arrow_thread):
+    """pyarrow is told the column, and stops at a NumPy array of its values."""
+    path, table = tmp_path / "trace.parquet", pyarrow.table(columns(np.random.default_rng(1)))
+    parquet.write_table(table, path)
+    wanted = table.column_names[:1]
+    del table
+    trace = benchmark.pedantic(qc.read_trace, (path,), rounds=5)
+    assert trace.mean == pytest.approx(1, rel=0.01)
+    ours = benchmark.stats.stats.min
+    baseline = best_time(lambda: parquet.read_table(path, columns=wanted)[0].to_numpy(), least=5)
+    path.unlink()
+    name = f"1e7 Parquet rows of {columns.__name__.replace('_', ' ')}, time over pyarrow's alone"
+    figure(name, ours / baseline, at_most=1.5, detail=versus(ours, baseline) + ", one thread")

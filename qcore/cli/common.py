@@ -102,7 +102,7 @@ def emit(arguments: argparse.Namespace, *, data: Any, rows: Rows, text: str | No
 
 def check_destinations(arguments: argparse.Namespace) -> None:
     """Refuse, before the work, what would lose its outcome or overwrite its input."""
-    sources = given(arguments, "model", "trace").values()
+    sources = given(arguments, "model").values()
     written: dict[str, str] = {}
     for flag, path in given(arguments, "output", "plot", "save").items():
         if path == "-" and flag == "output":

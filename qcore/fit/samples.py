@@ -17,6 +17,7 @@ from qcore.processes import Process, Trace
 from qcore.processes.base import mean_of
 from qcore.processes.from_scipy import law_or_itself
 from qcore.processes.resolution import SPREAD_NOTE, detect_resolution, spread_ties
+from qcore.processes.trace import in_seconds
 
 # A bin is a 64th of an octave: the values that share an exponent and six leading bits.
 _BIN_SHIFT = 52 - 6
@@ -111,6 +112,7 @@ class Samples:
 
 
 def _as_array(given: Any) -> Array:
+    given = in_seconds(given)
     if isinstance(given, Trace):
         return given.values
     given = law_or_itself(given)
@@ -140,6 +142,8 @@ def prepare(given: Any) -> Samples:
     notes = given.notes if isinstance(given, Trace) else ()
     if least > 0:
         return Samples(values, mean, _SHORTEST, notes)
+    if isinstance(given, Trace) and given.declares_batches:
+        return _without_ties(values, mean, None, notes)
     tick = given.resolution if isinstance(given, Trace) else None
     return _without_ties(values, mean, tick or detect_resolution(values), notes)
 

@@ -16,7 +16,7 @@ from qcore.fit.erlang_mixtures import hyper_erlang
 from qcore.fit.exponential_mixtures import hyperexponential
 from qcore.fit.result import Fit
 from qcore.fit.samples import Samples, prepare
-from qcore.fit.trace_fit import is_correlated, time_scales
+from qcore.fit.trace_fit import has_its_own_fit, is_correlated, time_scales
 from qcore.processes import Deterministic, PhaseType
 
 _ERLANG_SIZES = (2, 3, 5, 10, 20, 30)
@@ -43,6 +43,8 @@ def automatic(values: ArrayLike, phases: int | None = None) -> Fit:
     >>> automatic(Erlang(3, mean=1).sample(10_000, rng=1)).process.phases
     3
     """
+    if has_its_own_fit(values):
+        return time_scales(values) if phases is None else time_scales(values, phases)
     samples: Any = prepare(values)
     size = len(samples.values)
     if samples.values.min() == samples.values.max() and phases is None:

@@ -3,11 +3,14 @@
 from functools import lru_cache
 from typing import Any, cast
 
+from qcore.fit.batches import batches_in, match_batches
+from qcore.fit.counts import match_counts
 from qcore.fit.law_fit import phase_type_for
 from qcore.fit.samples import prepare
 from qcore.fit.three_moments import nearest_law
 from qcore.fit.trace_fit import is_correlated, match_profile
 from qcore.processes import (
+    BMAP,
     Erlang,
     Gamma,
     HypoExponential,
@@ -19,11 +22,16 @@ from qcore.processes import (
     Trace,
     Weibull,
 )
+from qcore.processes.batch import MAX_BATCH
 from qcore.processes.markovian import MatrixProcess
+from qcore.processes.resolution import ties_hint
 from qcore.processes.scipy_law import SciPyLaw
 
 StandIn = tuple[MatrixProcess, str | None]
 _MOST_SERVICE_STATES = 12
+# Large batches get fewer phases: a network's states are the phases times the largest batch, and
+# a queue's work is the cube of the phases times that batch.
+_BATCH_STATES, _BATCH_WORK = 1000, 4 * 30**3
 _SHAPED_BY_SCV = (Gamma, Lognormal, Normal, Pareto, Weibull)
 
 
@@ -44,6 +52,30 @@ def stand_in(process: Process, *, max_phases: int = 30, service: bool = False) -
         fit = _for_trace if isinstance(process, Trace) else _for_law
         known[max_phases, service] = fit(process, max_phases, service)
     return known[max_phases, service]
+
+
+def batch_stand_in(
+    arrivals: Process, *, max_phases: int = 30, largest: int = MAX_BATCH
+) -> tuple[BMAP, str] | None:
+    """For solvers that take batches: a BMAP and its note, if the arrivals are a trace of batches.
+
+    Otherwise, or if a batch is beyond the ``largest``, ``stand_in`` gives a MAP.
+    """
+    if not (isinstance(arrivals, Trace) and arrivals.in_batches):
+        return None
+    key, size = ("batches", max_phases), int(batches_in(arrivals.values)[1].max())
+    if size > largest:
+        return None
+    if key not in arrivals.stand_ins:
+        phases = min(_BATCH_STATES // size, round((_BATCH_WORK / size) ** (1 / 3)), max_phases)
+        fit: Any = match_batches(arrivals, max(phases, 1))
+        note = (
+            f"a trace of {len(arrivals):,} values, with batches of up to {size:,}, is replaced by "
+            f"a BMAP with {fit.process.phases} phases; test queues differ by about {fit.misfit:.0%}"
+        )
+        hint = [] if arrivals.declares_batches else ties_hint(arrivals.values)
+        arrivals.stand_ins[key] = fit.process, "; ".join([note, *fit.warnings, *hint])
+    return arrivals.stand_ins[key]
 
 
 @lru_cache(maxsize=1024)
@@ -77,12 +109,14 @@ def _for_trace(trace: Any, max_phases: int, service: bool) -> StandIn:
     if trace.scv < 1e-12 or (service and not is_correlated(trace.values)):
         law, note = _for_law(trace, max_phases, service)
         return law, "; ".join([str(note), *trace.notes])
-    samples = prepare(trace)
+    samples = prepare(trace.as_batches() if trace.in_batches and not service else trace)
     most = min(max_phases, _MOST_SERVICE_STATES) if service else max_phases
-    fit = match_profile(samples, most, service=service)
+    counted = trace.counts is not None and not service
+    fit = match_counts(trace, most) if counted else match_profile(samples, most, service=service)
     assert isinstance(fit.process, MatrixProcess)
+    what = f"{len(trace.counts.events):,} counts" if counted else f"{len(trace):,} values"
     note = (
-        f"a trace of {len(trace):,} values is replaced by a MAP with {fit.process.phases} "
+        f"a trace of {what} is replaced by a MAP with {fit.process.phases} "
         f"phases, fitted to its time-scale profile; test queues differ by about {fit.misfit:.0%}"
     )
     return fit.process, "; ".join([note, *fit.warnings])

@@ -4,7 +4,7 @@ import hashlib
 import math
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +17,7 @@ from qcore.fit.profile import Profile
 from qcore.fit.profile_fit import Candidate, fit_profile
 from qcore.fit.result import Fit
 from qcore.fit.samples import Samples, prepare
-from qcore.processes import MAP
+from qcore.processes import MAP, Trace
 
 _POOR_MISFIT = 0.12
 _BLOCKS, _FEWEST_BLOCKS = (4, 32, 256, 2048), 30
@@ -33,10 +33,22 @@ def time_scales(values: ArrayLike, states: int = 30) -> Fit:
     This is the MAP that analysis uses when a trace is given as arrivals.
     """
     states = check.count(states, "states", most=MAX_EM_PHASES)
+    if has_its_own_fit(values):
+        from qcore.fit.batches import match_batches  # both build on this module
+        from qcore.fit.counts import match_counts
+
+        return (match_batches if values.counts is None else match_counts)(values, states)
     samples = prepare(values)
     fit = match_profile(samples, states)
     likelihood = fit.score(samples)  # type: ignore[arg-type]
     return replace(fit, mean_log_likelihood=likelihood if math.isfinite(likelihood) else None)
+
+
+def has_its_own_fit(values: Any) -> TypeGuard[Trace]:
+    """Whether they are counts, or arrivals that are known to come in batches."""
+    return isinstance(values, Trace) and (
+        values.counts is not None or (values.declares_batches and values.in_batches)
+    )
 
 
 @dataclass(frozen=True)

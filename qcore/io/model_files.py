@@ -75,6 +75,8 @@ def relocated(value: Any, folder: Path) -> Any:
     """The tables, with paths that lead from ``folder`` to the files that they led to."""
     if isinstance(value, Mapping):
         return {key: relocated(item, folder) for key, item in value.items()}
+    if isinstance(value, list) and value and isinstance(value[0], FilePath):
+        return [relocated(item, folder) for item in value]
     if not isinstance(value, FilePath):
         return value
     path = str(value)

@@ -26,7 +26,7 @@ _WORDS = {
         *("bmap", "mmbp", "geometric", "mep", "deterministic", "uniform", "gamma", "lognormal"),
         *("weibull", "pareto", "normal", "trace", "file"),
     ),
-    "kind": ("timestamps", "intervals"),
+    "kind": ("timestamps", "gaps"),
 }
 
 
@@ -38,6 +38,8 @@ def _new_in_process(table: Mapping[str, Any]) -> Iterator[str]:
             yield f"the {key} {check.show(value)}"
         elif key in ("path", "column") and isinstance(value, list):
             yield f"a list as {key!r}"
+        elif key == "path" and getattr(value, "is_pattern", False):
+            yield f"the pattern {check.show(str(value))}"
 
 
 def _novelties(document: Mapping[str, Any]) -> Iterator[str]:

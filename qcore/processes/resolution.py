@@ -34,6 +34,13 @@ def detect_resolution(values: Array) -> float | None:
     return tick if varied and tick >= _COARSE * sample.mean() else None
 
 
+def ties_hint(gaps: Array) -> list[str]:
+    """A warning for gaps whose zeros are taken as batches, if a coarse clock could explain them."""
+    tick = detect_resolution(gaps)
+    advice = "zeros are taken as batches; if they are a coarse clock's ties, give"
+    return [f"{advice} Trace(values, resolution={tick:g})"] if tick else []
+
+
 def spread_ties(gaps: Array, tick: float, mean: float) -> tuple[Array, float]:
     """The gaps with each event at a random place in its tick, and their mean in the fullest tick.
 

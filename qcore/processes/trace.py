@@ -1,5 +1,6 @@
 """Measured times, used as they are."""
 
+import glob
 import os
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -14,6 +15,7 @@ from qcore._checks import Array
 from qcore._memory import within_memory
 from qcore.errors import ModelError, UnsupportedError
 from qcore.processes.base import Process, mean_of
+from qcore.processes.counts import Counts
 from qcore.processes.from_scipy import from_scipy
 from qcore.processes.resolution import SPREAD_NOTE, spread_ties
 
@@ -36,16 +38,30 @@ class FilePath(str):
             path.location = Path(os.path.realpath(joined.parent), joined.name)
         return path
 
+    @property
+    def is_pattern(self) -> bool:
+        """Whether it stands for the files that match it, or for those in its folder."""
+        if os.path.lexists(self.location):
+            return os.path.isdir(self.location)
+        return glob.has_magic(self)
+
 
 class Trace(Process):
     """Gaps or service times that the simulator replays in a cycle, and that analysis fits.
 
     ``resolution`` is the tick of a clock coarse enough to matter, or None; arrivals that tie on it
-    are spread within their tick, in analysis and in replay. ``notes`` say what the reader skipped,
-    sorted or noticed, and ``path`` is the file that it read.
+    are spread within their tick, in analysis and in replay. Without a resolution, arrivals with a
+    gap of zero come in batches. ``notes`` say what the reader skipped, sorted or noticed, and
+    ``path`` is the file that it read, or the first of them.
+
+    The values may be NumPy's or pandas' durations, or their dates in order, which give seconds.
     """
 
     is_renewal = False
+    declares_batches = False
+    """Whether it was read with ``ties="batches"``, so that even a fit must keep its zeros."""
+    counts: Counts | None = None
+    """What was measured, if the gaps were made from the number of events in each interval."""
 
     @within_memory
     def __init__(
@@ -58,7 +74,7 @@ class Trace(Process):
     ) -> None:
         if not isinstance(notes, list | tuple) or not all(isinstance(n, str) for n in notes):
             raise ModelError(f"notes must be a list of texts, not {check.show(notes)}")
-        self._set(check.vector(values, "the trace"), resolution, notes, path)
+        self._set(check.vector(in_seconds(values), "the trace"), resolution, notes, path)
 
     @classmethod
     def owning(
@@ -68,6 +84,22 @@ class Trace(Process):
         trace = cls.__new__(cls)
         trace._set(np.ascontiguousarray(values), resolution, notes, path)
         return trace
+
+    @classmethod
+    def of_counts(cls, counts: Counts, notes: Iterable[str] = (), path: Path | None = None) -> Self:
+        trace = cls.owning(counts.gaps(), counts.interval, [*notes, *counts.notes()], path)
+        return trace._counted(counts)
+
+    def _counted(self, counts: Counts) -> Self:
+        self.__dict__["counts"] = counts
+        table = {"type": "trace", "values": counts.events, "kind": "counts"}
+        return self.described_as({**table, "resolution": counts.interval})
+
+    def as_batches(self) -> "Trace":
+        """The same values, whose zeros are declared to be true batches."""
+        trace = Trace.owning(self.values, None, self.notes, self.path)
+        trace.__dict__["declares_batches"] = True
+        return trace.described_as({**trace.table, "ties": "batches"})
 
     def _set(
         self, values: Array, resolution: float | None, notes: Iterable[str], path: Path | None
@@ -107,6 +139,11 @@ class Trace(Process):
     @cached_property
     def scv(self) -> float:
         return float((self.values / self.mean).var()) if np.ptp(self.values) else 0.0
+
+    @cached_property
+    def in_batches(self) -> bool:
+        """Whether, as arrivals, some of its events come together."""
+        return self.resolution is None and bool(self.values.min() == 0)
 
     @cached_property
     def _spread(self) -> "Trace | None":
@@ -170,6 +207,10 @@ class Trace(Process):
         scaled = Trace(
             self.values * factor, resolution=resolution, notes=self.notes, path=self.path
         )
+        if self.declares_batches:
+            scaled = scaled.as_batches()
+        if self.counts is not None:
+            scaled._counted(Counts(self.counts.events, self.counts.interval * factor))
         if "path" not in self.table:
             return scaled
         table = {key: value for key, value in self.table.items() if key != "rate"}
@@ -177,6 +218,15 @@ class Trace(Process):
 
     def __repr__(self) -> str:
         return super().__repr__()[:-1] + f" values={len(self):,}>"
+
+
+def in_seconds(values: Any) -> Any:
+    """Durations in seconds, and the gaps between dates; anything else as it is."""
+    kind = getattr(getattr(values, "dtype", None), "kind", None)
+    if kind not in ("m", "M") or getattr(values, "ndim", 0) != 1:
+        return values
+    times = np.asarray(values, f"{kind}8[ns]")
+    return (np.diff(times) if kind == "M" else times) / np.timedelta64(1, "s")
 
 
 def untied(arrivals: Process) -> Process:

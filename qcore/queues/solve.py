@@ -10,7 +10,7 @@ from qcore._checks import MAX_CAPACITY, MAX_SERVERS
 from qcore._memory import within_memory
 from qcore._providers import provider
 from qcore.errors import ModelError, UnsupportedError
-from qcore.fit.stand_in import stand_in
+from qcore.fit.stand_in import batch_stand_in, stand_in
 from qcore.processes import BMAP, MEP, Process, Sampler
 from qcore.processes.markovian import MatrixProcess
 from qcore.processes.slotted import SlottedProcess
@@ -121,6 +121,9 @@ def solve_queue(
         from qcore.queues.slotted import solve_slotted_queue
 
         return solve_slotted_queue(arrivals, service, capacity, count)
+    if not isinstance(service, MEP) and (fitted := batch_stand_in(arrivals)):
+        result = solve_queue(fitted[0], service, capacity, servers)
+        return dataclasses.replace(result, warnings=(f"arrivals: {fitted[1]}", *result.warnings))
     if isinstance(arrivals, BMAP):
         from qcore.queues.batch import solve_batch_queue
 

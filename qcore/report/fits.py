@@ -45,7 +45,8 @@ def fit_rows(trace: Trace, fit: Fit) -> list[dict[str, Any]]:
 def _summary(fit: Fit, samples: int | None) -> list[str]:
     phases = getattr(fit.process, "phases", None)
     size = "" if phases is None else f" with {phases} phase{'s' * (phases != 1)}"
-    data = "" if samples is None else f", fitted to {samples:,} values"
+    what = "intervals" if fit.model == "counts" else "values"
+    data = "" if samples is None else f", fitted to {samples:,} {what}"
     lines = [f"model: {fit.model}{size}{data}"]
     if fit.mean_log_likelihood is not None:
         lines.append(f"mean log-likelihood: {fit.mean_log_likelihood:.6f}")
@@ -57,7 +58,7 @@ def _summary(fit: Fit, samples: int | None) -> list[str]:
 
 
 def fit_text(trace: Trace, fit: Fit, rows: Rows) -> str:
-    return "\n".join([*_summary(fit, len(trace)), "", text_table(rows)])
+    return "\n".join([*_summary(fit, fit.samples or len(trace)), "", text_table(rows)])
 
 
 def fit_html(fit: Fit) -> str:

@@ -8,7 +8,7 @@ from qcore.errors import UnstableError
 from qcore.network import ordering
 from qcore.network.graph import Graph
 from qcore.processes import Pareto, Trace
-from qcore.processes.resolution import detect_resolution
+from qcore.processes.resolution import ties_hint
 from qcore.simulation import loads
 from qcore.simulation.estimates import Estimates, Pool
 from qcore.simulation.plan import SERVERS, Plan
@@ -141,12 +141,8 @@ def _trace_notes(plan: Plan, estimates: Estimates) -> list[str]:
     for process, station, key in plan.supplies.values():
         if isinstance(process, Trace):
             notes += [f"station {station!r}, {key}: {note}" for note in process.notes]
-            tied = key == "arrivals" and process.values.min() == 0
-            if tied and (tick := detect_resolution(process.values)):
-                notes.append(
-                    f"station {station!r}, arrivals: zeros are replayed as batches, but a fit "
-                    f"takes them for ties; if they are, give Trace(values, resolution={tick:g})"
-                )
+            if key == "arrivals" and process.in_batches and not process.declares_batches:
+                notes += [f"station {station!r}, {key}: {x}" for x in ties_hint(process.values)]
             time = estimates.time / process.mean
             used = time if key == "arrivals" else estimates.departures[number[station]]
             if key == "failures":

@@ -99,7 +99,7 @@ def test_independent_service_times_give_pollaczek_khinchine():
 
 def test_a_rounded_poisson_trace_is_poisson_and_says_why():
     gaps = np.diff(np.floor(np.cumsum(np.random.default_rng(1).exponential(size=50_000))))
-    process, note = stand_in(qc.Trace(gaps, notes=["3 rows were skipped"]))
+    process, note = stand_in(qc.Trace(gaps, resolution=1, notes=["3 rows were skipped"]))
     assert process.phases == 1
     assert "ties" in note
     assert "3 rows were skipped" in note

@@ -1,7 +1,9 @@
 """Whatever is in a file, a reader gives a valid result or a ModelError."""
 
+import io
 import json
 import warnings
+import zipfile
 from contextlib import suppress
 
 import numpy as np
@@ -12,13 +14,27 @@ from hypothesis import strategies as st
 import qcore as qc
 from tests.io import jmt_models as jmt
 from tests.io.test_model_files import MODELS, NAMES, tables
-from tests.io.test_trace_formats import FILES
+from tests.io.test_trace_faults import TO_THE_MILLISECOND, TO_THE_SECOND
+from tests.io.test_trace_formats import FILES, zipped
+from tests.io.test_trace_tables import FILES as TABLES
+from tests.io.test_trace_tools import COUNTED
+from tests.io.test_trace_tools import FILES as TOOLS
 
 TRACES = FILES | {"access log": '::1 - - [05/Mar/2024:10:00:03 +0100] "GET /" 200 5\n' * 40}
+TRACES |= TABLES | TO_THE_SECOND | TO_THE_MILLISECOND
+COLUMNS = st.sampled_from([None, None, 1, 2, 3])
+OPTIONS = st.fixed_dictionaries(
+    {"column": COLUMNS, "kind": st.sampled_from([None, "gaps", "timestamps", "counts", "rates"])},
+    optional={
+        "since": COLUMNS,
+        "where": st.dictionaries(st.integers(1, 4), st.sampled_from(["*", "GET", 1]), max_size=1),
+        "ties": st.just("batches"),
+    },
+)
 WORDS = [
     *(bytes([letter]) for letter in b"\0\xff\r\n\t \"',;.#-[]{}<>=09e"),
     *(b"nan", b"inf", b"1e999", b"1e308", b"1e-320", b"9" * 30, b"null", b"-1", b"\xef\xbb\xbf"),
-    *(b"\xff\xff\xff\x7f", b"2024-02-30", b"24:61:00", "²٣".encode()),
+    *(b"\xff\xff\xff\x7f", b"2024-02-30", b"24:61:00", b" CEST", b"Feb 30", "²٣".encode()),
 ]
 EDITS = st.lists(
     st.tuples(
@@ -99,14 +115,49 @@ def effort(request):
 
 def test_damaged_traces(folder, effort):
     @effort
-    @given(
-        st.sampled_from(list(TRACES)),
-        EDITS,
-        st.sampled_from([None, None, 1, 2]),
-        st.sampled_from([None, "gaps", "timestamps"]),
+    @given(st.sampled_from(list(TRACES)), EDITS, st.just({}) | OPTIONS)
+    def run(form, edits, options):
+        check_trace(folder / "t", damaged(TRACES[form], edits), **options)
+
+    run()
+
+
+def test_damaged_output_of_tools(folder, effort):
+    cases = TOOLS | COUNTED
+
+    @effort
+    @given(st.sampled_from(list(cases)), EDITS, st.none() | OPTIONS)
+    def run(tool, edits, options):
+        content, own = cases[tool][:2]
+        check_trace(folder / "t", damaged(content, edits), **(options or own))
+
+    run()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # openpyxl's
+def test_damaged_part_of_a_workbook(folder, effort):
+    with zipfile.ZipFile(io.BytesIO(TABLES["xlsx with titles"])) as book:
+        parts = {name: book.read(name) for name in book.namelist()}
+
+    @effort
+    @given(st.sampled_from(list(parts)), EDITS)
+    def run(name, edits):
+        check_trace(folder / "t", zipped(parts | {name: damaged(parts[name], edits)}))
+
+    run()
+
+
+def test_odd_json(folder, effort):
+    keys = st.sampled_from(["key", "value", "columns", "data", "ts", "0", "1", "2"])
+    values = st.recursive(
+        st.sampled_from([None, True, 0, 1.5, 1e308, 1_700_000_000, 1_700_000_009, "ts", "1:00:00"]),
+        lambda inner: st.lists(inner, max_size=4) | st.dictionaries(keys, inner, max_size=3),
     )
-    def run(form, edits, column, kind):
-        check_trace(folder / "t", damaged(TRACES[form], edits), column=column, kind=kind)
+
+    @effort
+    @given(st.lists(values, min_size=1, max_size=3), st.just({}) | OPTIONS)
+    def run(documents, options):
+        check_trace(folder / "t", "\n".join(map(json.dumps, documents)).encode(), **options)
 
     run()
 

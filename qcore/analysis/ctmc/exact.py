@@ -15,7 +15,7 @@ from qcore.analysis.ctmc.sparse_chain import Rows, stationary
 from qcore.analysis.measures.occupancy import Occupancy
 from qcore.analysis.measures.totals import network_result
 from qcore.errors import DeadlockError, UnsupportedError
-from qcore.fit.stand_in import stand_in
+from qcore.fit.stand_in import batch_stand_in, stand_in
 from qcore.network.graph import Graph
 from qcore.network.results import UNVISITED, Result, StationResult
 from qcore.processes import BMAP, MAP, MEP, Process
@@ -49,7 +49,9 @@ def _markovian(graph: Graph, max_phases: int) -> tuple[Markovian, list[str]]:
 
     def fitted(name: str, key: str, process: Any) -> MAP:
         if not _is_markovian(process):
-            process, note = stand_in(process, max_phases=max_phases, service=key != "arrivals")
+            service = key != "arrivals"
+            batches = None if service else batch_stand_in(process, max_phases=max_phases)
+            process, note = batches or stand_in(process, max_phases=max_phases, service=service)
             if note:
                 notes.append(f"station {name!r}, {key}: {note}")
         return process

@@ -60,10 +60,11 @@ class Multiscale(Decomposition[Stream]):
                 servers = solver.servers if solver.servers < math.inf else 1
                 mean = solver.service.mean / (1 - min(solver.repeats, 1 - 1e-16))
                 if station.arrivals is not None:
-                    self.sources[i], note = markovian_source(station.arrivals, servers / mean)
+                    given, self.sources[i], note = markovian_source(
+                        station.arrivals, servers / mean
+                    )
                     solver.notes += (f"arrivals: {note}",) if note else ()
-                    batches = station.arrivals.has_batches
-                    solver.source = station.arrivals if batches else self.sources[i]
+                    solver.source = given
                     self.mixing[i] = grid.mixing_rate(self.sources[i])
             except QcoreError as error:
                 locate(error, station.name)

@@ -4,17 +4,22 @@ import numpy as np
 
 from qcore._kernels.multiscale import BATCH_SPEED
 from qcore.errors import UnsupportedError
-from qcore.fit.stand_in import stand_in
+from qcore.fit.stand_in import batch_stand_in, stand_in
 from qcore.processes import BMAP, MAP, MEP, Process
 from qcore.processes.markovian import MatrixProcess
 
 MAX_UNROLLED_PHASES = 2_000
 
 
-def markovian_source(arrivals: Process, speed: float) -> tuple[MatrixProcess, str | None]:
-    """The MAP, and a note if it is a fit. ``speed`` is the rate of the station's servers."""
+def markovian_source(arrivals: Process, speed: float) -> tuple[Process, MatrixProcess, str | None]:
+    """The MAP or BMAP, the same as a MAP, and a note if it is a fit.
+
+    ``speed`` is the rate of the station's servers.
+    """
+    arrivals, note = batch_stand_in(arrivals, largest=MAX_UNROLLED_PHASES) or (arrivals, None)
     if not isinstance(arrivals, BMAP):
-        return stand_in(arrivals)
+        process, note = stand_in(arrivals)
+        return process, process, note
     largest, m = len(arrivals.D) - 1, arrivals.phases
     if largest * m > MAX_UNROLLED_PHASES:
         raise UnsupportedError(
@@ -30,7 +35,7 @@ def markovian_source(arrivals: Process, speed: float) -> tuple[MatrixProcess, st
     D0[later, later], D1[later, later - m] = -fast, fast
     process = MAP.unchecked(D0, D1)
     factor = arrivals.rate / process.rate
-    return MAP.unchecked(D0 * factor, D1 * factor), None
+    return arrivals, MAP.unchecked(D0 * factor, D1 * factor), note
 
 
 def with_restarts(source: MatrixProcess, rate: float) -> MatrixProcess:

@@ -9,10 +9,17 @@ from dataclasses import dataclass
 from decimal import Decimal
 
 from qcore.errors import ModelError
-from qcore.io.traces.times import match_stamp, time_of_day
+from qcore.io.traces.times import is_clock, match_stamp
 
-MISSING = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None", "-", "\\N")
+MISSING = (
+    *("", "NA", "N/A", "n/a", "#N/A", "#NV", "NaN", "nan", "NaT", "<NA>", "NULL", "null", "None"),
+    *("nil", "undefined", "Unknown", "-", "--", "\\N"),
+)
 UNIT = r"[nuμm]?s|(?:m|u|milli|micro|nano)?sec(?:ond)?s?|min|h|[kmg]?i?b|bytes?|bits?"
+UNIT += r"|(?:[kmg] )?(?:[a-z]{1,8}/s|[rq]ps)"
+
+# Differences of such values still fit in 64 bits.
+LARGEST_EXACT = 9.2e18
 
 _MISSING = {word.lower() for word in MISSING}
 _COLOUR = re.compile(r"\x1b\[[\d;]*m")
@@ -23,7 +30,8 @@ _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}' ]\d{{3}})+(?:[{other}]\d*)?")
     for mark, other in (",.", ".,")
 }
-_DIGITS_OF_A_DATE = re.compile(r"20\d\d[01]\d[0-3]\d[0-2]\d[0-5]\d[0-5]\d(\.\d+)?")
+_DIGITS_OF_A_DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d[0-2]\d[0-5]\d[0-5]\d(\.\d+)?")
+_VERSION = re.compile(r"\d\.\d\d?\.\d\d")
 _LONGEST_VALUE = 400
 
 
@@ -51,10 +59,11 @@ def form_of(cell: str) -> str:
     match = _NUMBER.fullmatch(cell)
     if match and any(_plain(match[1], mark) for mark in ".,"):
         return "number"
-    if time_of_day(cell) is not None:
+    if is_clock(cell):
         return "clock"
     stamp = match_stamp(cell)
-    return "date" if stamp and len(stamp["a"] + stamp["c"]) > 3 else "text"
+    # 1.2.34 alone is more often a version.
+    return "date" if stamp and (stamp["hour"] or not _VERSION.fullmatch(cell)) else "text"
 
 
 def usual_form(cells: Sequence[str]) -> str:
@@ -113,7 +122,7 @@ class Numbers:
         value = float(digits)
         if self.places is None:
             return value if math.isfinite(value) else None
-        if abs(value) >= 2**62 / 10**self.places:
+        if not -(2**53) < value * 10**self.places < LARGEST_EXACT:
             return None
         return int(Decimal(digits).scaleb(self.places)) if value else 0
 
@@ -145,10 +154,15 @@ def number_style(cells: Sequence[str], delimiter: str | None, elsewhere: set[str
 
 
 def _exact_places(digits: Sequence[str], decimal: str) -> int | None:
-    """Epoch times in nanoseconds have more digits than a float holds."""
-    if digits and all(re.fullmatch(r"[1-3]\d{18}", text) for text in digits):
-        return 0
+    """The places to keep in an integer, if most of the values have more digits than a float."""
     parts = [text.partition(decimal) for text in digits]
-    if parts and all(re.fullmatch(r"[1-3]\d{9}", whole) for whole, _, _ in parts):
-        return 9 if max(len(fraction) for _, _, fraction in parts) > 7 else None
-    return None
+    for width, places, held in ((10, 9, 7), (13, 6, 4), (16, 3, 1)):  # epochs with a fraction
+        fractions = [
+            len(fraction)
+            for whole, _, fraction in parts
+            if len(whole) == width and whole[0] in "123" and (whole + fraction).isdigit()
+        ]
+        if 2 * len(fractions) > len(parts) and max(fractions) > held:
+            return places
+    long = sum(text.isdigit() and 2**53 <= int(text) < 2**63 for text in digits)
+    return 0 if 2 * long > len(digits) else None

@@ -1,9 +1,9 @@
-"""What every format offers: columns to choose from, and the values of the chosen one."""
+"""Fields, which are what a format offers, and columns, which know how to read them."""
 
-from collections import Counter
+import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,104 +11,129 @@ from numpy.typing import NDArray
 from qcore import _checks as check
 from qcore.errors import ModelError
 from qcore.io.traces import cells
-from qcore.io.traces.times import Dates, time_of_day
+from qcore.io.traces.date_order import DateOrder
+from qcore.io.traces.times import Clocks, Dates
 
 MAX_COLUMNS = 1000
+SAMPLE_ROWS = 1000
 
 Values = NDArray[Any]
-# Why rows are skipped, as the notes say it.
-BLANK, COMMENTED = "left blank", "of comment"
-MISSING, UNREADABLE = "with a missing value", "with an unreadable value"
+Parser = Callable[[str], float | None]
+Join = Callable[[Sequence[str]], str]
+
+
+@dataclass(eq=False)
+class Field:
+    """One cell of every row, known by its first cells as clean text."""
+
+    name: str
+    sample: list[str]
+    stored_as: str = "text"
+    """Or, in formats with types: "integer", "real", "date", "clock", "duration" or "other"."""
+    length: int = 0
+    """The number of values, in the formats whose fields differ in that."""
+    arrays: tuple[Any, ...] = ()
+    """The nested arrays that it lies in, outermost first. Fields in the same ones share rows."""
+    preferred: bool = False
+    """Whether the format says that this is the time of the row."""
+    repeats: bool = False
+    """Whether it is another number for the field before it."""
 
 
 @dataclass(eq=False)
 class Column:
-    """A column, known by its first values. Whole-number values count units of 10^-``places``."""
+    """Values in one field or several. Whole-number values count units of 10^-``places``."""
 
     number: int
-    name: str
-    form: str
-    """One of "number", "date", "clock" (a time of day) and "text"."""
-    head: Values
+    field: Field
+    sample: list[str]
+    form: str = "text"
+    """One of "number", "date", "clock" (a time of day or a duration) and "text"."""
+    parse: Parser = float
+    """Reads a clean cell."""
     places: int = 0
+    dtype: Any = np.float64
     example: str = ""
-    length: int = 0
-    """The number of values, in the formats whose columns differ in that."""
-    parse: Callable[[str], float | None] = time_of_day
-    """Reads a clean cell, in the formats that are text."""
+    parts: tuple[int, ...] = ()
+    """The indices of its fields."""
+    join: Join | None = None
+    """Makes one cell of theirs, if spaces between them do not."""
     repeats: bool = False
-    """Whether it is another name for the column before it."""
+    """Whether it is another name for some other column."""
+    alone: "Column | None" = None
+    """Its own field without the others, if there are others."""
+
+    def __post_init__(self) -> None:
+        self.parts = self.parts or (self.number - 1,)
+        self.repeats |= self.field.repeats
+        self.head: Values = np.empty(0)
+        """The values of the sample."""
+
+    @property
+    def name(self) -> str:
+        return self.field.name
 
     @property
     def label(self) -> str:
         return f"column {check.show(self.name) if self.name else self.number}"
 
+    @property
+    def words(self) -> str:
+        """The name as lower-case words between spaces."""
+        spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.name)
+        return " ".join(re.findall(r"[^\W\d_]+", spaced.lower()))
 
-def text_column(
-    number: int, name: str, sample: Sequence[str], delimiter: str | None, marks: set[str]
+    def value_of(self, cell: str) -> float | None:
+        """For a cell of the sample. An error comes again, with its line, when it is read."""
+        try:
+            return self.parse(cell)
+        except ModelError:
+            return None
+
+
+def column_of(
+    number: int,
+    field: Field,
+    sample: list[str] | None = None,
+    *,
+    delimiter: str | None = None,
+    marks: frozenset[str] = frozenset(),
 ) -> Column:
-    """A column from its first clean cells. ``marks`` are the file's decimal marks."""
-    form = cells.usual_form(sample[:200])
-    example = next((cell for cell in sample if cells.form_of(cell) == form), "")
-    column = Column(number, name, form, np.empty(0), example=example)
+    """The column of a field, or of a ``sample`` made from it. ``marks`` are the file's decimals."""
+    stored_as = field.stored_as if sample is None else "text"
+    column = Column(number, field, field.sample if sample is None else sample)
+    filled = [cell for cell in column.sample if not cells.is_missing(cell)]
+    form = "text" if stored_as == "other" else cells.usual_form(filled[:200])
+    if stored_as in ("real", "duration") or (stored_as == "integer" and form != "date"):
+        form = "number"
+    column.form = form
+    column.example = next((cell for cell in filled[:200] if cells.form_of(cell) == form), "")
     if form == "text":
         return column
     if form == "date":
-        column.parse, column.places = Dates(), 9
-    elif form == "number":
-        column.parse = style = cells.number_style(sample, delimiter, marks)
-        column.places = style.places or 0
-    head = []
-    for cell in sample:
-        try:
-            head.append(column.parse(cell))
-        except ModelError:
-            continue  # it is raised again, with its line, if this column is chosen
-    exact = form == "date" or getattr(column.parse, "places", None) is not None
-    column.head = np.array([v for v in head if v is not None], np.int64 if exact else np.float64)
+        column.parse, column.places, column.dtype = Dates(filled), 9, np.int64
+    elif form == "clock":
+        column.parse = Clocks(filled)
+    else:
+        style = cells.Numbers(places=0 if stored_as == "integer" else None)
+        if stored_as == "text":
+            style = cells.number_style(filled, delimiter, set(marks))
+        column.parse, column.places = style, style.places or 0
+        column.dtype = np.float64 if style.places is None else np.int64
+    head = list(map(column.value_of, filled))
+    if isinstance(column.parse, Dates) and column.parse.order:
+        column.parse.order = DateOrder(column.parse.order.likeliest()[0][0])
+        head = list(map(column.value_of, filled))
+    column.head = np.array([value for value in head if value is not None], column.dtype)
     return column
 
 
-@dataclass(eq=False)
-class Report:
-    """What happened while a column was read."""
-
-    skipped: Counter[str] = field(default_factory=Counter)
-    first: dict[str, str] = field(default_factory=dict)
-    remarks: list[str] = field(default_factory=list)
-    negative: str | None = None
-    """The place and value of the first negative number."""
-
-    def skip(self, reason: str, place: str | None = None, count: int = 1) -> None:
-        if count:
-            self.skipped[reason] += count
-            if place:
-                self.first.setdefault(reason, place)
-
-    def remark(self, text: str) -> None:
-        if text not in self.remarks:
-            self.remarks.append(text)
-
-    def check_readable(self, read: int) -> None:
-        """A few bad rows are dirt; many mean that the file was misunderstood."""
-        bad = self.skipped[UNREADABLE]
-        if bad > max(read // 10, 3) or bad > read:
-            raise ModelError(
-                f"{bad:,} of {bad + read:,} values are unreadable, "
-                f"the first at {self.first[UNREADABLE]}"
-            )
-
-    def notes(self) -> list[str]:
-        notes = []
-        for reason, count in self.skipped.items():
-            rows = "1 row" if count == 1 else f"{count:,} rows"
-            lead = "at" if count == 1 else "the first at"
-            place = f" ({lead} {self.first[reason]})" if reason in self.first else ""
-            notes.append(f"skipped {rows} {reason}{place}")
-        return notes + self.remarks
-
-
-class Table(Protocol):
-    columns: list[Column]
-
-    def read(self, column: Column, report: Report) -> Values: ...
+def columns_of(fields: Sequence[Field], delimiter: str | None, *, one_style: bool) -> list[Column]:
+    """A column for each field. In a table, one column's decimal mark speaks for the others."""
+    marks: frozenset[str] = frozenset()
+    if one_style:
+        marks = marks.union(*(cells.decimal_marks(field.sample[:200]) for field in fields))
+    return [
+        column_of(number, field, delimiter=delimiter, marks=marks)
+        for number, field in enumerate(fields, 1)
+    ]

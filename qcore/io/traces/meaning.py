@@ -1,21 +1,15 @@
 """Which column is the trace, and whether it holds timestamps or gaps. In doubt, ask."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from qcore import _checks as check
 from qcore.errors import ModelError
-from qcore.io.traces.cells import clean
 from qcore.io.traces.columns import Column, Values
+from qcore.io.traces.names import listing, named_kind, names_an_end
+from qcore.io.traces.wrapping import past_midnight
 
-_GAP = re.compile(r"\b(gaps?|iats?|inter ?(arrivals?|event)|intervals?|deltas?|dt|diff|since)\b")
-_SIZE = re.compile(
-    r"\b(sizes?|bytes|len(gth)?|durations?|latency|service|response|delay|wait|tokens|runtime)\b"
-)
-_STAMP = re.compile(r"\b(time ?stamps?|ts|epoch|date ?(time)?|unix ?(time)?|created|at)\b")
-_TIME = re.compile(r"\b(times?|t|arrivals?|arrived|submit(ted)?|start(ed)?|clock|when)\b")
 _COUNTER = re.compile(r"(^| )(id|index|idx)$|^(n|no|nr|row|seq|line|unnamed)( no| num(ber)?)?$")
 # Seconds since 1970 lie between these from 1995 to 2039.
 _EPOCH_RANGE = (8e8, 2.2e9)
@@ -23,26 +17,25 @@ _EPOCH_UNITS = {0: "seconds", 3: "milliseconds", 6: "microseconds", 9: "nanoseco
 # Fewer rising steps than this can be chance.
 _CONVINCING_STEPS = 8
 _MUCH_LONGER = 5
+# What journald, Elasticsearch and tshark call the time of a record, beside other times.
+_STANDARD_TIMES = ("__REALTIME_TIMESTAMP", "@timestamp", "frame.time_epoch", "startTimeUnixNano")
+_RATE = re.compile(r"/ ?(s|sec|min|h|hour)\b|per[ _]?(s|sec|second|min|minute|hour)\b", re.I)
+_RATE_WORDS = re.compile(r"\b(rates?|[rqte]p[sm]|throughput)\b")
+_COUNT_WORDS = re.compile(r"\b(counts?|sum|total|n|num(ber)?|requests|hits|calls|events|anzahl)\b")
 
 
-def _words(name: str) -> str:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
-    return " ".join(re.findall(r"[^\W\d_]+", spaced.lower()))
-
-
-def _named_kind(column: Column) -> str | None:
-    """What the name suggests: "gaps", "sizes", "timestamps", the vaguer "time", or None."""
-    words = _words(column.name)
-    if re.search(r"\bsince (the )?(start|epoch|boot|midnight)", words):
-        return "time"
-    tests = {"gaps": _GAP, "timestamps": _STAMP, "sizes": _SIZE, "time": _TIME}
-    return next((kind for kind, pattern in tests.items() if pattern.search(words)), None)
+def thinned(values: Values) -> Values:
+    """Enough of the values to judge them by."""
+    return values[:: max(len(values) // 2000, 1)]
 
 
 def epoch_unit(values: Values, places: int) -> tuple[int, str] | None:
     """The power of ten in a second and the unit's name, for what looks like times since 1970."""
-    if len(values):
-        low, high = float(values.min()) / 10**places, float(values.max()) / 10**places
+    ordered = np.sort(thinned(values))
+    known = ordered[ordered > 0]  # 0 and -1 stand for an unknown time
+    if 2 * len(known) > len(ordered) + 1 or len(known) == len(ordered) > 0:
+        strays = len(known) // 20
+        low, high = (float(known[i]) / 10**places for i in (strays, -1 - strays))
         for power, unit in _EPOCH_UNITS.items():
             if _EPOCH_RANGE[0] <= low / 10**power <= high / 10**power < _EPOCH_RANGE[1]:
                 return power, unit
@@ -64,9 +57,9 @@ def _rises(values: Values) -> bool:
 
 
 def is_counter(column: Column) -> bool:
-    if column.form != "number" or _named_kind(column):
+    if column.form != "number" or named_kind(column):
         return False
-    if _COUNTER.search(_words(column.name)) or column.name == "#":
+    if _COUNTER.search(column.words) or column.name == "#":
         return True
     head = column.head.astype(float)
     if len(head) < 2 or np.abs(head).max() >= _EPOCH_RANGE[0]:
@@ -76,37 +69,54 @@ def is_counter(column: Column) -> bool:
     return from_start and head[0] % 1 == 0 and np.mean(steps == 1) >= 0.9
 
 
-def _listing(columns: Sequence[Column]) -> str:
-    entries = [
-        " ".join(filter(None, (str(c.number), c.name and check.show(c.name))))
-        + (f" (such as {c.example[:40]})" if c.example else "")
-        for c in columns[:20]
-    ]
-    return ", ".join(entries) + (", …" if len(columns) > 20 else "")
+def _ask(candidates: Sequence[Column], what: str, key: str = "a column") -> ModelError:
+    return ModelError(f"several columns could be {what}; choose {key} from {listing(candidates)}")
 
 
-def find_column(columns: Sequence[Column], wanted: str | int) -> Column:
-    """The column with this name, in any spelling, or with this number."""
-    found: list[Column] = []
-    if isinstance(wanted, str):
-        for spelling in (str, str.casefold, lambda name: re.sub(r"[\W_]", "", name.casefold())):
-            key = spelling(clean(wanted))
-            found = found or [column for column in columns if key and spelling(column.name) == key]
-    if not found:
-        found = [column for column in columns if str(column.number) == str(wanted).strip()]
-    if not found:
-        raise ModelError(f"there is no column {check.show(wanted)}; it has {_listing(columns)}")
-    if len(found) > 1:
-        raise ModelError(f"several columns have that name; give a number: {_listing(found)}")
-    if found[0].form == "text":
-        holds = f"text, such as {check.show(found[0].example)}" if found[0].example else "no values"
-        raise ModelError(f"{found[0].label} holds {holds}; numbers or times are needed")
-    return found[0]
+def _narrowed(columns: list[Column], *tests: Callable[[Column], object]) -> list[Column]:
+    """Those that pass each test in turn, unless none does."""
+    for test in tests:
+        columns = list(filter(test, columns)) or columns
+    return columns
+
+
+def _comparable(columns: list[Column]) -> list[Column]:
+    """Without the far shorter arrays, and in nested data, without those further in."""
+    longest = max((column.field.length for column in columns), default=0)
+    columns = _narrowed(columns, lambda c: c.field.length != 1 or longest == 1)
+    depth = min((len(column.field.arrays) for column in columns), default=0)
+    columns = [column for column in columns if len(column.field.arrays) == depth]
+    longest = max((column.field.length for column in columns), default=0)
+    return [column for column in columns if column.field.length * _MUCH_LONGER >= longest]
+
+
+def _usable(columns: Sequence[Column]) -> list[Column]:
+    return [column for column in columns if len(column.head) and not column.repeats]
+
+
+def time_columns(columns: Sequence[Column]) -> list[Column]:
+    return [c for c in _usable(columns) if c.form == "date" or _looks_like_timestamps(c)]
+
+
+def _likeliest_times(times: list[Column]) -> list[Column]:
+    return _narrowed(
+        times,
+        lambda c: c.field.preferred,
+        lambda c: c.name.endswith(_STANDARD_TIMES),
+        # A date that never changes, or a day beside a timestamp, is a label.
+        lambda c: c.form != "date" or ":" in c.example or (c.field.length and _has_hours(c)),
+        lambda c: not names_an_end(c),
+        lambda c: c.form == "date" or named_kind(c) == "timestamps" or _is_ordered(c),
+    )
+
+
+def _has_hours(column: Column) -> bool:
+    return bool((column.head % (86_400 * 10**9)).any())
 
 
 def pick_column(columns: Sequence[Column], kind: str | None) -> Column:
     """The one column that can be meant."""
-    usable = [column for column in columns if len(column.head) and not column.repeats]
+    usable = _usable(columns)
     if not usable:
         raise ModelError("it holds no numbers or timestamps")
     if len(columns) == 1 and kind:
@@ -117,45 +127,118 @@ def pick_column(columns: Sequence[Column], kind: str | None) -> Column:
             f"{usable[0].label} looks like a row counter, and nothing else holds numbers; "
             "if it is the data, give its column and kind"
         )
-    longest = max(column.length for column in candidates)
-    candidates = [column for column in candidates if column.length * _MUCH_LONGER >= longest]
-    dates = [column for column in candidates if column.form == "date"]
+    if not any(column.field.arrays for column in candidates):
+        candidates = _comparable(candidates)
+    elif any(column.field.length > 1 for column in candidates):
+        candidates = [column for column in candidates if column.field.length != 1]
+    times = time_columns(candidates)
     numbers = [column for column in candidates if column.form != "date"]
-    stamps = [column for column in numbers if _looks_like_timestamps(column)]
-    gaps = [column for column in numbers if _named_kind(column) == "gaps"]
+    gaps = [column for column in numbers if named_kind(column) == "gaps"]
+    own = [column for column in numbers if column.field.preferred]  # the values of a series
     if kind == "gaps":
-        choices = [gaps, [column for column in numbers if column not in stamps], numbers]
+        choices = [own, gaps, [column for column in numbers if column not in times], numbers]
     elif kind == "timestamps":
-        choices = [dates + stamps, [column for column in numbers if _rises(column.head)]]
+        choices = [times, [column for column in numbers if _rises(column.head)]]
     else:
-        choices = [dates + stamps + gaps]
-    best = next(filter(None, choices), candidates)
-    if len(best) > 1:
-        # A date that never changes, or a day beside a timestamp, is a label.
-        best = [c for c in best if c.form != "date" or ":" in c.example or c.length] or best
+        choices = [own, times + gaps]
+    best = _comparable(next(filter(None, choices), candidates))
+    if len(best) > 1 and kind != "gaps":
+        labels = [c for c in best if c.form == "date" and ":" not in c.example]
+        rivals = [column for column in best if column not in times]
+        if not rivals or any(column.field.preferred for column in best):
+            best = _likeliest_times(best)
+        else:
+            best = [column for column in best if column not in labels]
     if len(best) == 1:
         return best[0]
-    pairs = len(columns) == 2 and all(c.example.isdigit() and not c.name for c in columns)
-    raise ModelError(
-        f"several columns could be the trace; choose a column from {_listing(candidates)}"
-        + ("; if the commas are decimal commas, put a name on the first line" if pairs else "")
+    error = _ask(candidates, "the trace")
+    if len(columns) == 2 and all(c.example.isdigit() and not c.name for c in columns):
+        raise ModelError(f"{error}; if the commas are decimal commas, put a name on the first line")
+    raise error
+
+
+def share_rows(one: Column, other: Column) -> bool:
+    """In nested data, whether one's values lie beside the other's, or further in."""
+    pairs = zip(one.field.arrays, other.field.arrays, strict=False)
+    return all(own == others for own, others in pairs)
+
+
+def pick_end(columns: Sequence[Column], start: Column) -> Column:
+    """The column whose times end what ``start`` begins."""
+    times = [c for c in time_columns(columns) if c.parts != start.parts and share_rows(c, start)]
+    best = _narrowed(times, names_an_end, lambda column: column.form == start.form)
+    if not best:
+        raise ModelError(f"no column but {start.label} holds times; give the column of the ends")
+    if len(best) > 1:
+        raise _ask(best, "the ends")
+    return best[0]
+
+
+def names_a_rate(column: Column) -> bool:
+    return bool(_RATE.search(column.name) or _RATE_WORDS.search(column.words))
+
+
+def pick_amounts(columns: Sequence[Column], kind: str) -> Column:
+    """The column of counts or of rates."""
+    numbers = [column for column in _usable(columns) if column.form == "number"]
+    if len(columns) > 1:
+        # Running totals rise as timestamps do, but have no name like theirs.
+        numbers = [column for column in numbers if not _is_a_clock(column)]
+    if not numbers:
+        raise ModelError(f"no column holds {kind}; it has {listing(columns)}")
+    depth = max(len(column.field.arrays) for column in numbers)
+    best = _narrowed(
+        numbers,
+        lambda c: c.field.preferred,
+        lambda c: len(c.field.arrays) == depth,
+        lambda c: not is_counter(c),
+        lambda c: names_a_rate(c) == (kind == "rates"),
+        lambda c: kind == "counts" and _COUNT_WORDS.search(c.words),
     )
+    if len(best) > 1:
+        raise _ask(numbers, f"the {kind}")
+    return best[0]
+
+
+def pick_clock(columns: Sequence[Column], amounts: Column) -> Column | None:
+    """The column that says when each count or rate was taken, if there is one."""
+    beside = [c for c in columns if c is not amounts and c.field.arrays == amounts.field.arrays]
+    best = _narrowed(
+        _likeliest_times(list(filter(_is_a_clock, _usable(beside)))), lambda c: c.form == "date"
+    )
+    if len(best) > 1:
+        raise _ask(best, "the times of the intervals", "since")
+    return best[0] if best else None
+
+
+def _is_ordered(column: Column) -> bool:
+    head = past_midnight(column.head) if column.form == "clock" else column.head
+    return _rises(head) or _rises(head[::-1])
+
+
+def _is_a_clock(column: Column) -> bool:
+    """Beside counts, where the times start again with each series."""
+    if column.form != "number":
+        return column.form == "date" or _looks_like_timestamps(column)
+    since_1970 = epoch_unit(column.head, column.places) and not _COUNT_WORDS.search(column.words)
+    return bool(since_1970) or _looks_like_timestamps(column)
 
 
 def _looks_like_timestamps(column: Column) -> bool:
-    named = _named_kind(column)
-    if named in ("gaps", "sizes"):
+    named = named_kind(column)
+    if named in ("gaps", "sizes") or column.field.stored_as == "duration":
         return False
-    ordered = _rises(column.head) or _rises(column.head[::-1])
-    timelike = named or column.form == "clock" or epoch_unit(column.head, column.places)
-    return named == "timestamps" or bool(ordered and timelike)
+    ordered = _is_ordered(column)
+    epoch = column.form == "number" and epoch_unit(column.head, column.places)
+    timelike = named or column.form == "clock" or epoch
+    return named == "timestamps" or bool(ordered and timelike) or bool(named and epoch)
 
 
 def infer_kind(column: Column, values: Values) -> str:
-    named = _named_kind(column)
+    named = named_kind(column)
     if column.form == "date":
         return "timestamps"
-    if named in ("gaps", "sizes"):
+    if named in ("gaps", "sizes") or (column.field.stored_as == "duration" and not named):
         return "gaps"
     up, down = _steps(values[:100_000])
     rises, falls = _rises(values), _rises(values[::-1])
@@ -171,6 +254,6 @@ def infer_kind(column: Column, values: Values) -> str:
     if rises or (falls and down >= _CONVINCING_STEPS) or in_runs or epoch or named == "timestamps":
         raise ModelError(
             f"{column.label} could hold timestamps, or gaps or sizes; "
-            'give its kind, "timestamps" or "gaps"'
+            'give its kind: "timestamps", "gaps" or, for running totals, "counts"'
         )
     return "gaps"

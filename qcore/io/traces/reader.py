@@ -1,183 +1,271 @@
-"""From a file to a trace: recognise the format, choose the column, turn timestamps into gaps."""
+"""From files to a trace: read each one's part, join them, and make gaps of what they hold."""
 
 import re
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qcore import _checks as check
 from qcore._checks import Array
 from qcore.errors import ModelError
-from qcore.io.traces import arrays, json_records, logs, meaning
-from qcore.io.traces.cells import Numbers
-from qcore.io.traces.columns import MAX_COLUMNS, Column, Report, Table, Values
-from qcore.io.traces.delimited import Delimited
-from qcore.io.traces.lines import SAMPLE_LINES, split_lines
-from qcore.io.traces.matlab import read_matlab
-from qcore.io.traces.source import MAX_LINE_BYTES, Source, opened
-from qcore.io.traces.times import Dates
+from qcore.io.files import path_text
+from qcore.io.traces import doubts, meaning, timeline, wrapping
+from qcore.io.traces.columns import Column, Values
+from qcore.io.traces.date_order import DateOrder
+from qcore.io.traces.formats import EmptyFileError, table_of
+from qcore.io.traces.intervals import events_per_interval
+from qcore.io.traces.options import COUNTED, Options
+from qcore.io.traces.parts import Part, read_part
+from qcore.io.traces.paths import files_of
+from qcore.io.traces.report import Report
+from qcore.io.traces.selection import Table
+from qcore.io.traces.source import check_count, opened
+from qcore.io.traces.summary import Summary, first_rows, shown
 from qcore.processes import Trace
+from qcore.processes.counts import Counts
 from qcore.processes.resolution import detect_resolution
 from qcore.processes.trace import FilePath
 
-_DAY = 86_400
-_SPREADSHEET_DAYS = (30_000, 60_000)
-_SAMPLE_BYTES = 2**18
-_FOREIGN = {
-    b"PAR1": "Parquet",
-    b"\xd0\xcf\x11\xe0": "a workbook",
-    b"\x89HDF": "HDF5",
-}
+Opener = Callable[[], AbstractContextManager[Table]]
 
 
-def checked_options(column: Any, kind: Any) -> str | int | None:
-    """The column as a name or a plain number, once both options have passed."""
-    if kind is not None:
-        check.choice(kind, "kind", ("timestamps", "gaps"))
-    if column is None or isinstance(column, str):
-        return column
-    return check.count(column, "column (they are numbered from 1)", most=MAX_COLUMNS)
+class Reading(NamedTuple):
+    trace: Trace
+    summary: Summary
 
 
-def read_at(path: FilePath | None, column: str | int | None, kind: str | None) -> Trace:
-    """The trace in a file, or on standard input, described so that a model can refer to it."""
+def read_any(given: Any, options: Options) -> Reading:
+    """The trace in whatever ``read_trace`` takes."""
+    protocols = ("__array__", "__arrow_c_stream__")
+    if any(hasattr(given, protocol) for protocol in protocols) and not isinstance(given, str):
+        from qcore.io.traces.formats.frames import table_in
+
+        if isinstance(given, Trace) or options.sheet is not None:
+            what = "a trace already" if isinstance(given, Trace) else "no workbook, with sheets"
+            raise ModelError(f"this is {what}")
+        return _reading({"": lambda: nullcontext(table_in(given))}, options, None)
+    if isinstance(given, list | tuple):
+        if "-" in [path for path in given if isinstance(path, str)]:
+            raise ModelError("standard input cannot be one of several files")
+        return read_files([FilePath(path_text(path)) for path in given], options)
+    if given != "-":
+        return read_files(FilePath(path_text(given)), options)
+    with _named("standard input"), opened("-") as source:
+        return _reading({"": lambda: nullcontext(table_of(source, options.sheet))}, options, None)
+
+
+def read_files(path: FilePath | list[FilePath], options: Options) -> Reading:
+    """The trace is described so that a model can refer to its files."""
+    paths = path if isinstance(path, list) else [path]
+    files = files_of(paths)
+    openers: dict[str, Opener] = {str(file): partial(_opened, file, options) for file in files}
+    with _named(paths[0] if len(paths) == 1 else f"{paths[0]} and the other files"):
+        trace, summary = _reading(openers, options, files[0])
+    return Reading(trace.described_as({"type": "trace", "path": path, **options.table()}), summary)
+
+
+@contextmanager
+def _opened(file: Path, options: Options) -> Iterator[Table]:
+    with opened(str(file)) as source:
+        yield table_of(source, options.sheet)
+
+
+@contextmanager
+def _named(name: str | None) -> Iterator[None]:
     try:
-        with opened("-" if path is None else str(path.location)) as source:
-            values, notes = _read(_table(source), column, kind)
-        resolution = detect_resolution(values)
-        notes += _clock_notes(values, resolution)
-        location = None if path is None else path.location
-        trace = Trace.owning(values, resolution, notes, location)
+        yield
     except ModelError as error:
-        raise ModelError(f"{'standard input' if path is None else path}: {error}") from None
-    if path is None:
-        return trace
-    table = {"type": "trace", "path": path, "column": column, "kind": kind}
-    return trace.described_as({key: value for key, value in table.items() if value is not None})
+        raise ModelError(f"{name}: {error}" if name else str(error)) from None
 
 
-def _table(source: Source) -> Table:
-    if source.arrays is not None:
-        return arrays.Arrays(arrays.read_npz(source))
-    magic = source.start(512)
-    if magic.startswith(arrays.NPY_MAGIC):
-        return arrays.Arrays({"": arrays.read_npy(source.file, source)})
-    if magic[126:128] in (b"IM", b"MI") and b"\0" in magic[124:126]:
-        return arrays.Arrays(read_matlab(source))
-    if magic[:4] in _FOREIGN or magic[257:262] == b"ustar":
-        what = _FOREIGN.get(magic[:4], "a tar archive")
-        raise ModelError(f"this is {what}; give the trace as CSV or .npy")
-    text = next(source.utf8(), b"")
-    if not text.strip():
-        raise ModelError("it is empty")
-    if len(re.findall(rb"[\0-\x08\x0e-\x19]", text[:4096])) > max(len(text[:4096]) // 20, 8):
-        raise ModelError("this is neither text nor a NumPy or MATLAB (version 5 to 7) file")
-    end = text.find(b"\n", _SAMPLE_BYTES, _SAMPLE_BYTES + MAX_LINE_BYTES) + 1
-    lines = split_lines(text[: end or _SAMPLE_BYTES + MAX_LINE_BYTES])
-    if json_records.is_json(lines):
-        if json_records.has_json_lines(lines):
-            return json_records.JsonLines(source, lines[:SAMPLE_LINES])
-        return json_records.JsonDocument(source)
-    if max(map(len, lines)) > MAX_LINE_BYTES:
-        raise ModelError(f"a line is longer than the limit of {MAX_LINE_BYTES:,} bytes")
-    if logs.is_access_log(lines):
-        return logs.AccessLog(source, lines[:SAMPLE_LINES])
-    return Delimited(source, lines)
+def _read_parts(
+    openers: dict[str, Opener], options: Options, order: DateOrder
+) -> tuple[list[Part], Report]:
+    parts: list[Part] = []
+    report, several, total = Report(), len(openers) > 1, 0
+    for name, opener in openers.items():
+        with _named(name if several else None):
+            try:
+                with opener() as table:
+                    if several and not any(field.sample for field in table.fields):
+                        raise EmptyFileError("it is empty")
+                    part = read_part(table, options, order, parts[0] if parts else None)
+            except EmptyFileError:
+                if not several:
+                    raise
+                report.remark(f"{name} holds no values")
+                continue
+        if parts:  # only the first file's columns are looked at again
+            part.columns = []
+        parts.append(part)
+        report.absorb(part.report, Path(name).name if several else None)
+        check_count(total := total + len(part.values[0]))
+    if not parts:
+        raise ModelError("all the files are empty")
+    if not total:
+        raise _nothing_read(parts[0], report)
+    return parts, report
 
 
-def _read(table: Table, wanted: str | int | None, kind: str | None) -> tuple[Array, list[str]]:
-    if wanted is None or not table.columns:
-        column = meaning.pick_column(table.columns, kind)
-    else:
-        column = meaning.find_column(table.columns, wanted)
-    if kind == "gaps" and column.form == "date":
-        raise ModelError(f"{column.label} holds dates, which cannot be gaps")
-    values, report = _values(table, column)
-    if not len(values):
-        raise ModelError(f"{column.label} holds no values")
-    times = _past_midnight(values) if column.form == "clock" else values
-    taken_as = kind or meaning.infer_kind(column, times)
-    if (kind is None and taken_as == "timestamps") or (wanted is None and len(table.columns) > 1):
-        report.remarks.insert(0, f"read {column.label} as {taken_as}")
-    if taken_as == "timestamps":
-        if times is not values:
-            report.remark("the times have no date; a step back of over 12 hours began a new day")
-        return _gaps(times, column, report), report.notes()
+def _nothing_read(part: Part, report: Report) -> ModelError:
+    if not report.excluded:
+        return ModelError(f"{part.chosen[0].label} holds no values")
+    seen = [
+        f"{each.column.label} holds {check.show(list(dict.fromkeys(each.column.field.sample)))}"
+        for each in part.conditions
+    ]
+    wanted = " and ".join(map(str, part.conditions))
+    return ModelError(
+        f"{part.chosen[0].label} has no value in a row where {wanted}; {'; '.join(seen)}"
+    )
+
+
+def _joined(parts: Sequence[Part], index: int) -> Values:
+    """One column's values from all files, in the unit and type of the first."""
+    filled = [(part.chosen[index], part.values[index]) for part in parts if len(part.values[0])]
+    first = parts[0].chosen[index]
+    if len(parts) == 1:
+        return filled[0][1]
+    for key, what in (("zoned", "a zone"), ("yearless", "a year")):
+        if {getattr(column.parse, key, None) for column, _ in filled} >= {True, False}:
+            raise ModelError(f"the times have {what} in some of the files, and none in others")
+    powers = {timeline.power_of(c, v) - c.places for c, v in filled if timeline.is_absolute(c, v)}
+    if len(powers) > 1:
+        raise ModelError("the files count their timestamps in different units")
+    if all((column.dtype, column.places) == (first.dtype, first.places) for column, _ in filled):
+        return np.concatenate([values for _, values in filled])
+    first.dtype, scaled = np.float64, [v * 10.0 ** (first.places - c.places) for c, v in filled]
+    return np.concatenate(scaled)
+
+
+def _times(parts: Sequence[Part], index: int, report: Report) -> Values:
+    """The same for timestamps, which may lack their year or their date."""
+    column, times = parts[0].chosen[index], _joined(parts, index)
+    if timeline.is_yearless(column):
+        return wrapping.across_years([p.values[index] for p in parts if len(p.values[0])], report)
+    if column.form != "clock":
+        return times
+    if len(parts) > 1:
+        raise ModelError("the times have no date, so those of several files cannot be put in order")
+    if (counted_on := wrapping.past_midnight(times)) is not times:
+        report.remark("the times have no date; each large step back began a new day")
+    return counted_on
+
+
+def _plain(column: Column, values: Values, report: Report) -> Array:
     if report.negative:
-        raise ModelError(f"{report.negative} is negative, which no gap or size can be")
-    return (values / 10**column.places if values.dtype.kind == "i" else values), report.notes()
+        raise ModelError(f"{report.negative} is negative, which no gap, size or count can be")
+    return values / 10**column.places if column.places or values.dtype.kind == "i" else values
 
 
-def _values(table: Table, column: Column) -> tuple[Values, Report]:
-    parse, report = column.parse, Report()
-    if isinstance(parse, Numbers) and parse.doubt:
-        raise ModelError(
-            f"{column.label}: the mark in {parse.doubt!r} could separate decimals or thousands; "
-            "write the numbers with a decimal point and without grouping"
-        )
-    if isinstance(parse, Numbers) and parse.grouped:
-        report.remark(f"took the mark in {parse.grouped!r} to separate thousands")
-    values = table.read(column, report)
-    if isinstance(parse, Dates) and parse.guessed:
-        if parse.day_first is None and len(parse.guessed) > 1:
-            raise ModelError(
-                f"{column.label}: the date {min(parse.guessed)} could start with the day or the "
-                "month; write the dates as YYYY-MM-DD"
-            )
-        if parse.day_first is False:
-            parse.forget_guesses()
-            return _values(table, column)
-    return values, report
+def _reading(openers: dict[str, Opener], options: Options, path: Path | None) -> Reading:
+    order = DateOrder()
+    parts, report = _read_parts(openers, options, order)
+    with _named(parts[0].chosen[0].label):
+        changed, guess = order.settle()
+    if changed:
+        del parts
+        parts, report = _read_parts(openers, options, order)
+    if guess:
+        report.remark(guess)
+    part = parts[0]
+    if len(openers) > 1:
+        report.remark(f"joined {len(parts):,} files")
+    if options.kind in COUNTED:
+        counts, summary = _counts(parts, options.kind, report)
+    elif len(part.chosen) == 2:
+        values, summary = _durations(parts, report)
+    else:
+        values, summary = _gaps(parts, options, report)
+    as_times = summary.kind == "timestamps"
+    if (options.kind is None and as_times) or (options.column is None and len(part.columns) > 1):
+        report.remarks.insert(0, f"read {part.chosen[0].label} as {summary.kind}")
+    report.remarks += _doubts(part, options, as_times)
+    if options.kind in COUNTED:
+        return Reading(Trace.of_counts(counts, report.notes(), path), summary)
+    batches = options.ties == "batches"
+    resolution = None if batches else detect_resolution(values)
+    notes = report.notes() + doubts.clock_notes(values, resolution, batches=batches)
+    trace = Trace.owning(values, resolution, notes, path)
+    return Reading(trace.as_batches() if batches else trace, summary)
 
 
-def _past_midnight(times: Array) -> Array:
-    """Times of day, counted on from the first day. A straggler may belong to the day before."""
-    days = -np.cumsum(np.rint(np.diff(times, prepend=times[0]) / _DAY))
-    return times + _DAY * days if days[-1] > 0 else times
+def _doubts(part: Part, options: Options, as_times: bool) -> Iterator[str]:
+    column = part.chosen[0]
+    yield from doubts.several_kinds(part.columns, column, {c.field for c in part.conditions})
+    if options.kind not in COUNTED:
+        yield from doubts.disguised_dates(column, as_times=as_times or len(part.chosen) > 1)
+    if len(part.chosen) == 1:
+        picked = options.column is None
+        yield from doubts.unused_times(part.columns, column, as_times=as_times, picked=picked)
+    elif options.kind in COUNTED:
+        yield from doubts.disguised_dates(part.chosen[1], as_times=True)
+    if short := getattr(column.parse, "doubt", None):
+        yield f"took {short!r} as hours and minutes, not as minutes and seconds"
 
 
-def _gaps(times: Values, column: Column, report: Report) -> Array:
-    if len(times) < 2:
-        raise ModelError("it has a single timestamp; a gap needs two")
-    if times.dtype.kind == "f" and not max(-times.min(), times.max()) < 1e300:
+def _in_seconds(column: Column, times: Values) -> bool:
+    return column.form != "number" or timeline.is_absolute(column, times)
+
+
+def _gaps(parts: Sequence[Part], options: Options, report: Report) -> tuple[Array, Summary]:
+    column, values = parts[0].chosen[0], _joined(parts, 0)
+    looks = wrapping.past_midnight(values) if column.form == "clock" else values
+    if len(parts) > 1 and column.form != "date" and len(parts[0].values[0]) > 10:
+        looks = looks[: len(parts[0].values[0])]  # each file may start again
+    if (options.kind or meaning.infer_kind(column, looks)) == "gaps":
+        values = _plain(column, values, report)
+        seconds = column.form == "clock" or column.field.stored_as == "duration"
+        with np.errstate(over="ignore"):
+            total = float(values.sum())
+        return values, Summary("gaps", first_rows(parts[0], [False]), total, seconds)
+    if column.form == "clock" or timeline.is_yearless(column):
+        values = _times(parts, 0, report)
+    times = timeline.in_order(values, column, report)
+    power = timeline.power_of(column, times)
+    if power > column.places and (epoch := meaning.epoch_unit(times, column.places)):
+        report.remark(f"the timestamps are {epoch[1]} since 1970; the gaps are in seconds")
+    summary = _span(parts[0], "timestamps", [True], column, times)
+    report.remarks += doubts.one_long_gap(times)
+    gaps = timeline.differences(times, power)
+    report.remarks += doubts.constant_clock(gaps)
+    return gaps, summary
+
+
+def _span(part: Part, kind: str, timed: list[bool], column: Column, times: Values) -> Summary:
+    first, last = times[0], times[-1]
+    span = float(last - first) / 10.0 ** timeline.power_of(column, times)
+    ends = (shown(column, time, times) for time in (first, last))
+    return Summary(kind, first_rows(part, timed), span, _in_seconds(column, times), *ends)
+
+
+def _durations(parts: Sequence[Part], report: Report) -> tuple[Array, Summary]:
+    end, start = parts[0].chosen
+    ends = _joined(parts, 0)
+    spans = timeline.durations(ends, _joined(parts, 1), end, start, report)
+    rows = first_rows(parts[0], [True, True])
+    return spans, Summary("durations", rows, float(spans.sum()), _in_seconds(end, ends))
+
+
+def _counts(parts: Sequence[Part], kind: str, report: Report) -> tuple[Counts, Summary]:
+    part, column = parts[0], parts[0].chosen[0]
+    amounts = _plain(column, _joined(parts, 0), report)
+    if re.match(r"[KMG] ", unit := getattr(column.parse, "unit", None) or ""):
+        raise ModelError(f"{column.label} is in {unit}; export it without formatting")
+    if amounts.max() > 1e100:
+        raise ModelError(f"{column.label} reaches {amounts.max():g}, too much for {kind}")
+    if len(part.chosen) == 1:
+        counts = Counts(*events_per_interval(amounts, None, column, kind, report))
+        return counts, Summary(kind, first_rows(part, [False]), len(counts.events), False)
+    clock, times = part.chosen[1], _times(parts, 1, report)
+    known = timeline.known_times(clock, times, report)
+    amounts, times = amounts[known], times[known]
+    if not np.abs(times).max() < 1e100:
         raise ModelError("the timestamps are too large to subtract")
-    if late := np.count_nonzero(times[1:] < times[:-1]):
-        times = np.sort(times, kind="stable")  # quick on runs that are in order
-        report.remark(f"sorted the timestamps: {late:,} came before the one above")
-    ends = times[[0, -1]]
-    gaps = np.diff(times)
-    if gaps.dtype.kind == "f":
-        gaps = _without_noise(gaps, float(np.abs(ends).max()))
-    power = column.places
-    if column.form == "number":
-        epoch = meaning.epoch_unit(ends, column.places)
-        if epoch and epoch[0]:
-            power += epoch[0]
-            report.remark(f"the timestamps are {epoch[1]} since 1970; the gaps are in seconds")
-        elif _SPREADSHEET_DAYS[0] < ends[0] < ends[1] < _SPREADSHEET_DAYS[1]:
-            report.remark("if these timestamps are a spreadsheet's dates, the gaps are in days")
-    return gaps / 10**power if power or gaps.dtype.kind == "i" else gaps
-
-
-def _without_noise(gaps: Array, latest: float) -> Array:
-    """Differences of decimal timestamps, without the rounding that binary floats add to them."""
-    noise = 1.01 * np.spacing(latest)
-    head = gaps[:SAMPLE_LINES]
-    for places in range(10):
-        if 10.0**-places < 4 * noise:
-            break
-        if np.abs(head.round(places) - head).max() <= noise:
-            rounded = gaps.round(places)
-            error = rounded - gaps
-            if max(error.max(), -error.min()) <= noise:
-                return rounded
-    return gaps
-
-
-def _clock_notes(values: Array, resolution: float | None) -> list[str]:
-    zeros = np.count_nonzero(values == 0)
-    ties = f"{zeros:,} of the {len(values):,} values ({zeros / len(values):.0%}) are zero"
-    if resolution is None:
-        return [f"{ties}: simultaneous events, on a clock with no coarse tick"] if zeros else []
-    clock = f"the clock's resolution is {resolution:g}"
-    return [f"{clock}, so {ties} (ties)" if zeros else clock]
+    elapsed = (times - times.min()) / 10.0 ** timeline.power_of(clock, times)
+    counts = Counts(*events_per_interval(amounts, elapsed, column, kind, report))
+    return counts, _span(part, kind, [False, True], clock, np.sort(times))

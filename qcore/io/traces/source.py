@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import gzip
+import io
 import lzma
 import os
 import re
@@ -13,6 +14,8 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
+from types import SimpleNamespace
 from typing import IO, Any
 
 import numpy as np
@@ -30,25 +33,82 @@ MAX_PACKING_RATIO = 500
 MAX_ARCHIVE_DEPTH = 2
 BLOCK_BYTES = 2**22
 
-_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
-_CLUTTER = re.compile(r"(^|/)(__MACOSX/|\.[^./]|readme|licen[cs]e|thumbs\.db)|/$", re.I)
+
+class _ArrowStream(io.RawIOBase):
+    """What pyarrow unpacks from a file. It cannot seek, so going back starts again."""
+
+    def __init__(self, codec: str, file: IO[bytes]) -> None:
+        self._codec, self._file = codec, file
+        self._rewind()
+
+    def _rewind(self) -> None:
+        import pyarrow as pa
+
+        self._file.seek(0)
+        # pyarrow closes what it was given, so it gets a view of the file.
+        view = SimpleNamespace(read=self._file.read, closed=False, close=lambda: None)
+        self._stream = pa.CompressedInputStream(pa.PythonFile(view, "r"), self._codec)
+        self._position = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        try:
+            size = self._stream.readinto(buffer)
+        except OSError as error:
+            raise EOFError(error) from None
+        self._position += size
+        return size
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        if whence == os.SEEK_END:
+            self.seek(MAX_TRACE_BYTES)
+        target = offset if whence == os.SEEK_SET else self._position + offset
+        if target < self._position:
+            self._rewind()
+        while self._position < target and self.read(min(target - self._position, BLOCK_BYTES)):
+            pass
+        return self._position
+
+
+def _by_arrow(codec: str, file: IO[bytes]) -> IO[bytes]:
+    return io.BufferedReader(_ArrowStream(codec, file))
+
+
+_UNPACKERS: dict[bytes, Any] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": partial(_by_arrow, "zstd"),
+    rb"\x04\x22\x4d\x18": partial(_by_arrow, "lz4"),
+}
+_HIDDEN = re.compile(r"(^|/)(__MACOSX/|\.[^./]|(thumbs\.db|desktop\.ini)$)|/$", re.I)
+_PAPERWORK = re.compile(r"(^|/)(readme|licen[cs]e)[^/]*$", re.I)
+_ONLY_PAPERWORK = re.compile(r"(^|/)(readme|licen[cs]e)(\.(txt|md|rst|html|pdf))?$", re.I)
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError)
 
 
 class Source:
-    """Unpacked bytes that can be read more than once. ``arrays`` is set for a .npz file."""
+    """Unpacked bytes that can be read more than once.
 
-    def __init__(self, file: IO[bytes], stack: ExitStack) -> None:
-        packed = file.seek(0, os.SEEK_END)
-        self.limit = min(
-            max(MAX_FREELY_UNPACKED_BYTES, MAX_PACKING_RATIO * packed), MAX_TRACE_BYTES
-        )
-        self.check_size(packed)
+    ``arrays`` is set for a .npz file, and ``workbook`` for an .xlsx file.
+    """
+
+    def __init__(self, file: IO[bytes], stack: ExitStack, *, packed: bool = True) -> None:
+        size = file.seek(0, os.SEEK_END)
+        self.limit = min(max(MAX_FREELY_UNPACKED_BYTES, MAX_PACKING_RATIO * size), MAX_TRACE_BYTES)
+        self.check_size(size)
         self.file = self._raw = file
-        self._packed, self._counted = packed, False
+        self._packed, self._counted = size, False
         self.arrays: zipfile.ZipFile | None = None
+        self.workbook: zipfile.ZipFile | None = None
+        self.stack = stack
         for _ in range(MAX_ARCHIVE_DEPTH + 1):
-            if not self._unpack(stack):
+            if not (packed and self._unpack(stack)):
                 return
         raise ModelError(f"archives are nested more than {MAX_ARCHIVE_DEPTH} deep")
 
@@ -58,6 +118,12 @@ class Source:
         data = self.file.read(size)
         self.file.seek(0)
         return data
+
+    @property
+    def plain_path(self) -> str | None:
+        """The file's path, if its bytes can be read from there as they are."""
+        name = getattr(self._raw, "name", None)
+        return name if self.file is self._raw and isinstance(name, str) else None
 
     def check_size(self, size: int) -> None:
         if size > MAX_TRACE_BYTES:
@@ -83,9 +149,9 @@ class Source:
         self.file.seek(position)
 
     def _unpack(self, stack: ExitStack) -> bool:
-        magic = self.start(8)
+        magic = self.start(10)
         for prefix, unpacker in _UNPACKERS.items():
-            if magic.startswith(prefix):
+            if re.match(prefix, magic):
                 self.file = stack.enter_context(unpacker(self.file))
                 return True
         if not magic.startswith((b"PK\x03\x04", b"PK\x05\x06")):
@@ -97,17 +163,27 @@ class Source:
 
     def _unzip(self, stack: ExitStack) -> bool:
         archive = stack.enter_context(zipfile.ZipFile(self.file))
-        members = [item for item in archive.infolist() if not _CLUTTER.search(item.filename)]
-        names = [member.filename for member in members]
-        if "[Content_Types].xml" in names or "mimetype" in names:
-            raise ModelError("this is a workbook or a document; save the data as CSV")
+        members = [item for item in archive.infolist() if not _HIDDEN.search(item.filename)]
         if any(member.flag_bits & 1 for member in members):
             raise ModelError("the archive needs a password; unpack it first")
+        for paperwork in (_ONLY_PAPERWORK, _PAPERWORK):
+            members = [item for item in members if not paperwork.search(item.filename)] or members
+        names = [member.filename for member in members]
+        if "[Content_Types].xml" in names or "mimetype" in names:
+            if not any(re.fullmatch(r"xl/workbook\w*\.xml", name) for name in names):
+                raise ModelError(
+                    "this document is no .xlsx workbook; save the data as CSV or .xlsx"
+                )
+            self.workbook = archive
+            return False
         if names and all(name.endswith(".npy") for name in names):
             self.arrays = archive
             return False
         if len(members) != 1:
-            raise ModelError(f"the archive must hold one trace, but holds {check.show(names)}")
+            raise ModelError(
+                f"the archive must hold one trace, but holds {check.show(names)}; "
+                "unpack it, and give the files"
+            )
         self.check_size(members[0].file_size)
         self.file = stack.enter_context(archive.open(members[0]))
         return True

@@ -1,109 +1,222 @@
-"""Dates and times as logs and spreadsheets write them."""
+"""Dates, times and durations as logs and spreadsheets write them."""
 
 import re
-from datetime import date
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+from functools import cache
 
 from qcore.errors import ModelError
+from qcore.io.traces.calendar_names import AMBIGUOUS_ZONES, MONTH, ZONE_NAME, ZONE_SECONDS
+from qcore.io.traces.date_order import DateOrder
 
 NANOSECONDS = 10**9
-_EPOCH = date(1970, 1, 1).toordinal()
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_DATE = (
-    r"(?P<a>\d{1,4}|[a-z]{3,9})[-/. ] ?(?P<b>\d\d?|[a-z]{3,9})(?:[-/. ]|[,.] )(?P<c>\d{4}|\d\d?)"
+DAY = 86_400
+
+HALF = r"[ap]\.? ?m\b\.?"
+OFFSET = r"(?P<sign>[-+])(?P<hours>[01]\d|\d(?=:|\b))(?::?(?P<minutes>[0-5]\d))?"
+REGION = r"(?-i:[A-Z][a-z]+(?:/[A-Z][A-Za-z_-]+){1,2})"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}\.?,? +|[^\W\d_]{2,10}\.?, )?"
+_BETWEEN = r"(?:[t:_-]|,? +(?:(?:@|at|-|um) )?|, ?)"
+_FULL_DATES = (
+    rf"(?P<a>\d{{4}})[-/.年년 ] ?(?P<b>\d\d?|{MONTH})[-/.月월 ] ?(?P<c>\d\d?)[日일.]?",
+    r"(?P<a>\d\d?)[-/.] ?(?P<b>\d\d?)[-/.] ?(?P<c>\d{4}|\d\d)",
+    rf"(?P<a>\d\d?)(?:st|nd|rd|th)?[-/. ]? ?(?:de )?(?P<b>{MONTH}),?[-/ ]?(?:de )?"
+    r"(?P<c>\d{4}|\d\d(?!:))",
+    rf"(?P<a>{MONTH})[-/ ] ?(?P<b>\d\d?)(?:st|nd|rd|th)?(?:[-/ ]|[,.] ?)"
+    r"(?P<c>\d{4}|\d\d(?![:.]))",
+    r"(?P<a>\d\d?) (?P<b>\d\d?) (?P<c>\d{4})",
 )
-_CLOCK = (
-    r"(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,:](?P<fraction>\d+))?)?"
-    r"\s?(?P<half>[ap]m)?"
+_PACKED_DATE = r"(?P<a>(?:19|20)\d\d)(?P<b>[01]\d)(?P<c>[0-3]\d)"
+_PACKED_CLOCK = (
+    r"(?P<hour>[0-2]\d)(?P<minute>[0-5]\d)(?P<second>[0-5]\d)"
+    r"(?:(?P<mark>[.,]|(?=\d{3}(?!\d)))(?P<fraction>\d+))?(?P<half>)"
 )
-_ZONE = r" ?(?P<utc>z|utc|gmt)?(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?(?: utc)?"
-_STAMP = re.compile(rf"(?:[a-z]{{3}}, )?{_DATE}(?:(?:[t:_]|,? +){_CLOCK}{_ZONE})?")
-_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)t?(\d\d)(\d\d)(\d\d)")
-_TIME_OF_DAY = re.compile(_CLOCK)
+_YEARLESS_DATES = (
+    rf"(?P<a>{MONTH})[ -] ?(?P<b>\d\d?)",
+    rf"(?P<a>\d\d?)\.?[ -](?P<b>{MONTH})",
+    r"(?P<a>\d\d?)[-/](?P<b>\d\d?)",
+    r"(?P<a>\d\d)\.(?P<b>\d\d)\.?(?= \d\d:\d\d:)",
+    r"(?-i:[IWEF])(?P<a>[01]\d)(?P<b>[0-3]\d)",  # glog and Kubernetes
+)
+# What spreadsheets, Access and strptime put before a time that has no date.
+_NO_DATE = r"(?:(?:1899-12-3[01]|1900-01-01|12/30/1899|30[./]12[./]1899)[ t])?"
+_TIME_OF_DAY = re.compile(
+    rf"{_NO_DATE}(?:(?P<days>\d{{1,5}})(?:[-.]| days?,? |d ?))?(?P<hour>\d{{1,6}}):"
+    r"(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d|60))?(?:(?P<mark>[.,:])(?P<fraction>\d+))?"
+    rf"\s?(?P<half>{HALF})?",
+    re.I | re.A,
+)
+_AMOUNT = r"(?:(\d{1,9}(?:\.\d+)?)%s ?)?"
+_SPELLED_DURATION = re.compile(
+    "(?:pt?)?" + _AMOUNT % "dt?" + _AMOUNT % "h" + _AMOUNT % "m(?:in)?" + _AMOUNT % "s", re.I | re.A
+)
+_HAS_DATE = re.compile(r"\d[-/. :_年년t]|\d{14}|\d[a-z]{3}\d", re.I).search
 
 
-def _clock(match: re.Match[str]) -> int | None:
-    if match["hour"] is None:
-        return 0
-    hour, minute, second = int(match["hour"]), int(match["minute"]), int(match["second"] or 0)
-    if hour > 24 or minute > 59 or second > 60:
-        return None
-    if match["half"]:
-        hour = hour % 12 + 12 * (match["half"] == "pm")
-    fraction = int((match["fraction"] or "")[:9].ljust(9, "0"))
-    return (hour * 3600 + minute * 60 + second) * NANOSECONDS + fraction
+def _clock_pattern(*, commas: bool, separators: str) -> str:
+    return (
+        rf"(?P<hour>\d\d?)(?P<colon>[{separators}])(?P<minute>\d\d|\d(?=:))"
+        rf"(?:(?P=colon)(?P<second>\d\d?)(?:(?P<mark>[.:{',' * commas}])(?P<fraction>\d+))?"
+        rf"|(?<=:\d\d))(?:\s?(?P<half>{HALF})| uhr)?"
+    )
 
 
-def time_of_day(text: str) -> float | None:
-    """Seconds since midnight, from a time such as 14:03:59.25."""
-    match = _TIME_OF_DAY.fullmatch(text.lower())
-    ticks = _clock(match) if match and match["second"] else None
-    return None if ticks is None else ticks / NANOSECONDS
+def _zone_pattern(*, apart: bool) -> str:
+    space = " ?" * apart
+    return (
+        rf"(?P<zone>(?:{space}(?P<name>{ZONE_NAME})(?![a-z]))?(?:{space}{OFFSET})?"
+        rf"(?(sign)(?: (?:{ZONE_NAME})\b| [-+]\d\d\b| \([\w ]+\)|\[[\w/+-]+\])?(?: m=[-+][\d.]+)?"
+        rf"|(?:[ \[](?P<region>{REGION})\]?){'?' if apart else '{0}'}))"
+    )
+
+
+@cache
+def syntaxes(
+    *, inside: bool = False, commas: bool = True, zones: bool = True
+) -> tuple[re.Pattern[str], ...]:
+    """The ways to write a timestamp, all with the same groups.
+
+    One that lies ``inside`` a line needs a time of day. What follows it there may only look like
+    a part of it, so ``commas`` before a fraction and ``zones`` after a space can be ruled out.
+    """
+    zone = _zone_pattern(apart=zones)
+    clock = _clock_pattern(commas=commas, separators=":") + zone
+    loose = _clock_pattern(commas=commas, separators=":.-") + zone
+    forms = [f"{day}(?:{_BETWEEN}{loose}){'' if inside else '?'}" for day in _FULL_DATES]
+    forms += [
+        rf"{_PACKED_DATE}[t_ -]{'' if inside else '?'}{_PACKED_CLOCK}{zone}",
+        rf"(?-i:[IWEF])?{_PACKED_DATE}{_BETWEEN}{clock}",
+        rf"{_YEARLESS_DATES[0]} {clock} (?P<c>(?:19|20)\d\d)",
+        *(f"{clock},? +{_WEEKDAY}{day}" for day in _FULL_DATES[:4]),
+        *(f"{day},? +{clock}(?P<c>)" for day in _YEARLESS_DATES),
+    ]
+    before, after = (r"(?<![^\W_])", r"(?!\d)") if inside else ("", "")
+    return tuple(re.compile(before + _WEEKDAY + form + after, re.I) for form in forms)
 
 
 def match_stamp(text: str) -> re.Match[str] | None:
-    text = text.lower().strip("[]")
-    if compact := _COMPACT.match(text):
-        text = compact.expand(r"\1-\2-\3t\4:\5:\6") + text[compact.end() :]
-    return _STAMP.fullmatch(text)
+    text = text.strip("[]") if text.startswith("[") or "[" not in text else text
+    if len(text) < 6 or not _HAS_DATE(text):
+        return None
+    return next(filter(None, (syntax.fullmatch(text) for syntax in syntaxes())), None)
+
+
+def _hour(hour: int, half: str | None) -> int:
+    return hour % 12 + 12 * (half[0] in "pP") if half and hour <= 12 else hour
+
+
+def is_clock(text: str) -> bool:
+    return Clocks()(text) is not None
+
+
+def is_time_of_day(text: str) -> bool:
+    match = _TIME_OF_DAY.fullmatch(text)
+    if not match or match["days"] or (match["fraction"] and not match["second"]):
+        return False
+    return int(match["hour"]) <= 24
+
+
+def without_dummy_date(text: str) -> str:
+    return text[match.start("hour") :] if (match := _TIME_OF_DAY.fullmatch(text)) else text
+
+
+class Clocks:
+    """Turns a column's times of day, such as 14:03:59.25, or its durations into seconds."""
+
+    def __init__(self, sample: Sequence[str] = ()) -> None:
+        matches = list(filter(None, map(_TIME_OF_DAY.fullmatch, sample)))
+        short = [match for match in matches if not (match["second"] or match["half"])]
+        self.minutes_first = any(match["fraction"] for match in short) or (
+            len(short) < len(matches) and not any(match["half"] for match in matches)
+        )
+        self.doubt = short[0][0] if short and not self.minutes_first else None
+        """A cell such as 12:30, taken for hours and minutes, which could be minutes and seconds."""
+
+    def __call__(self, text: str) -> float | None:
+        match = _TIME_OF_DAY.fullmatch(text)
+        if not match:
+            spelled = _SPELLED_DURATION.fullmatch(text)
+            if not spelled or spelled.groups().count(None) > 2 + (text[:2] in ("PT", "pt")):
+                return None
+            units = zip(spelled.groups("0"), (DAY, 3600, 60, 1), strict=True)
+            return sum(float(amount) * unit for amount, unit in units)
+        days, first, minute, second, _, fraction, half = match.groups()
+        seconds = _hour(int(first), half) * 60 + int(minute)
+        if second or half or days or not (fraction or self.minutes_first):
+            seconds = seconds * 60 + int(second or 0) + int(days or 0) * DAY
+        return (seconds * NANOSECONDS + int((fraction or "")[:9].ljust(9, "0"))) / NANOSECONDS
 
 
 class Dates:
-    """Turns one column's dates into nanoseconds since 1970, learning whether days come first."""
+    """Turns one column's dates into nanoseconds since 1970."""
 
-    def __init__(self) -> None:
-        self.day_first: bool | None = None
+    def __init__(self, sample: Sequence[str] = ()) -> None:
+        self.order = DateOrder()
         self.zoned: bool | None = None
-        self.guessed: set[str] = set()
-        """Dates such as 01/02/2024 that were read day first for want of a clue."""
-        self._days: dict[tuple[str, ...], int | None] = {}
+        self.yearless: bool | None = None
+        self._zones: set[str] = set()
+        self._syntax = syntaxes()[0]
+        matches = list(filter(None, map(match_stamp, sample[:200])))
+        widths = {len(match["fraction"]) for match in matches if match["mark"] == ":"}
+        # In 10:00:00:7 beside 10:00:00:120, the last part counts milliseconds.
+        self._counts_milliseconds = len(widths) > 1 and max(widths) == 3
 
     def __call__(self, text: str) -> int | None:
-        match = match_stamp(text)
+        match = self._syntax.fullmatch(text) or match_stamp(text)
         if not match:
             return None
-        parts = match.group("a", "b", "c")
-        if parts not in self._days:
-            self._days[parts] = self._day(*parts, dotted=match.string[match.end("a")] == ".")
-        day, clock = self._days[parts], _clock(match)
-        if day is None or clock is None:
+        self._syntax = match.re
+        a, b, c, hour, minute, second, fraction, half, zone = match.group(
+            "a", "b", "c", "hour", "minute", "second", "fraction", "half", "zone"
+        )
+        day = self.order.day((a, b, c), dotted=match.string.startswith(".", match.end("a")))
+        if day is None:
             return None
-        if match["hour"]:
-            zoned = bool(match["utc"] or match["sign"])
-            if self.zoned not in (None, zoned):
+        if self.yearless is not (not c):
+            if self.yearless is not None:
+                raise ModelError(f"{text!r}: some dates have a year and others have none")
+            self.yearless = not c
+        if hour is None:
+            return day * DAY * NANOSECONDS
+        hour, minute, second = _hour(int(hour), half), int(minute), int(second or 0)
+        if hour > 24 or minute > 59 or second > 60:
+            return None
+        if self.zoned is not bool(zone):
+            if self.zoned is not None:
                 raise ModelError(f"{text!r}: some times have a zone and others have none")
-            self.zoned = zoned
-        offset = int(match["hours"] or 0) * 3600 + int(match["minutes"] or 0) * 60
-        seconds = day * 86400 + (offset if match["sign"] == "-" else -offset)
-        return seconds * NANOSECONDS + clock
+            self.zoned = bool(zone)
+        seconds = day * DAY + hour * 3600 + minute * 60 + second
+        if zone:
+            seconds -= self._offset(match, seconds)
+        if not fraction:
+            return seconds * NANOSECONDS
+        if self._counts_milliseconds:
+            fraction = fraction.zfill(3)
+        return seconds * NANOSECONDS + int(fraction[:9].ljust(9, "0"))
 
-    def forget_guesses(self) -> None:
-        self.guessed.clear()
-        self._days.clear()
+    def _offset(self, match: re.Match[str], local: int) -> int:
+        name, sign, hours, minutes, region = match.group(
+            "name", "sign", "hours", "minutes", "region"
+        )
+        if sign:
+            return (int(hours) * 3600 + int(minutes or 0) * 60) * (-1 if sign == "-" else 1)
+        if not name:
+            return _offset_in(region, local)
+        if (name := name.lower()) not in self._zones:
+            self._zones.add(name)
+            if len(self._zones) > 1 and (unclear := self._zones.intersection(AMBIGUOUS_ZONES)):
+                raise ModelError(
+                    f"{match.string!r}: several zones are called {min(unclear).upper()}; "
+                    "write the offsets, such as +05:30"
+                )
+        return ZONE_SECONDS.get(name, 0)
 
-    def _day(self, a: str, b: str, c: str, *, dotted: bool) -> int | None:
-        if len(a) == 4 and a.isdigit():
-            year, month, day = a, b, c
-        elif len(c) == 1:
-            return None
-        elif a.isalpha():
-            year, month, day = c, a, b
-        elif b.isalpha() or dotted or self._day_comes_first(a, b, c):
-            year, month, day = c, b, a
-        else:
-            year, month, day = c, a, b
-        try:
-            number = int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1
-            found = date(int(year) + 2000 * (len(year) == 2), number, int(day))
-        except ValueError:
-            return None
-        # Nanoseconds in 64 bits span 292 years, and so must the gap between any two dates.
-        return found.toordinal() - _EPOCH if 1900 <= found.year < 2190 else None
 
-    def _day_comes_first(self, a: str, b: str, year: str) -> bool:
-        if (int(a) > 12) != (int(b) > 12):
-            if self.day_first not in (None, int(a) > 12):
-                raise ModelError(f"{a}/{b}/{year}: some dates start with the day and others do not")
-            self.day_first = int(a) > 12
-        if self.day_first is None:
-            self.guessed.add(f"{a}/{b}/{year}")
-        return self.day_first is not False
+def _offset_in(region: str, local: int) -> int:
+    from zoneinfo import ZoneInfo
+
+    try:
+        offset = ZoneInfo(region).utcoffset(datetime(1970, 1, 1) + timedelta(seconds=local))
+    except (LookupError, ValueError, OSError):
+        raise ModelError(f"the time zone {region!r} is unknown") from None
+    return int(offset.total_seconds()) if offset else 0

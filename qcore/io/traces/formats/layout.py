@@ -7,19 +7,29 @@ from collections.abc import Iterator, Sequence
 
 from qcore.errors import ModelError
 from qcore.io.traces.cells import UNIT, clean, form_of, is_missing, usual_form
-from qcore.io.traces.columns import MAX_COLUMNS
-from qcore.io.traces.lines import COMMENT, SAMPLE_LINES
+from qcore.io.traces.columns import MAX_COLUMNS, SAMPLE_ROWS
+from qcore.io.traces.times import match_stamp
 
 Row = list[str]
+COMMENT = ("#", "//", "%", "```")
 _VALUES = ("number", "date", "clock")
 _UNITS = re.compile(rf"[(\[].*[)\]]|{UNIT}|units?|utc|-|", re.I)
 _SPACED = re.compile(r'"[^"]*"|[^ \t]+')
 _FAILED_VALUE = re.compile(r"#(N/A|[A-Z/0]+[!?])|[-+]?(?i:inf(inity)?)$")
+_DIRECTIVE = re.compile(r"#\s?fields[:\t]\s*", re.I)
+_RULER = re.compile(r" *-{2,}(?: +-+)+ *")
+_DAY_OR_TIME = re.compile(r"\d\.\d\d?\.\d\d").fullmatch
 _ROWS = 200
 
 
 def is_comment(line: str) -> bool:
     return line.lstrip().startswith(COMMENT) and not _FAILED_VALUE.match(line)
+
+
+def declared_names(line: str) -> Row | None:
+    """The names in a line such as "#Fields: date time", which holds for the rows below it."""
+    match = _DIRECTIVE.match(line)
+    return line[match.end() :].split() if match else None
 
 
 def records(lines: Sequence[str], delimiter: str | None) -> Iterator[tuple[int, Row]]:
@@ -78,13 +88,17 @@ def find_delimiter(lines: Sequence[str]) -> str | None:
         split = [row for row in rows if len(row) > 1]
         if 2 * len(split) < len(rows) or not split:
             continue
-        has_values = sum(any(form_of(clean(c)) in _VALUES for c in row[:100]) for row in split)
+        has_values = sum(any(map(_is_value, row[:100])) for row in split)
         # Decimal commas and spaces occur inside fields, so the earlier delimiters get a lead.
         lead = {",": 0.0, " ": -0.5}.get(delimiter, 0.4)
         score = (float(2 * has_values > len(split)), _usual_width(split)[1] + lead)
         if score > best:
             best, found = score, delimiter
     return found
+
+
+def _is_value(cell: str) -> bool:
+    return form_of(clean(cell)) in _VALUES or bool(_DAY_OR_TIME(cell))
 
 
 def _are_pairs(whole: Sequence[str], body: Sequence[str]) -> bool:
@@ -112,24 +126,29 @@ def _are_pairs(whole: Sequence[str], body: Sequence[str]) -> bool:
 class Layout:
     """``names`` and ``rows`` have ``width`` clean cells; ``start`` lines precede the first row."""
 
-    def __init__(self, lines: Sequence[str]) -> None:
+    def __init__(self, lines: Sequence[str], delimiter: str | None = None) -> None:
         # However long the opening comments are, records must be left to look at.
         opening = next((i for i, s in enumerate(lines) if s.strip() and not is_comment(s)), 0)
-        lines = lines[: opening + SAMPLE_LINES]
-        self.delimiter = find_delimiter(lines)
+        lines = lines[: opening + SAMPLE_ROWS]
+        ruler = next(filter(_RULER.fullmatch, lines[opening + 1 : opening + 6]), "")
+        self.cuts = [] if delimiter else [dashes.start() for dashes in re.finditer("-+", ruler)]
+        """Where the fields start, if a line of dashes shows that; some may then be blank."""
+        self.delimiter = delimiter or (" " if ruler else find_delimiter(lines))
         numbered = [
             (index, [clean(cell) for cell in row])
-            for index, row in records(lines, self.delimiter)
-            if not is_comment(lines[index])
+            for index, row in self.records(lines)
+            if not is_comment(lines[index]) and not (ruler and lines[index] == ruler)
         ]
         numbered = [(index, row) for index, row in numbered if any(row)]
         self.names: Row = []
         self.rows: list[Row] = []
-        self.start, self.width, self.titles = 0, 0, 0
-        body = [row for _, row in numbered if any(form_of(cell) in _VALUES for cell in row)]
+        self.start, self.width, self.fields, self.titles, self.regularity = 0, 0, 0, 0, 0.0
+        self.continued: list[int] = []
+        """The fields that continue a timestamp, under the one name that the header gives it."""
+        body = [row for _, row in numbered if any(map(_is_value, row))]
         if not body:
             return
-        self.width = _usual_width(body)[0]
+        self.width, self.regularity = _usual_width(body)
         if self.width > MAX_COLUMNS:
             raise ModelError(
                 f"it has {self.width:,} columns, and the limit is {MAX_COLUMNS:,}; "
@@ -138,15 +157,51 @@ class Layout:
         filled = [self._padded(row) for row in body[:_ROWS]]
         self.forms = [usual_form([row[i] for row in filled]) for i in range(self.width)]
         first = self._first_record(numbered)
-        header = self._header(numbered[:first])
+        spills = self._spills(filled[len(filled) // 2])
+        above = [(i, self._named(row, lines[i], spills)) for i, row in numbered[:first]]
+        header = self._header(above)
         self.rows = [row for _, row in numbered[first:]]
         self.start = numbered[first][0] if first < len(numbered) else len(lines)
         self.titles = first - (header is not None)
-        self.names = self._aligned(header or self._commented_header(lines[: self.start]))
+        self.names = self._aligned(header or self._commented_header(lines[: self.start], spills))
+        self.continued = [i for i in spills if self.names[i - 1 : i] == self.names[i : i + 1] != []]
         self.fields = self.width
         self.width = max(self.width, min(len(self.names), MAX_COLUMNS))
         self.names = self._padded(self.names)
         self.rows = [self._padded(row) for row in self.rows]
+
+    def records(self, lines: Sequence[str]) -> Iterator[tuple[int, Row]]:
+        if not self.cuts:
+            return records(lines, self.delimiter)
+        spans = list(map(slice, [0, *self.cuts[1:]], [*self.cuts[1:], None]))
+        return enumerate([line[span] for span in spans] for line in lines)
+
+    def _spills(self, row: Row) -> list[int]:
+        """The fields that hold the rest of a timestamp which the delimiter has cut."""
+        spills: list[int] = []
+        if self.delimiter not in (" ", ",") or self.cuts:
+            return spills
+        for start in range(min(len(row), _ROWS)):
+            for stop in range(min(start + 6, len(row)), start + 1, -1):
+                stamp = start not in spills and match_stamp(self.delimiter.join(row[start:stop]))
+                if stamp and stamp["hour"]:
+                    spills += range(start + 1, stop)
+                    break
+        return spills
+
+    def _named(self, row: Row, line: str, spills: Sequence[int]) -> Row:
+        """A heading with a name for each field, if it can be split or stretched to that."""
+        if len(row) == 1 < self.width or (self.delimiter in (" ", "\t") and len(row) != self.width):
+            for between in (r"\t+", r"\s{2,}|\t", r"\s+", ",", ";"):
+                names = [clean(name) for name in re.split(between, line.strip())]
+                if len(names) in (self.width, self.width - len(spills)):
+                    row = names
+                    break
+        if spills and len(row) == self.width - len(spills):
+            row = list(row)
+            for index in spills:
+                row.insert(index, row[index - 1])
+        return row
 
     def _padded(self, row: Row) -> Row:
         return row[: self.width] + [""] * (self.width - len(row))
@@ -156,13 +211,15 @@ class Layout:
         if row[0] == "" and row[1:] == [str(i) for i in range(len(row) - 1)]:
             return "heading"  # what pandas calls columns without names
         fits = [
-            form_of(cell) == usual or bool(_FAILED_VALUE.match(cell))
+            form_of(cell) == usual
+            or bool(_FAILED_VALUE.match(cell) or (usual == "date" and match_stamp(cell)))
             for usual, cell in zip(self.forms, row, strict=False)
             if usual != "text" and not is_missing(cell)
         ]
         if not fits:
             title = not all(map(is_missing, row)) and len(list(filter(None, row))) == 1
-            return "heading" if title else "record"
+            short = len(row) < self.width and all(form_of(cell) == "text" for cell in row)
+            return "heading" if title or short else "record"
         return "record" if all(fits) else "mixed" if any(fits) else "heading"
 
     def _first_record(self, numbered: Sequence[tuple[int, Row]]) -> int:
@@ -197,13 +254,16 @@ class Layout:
             return named[-1] if named else None
         return (named or rows)[-1] if rows else None
 
-    def _commented_header(self, above: Sequence[str]) -> Row:
+    def _commented_header(self, above: Sequence[str], spills: Sequence[int]) -> Row:
         """The names in a last comment such as "# time size", which NumPy and gnuplot write."""
+        if declared := list(filter(None, map(declared_names, above))):
+            return self._named(declared[-1], " ".join(declared[-1]), spills)
         for line in reversed(above):
             if is_comment(line):
-                text = line.lstrip("#%/ ").removeprefix("Fields:")
-                row = next(records([text], self.delimiter or " "))[1]
-                return [clean(cell) for cell in row] if len(row) == self.width else []
+                text = line.lstrip("#%/ ")
+                row = [clean(cell) for cell in next(records([text], self.delimiter or " "))[1]]
+                row = self._named(row, text, spills)
+                return row if len(row) == self.width else []
         return []
 
     def _aligned(self, names: Row) -> Row:

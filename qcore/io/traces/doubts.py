@@ -1,0 +1,166 @@
+"""Signs that a trace may not be what it was read as. Each gives a remark, and changes nothing."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from qcore import _checks as check
+from qcore._checks import Array
+from qcore.io.traces import cells, meaning
+from qcore.io.traces.columns import SAMPLE_ROWS, Column, Values
+from qcore.io.traces.names import named_kind
+from qcore.io.traces.stamp_parts import is_named_fraction, is_packed_date
+from qcore.io.traces.times import DAY, NANOSECONDS
+
+_KIND_WORDS = re.compile(
+    r"\b(metric( name)?|measure(ment)?|series|type|kind|event( name)?|op|operation( ?name)?|action"
+    r"|phase|ph|direction|label|stage|field)$|^(\w+ )?name$|\bspans name$"
+)
+_MOST_KINDS = 50
+_SPREADSHEET_DAYS = (30_000, 60_000)
+_TICK_CLOCKS = {"Windows file times": (1.2e17, 1.4e17), ".NET ticks": (6.2e17, 6.5e17)}
+_LOOKS_TIMELY = re.compile(r"\d:\d\d|\d[-/.]\w+[-/.]\d|^\d\d?h\d\d").search
+_IS_JOB_STEP = re.compile(r"\d[\d_+]*\.(batch|extern|bat\+|ext\+|ba\+|ex\+)").fullmatch
+
+
+def _filled(column: Column) -> list[str]:
+    return [cell for cell in column.sample if not cells.is_missing(cell)]
+
+
+def _repeats_each_time(labels: Sequence[str], times: Sequence[str]) -> bool:
+    """Whether the same few labels come at every time, as in a table of measurements."""
+    kinds, moments = len(set(labels)), len(set(times))
+    once = len(set(zip(labels, times, strict=True))) == len(labels)
+    return once and moments >= 3 and len(labels) >= 0.9 * kinds * moments
+
+
+def several_kinds(columns: Sequence[Column], chosen: Column, filtered: set[int]) -> Iterator[str]:
+    for column in columns:
+        if column.number - 1 in filtered or not meaning.share_rows(column, chosen):
+            continue
+        labels, times = column.sample, []
+        if len(column.field.arrays) > len(chosen.field.arrays):
+            continue
+        if column.field.arrays == chosen.field.arrays:
+            pairs = zip(column.sample, chosen.sample, strict=False)
+            rows = [pair for pair in pairs if not cells.is_missing(pair[1])]
+            labels, times = [label for label, _ in rows], [time for _, time in rows]
+        if step := next(filter(_IS_JOB_STEP, labels), None):
+            yield (
+                f"the rows are of several kinds: jobs, and their steps such as {step!r}; "
+                "export the jobs alone, with sacct -X"
+            )
+            return
+        kinds = Counter(label for label in labels if label)
+        if column.form != "text" or not 1 < len(kinds) <= min(_MOST_KINDS, len(labels) / 2):
+            continue
+        if _KIND_WORDS.search(column.words) or _repeats_each_time(labels[: len(times)], times):
+            shown = ", ".join(check.show(label) for label, _ in kinds.most_common(5))
+            yield (
+                f"the rows are of several kinds: {column.label} holds {shown}"
+                f"{', …' * (len(kinds) > 5)}; all were read; to keep one kind, give where"
+            )
+            return
+
+
+def unused_times(
+    columns: Sequence[Column], chosen: Column, *, as_times: bool, picked: bool
+) -> Iterator[str]:
+    """``picked`` says that the reader chose the column."""
+    for column in (columns[index] for index in chosen.parts[1:]):
+        if is_named_fraction(column):
+            yield f"took {column.label} as the fraction of the second"
+    whole_days = chosen.form == "date" and not (chosen.head % (DAY * NANOSECONDS)).any()
+    incomplete = as_times and (whole_days or chosen.form == "clock")
+    if not (picked or incomplete):
+        return
+    times = meaning.time_columns(columns)
+    for column in columns:
+        if column.number - 1 in chosen.parts or column.repeats or not (filled := _filled(column)):
+            continue
+        named = named_kind(column)
+        timely = 2 * sum(bool(_LOOKS_TIMELY(cell[:40])) for cell in filled[:50]) > len(filled[:50])
+        unread = column.form == "text" and (timely or named == "timestamps")
+        if incomplete:
+            doubtful = column in times or unread or named == "time" or column.form == "clock"
+            doubtful &= named not in ("gaps", "sizes")
+            doubtful &= not chosen.form == column.form == "clock"
+        else:
+            doubtful = column in times or (unread and not as_times)
+        if doubtful:
+            yield (
+                f"{column.label} seems to hold times too, such as {check.show(filled[0])}, "
+                "and was left unused"
+            )
+            return
+
+
+def _has_sexagesimal_digits(numbers: Values) -> bool:
+    """Whether the numbers avoid 60 to 99 in their last two digits, as 235959 and 0930 do."""
+    if not 100 <= numbers.max() <= 240_000 or numbers.min() < 0 or (numbers % 1).any():
+        return False
+    return len(np.unique(numbers % 100)) >= 15 and (numbers % 100).max() < 60
+
+
+def disguised_dates(column: Column, *, as_times: bool) -> Iterator[str]:
+    if column.form != "number" or not len(column.head):
+        return
+    filled, low, high = _filled(column), column.head.min(), column.head.max()
+    advice = "but was read as plain numbers; if that is wrong, write the times in ISO 8601"
+    widths = {len(cell) for cell in filled}
+    digits = all(map(str.isdigit, filled)) and len(widths) == 1
+    if digits and widths <= {8, 10} and all(cell[:2] in ("19", "20") for cell in filled):
+        dated = all(is_packed_date(cell[:8]) and cell[4:6] <= "12" for cell in filled)
+        dated &= all(cell[8:] < "24" for cell in filled)
+    else:
+        dated = digits and widths == {6} and all("01" <= cell[2:4] <= "12" for cell in filled)
+        dated = dated and all(map(is_packed_date, filled)) and (as_times or len(set(filled)) > 8)
+    if dated or (as_times and _has_sexagesimal_digits(column.head)):
+        what = "a date" if dated else "a time of day"
+        yield f"{column.label} looks like {what} in digits, such as {filled[0]}, {advice}"
+    elif as_times and _SPREADSHEET_DAYS[0] < low < high < _SPREADSHEET_DAYS[1]:
+        yield "if these timestamps are a spreadsheet's dates, the gaps are in days"
+    for name, (first, last) in _TICK_CLOCKS.items():
+        if as_times and first < np.median(column.head) < last:
+            yield f"the timestamps look like {name}; the gaps are in their ticks, of 100 ns"
+
+
+def constant_clock(gaps: Array) -> Iterator[str]:
+    """Rows that come like clockwork, one at a time or always as many, are samples."""
+    head = gaps[: 10 * SAMPLE_ROWS]
+    ticks = np.flatnonzero(head)
+    if len(ticks) < 3:
+        return
+    step, rows = float(np.median(head[ticks])), np.diff(ticks)
+    if min(np.mean(np.abs(head[ticks] / step - 1) < 0.02), np.mean(rows == np.median(rows))) >= 0.9:
+        yield (
+            f"the clock is constant, with a step of {step:.4g}, so the rows look like samples, "
+            "not events; if a column counts events, give it with the kind 'counts' or 'rates'"
+        )
+
+
+def one_long_gap(times: Values) -> Iterator[str]:
+    """In sorted times, a few that lie far from all the others."""
+    if len(times) < 20:
+        return
+    few = max(len(times) // 1000, 1)
+    first, early, late, last = (float(times[i]) for i in (0, few, -1 - few, -1))
+    if last - first > 10 * (late - early) > 0:
+        side = "before" if early - first > last - late else "after"
+        yield (
+            f"a few timestamps lie far {side} the others, and make up "
+            f"{1 - (late - early) / (last - first):.0%} of the span; check that they belong"
+        )
+
+
+def clock_notes(values: Array, resolution: float | None, *, batches: bool) -> list[str]:
+    zeros = len(values) - np.count_nonzero(values != 0)
+    ties = f"{zeros:,} of the {len(values):,} values ({zeros / len(values):.0%}) are zero"
+    if batches:
+        return [f"{ties}: events that share a time are a batch"] if zeros else []
+    if resolution is None:
+        return [f"{ties}: simultaneous events, on a clock with no coarse tick"] if zeros else []
+    clock = f"the clock's resolution is {resolution:g}"
+    return [f"{clock}, so {ties} (ties)" if zeros else clock]
