@@ -19,6 +19,7 @@ from variates cimport (
 )
 
 include "simulator_events.pxi"
+include "simulator_failures.pxi"
 
 build_ziggurat()
 

@@ -38,9 +38,6 @@ cdef void set_keys_back(World *world, EventSet *events, double now) noexcept nog
         keys[i] = min(keys[2 * i], keys[2 * i + 1])
 
 
-include "simulator_failures.pxi"
-
-
 cdef inline void note_level(World *world, Station *station, double now) noexcept nogil:
     cdef int64_t at = world.stay_count
     world.stays[at].total = occupancy(station) + station.jobs

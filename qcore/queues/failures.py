@@ -125,7 +125,7 @@ def server_phases(service: MAP, failures: Failures | None) -> ServerPhases:
     return ServerPhases(
         np.kron(cycle, np.eye(service.phases)) + np.kron(is_up, own.moves),
         np.kron(is_up[:, :kept], own.ends),
-        np.kron(np.eye(kept, len(cycle)), own.starts),
+        np.kron(np.eye(kept, len(cycle)), own.starts).astype(float, copy=False),
         np.kron(cycle[:kept, :kept] * failures.always, np.eye(own.ready)),
         working * own.ready,
     )

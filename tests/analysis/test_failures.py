@@ -4,6 +4,8 @@ import pickle
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import qcore as qc
 
@@ -55,7 +57,7 @@ def assert_agree(exact, simulated):
         *(lambda r, name=name: r.stations[name] for name in exact.stations),
     ]
     # The time of jobs that finish is approximate where others are lost on the way.
-    lost_inside = any(exact.stations[name].loss_probability for name in "bc")
+    lost_inside = any(each.loss_probability for each in [*exact.stations.values()][1:])
     for part in parts:
         for key, value in part(exact).to_dict().items():
             if lost_inside and part is parts[0] and key == "mean_response":
@@ -216,3 +218,39 @@ def test_a_run_that_meets_too_few_failures_says_so():
     result = qc.simulate(network, completions=100_000, seed=1)
     assert not result.converged
     assert "too few failures" in result.warnings[0]
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6))
+def test_a_servers_time_adds_up_and_littles_law_holds(seed):
+    network = random_network(seed)
+    for name, result in qc.solve(network, "exact").stations.items():
+        station = network.stations[name]
+        assert result.mean_jobs == pytest.approx(result.throughput * result.mean_response)
+        if station.saturated:
+            assert sum(getattr(result, key) for key in SHARES) == pytest.approx(1)
+
+
+def test_a_blocked_server_keeps_its_own_phase():
+    network, service = qc.Network(), qc.MMPP([[-0.02, 0.02], [0.02, -0.02]], [0.1, 5])
+    network.add_station("a", arrivals="saturated", service=service, servers=2, routes={"b": 1})
+    network.add_station("b", service={"rate": 2}, servers=2, capacity=2, when_full="block")
+    assert_agree(qc.solve(network, "exact"), qc.simulate(network, completions=4 * 10**6, seed=1))
+
+
+def test_a_server_under_repair_is_no_deadlock_and_a_circle_still_is():
+    failures = {"up": {"mean": 2}, "repair": {"mean": 2}, "clock": "always"}
+    station = {
+        "service": {"rate": 1},
+        "servers": 2,
+        "capacity": 2,
+        "when_full": "block",
+        "failures": failures,
+    }
+    stations = {"a": station | {"routes": {"b": 1}}, "b": station | {"routes": {"a": 1}}}
+    network = qc.Network.from_dict({"population": 3, "stations": stations})
+    assert_agree(qc.solve(network, "exact"), qc.simulate(network, completions=200_000, seed=1))
+    network.population = 4
+    for run in (lambda: qc.solve(network, "exact"), lambda: qc.simulate(network, seed=1)):
+        with pytest.raises(qc.DeadlockError):
+            run()
