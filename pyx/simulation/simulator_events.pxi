@@ -1,6 +1,16 @@
 # The event loop. Jobs are served in order of arrival; a negative target is the way out.
 
 
+cdef struct Rarely:
+    # Calls through these pointers are not inlined, which would slow the models that make none.
+    void (*assign_server)(World *, int64_t, Job, double) noexcept nogil
+    void (*reuse_server)(World *, int64_t, int32_t, double) noexcept nogil
+    bint (*change_server)(World *, int64_t, Visit *, double) noexcept nogil
+
+
+cdef Rarely rarely = Rarely(assign_server, reuse_server, change_server)
+
+
 cdef void refill(World *world, Stream *stream) noexcept nogil:
     if stream.law.kind == SUPPLIED:
         with gil:
@@ -86,11 +96,8 @@ cdef void begin_service(World *world, int64_t number, Job job, double now) noexc
     cdef uint32_t taken = extra.busy + extra.blocked, server
     cdef int64_t steps = 0
     cdef double time
-    visit.job, visit.wait, visit.end = job, now - job.arrived, now
+    visit.job, visit.wait = job, now - job.arrived
     visit.phase, visit.sender, visit.behind = -1, number, -1
-    if extra.crew:
-        assign_server(world, extra, visit, now)
-        return
     if extra.own_chains:
         if extra.phases:  # any idle server, at random; without a limit, always a new one
             server = taken + <uint32_t> (uniform(&world.random.scalar) * (extra.servers - taken))
@@ -103,22 +110,22 @@ cdef void begin_service(World *world, int64_t number, Job job, double now) noexc
     push_visit(world, number, visit)
 
 
-cdef inline void serve_next(World *world, int64_t number, double now) noexcept nogil:
-    # Start the job that has waited longest, if there is one and a server can take it.
-    cdef Station *station = world.stations + number
+cdef inline Job dequeue(Station *station) noexcept nogil:
+    station.head += 1
+    return station.queue[(station.head - 1) & station.mask]
+
+
+cdef inline void schedule_heap(World *world, int64_t number) noexcept nogil:
     cdef Extra *extra = world.extras + number
-    if queued(station, extra) and (not extra.crew or extra.crew.ready_count):
-        begin_service(world, number, station.queue[station.head & station.mask], now)
-        station.head += 1
+    set_key(&world.events, number,
+            key_of(world, number, extra.serving[0].end) if extra.busy else NEVER)
 
 
 cdef inline void schedule_servers(World *world, int64_t number) noexcept nogil:
-    cdef Extra *extra = world.extras + number
-    if extra.crew:
-        set_key(&world.events, number, first_key(world, extra.crew, number))
+    if world.extras[number].crew:
+        set_key(&world.events, number, first_key(world, world.extras[number].crew, number))
     else:
-        set_key(&world.events, number,
-                key_of(world, number, extra.serving[0].end) if extra.busy else NEVER)
+        schedule_heap(world, number)
 
 
 cdef inline void join_plain(World *world, int64_t number, double born, double now) noexcept nogil:
@@ -142,8 +149,11 @@ cdef void join(World *world, int64_t number, double born, double now) noexcept n
         join_plain(world, number, born, now)
         return
     note_level(world, station, now)
-    if extra.crew.ready_count > 0 if extra.crew else station.jobs < extra.servers:
+    if station.jobs < extra.servers and not extra.crew:
         begin_service(world, number, Job(born, now), now)
+        schedule_heap(world, number)
+    elif extra.crew and extra.crew.ready_count:
+        rarely.assign_server(world, number, Job(born, now), now)
         schedule_servers(world, number)
     else:
         station.queue[(station.head + queued(station, extra)) & station.mask] = Job(born, now)
@@ -195,15 +205,12 @@ cdef double release(World *world, Visit visit, double now) noexcept nogil:
     note_departure(world, visit.sender, now, visit.wait, visit.job.arrived)
     if extra.phases:
         extra.phases[extra.busy + extra.blocked] = visit.phase
-    elif extra.crew:
-        vacate_server(extra, visit.phase, now)
-    if extra.saturated:
-        begin_service(world, visit.sender, Job(now, now), now)
-        station.jobs += 1
-        world.entered += 1
+    if extra.crew or extra.saturated:
+        rarely.reuse_server(world, visit.sender, visit.phase, now)
     else:
-        serve_next(world, visit.sender, now)
-    schedule_servers(world, visit.sender)
+        if queued(station, extra):
+            begin_service(world, visit.sender, dequeue(station), now)
+        schedule_heap(world, visit.sender)
     return close_cycle(world, visit.sender, visit.job.born, now)
 
 
@@ -248,9 +255,7 @@ cdef bint complete_slowly(World *world, int64_t number, double now) noexcept nog
     cdef Visit visit
     if not world.extras[number].crew:
         visit = pop_visit(world.extras + number)
-    elif not change_server(world, number, &visit, now):
-        serve_next(world, number, now)
-        schedule_servers(world, number)
+    elif not rarely.change_server(world, number, &visit, now):
         return False
     cdef int64_t target = choose(&world.random.scalar, station.routes, station.route_count)
     cdef bint blocks = target >= 0 and world.extras[target].blocks

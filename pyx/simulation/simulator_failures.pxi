@@ -55,28 +55,47 @@ cdef inline uint64_t first_key(World *world, Crew *crew, int64_t number) noexcep
     return key if key == NEVER else key & -world.events.leaves | <uint64_t> number
 
 
-cdef void assign_server(World *world, Extra *extra, Visit visit, double now) noexcept nogil:
+cdef void assign_server(World *world, int64_t number, Job job, double now) noexcept nogil:
     # Give the job to one of the ready servers, at random.
+    cdef Extra *extra = world.extras + number
     cdef Crew *crew = extra.crew
     cdef int32_t which = crew.ready[0]
     if crew.ready_count > 1:
         which = crew.ready[<int32_t> (uniform(&world.random.scalar) * crew.ready_count)]
     cdef Server *server = crew.servers + which
     withdraw(crew, which)
-    server.visit = visit
-    server.visit.phase = which
+    server.visit = Visit(now, now - job.arrived, job, which, number, -1)
     server.work_left = next_time(world, &crew.service, &server.service_phase)
     set_state(crew, server, WORKING, server.down, now)
     schedule_server(world, crew, which, now)
     extra.busy += 1
 
 
-cdef void vacate_server(Extra *extra, int32_t which, double now) noexcept nogil:
-    # At a saturated station the next job takes the server even while it is down.
-    cdef Server *server = extra.crew.servers + which
-    set_state(extra.crew, server, FREE, server.down, now)
-    if extra.saturated or not server.down:
-        make_ready(extra.crew, which)
+cdef inline void serve_waiting(World *world, int64_t number, double now) noexcept nogil:
+    cdef Extra *extra = world.extras + number
+    if extra.crew.ready_count and queued(world.stations + number, extra):
+        assign_server(world, number, dequeue(world.stations + number), now)
+
+
+cdef void reuse_server(World *world, int64_t number, int32_t which, double now) noexcept nogil:
+    # A job has left a station that has failures or is saturated.
+    cdef Extra *extra = world.extras + number
+    cdef Crew *crew = extra.crew
+    if crew:
+        set_state(crew, crew.servers + which, FREE, crew.servers[which].down, now)
+        # At a saturated station the next job takes the server even while it is down.
+        if extra.saturated or not crew.servers[which].down:
+            make_ready(crew, which)
+    if extra.saturated:
+        if crew:
+            assign_server(world, number, Job(now, now), now)
+        else:
+            begin_service(world, number, Job(now, now), now)
+        world.stations[number].jobs += 1
+        world.entered += 1
+    else:
+        serve_waiting(world, number, now)
+    schedule_servers(world, number)
 
 
 cdef bint change_server(World *world, int64_t number, Visit *finished, double now) noexcept nogil:
@@ -109,6 +128,9 @@ cdef bint change_server(World *world, int64_t number, Visit *finished, double no
             crew.failures += 1
             set_state(crew, server, server.task, True, now)
     schedule_server(world, crew, which, now)
+    if not ends:
+        serve_waiting(world, number, now)
+        schedule_servers(world, number)
     return ends
 
 
