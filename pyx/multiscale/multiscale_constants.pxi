@@ -5,6 +5,7 @@ cdef extern from "multiscale/constants.h":
         double ratio
         int window, modes, server_states
         double server_work
+        int law_states
 
     qc_effort QC_EFFORTS[3]
     const int QC_MOST_PLACES, QC_MOST_SLOW_POINTS, QC_SHRINKAGE_STEPS, QC_SHORT_CHAIN

@@ -3,14 +3,19 @@
 from functools import lru_cache
 from typing import Any, cast
 
+import numpy as np
+import scipy.linalg
+
 from qcore.fit.batches import batches_in, match_batches
 from qcore.fit.counts import match_counts
 from qcore.fit.law_fit import phase_type_for
 from qcore.fit.samples import prepare
+from qcore.fit.smooth_laws import projected
 from qcore.fit.three_moments import nearest_law
 from qcore.fit.trace_fit import is_correlated, match_profile
 from qcore.processes import (
     BMAP,
+    Deterministic,
     Erlang,
     Gamma,
     HypoExponential,
@@ -26,13 +31,19 @@ from qcore.processes.batch import MAX_BATCH
 from qcore.processes.markovian import MatrixProcess
 from qcore.processes.resolution import ties_hint
 from qcore.processes.scipy_law import SciPyLaw
+from qcore.processes.signed import SignedLaw
 
 StandIn = tuple[MatrixProcess, str | None]
+SIGNED_NOTE = "is replaced by a matrix-exponential law with the same leading moments"
 _MOST_SERVICE_STATES = 12
 # Large batches get fewer phases: a network's states are the phases times the largest batch, and
 # a queue's work is the cube of the phases times that batch.
 _BATCH_STATES, _BATCH_WORK = 1000, 4 * 30**3
 _SHAPED_BY_SCV = (Gamma, Lognormal, Normal, Pareto, Weibull)
+# A law without phases is signed up to the first SCV, and phase-type from the second on.
+_SIGNED_UP_TO, _PHASE_TYPE_FROM = 0.2, 0.25
+# Below this SCV, what a trace's negative correlation takes from its variance hardly counts.
+_STEADY_TRACE = 1 / 30
 
 
 def stand_in(process: Process, *, max_phases: int = 30, service: bool = False) -> StandIn:
@@ -120,3 +131,70 @@ def _for_trace(trace: Any, max_phases: int, service: bool) -> StandIn:
         f"phases, fitted to its time-scale profile; test queues differ by about {fit.misfit:.0%}"
     )
     return fit.process, "; ".join([note, *fit.warnings])
+
+
+def matrix_form(process: Process, *, service: bool = False) -> StandIn:
+    """``stand_in``, except that an Erlang or hypo-exponential law keeps all its phases."""
+    if isinstance(process, MatrixProcess):
+        return process, None
+    return stand_in(process, service=service)
+
+
+def compact_stand_in(process: Process, states: int, *, service: bool = False) -> StandIn:
+    """``stand_in``, except that a smooth law becomes a ``SignedLaw`` of so many states.
+
+    That suits any solver that needs balance equations only, and no true Markov chain.
+    """
+    known, key = process.stand_ins, ("compact", states, service)
+    if key not in known:
+        if not is_smooth(process, states):
+            return stand_in(process, service=service)
+        kind = type(process)
+        if kind in _SHAPED_BY_SCV or kind in (Deterministic, Erlang):
+            shape = Gamma if kind is Erlang else kind
+            unit = _unit_signed_law(shape, process.scv, states, service)
+        else:
+            unit = _signed_law(process, states, service)
+        note = f"{kind.__name__} with SCV {process.scv:.4g} {SIGNED_NOTE}"
+        notes = process.notes if isinstance(process, Trace) else ()
+        known[key] = unit.with_mean(process.mean), "; ".join([note, *notes])
+    return known[key]
+
+
+def is_smooth(process: Process, states: int) -> bool:
+    """Whether it is a law that a signed one of so many states should replace."""
+    if isinstance(process, Erlang | HypoExponential):
+        return process.phases > states
+    if isinstance(process, MatrixProcess) or process.has_batches or process.is_slotted:
+        return False
+    if isinstance(process, Gamma):
+        return process.scv * states < 1
+    if process.scv >= _PHASE_TYPE_FROM:
+        return False
+    if not isinstance(process, Trace) or process.scv < 1e-12:
+        return True
+    return not is_correlated(process.values) or _keeps_time(process)
+
+
+def _keeps_time(trace: Trace) -> bool:
+    """Whether it is a clock with jitter: its sums vary less than those of independent times."""
+    length = int(len(trace) ** 0.5)
+    sums = trace.values[: length**2].reshape(length, length).sum(axis=1)
+    return trace.scv < _STEADY_TRACE and sums.var() < length * trace.variance
+
+
+@lru_cache(maxsize=1024)
+def _unit_signed_law(kind: Any, scv: float, states: int, service: bool) -> SignedLaw:
+    return _signed_law(kind(mean=1.0, scv=scv) if scv else Deterministic(1.0), states, service)
+
+
+def _signed_law(law: Process, states: int, service: bool) -> SignedLaw:
+    signed = projected(law, states)
+    if isinstance(law, Gamma | PhaseType) or law.scv <= _SIGNED_UP_TO:
+        return signed  # a gamma law turns into the Erlang law of so many phases by itself
+    # A mixture leads from one kind of law to the other, so that no result steps.
+    x = (law.scv - _SIGNED_UP_TO) / (_PHASE_TYPE_FROM - _SIGNED_UP_TO)
+    share = x * x * (3 - 2 * x)
+    fit = phase_type_for(law.scaled(mean=1.0), 30, service=service)
+    alpha = np.append((1 - share) * signed.alpha, share * fit.alpha)
+    return SignedLaw(alpha, scipy.linalg.block_diag(signed.T, fit.T), 1.0, law.scv, law)

@@ -10,13 +10,19 @@ import numpy as np
 import scipy.linalg
 
 from qcore.errors import QcoreError
-from qcore.fit.stand_in import stand_in
+from qcore.fit.stand_in import matrix_form
 from qcore.processes import BMAP, PhaseType, Process
 from qcore.processes.markovian import MatrixProcess
 from qcore.qbd.mg1 import MAX_ENTRIES
 from qcore.queues.batch_chain import BatchChain, solve_chain
 from qcore.queues.chain import LONG_CHAIN
-from qcore.queues.infinite import DelayResult, _excess_variance, delay_measures, never_fills
+from qcore.queues.infinite import (
+    DelayResult,
+    _excess_variance,
+    delay_measures,
+    never_fills,
+    true_chain,
+)
 from qcore.queues.many_servers import MAX_EXACT_WORK, reduced_states, reduction_note, servers_for
 from qcore.queues.measures import MEASURES, station_measures
 from qcore.queues.result import QueueResult
@@ -37,10 +43,11 @@ class BatchDelayResult(DelayResult):
     @cached_property
     def _enough_servers(self) -> QueueResult:
         arrivals: Any = self.arrivals
+        service = true_chain(self.service, service=True)
         margin = 10 * math.sqrt(self.var_jobs) + 4 * len(arrivals.D) + 20
         while True:
             servers = math.ceil(self.mean_jobs + margin)
-            result = _solve(arrivals, self.service, servers, servers, MAX_EXACT_WORK / 60)
+            result = _solve(arrivals, service, servers, servers, MAX_EXACT_WORK / 60)
             if result.loss_probability < 1e-14:
                 return result
             margin *= 2
@@ -59,7 +66,7 @@ def solve_batch_queue(
 def _solve(
     arrivals: BMAP, service: Process, capacity: int | None, servers: float, work: float
 ) -> QueueResult:
-    law, note = stand_in(service, service=True)
+    law, note = matrix_form(service, service=True)
     notes = [f"service: {note}"] if note else []
     count = int(min(servers, capacity or math.inf))
     if capacity is None:
@@ -113,15 +120,15 @@ def _reduced_chain(
 def _solve_delay(
     arrivals: BMAP, service: Process, capacity: int | None, servers: float
 ) -> QueueResult:
-    law, note = stand_in(service, service=True)
+    law, note = matrix_form(service, service=True)
     notes = [f"service: for the number of jobs, {note}"] if note else []
-    if not isinstance(law, PhaseType):
+    if not law.is_renewal:
         law = PhaseType(law.alpha, law.D0)
         notes.append("service: with a server for every job, its times are taken as independent")
     jobs = arrivals.rate * service.mean
     # Two jobs of one batch are both present for the integral of the squared survival function.
     together = scipy.linalg.solve_continuous_lyapunov(
-        law.T.T * law.mean, -np.outer(law.alpha, law.alpha)
+        law.D0.T * law.mean, -np.outer(law.alpha, law.alpha)
     ).sum()
     batched = jobs * (arrivals.poisson_part - 1) * float(together)
     variance = jobs + batched + _excess_variance(arrivals, law)  # type: ignore[arg-type]

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import scipy.linalg
@@ -43,7 +43,7 @@ class _Time(ABC):
         """E[X^k] / k!"""
 
     @abstractmethod
-    def _tail(self) -> Tail:
+    def tail(self) -> Tail:
         """A function that gives P(X > t) and the density at t."""
 
     def moment(self, k: int) -> float:
@@ -62,7 +62,7 @@ class _Time(ABC):
             return 1.0
         if x <= 1e-100 * self._typical:
             return 1 - self.positive
-        return 1 - min(max(self._tail()(x)[0], 0.0), self.positive)
+        return 1 - min(max(self.tail()(x)[0], 0.0), self.positive)
 
     def quantile(self, p: float) -> float:
         if 1 - p >= self.positive or not self._typical:
@@ -73,7 +73,7 @@ class _Time(ABC):
         spread = max(self.moment(2) / self.positive / self._typical**2 - 1, 0) / 9
         score = -NormalDist().inv_cdf((1 - p) / self.positive)
         guess = self._typical * max(1 - spread + score * math.sqrt(spread), 0.3) ** 3
-        return solve_tail(self._tail(), 1 - p, guess if 0 < guess < math.inf else self._typical)
+        return solve_tail(self.tail(), 1 - p, guess if 0 < guess < math.inf else self._typical)
 
 
 @dataclass(frozen=True)
@@ -84,6 +84,8 @@ class MatrixExponentialTime(_Time):
     generator: Array
     closing: Array
     positive: float = 1.0
+    resolution: ClassVar[float] = 1e-18
+    """The least tail that is worth finding."""
 
     def _coefficient(self, k: int) -> float:
         factors, column = scipy.linalg.lu_factor(-self.generator), self.closing
@@ -91,7 +93,7 @@ class MatrixExponentialTime(_Time):
             column = scipy.linalg.lu_solve(factors, column, check_finite=False)
         return float(self.start @ column)
 
-    def _tail(self) -> Tail:
+    def tail(self) -> Tail:
         def at(t: float) -> tuple[float, float]:
             row = self.start @ scipy.linalg.expm(self.generator * t)
             return float(row @ self.closing), -float(row @ self.generator @ self.closing)
@@ -152,6 +154,12 @@ class TimeInQueue(_Time):
     def positive(self) -> float:
         return 1.0 if self.with_service else min(max(self.backlog.total, 0.0), 1.0)
 
+    @property
+    def resolution(self) -> float:
+        """The error of a tail. Rounding grows with the completions that a job waits for."""
+        completions = self._typical * self.states.service.rate * self.states.servers
+        return self.positive * (100 + completions) * 1e-12
+
     def _evaluate(self, s: Any) -> Any:
         """For a stack of matrices s, the corner entries of E[e^(−sX); X > 0]."""
         states, c, side = self.states, self.states.servers, s.shape[1]
@@ -183,7 +191,5 @@ class TimeInQueue(_Time):
         rate = np.float64(self.states.service.rate)
         return float(self._evaluate(-rate * np.eye(k + 1, k=1)[None])[0] * rate**-k)
 
-    def _tail(self) -> Tail:
-        # Rounding grows with the number of completions that a job waits for.
-        completions = self._typical * self.states.service.rate * self.states.servers
-        return Inverse(self.transform, self.positive, self.positive * (100 + completions) * 1e-12)
+    def tail(self) -> Tail:
+        return Inverse(self.transform, self.positive, self.resolution)

@@ -1,5 +1,6 @@
 """A station's distributions, kept as the few numbers from which they can be found again."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -7,11 +8,10 @@ import numpy as np
 
 from qcore._checks import Array
 from qcore.processes import MAP, MEP, Process
-from qcore.processes.markovian import MatrixProcess
 from qcore.queues.failures import Failures
 from qcore.queues.many_servers import MAX_EXACT_WORK
 from qcore.queues.result import QueueResult
-from qcore.queues.solve import solve_queue, solve_station
+from qcore.queues.solve import solve_checked, solve_matrices
 from qcore.queues.transforms import Transform, transform_of
 from qcore.queues.unreliable import solve_unreliable
 
@@ -30,6 +30,13 @@ class LazyDetail:
     work: float = MAX_EXACT_WORK
 
     def solve(self) -> QueueResult:
+        return self._solve(self._process(), solve_checked)
+
+    def solve_as_given(self) -> QueueResult:
+        """Quicker for signed laws, which keep their size; only its means are sound."""
+        return self._solve(self._process(), solve_matrices)
+
+    def _process(self) -> Process:
         arrivals = self.arrivals
         if isinstance(arrivals, float):
             arrivals = MAP.unchecked(np.array([[-arrivals]]), np.array([[arrivals]]))
@@ -37,12 +44,10 @@ class LazyDetail:
             D0, D1 = arrivals
             signed = (D1 < 0).any() or (D0 < 0).sum() > (D0.diagonal() < 0).sum()
             arrivals = (MEP if signed else MAP).unchecked(D0.copy(), D1.copy())
-        return self._solve(arrivals)
+        return arrivals
 
-    def _solve(self, arrivals: Process) -> QueueResult:
-        if not isinstance(arrivals, MatrixProcess):
-            return solve_queue(arrivals, self.service, self.capacity, self.servers)
-        return solve_station(arrivals, self.service, self.capacity, self.servers, work=self.work)
+    def _solve(self, arrivals: Process, solve: Callable[..., QueueResult]) -> QueueResult:
+        return solve(arrivals, self.service, self.capacity, self.servers, self.work)
 
     @property
     def queue(self) -> QueueResult:
@@ -70,7 +75,7 @@ class LazyDetail:
 class UnreliableDetail(LazyDetail):
     failures: Failures
 
-    def _solve(self, arrivals: Process) -> QueueResult:
+    def _solve(self, arrivals: Process, solve: Callable[..., QueueResult]) -> QueueResult:
         station = self.service, self.failures, self.capacity, int(self.servers)
         return solve_unreliable(arrivals, *station, work=self.work)
 

@@ -11,9 +11,10 @@ import scipy.linalg
 
 from qcore._checks import Array
 from qcore.errors import QcoreWarning
-from qcore.fit.stand_in import stand_in
+from qcore.fit.stand_in import matrix_form, stand_in
 from qcore.processes import MAP, Deterministic, Exponential, PhaseType, Process, Trace
 from qcore.processes.markovian import MatrixProcess
+from qcore.processes.signed import original
 from qcore.queues.delays import Delay
 from qcore.queues.many_servers import MAX_EXACT_WORK
 from qcore.queues.markovian import solve_markovian
@@ -41,8 +42,9 @@ class DelayResult(QueueResult):
 
     @cached_property
     def _enough_servers(self) -> QueueResult:
-        arrivals, service = self.arrivals, self.service
-        assert isinstance(arrivals, MatrixProcess)
+        arrivals, service = true_chain(self.arrivals), self.service
+        if arrivals.phases > 1:
+            service = true_chain(service, service=True)
         if arrivals.phases == 1 or not isinstance(service, MatrixProcess):
             # Poisson arrivals make the number of jobs, and the departures, Poisson.
             service = Exponential(mean=service.mean)
@@ -81,6 +83,11 @@ class DelayResult(QueueResult):
         return self._enough_servers.gap_moment(k, losses=False)
 
 
+def true_chain(process: Process, *, service: bool = False) -> MatrixProcess:
+    """The Markovian stand-in of the process, or of the law that a signed one stands for."""
+    return stand_in(original(process), service=service)[0]
+
+
 def _is_poisson(arrivals: Process) -> bool:
     return isinstance(arrivals, MatrixProcess) and arrivals.phases == 1
 
@@ -100,13 +107,13 @@ def never_fills(arrivals: MatrixProcess, service: Process, places: float) -> boo
     return most < places and places * (math.log(places / most) - 1) + most > 750
 
 
-def _excess_variance(arrivals: MatrixProcess, service: PhaseType) -> float:
+def _excess_variance(arrivals: MatrixProcess, service: MatrixProcess) -> float:
     """Var[N] − E[N] = 2 ∫∫ c(u) S(x) S(x + u) dx du.
 
     c is the covariance density of the arrivals, and S the survival function of the service.
     """
     left, generator, right = arrivals.count_terms
-    unit, T = service.mean, service.T * service.mean
+    unit, T = service.mean, service.D0 * service.mean
     overlap = scipy.linalg.solve_continuous_lyapunov(T.T, -np.outer(service.alpha, service.alpha))
     joint = scipy.linalg.solve_sylvester(generator * unit, T.T, -np.outer(right, np.ones(len(T))))
     return 2 * unit**2 * float(left @ joint @ overlap.sum(axis=0))
@@ -133,8 +140,8 @@ def solve_delay(
     if _is_correlated(service) or isinstance(service, Trace):
         notes += ("service: with a server for every job, its times are taken as independent",)
     if not _is_poisson(arrivals):
-        used, note = stand_in(service, service=True)
-        if not isinstance(used, PhaseType):
+        used, note = matrix_form(service, service=True)
+        if not used.is_renewal:
             used = PhaseType(used.alpha, used.D0)
         notes += (f"service: for the number of jobs, {note}",) if note else ()
         variance += _excess_variance(arrivals, used)

@@ -16,7 +16,7 @@ import numpy as np
 from qcore._checks import Array
 from qcore._kernels.servers import Servers
 from qcore.errors import UnsupportedError
-from qcore.processes import PhaseType
+from qcore.processes import Erlang, PhaseType
 from qcore.processes.markovian import MatrixProcess
 from qcore.queues.servers import (
     PhaseCounts,
@@ -46,6 +46,11 @@ def check_order(order: int) -> None:
             f"the phases of arrivals and service make {order:,} states for each number of jobs; "
             f"the limit is {MAX_LEVEL_ORDER:,}; fit smaller processes"
         )
+
+
+def is_affordable(phases: int, servers: int, arrival_phases: int, work: float) -> bool:
+    """Whether the exact chain for a service law with so many phases takes at most ``work``."""
+    return servers < 1e4 and _affordable(Erlang(phases, mean=1), servers, arrival_phases, work)
 
 
 def _affordable(service: MatrixProcess, servers: int, arrival_phases: int, work: float) -> bool:
@@ -90,19 +95,19 @@ def servers_within(service: MatrixProcess, servers: int, most: int) -> tuple[Ser
 
 def reduction_note(service: MatrixProcess, states: ServerStates) -> str:
     kept = f"{states.sizes[-1]} states" if states.sizes[-1] > 1 else "exponential servers"
-    ignored = "" if isinstance(service, PhaseType) else ", without the service's correlation"
+    ignored = "" if service.is_renewal else ", without the service's correlation"
     return (
         f"{states.servers:,} servers with {service.phases} phases each have too many states to "
         f"solve exactly; they are approximated by {kept}{ignored}"
     )
 
 
-def _modes(service: PhaseType, most: int) -> Array:
+def _modes(service: MatrixProcess, most: int) -> Array:
     """Functions of the phase, as columns that are orthonormal in equilibrium; the first is 1."""
     weights = service.phase_distribution
     columns = np.ones((service.phases, 1))
     for shift in _SHIFTS[: most - 1]:
-        shifted = shift * np.eye(service.phases) - service.T * service.mean
+        shifted = shift * np.eye(service.phases) - service.D0 * service.mean
         column = np.linalg.solve(shifted, columns[:, -1])
         length = math.sqrt(weights @ column**2)
         for _ in range(2):
@@ -116,7 +121,7 @@ def _modes(service: PhaseType, most: int) -> Array:
 
 def reduced_states(service: MatrixProcess, servers: int, most: int) -> ServerStates:
     """An approximation with at most ``most`` states for each number of busy servers."""
-    if not isinstance(service, PhaseType):
+    if not service.is_renewal:
         service = PhaseType(service.alpha, service.D0)
 
     def fits(modes: int, degree: int) -> bool:
@@ -129,11 +134,11 @@ def reduced_states(service: MatrixProcess, servers: int, most: int) -> ServerSta
     return _expansion(service, servers, modes, degree)
 
 
-def _expansion(service: PhaseType, servers: int, modes: Array, degree: int) -> ServerStates:
+def _expansion(service: MatrixProcess, servers: int, modes: Array, degree: int) -> ServerStates:
     # The rules for counting servers by phase hold for modes too. Mode 0 is the equilibrium, and a
     # state's degree is the number of servers in the others.
     duals = modes.T * service.phase_distribution
-    T, exits = duals @ service.T @ modes, duals @ service.D1.sum(axis=1)
+    T, exits = duals @ service.D0 @ modes, duals @ service.D1.sum(axis=1)
     counts = PhaseCounts(len(T), degree + 1)
     size = counts.size(degree)
     degrees = degree + 1 - counts.counts[:size, 0]

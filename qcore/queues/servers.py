@@ -11,7 +11,7 @@ import numpy as np
 
 from qcore._checks import Array
 from qcore._kernels import servers as kernel
-from qcore.processes import Erlang, Exponential, HyperExponential, HypoExponential, PhaseType
+from qcore.processes import Erlang, Exponential, HyperExponential, HypoExponential
 from qcore.processes.markovian import MatrixProcess
 from qcore.processes.matrices import MAX_PHASES
 
@@ -63,7 +63,7 @@ class ServerStates:
 
     def first_phase(self, n: int) -> Array:
         """The phase in which a job starts, for each state of n < ``servers`` busy ones."""
-        if isinstance(self.service, PhaseType):
+        if self.service.is_renewal:
             return np.tile(self.service.alpha, (self.sizes[n], 1))
         idle = _counts(self.servers - n, self.service.phases) / (self.servers - n)
         return np.tile(idle, (self.sizes[n] // len(idle), 1))
@@ -77,7 +77,7 @@ def state_count(service: MatrixProcess, servers: int, busy: int | None = None) -
     """How many states the servers have with ``busy`` of them at work; by default, all."""
     busy = servers if busy is None else busy
     spread = service.phases - 1
-    idle = 1 if isinstance(service, PhaseType) else math.comb(servers - busy + spread, spread)
+    idle = 1 if service.is_renewal else math.comb(servers - busy + spread, spread)
     return math.comb(busy + spread, spread) * idle
 
 
@@ -94,7 +94,7 @@ def server_states(service: MatrixProcess, servers: int) -> ServerStates:
     unit = np.eye(service.phases)
     for n in range(servers + 1):
         hidden: Any = moves.within(n, service.D0)
-        if isinstance(service, PhaseType):
+        if service.is_renewal:
             if n:
                 finish.append(moves.removing(n, service.D1.sum(axis=1)))
                 start.append(moves.adding(n - 1, service.alpha))
@@ -134,7 +134,7 @@ def compiled_servers(service: MatrixProcess, servers: int) -> kernel.Servers:
         rates = law.rates.tolist() if type(law) is HypoExponential else [phases / law.mean] * phases
         S0, S1 = kernel.renewal_matrices(rates, None)
         return kernel.one_server(S0, S1, _FIRST_PHASE[:phases], 1 / law.mean)
-    alpha = np.ascontiguousarray(service.alpha) if isinstance(service, PhaseType) else None
+    alpha = np.ascontiguousarray(service.alpha) if service.is_renewal else None
     S0, S1 = np.ascontiguousarray(service.D0), np.ascontiguousarray(service.D1)
     return kernel.one_server(S0, S1, alpha, service.rate)
 

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from qcore import _checks as check
@@ -10,9 +11,10 @@ from qcore._checks import MAX_CAPACITY, MAX_SERVERS
 from qcore._memory import within_memory
 from qcore._providers import provider
 from qcore.errors import ModelError, UnsupportedError
-from qcore.fit.stand_in import batch_stand_in, stand_in
+from qcore.fit.stand_in import batch_stand_in, matrix_form, stand_in
 from qcore.processes import BMAP, MEP, Process, Sampler
 from qcore.processes.markovian import MatrixProcess
+from qcore.processes.signed import original
 from qcore.processes.slotted import SlottedProcess
 from qcore.processes.trace import process_in
 from qcore.queues.failures import PERIODS, Failures
@@ -20,6 +22,7 @@ from qcore.queues.infinite import never_fills, solve_delay
 from qcore.queues.many_servers import MAX_EXACT_WORK
 from qcore.queues.markovian import solve_markovian
 from qcore.queues.result import QueueResult
+from qcore.queues.smooth import needs_signed_laws, solve_smooth
 
 
 def _process(value: Any, name: str) -> Process:
@@ -111,26 +114,53 @@ def solve_queue(
             f"capacity is {capacity}, less than the {count} servers; it counts the jobs in "
             "service too"
         )
+    arrivals, service = original(arrivals), original(service)
     if isinstance(service, BMAP):
         raise ModelError("a BMAP can describe arrivals, but not service")
     if isinstance(service, MEP) and isinstance(arrivals, BMAP):
         raise UnsupportedError("batch arrivals need a service that is not a MEP")
     if failures is not None:
         return _solve_with_failures(arrivals, service, _failures(failures), capacity, count)
+    return solve_checked(arrivals, service, capacity, count)
+
+
+def solve_checked(
+    arrivals: Process,
+    service: Process,
+    capacity: int | None,
+    servers: float,
+    work: float = MAX_EXACT_WORK,
+) -> QueueResult:
+    """The same for checked arguments. ``work`` bounds the exact chain of several servers."""
     if isinstance(arrivals, SlottedProcess) or isinstance(service, SlottedProcess):
         from qcore.queues.slotted import solve_slotted_queue
 
-        return solve_slotted_queue(arrivals, service, capacity, count)
+        return solve_slotted_queue(arrivals, service, capacity, servers)
+    arrivals, service = original(arrivals), original(service)
     if not isinstance(service, MEP) and (fitted := batch_stand_in(arrivals)):
-        result = solve_queue(fitted[0], service, capacity, servers)
+        result = solve_checked(fitted[0], service, capacity, servers, work)
         return dataclasses.replace(result, warnings=(f"arrivals: {fitted[1]}", *result.warnings))
+    if needs_signed_laws(arrivals, service, capacity, servers, work):
+        solve = partial(solve_matrices, work=work)
+        return solve_smooth(arrivals, service, capacity, servers, work, solve)
+    return solve_matrices(arrivals, service, capacity, servers, work)
+
+
+def solve_matrices(
+    arrivals: Process,
+    service: Process,
+    capacity: int | None,
+    servers: float,
+    work: float = MAX_EXACT_WORK,
+) -> QueueResult:
+    """The same with given matrices as they are, and Markovian fits for all else."""
     if isinstance(arrivals, BMAP):
         from qcore.queues.batch import solve_batch_queue
 
-        return solve_batch_queue(arrivals, service, capacity, count)
-    arrivals, note = stand_in(arrivals)
+        return solve_batch_queue(arrivals, service, capacity, servers)
+    arrivals, note = matrix_form(arrivals)
     notes = (f"arrivals: {note}",) if note else ()
-    return solve_station(arrivals, service, capacity, count, notes=notes)
+    return solve_station(arrivals, service, capacity, servers, notes=notes, work=work)
 
 
 def solve_station(
@@ -142,12 +172,12 @@ def solve_station(
     notes: tuple[str, ...] = (),
     work: float = MAX_EXACT_WORK,
 ) -> QueueResult:
-    """The same for checked arguments. ``work`` bounds the exact chain of several servers."""
-    if servers > 1 and isinstance(service, MEP):
+    """The same for arrivals that come singly."""
+    if servers > 1 and isinstance(service, MEP) and not service.is_renewal:
         raise UnsupportedError("a MEP can describe the service of one server, but not of several")
     if servers > 1 and never_fills(arrivals, service, min(servers, capacity or math.inf)):
         return solve_delay(arrivals, service, capacity, servers, notes, work)
-    markovian, note = stand_in(service, service=True)
+    markovian, note = matrix_form(service, service=True)
     notes += (f"service: {note}",) if note else ()
     if servers < math.inf:
         return solve_markovian(arrivals, markovian, capacity, int(servers), notes, work)

@@ -69,7 +69,7 @@ def test_the_approximation_is_close_to_the_exact_chain(servers, scv, bursty, loa
 def test_500_servers_agree_with_a_simulation(scv):
     station = {"service": law(mean=1, scv=scv), "capacity": 530, "servers": 500}
     queue = qc.solve_queue(law(rate=495, scv=3), **station)
-    assert "approximated" in queue.warnings[0]
+    assert "approximated" in queue.warnings[-1]
     network = qc.Network()
     network.add_station("a", arrivals=law(rate=495, scv=3), **station)
     simulated = qc.simulate(network, completions=3_000_000, seed=1)

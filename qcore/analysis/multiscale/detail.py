@@ -12,6 +12,7 @@ from qcore.processes import Process
 from qcore.processes.markovian import MatrixProcess
 from qcore.queues.detail import LazyDetail, UnreliableDetail
 from qcore.queues.failures import Failures
+from qcore.queues.result import QueueResult
 from qcore.queues.transforms import Transform
 
 
@@ -40,6 +41,11 @@ class LoneQueue(NamedTuple):
             return LazyDetail(arrivals, service, self.capacity, self.servers, self.work)
         station = service, self.capacity, self.servers, self.work
         return UnreliableDetail(arrivals, *station, failures=self.failures)
+
+    def solve(self) -> QueueResult:
+        """A fit of the arrivals errs more than a small signed law does, so that law will do."""
+        lazy = self.detail()
+        return lazy.solve_as_given() if isinstance(self.arrivals, np.ndarray) else lazy.solve()
 
 
 @dataclass(eq=False, slots=True)

@@ -21,7 +21,6 @@ from qcore._kernels.multiscale import (
     WINDOW_TOP,
 )
 from qcore.errors import UnsupportedError
-from qcore.processes import PhaseType
 from qcore.processes.markovian import MatrixProcess
 
 MAX_RATE_RATIO = 1e40
@@ -39,6 +38,8 @@ class Effort:
     """The most for several servers together, in a short chain."""
     server_work: float
     """The same for a long chain, as ``many_servers`` counts it."""
+    law_states: int
+    """Those of the signed law that stands for a constant or nearly constant time."""
 
 
 EFFORTS = [Effort(**settings) for settings in EFFORT_SETTINGS]
@@ -46,7 +47,7 @@ EFFORTS = [Effort(**settings) for settings in EFFORT_SETTINGS]
 
 def mixing_rate(source: MatrixProcess) -> float:
     """The rate at which a process forgets its past."""
-    if isinstance(source, PhaseType):
+    if source.is_renewal:
         return source.rate / max(source.scv, 1)
     if source.phases == 2:  # one eigenvalue is 0, so the other is the trace
         return abs(float((source.D0 + source.D1).trace()))
@@ -56,7 +57,7 @@ def mixing_rate(source: MatrixProcess) -> float:
 
 def _burst_rate(source: MatrixProcess) -> float:
     """The rate of arrivals just after one."""
-    if isinstance(source, PhaseType) and source.scv <= 1:
+    if source.is_renewal and source.scv <= 1:
         return source.rate
     return float(source.alpha @ source.D1.sum(axis=1))
 

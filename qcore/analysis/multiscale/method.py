@@ -61,7 +61,7 @@ class Multiscale(Decomposition[Stream]):
                 mean = solver.service.mean / (1 - min(solver.repeats, 1 - 1e-16))
                 if station.arrivals is not None:
                     given, self.sources[i], note = markovian_source(
-                        station.arrivals, servers / mean
+                        station.arrivals, servers / mean, effort.law_states
                     )
                     solver.notes += (f"arrivals: {note}",) if note else ()
                     solver.source = given

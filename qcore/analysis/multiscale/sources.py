@@ -4,21 +4,23 @@ import numpy as np
 
 from qcore._kernels.multiscale import BATCH_SPEED
 from qcore.errors import UnsupportedError
-from qcore.fit.stand_in import batch_stand_in, stand_in
+from qcore.fit.stand_in import batch_stand_in, compact_stand_in
 from qcore.processes import BMAP, MAP, MEP, Process
 from qcore.processes.markovian import MatrixProcess
 
 MAX_UNROLLED_PHASES = 2_000
 
 
-def markovian_source(arrivals: Process, speed: float) -> tuple[Process, MatrixProcess, str | None]:
+def markovian_source(
+    arrivals: Process, speed: float, states: int
+) -> tuple[Process, MatrixProcess, str | None]:
     """The MAP or BMAP, the same as a MAP, and a note if it is a fit.
 
-    ``speed`` is the rate of the station's servers.
+    ``speed`` is the rate of the station's servers. A smooth law gets so many ``states``.
     """
     arrivals, note = batch_stand_in(arrivals, largest=MAX_UNROLLED_PHASES) or (arrivals, None)
     if not isinstance(arrivals, BMAP):
-        process, note = stand_in(arrivals)
+        process, note = compact_stand_in(arrivals, states)
         return process, process, note
     largest, m = len(arrivals.D) - 1, arrivals.phases
     if largest * m > MAX_UNROLLED_PHASES:

@@ -38,11 +38,12 @@ from qcore.analysis.decomposition.wiring import self_share
 from qcore.analysis.multiscale.detail import Detail, LoneQueue
 from qcore.analysis.multiscale.grid import Effort
 from qcore.errors import ConvergenceError, QcoreError
-from qcore.fit.stand_in import stand_in
+from qcore.fit.stand_in import SIGNED_NOTE, compact_stand_in
 from qcore.network.graph import Graph
 from qcore.network.results import StationResult
 from qcore.processes import Process
 from qcore.processes.markovian import MatrixProcess
+from qcore.processes.signed import SignedLaw
 from qcore.queues.chain import Chain
 from qcore.queues.many_servers import MAX_EXACT_WORK, servers_within
 from qcore.queues.measures import station_measures
@@ -72,6 +73,7 @@ class StationSolver:
         self.index, self.station = index, (station := graph.stations[index])
         capacity = station.capacity or math.inf
         self.servers = capacity if capacity < station.servers else station.servers
+        self.law_states = effort.law_states
         self.service, self.notes = self._markovian_service()
         routes, overflow = graph.routes[index], graph.overflow[index]
         self.repeats, self.retries = self_share(routes, index), self_share(overflow, index)
@@ -93,12 +95,19 @@ class StationSolver:
         self.source: Process | None = None
 
     def _markovian_service(self) -> tuple[MatrixProcess, tuple[str, ...]]:
-        service, note = stand_in(self.station.service, service=True)
+        service, note = compact_stand_in(self.station.service, self.law_states, service=True)
         return service, (f"service: {note}",) if note else ()
 
     def _holding(self, queue: LoneQueue) -> float:
         """The mean time for which one visit keeps a server."""
         return self.service.mean
+
+    def _is_short(self, stream: Stream, inflow: Inflow, queue: LoneQueue) -> bool:
+        """Whether one chain gives the measures too. A lone source gets the finest laws."""
+        if stream.process is None or not self.short:
+            return self.short
+        signed = isinstance(self.service, SignedLaw) or isinstance(queue.arrivals, SignedLaw)
+        return inflow.process is queue.arrivals and not signed
 
     def visit(self, network: LinearisedNetwork, stream: Stream) -> Visit[Stream]:
         self.visits += 1
@@ -106,7 +115,7 @@ class StationSolver:
             inflow = self._inflow(network, stream, attempt)
             queue = self._lone_queue(stream, inflow)
             try:
-                if self.short and (stream.process is None or inflow.process is queue.arrivals):
+                if self._is_short(stream, inflow, queue):
                     outcome = self._solve_short(network, inflow, queue.loop)
                 else:
                     outcome = self._solve_long(network, inflow, queue)
@@ -147,7 +156,7 @@ class StationSolver:
     def _solve_long(
         self, network: LinearisedNetwork, inflow: Inflow, lone: LoneQueue
     ) -> Outcome | None:
-        queue, floor, depth = lone.detail().solve(), 0.0, 0.0
+        queue, floor, depth = lone.solve(), 0.0, 0.0
         blocks = self.blocks if self.outlets else None
         fitted = isinstance(lone.arrivals, np.ndarray) and len(lone.arrivals) > 2
         if fitted or blocks is not None:
@@ -172,7 +181,8 @@ class StationSolver:
         if answer is None:
             return None
         waiting = queue.mean_wait * queue.throughput
-        notes = queue.warnings
+        # The station has said itself what stands for its laws.
+        notes = tuple(note for note in queue.warnings if SIGNED_NOTE not in note)
         if blocks is not None and depth > MOST_DEPTH_RATIO * self.levels:
             notes += (
                 f"its queue ranges over some {depth:.2g} jobs, but what leaves it is described "
