@@ -12,6 +12,7 @@ from setuptools import Extension, setup
 KERNELS = [
     "closed/marie",
     "closed/mva",
+    "clusters/galerkin",
     "ctmc/sparse_chain",
     "ctmc/state_space",
     "decomposition/outlets",

@@ -1,0 +1,1 @@
+"""Stations that cannot be taken apart, solved together: "Clusters" in docs/multiscale.md."""
