@@ -129,7 +129,9 @@ def simulated_case(family, seed, completions):
     result = qc.simulate(qc.Network.from_dict(model), completions=total, seed=seed, progress=False)
     truth = {
         name: {
-            key: [float(f"{getattr(r.stations[name], key):.6g}") for r in (result, result.half_width)]
+            key: [
+                float(f"{getattr(r.stations[name], key):.6g}") for r in (result, result.half_width)
+            ]
             for key in MEASURES
         }
         for name in result.stations

@@ -148,6 +148,14 @@ cdef class LinearisedNetwork:
                 self.network.responses[i] = ts.Response(
                     gains, gains + 2 * self.network.size, self.network.stations[i].outlets, primary)
 
+    def fade(self, Py_ssize_t index, double share, gains):
+        """Take this share of a station's response away, and put these ``gains`` in its place."""
+        cdef Py_ssize_t size = self.network.size
+        if not 0 <= index < self.count:
+            raise IndexError(index)
+        self.published[index] *= 1 - share
+        dense.axpy(2 * size, share, data_of(gains, 2 * size), values_of(self.published[index]))
+
     def inflow(self, Py_ssize_t index, Stream stream not None, bint as_given, int attempt):
         """The arrivals of a station: its external MAP ``as_given``, or else a fit.
 

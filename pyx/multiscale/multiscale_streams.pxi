@@ -30,6 +30,11 @@ def poisson(double rate):
     return stream_of(rate, None, NULL)
 
 
+def profiled(double rate, cnp.ndarray profile not None, Py_ssize_t size):
+    """The stream with this rate, and c2 and then c3 in one flat array."""
+    return stream_of(rate, profile, data_of(profile, size * (size + 1)))
+
+
 def source(process, D0, D1, pi, const double[::1] grid):
     """The stream of a MAP with this stationary vector (3)."""
     cdef Py_ssize_t i, j, k, m = len(pi), size = len(grid)

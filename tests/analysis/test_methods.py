@@ -101,9 +101,9 @@ def test_auto_falls_back_and_says_so(monkeypatch):
     monkeypatch.setitem(multiscale.solve.__kwdefaults__, "max_iter", 1)
     loop = build(
         a={"arrivals": {"rate": 0.1}, "service": {"rate": 2}, "routes": {"b": 1}},
-        b={"service": {"rate": 2, "scv": 2}, "routes": {"a": 0.9}},
+        b={"service": {"rate": 2, "scv": 2}, "routes": {"a": 0.4}},
     )
     result = qc.solve(loop)
     assert result.method == "fifiqueues"
     assert "multiscale did not settle" in result.warnings[0]
-    assert result.stations["a"].throughput == pytest.approx(1, rel=1e-5)
+    assert result.stations["a"].throughput == pytest.approx(1 / 6, rel=1e-5)

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qcore as qc
+from qcore.analysis.multiscale.clusters import finding
 from benchmarks.random_networks import FAMILIES, random_model
 from qcore._kernels import multiscale as kernel
 from qcore.analysis.multiscale.grid import EFFORTS
@@ -227,14 +228,12 @@ def test_more_effort_is_more_accurate_with_several_servers():
     assert errors[2] < errors[0] / 10
 
 
-def test_doubtful_stations_are_named():
+def test_doubtful_stations_are_named(monkeypatch):
+    monkeypatch.setattr(finding, "MOST_MEMBERS", 1)
     assert any(
         "'main_nic'" in w and "fitted badly" in w
         for w in solve(qc.example("server-group")).warnings
     )
-    pool = {"arrivals": {"rate": 1}, "service": H2, "capacity": 2}
-    circle = build(a={**pool, "overflow": {"b": 0.5}}, b={**pool, "overflow": {"a": 0.5}})
-    assert sum("overflow can come back" in warning for warning in solve(circle).warnings) == 2
     assert solve(qc.example("feedback")).warnings == ()
 
 
@@ -247,7 +246,8 @@ def test_quantiles_survive_pickling_and_agree_with_simulation():
 
 
 @pytest.mark.parametrize("back", [0.8, 0.9, 0.99])
-def test_tight_loops_stay_near_the_truth(back):
+def test_tight_loops_that_are_taken_apart_stay_near_the_truth(back, monkeypatch):
+    monkeypatch.setattr(finding, "MOST_MEMBERS", 1)
     network = build(
         a={"arrivals": {"rate": 1 - back}, "service": {"rate": 2}, "routes": {"b": 1}},
         b={"service": {"rate": 2, "scv": 2}, "routes": {"a": back}},

@@ -14,6 +14,7 @@ from scipy import linalg
 import qcore as qc
 from qcore._kernels import multiscale as kernel
 from qcore.analysis.decomposition.driver import decompose
+from qcore.analysis.multiscale.clusters import finding
 from qcore.analysis.multiscale.grid import EFFORTS
 from qcore.analysis.multiscale.method import Multiscale
 from qcore.network.model import graph_of
@@ -227,7 +228,8 @@ def test_a_loop_without_delay_leaves_only_the_source():
 
 
 @pytest.mark.parametrize("back", [0.5, 0.95])
-def test_a_slow_loop_amplifies_what_comes_from_elsewhere(back):
+def test_a_slow_loop_amplifies_what_comes_from_elsewhere(back, monkeypatch):
+    monkeypatch.setattr(finding, "MOST_MEMBERS", 1)
     method = Recorded(
         a={**FIRST, "arrivals": CYCLIC.scaled(rate=0.5 * (1 - back)), "routes": {"b": back}},
         b={"service": {"rate": 1.5}, "capacity": 30, "routes": {"a": 1}},

@@ -1,7 +1,7 @@
 """What a decomposition method supplies to the driver: a stream type and operations on it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Generic, TypeVar
 
@@ -30,7 +30,8 @@ class Visit(Generic[Stream]):
 class Decomposition(ABC, Generic[Stream]):
     """A method, set up for one network. Stations are their numbers in the graph.
 
-    The stations of each of its ``groups`` are solved as one, by ``serve_group``. The visits of
+    The stations of each of its ``groups`` are solved as one, by ``serve_group``. So are the
+    strong components whose first stations are in ``whole_loops``, by ``serve_loop``. The visits of
     its ``messengers`` give a message, which their senders ``receive``.
     """
 
@@ -45,8 +46,9 @@ class Decomposition(ABC, Generic[Stream]):
         *,
         groups: Iterable[Sequence[int]] = (),
         messengers: Collection[int] = (),
+        whole_loops: Collection[int] = (),
     ) -> None:
-        self.graph = graph
+        self.graph, self.whole_loops = graph, whole_loops
         self.wiring = Wiring(
             graph, absorb_self_loops=self.absorbs_self_loops, groups=groups, messengers=messengers
         )
@@ -83,6 +85,18 @@ class Decomposition(ABC, Generic[Stream]):
         them, as from ``serve``: the driver takes the shares that leave the group.
         """
         raise NotImplementedError(f"{self.name} names groups, but cannot solve one")
+
+    def serve_loop(
+        self,
+        members: Sequence[int],
+        streams: Sequence[Stream | None],
+        settle: Callable[[], Sequence[Visit[Stream]]],
+    ) -> Sequence[Visit[Stream]]:
+        """Solve one of the ``whole_loops``, given what reaches each member from outside it.
+
+        Unlike a group, it can still be taken apart: ``settle`` sweeps it, and gives its visits.
+        """
+        raise NotImplementedError(f"{self.name} names whole loops, but cannot solve one")
 
     def receive(self, station: int, messages: Mapping[int, Array]) -> None:
         """Called before each visit to a station that feeds messengers outside its own group.

@@ -195,18 +195,46 @@ class _Run(Generic[Stream]):
         return rate
 
     def _settle(self, loop: list[int]) -> None:
-        wiring, inlets = self.wiring, self.wiring.outer_inlets
+        wiring = self.wiring
         entering = {i: self._entering(i) for i in loop}
         if not any(entering.values()):
             return  # only overflow leads here, and there is none
         rates = wiring.estimate_rates(entering)
         messengers = [j for j in loop if j in wiring.messengers] if wiring.messengers else []
-        for j in messengers:
-            for sender in {outlet.station for outlet in inlets[j]}:
-                self.listens_to.setdefault(sender, []).append(j)
         # Groups and messages can change the flows in ways that the estimate does not know.
         if not messengers and wiring.group_of.keys().isdisjoint(loop):
             self._refuse_evident_overload(entering, rates)
+        if loop[0] not in self.method.whole_loops:
+            self._sweep(entering, rates, messengers)
+            return
+
+        def settle() -> list[Visit[Stream]]:
+            self._sweep(entering, rates, messengers)
+            return [
+                Visit(
+                    self.results[i], self.departures[i], self.refusals[i], self.warnings.get(i, ())
+                )
+                for i in loop
+            ]
+
+        streams = [self._from_outside(i) for i in loop]
+        for i, visit in zip(loop, self.method.serve_loop(loop, streams, settle), strict=True):
+            self._record(i, visit)
+        self.sources = {}
+
+    def _from_outside(self, i: int) -> Stream | None:
+        """All that reaches a station from outside its loop, which has not been solved yet."""
+        parts = [self.sources[i]] if i in self.sources else []
+        for outlet, share in self.wiring.inlets[i].items():
+            if (stream := self.streams[outlet.kind][outlet.station]) is not None:
+                parts.append(stream if share == 1 else self.method.split(stream, share))
+        return self.method.merge(i, parts) if len(parts) > 1 else next(iter(parts), None)
+
+    def _sweep(self, entering: Mapping[int, float], rates: Rates, messengers: list[int]) -> None:
+        wiring, inlets, loop = self.wiring, self.wiring.outer_inlets, list(entering)
+        for j in messengers:
+            for sender in {outlet.station for outlet in inlets[j]}:
+                self.listens_to.setdefault(sender, []).append(j)
         waves = wiring.waves(entering, rates)
         wave_of = {i: depth for depth, wave in enumerate(waves) for i in wiring.members(wave)}
         closing = {o for i in loop for o in inlets[i] if wave_of.get(o.station, -1) >= wave_of[i]}

@@ -1,7 +1,7 @@
 """The multiscale method's operations, for the driver."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,15 +10,16 @@ from qcore._checks import Array
 from qcore._kernels import multiscale
 from qcore._kernels.multiscale import LEAST_MIXING, SHAPE_WEIGHT, LinearisedNetwork, Stream
 from qcore._kernels.neighbourhoods import neighbourhoods
-from qcore._kernels.outlets import REFUSALS
+from qcore._kernels.outlets import REFUSALS, Outlet
 from qcore.analysis.decomposition.base import Decomposition, Visit
 from qcore.analysis.multiscale import grid
+from qcore.analysis.multiscale.clusters.finding import find_clusters
+from qcore.analysis.multiscale.clusters.visit import ClusterSolver
 from qcore.analysis.multiscale.sources import markovian_source, with_restarts
 from qcore.analysis.multiscale.station import StationSolver
 from qcore.analysis.multiscale.unreliable import UnreliableSolver
 from qcore.errors import QcoreError
 from qcore.network.graph import Graph
-from qcore.network.ordering import components
 from qcore.network.station import locate
 from qcore.processes.markovian import MatrixProcess
 
@@ -49,7 +50,10 @@ class Multiscale(Decomposition[Stream]):
     absorbs_self_loops = True
 
     def __init__(self, graph: Graph, effort: grid.Effort) -> None:
-        super().__init__(graph)
+        loops, groups, refused = find_clusters(graph)
+        self.clusters = loops + groups
+        self.loops, self.groups = ({c.stations[0]: c for c in part} for part in (loops, groups))
+        super().__init__(graph, groups=[c.stations for c in groups], whole_loops=self.loops)
         self.solvers: list[StationSolver] = []
         self.sources: dict[int, MatrixProcess] = {}
         self.mixing: dict[int, float] = {}
@@ -78,7 +82,8 @@ class Multiscale(Decomposition[Stream]):
             table.room.append(room if room < _UNLIMITED else _UNLIMITED)
             table.outlets.append(solver.outlets)
             self.solvers.append(solver)
-        self._warn_of_overflow_circles()
+        for i, note in refused.items():
+            self.solvers[i].notes += (note,)
         services = [grid.mixing_rate(solver.service) for solver in self.solvers]
         slowest = min([*self.mixing.values(), *services])
         self.grid, tops = grid.frequencies(
@@ -89,20 +94,30 @@ class Multiscale(Decomposition[Stream]):
             slowest,
         )
         table.top.extend(tops.tolist())
-        self.network = LinearisedNetwork(
-            self.grid, effort.window, effort.modes, table, neighbourhoods(self.wiring.inlets)
-        )
+        near = neighbourhoods(self._add_gates(table))
+        self.network = LinearisedNetwork(self.grid, effort.window, effort.modes, table, near)
+        self.together = ClusterSolver(self.network, self.grid, self.solvers)
 
-    def _warn_of_overflow_circles(self) -> None:
-        if not any(self.graph.overflow):
-            return
-        links = [[target for target, _ in overflow] for overflow in self.graph.overflow]
-        for circle in components(links, (i for i, targets in enumerate(links) if targets)):
-            for i in circle if len(circle) > 1 else ():
-                self.solvers[i].notes += (
-                    "its overflow can come back to it, and the method misses that such jobs find "
-                    "it still full; check the figures with simulate",
-                )
+    def _add_gates(self, table: StationTable) -> list[dict[Outlet, float]]:
+        """Give the kernel a station for each way into a cluster, and list all stations' inlets.
+
+        A gate is fed from outside alone, and is as slow as its member with all returns (40).
+        """
+        inlets = list(self.wiring.inlets)
+        for cluster in self.clusters:
+            room = min(sum(table.room[i] for i in cluster.stations), _UNLIMITED)
+            for i, returning in zip(cluster.stations, cluster.returns.tolist(), strict=True):
+                outer = {o: p for o, p in inlets[i].items() if o.station not in cluster.place}
+                if outer or i in self.sources:
+                    cluster.gates[i], once = len(inlets), max(1 - returning, 1e-6)
+                    inlets.append(outer)
+                    table.speed.append(table.speed[i] * once)
+                    table.mean.append(table.mean[i] / once)
+                    table.scv.append(returning + once * table.scv[i])
+                    table.room.append(table.room[i] if self.graph.overflow[i] else room)
+                    table.top.append(table.top[i])
+                    table.outlets.append(0)
+        return inlets
 
     def _primaries(self) -> dict[int, tuple[int, float]]:
         primaries: dict[int, tuple[int, float]] = {}
@@ -128,6 +143,8 @@ class Multiscale(Decomposition[Stream]):
         return stream.rate
 
     def merge(self, station: int, streams: list[Stream]) -> Stream:
+        if station in self.together.overlaps:
+            streams = [*streams, *self.together.overlaps[station].values()]
         return multiscale.merge(streams, len(self.grid))
 
     def split(self, stream: Stream, probability: float) -> Stream:
@@ -135,6 +152,19 @@ class Multiscale(Decomposition[Stream]):
 
     def serve(self, station: int, stream: Stream) -> Visit[Stream]:
         return self.solvers[station].visit(self.network, stream)
+
+    def serve_group(
+        self, members: Sequence[int], streams: Sequence[Stream | None]
+    ) -> Sequence[Visit[Stream]]:
+        return self.together.visit(self.groups[members[0]], streams, None)
+
+    def serve_loop(
+        self,
+        members: Sequence[int],
+        streams: Sequence[Stream | None],
+        settle: Callable[[], Sequence[Visit[Stream]]],
+    ) -> Sequence[Visit[Stream]]:
+        return self.together.visit(self.loops[members[0]], streams, settle)
 
     def conclude(self, stations: Sequence[int]) -> None:
         self.network.publish(stations)

@@ -8,7 +8,7 @@ from qcore._checks import Array
 from qcore._kernels.galerkin import orthonormalise, project
 from qcore.analysis.multiscale.clusters.basis import SHAPES, Levels, basis_for
 from qcore.analysis.multiscale.clusters.moves import Kind
-from qcore.analysis.multiscale.clusters.servers import Modes, blocks_of
+from qcore.analysis.multiscale.clusters.servers import blocks_of, modes_of
 from qcore.analysis.multiscale.clusters.weights import Pascal
 from qcore.network.station import Station
 
@@ -17,10 +17,12 @@ MOST_LEVELS = 200_000
 _DEVIATIONS, _SHORT = 28, 200
 # The first weights of a station without a capacity have at most this load.
 _HEAVIEST_START = 0.98
-# In one step, the mean and the variance of the weights change by at most this factor.
-_LONGEST_STEP = 4.0
-# The weights of several servers are a power, within these bounds, of those of M/M/c.
-_NARROWING, _FEW, _SHAPE = 2.0, 1e-3, 0.3
+# In one step the weights widen by at most the first factor, and narrow by at most the second.
+_LONGEST_STEP, _NARROWING = 4.0, 2.0
+# A distance counts a relative change in unevenness this much, beside one in standard deviations.
+_SHAPE = 0.3
+# A variance or unevenness this small need not settle to all its digits.
+_FAINT = 1e-3
 # A factor on a probability is bent from here on, so that it stays positive.
 _LEAST_FACTOR = 0.25
 
@@ -35,9 +37,11 @@ def positive(factor: Array, least: float = _LEAST_FACTOR) -> Array:
 
 
 class Member:
-    """Its weights (38) are ``exp(power * base + slope * n + shape)``, for n jobs."""
+    """Its ``weights`` are for 0 to ``top`` jobs."""
 
-    def __init__(self, station: Station, modes: Modes, richness: int) -> None:
+    def __init__(self, station: Station, richness: int) -> None:
+        modes = modes_of(station.service)
+        assert modes is not None
         self.station, self.modes = station, modes
         self.capacity = station.capacity or math.inf
         self.servers = min(station.servers, self.capacity)
@@ -57,14 +61,15 @@ class Member:
         queue = load / (1 - load) if load < 1 else math.inf
         self._reach(work, math.sqrt(work + queue * queue))
         self._guess[1] = math.log(work)
-        logs = self._guess[1] * self.jobs - self.family.deaths
-        weights = np.exp(np.maximum(logs - logs.max(), -500))
-        self._weigh(weights / weights.sum())
+        self._flatten(1.0)
         return float(self.weights[-1]) if self.top == self.capacity else 0.0
 
     def widen(self, factor: float) -> None:
         """Weights that are too wide give rough answers, but narrow ones give wild answers."""
         self._reach(self.mean, (math.sqrt(self.variance) + 0.2) * factor)
+        self._flatten(factor)
+
+    def _flatten(self, factor: float) -> None:
         logs = (self._guess[1] * self.jobs - self.family.deaths) / factor
         weights = np.exp(np.maximum(logs - logs.max(), -500))
         self._weigh(weights / weights.sum())
@@ -82,7 +87,11 @@ class Member:
         self._levels = np.arange(top + 2.0)
         busy = np.minimum(self._levels, self.servers)
         self._idle = busy[-1] - busy
-        self._queue = np.maximum(self._levels - self.servers + 1, 0) if self.servers < self.capacity else self._levels
+        self._queue = (
+            np.maximum(self._levels - self.servers + 1, 0)
+            if self.servers < self.capacity
+            else self._levels
+        )
         self._room = np.maximum(min(self.capacity, 2.0 * MOST_LEVELS) - self._levels, 0)
         # A function of the servers' phases is a sum over the busy ones.
         sums = [busy ** (sum(s) / 2) * (busy >= sum(s)) for s in self.basis.server_states]
@@ -120,30 +129,25 @@ class Member:
         own[:, 0] = back[:, 0] = arrival[:, 0] = 0
         out[:, :size, :size] = matrices
 
-    def ratio(self, coefficients: Array) -> Array:
-        """The distribution of the number of jobs, over the weights; it may be negative."""
+    def mass(self, coefficients: Array) -> Array:
+        """The distribution of the number of jobs, which may be negative here and there."""
         plain = self.basis.plain
-        return coefficients[:plain] @ self.functions[:plain, :-1]
+        return self.weights * (coefficients[:plain] @ self.functions[:plain, :-1])
 
-    def idle_share(self, coefficients: Array) -> float:
-        """Of the servers of a queue; below zero it is overloaded."""
-        idle = np.maximum(1 - self.jobs / self.servers, 0)
-        return float((self.weights * self.ratio(coefficients)) @ idle)
+    def is_overloaded(self, mass: Array) -> bool:
+        return self.capacity == math.inf and not mass @ self.family.busy < self.servers
 
-    def aim(self, coefficients: Array) -> float:
-        """Choose the next weights, and say how far they are from the present ones."""
-        mean, mass = self.mean, self.weights * self.ratio(coefficients)
-        wanted, now = float(mass @ self.family.jobs), self.family.unevenness(self.weights)
-        if self.capacity == math.inf and self.idle_share(coefficients) <= 0:
-            wanted = math.inf
-        most = min(_LONGEST_STEP * (mean + 0.5), self.capacity * 0.75 + mean * 0.25)
+    def aim(self, mass: Array) -> float:
+        """Choose the next weights (38), and say how far they are from the present ones."""
+        mean, now = self.mean, self.family.unevenness(self.weights)
+        wanted = math.inf if self.is_overloaded(mass) else float(mass @ self.jobs)
+        most = min(_LONGEST_STEP * (mean + 0.5), mean + 0.75 * (self.capacity - mean))
         target = min(max(wanted, mean / _LONGEST_STEP), most)
-        growth = target / mean
-        unevenness = self.family.unevenness(mass)
-        unevenness = min(max(unevenness, now * min(growth, 1) / _NARROWING), now * max(growth,1) * _LONGEST_STEP)
+        least, most = min(target / mean, 1) / _NARROWING, max(target / mean, 1) * _LONGEST_STEP
+        unevenness = min(max(self.family.unevenness(mass), now * least), now * most)
         self._aim = target, now, unevenness
-        far = abs(target - mean) / math.sqrt(self.variance + _FEW)
-        return max(far, _SHAPE * abs(unevenness - now) / (now + _FEW))
+        shift = abs(target - mean) / math.sqrt(self.variance + _FAINT)
+        return max(shift, _SHAPE * abs(unevenness - now) / (now + _FAINT))
 
     def follow(self, share: float) -> None:
         """Move the weights by this share of the way to their aim."""

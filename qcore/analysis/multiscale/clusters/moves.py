@@ -98,7 +98,9 @@ def moves_of(links: Sequence[Links], detours: Sequence[Detours]) -> tuple[Terms,
             for chance, full, last in detours[target].offers:
                 if sender not in full:
                     factors = [(i, int(Kind.FULL)) for i in sorted(full)]
-                    ends = [(last, Kind.RETURN)] if last == sender else [*leaves, (last, Kind.ARRIVAL)]
+                    ends = (
+                        [(last, Kind.RETURN)] if last == sender else [*leaves, (last, Kind.ARRIVAL)]
+                    )
                     generator.append((share * chance, [*factors, *ends]))
             for times, full, last in detours[target].refusals:
                 if sender not in full:

@@ -26,6 +26,12 @@ class Modes(NamedTuple):
 
 def modes_of(service: Process) -> Modes | None:
     """At most two modes besides the constant, or None if the service times are correlated."""
+    if "modes" not in (known := service.stand_ins):
+        known["modes"] = _modes_of(service)
+    return known["modes"]
+
+
+def _modes_of(service: Process) -> Modes | None:
     smooth = service.scv < _SMOOTH
     if not (smooth and isinstance(service, PhaseType) and service.phases > _MOST_PHASES):
         law = stand_in(service, service=True)[0]
@@ -61,7 +67,9 @@ def _time_modes(law: Process) -> Modes:
     rows = np.linalg.inv(np.linalg.cholesky(moments[sums + 1] / (sums + 1)))
     ageing = rows @ (powers * moments[sums] / np.maximum(sums, 1)) @ rows.T
     exits = rows[:, 0]
-    return Modes(-(ageing + np.outer(exits, exits)) / law.mean, exits / law.mean, rows @ moments[:3])
+    return Modes(
+        -(ageing + np.outer(exits, exits)) / law.mean, exits / law.mean, rows @ moments[:3]
+    )
 
 
 class Blocks(NamedTuple):

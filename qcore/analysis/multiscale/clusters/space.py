@@ -13,7 +13,7 @@ from qcore.analysis.multiscale.clusters.moves import Terms
 
 # Up to this many products, elimination is quicker than GMRES.
 _LARGEST_DIRECT = 200
-_MOST_STEPS, _RESTARTS = 100, 3
+_MOST_STEPS, _RESTARTS, _TOL = 100, 3, 1e-9
 
 
 class Space:
@@ -36,7 +36,10 @@ class Space:
             if order > free:
                 allowed &= grade[:, None] * flat[varying] <= limit
             old, new = np.nonzero(allowed)
-            rows, grade = np.column_stack([rows[old], varying[new]]), grade[old] * flat[varying[new]]
+            rows, grade = (
+                np.column_stack([rows[old], varying[new]]),
+                grade[old] * flat[varying[new]],
+            )
             parts.append(rows)
             products.append(grade)
         self.grade = np.concatenate(products)
@@ -69,7 +72,7 @@ class Space:
         slow = self.everything[(self.grade == 1) | (self.everything <= self.singles)]
         return [*blocks, slow[1:]]
 
-    def solve(self, generator: Operator, tol: float) -> Array:
+    def solve(self, generator: Operator) -> Array:
         """The mean of each product in the steady state."""
         solution = np.zeros(self.size)
         solution[0] = 1
@@ -78,13 +81,13 @@ class Space:
             system /= np.abs(system).max(axis=1, keepdims=True)
             solution[1:], singular = dgesv(system[:, 1:], -system[:, 0])[2:]
             if singular:
-                raise UnsolvedError("its equations are singular")
+                raise UnsolvedError("their equations are singular")
             return solution
         sweep = Sweep(generator, self._blocks)
         for _ in range(_RESTARTS):
-            if _gmres(sweep, solution, tol):
+            if _gmres(sweep, solution, _TOL):
                 return solution
-        raise UnsolvedError("its equations did not converge")
+        raise UnsolvedError("their equations did not converge")
 
 
 space_for = lru_cache(maxsize=16)(Space)

@@ -35,11 +35,17 @@ class Pascal:
         scale = min(self.servers, mean + 1)
         low = _SMOOTHEST if self.servers == 1 else math.log1p(-0.5 * scale / self.servers)
         high, logs = _BURSTIEST, np.zeros(len(self.jobs))
+        if 1 < self.servers < math.inf:
+            # Beyond this, a pool that is mostly busy would get a second peak where it is empty.
+            high = math.log1p(
+                scale * self.servers / (self.servers - 1) * max(self.servers / mean, 1) ** 2
+            )
+            high = min(high, _BURSTIEST)
         shape, before = min(max(guess[0], low), high), None
         bracket = [-math.inf, math.inf]
         for _ in range(_MOST_TRIALS):
             births = np.log1p(self.busy[:-1] * (math.expm1(shape) / scale))
-            # Without their mean, so that the tilt hardly depends on the shape.
+            # Relative to the rate where the jobs are, so that the tilt hardly depends on the shape.
             np.cumsum(births - shape, out=logs[1:])
             weights, guess[1] = tilt(logs - self.deaths, mean, guess[1])
             guess[0] = shape

@@ -1,0 +1,259 @@
+"""Stations that are solved together, against exact chains, closed forms and simulations."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import qcore as qc
+from benchmarks import accuracy
+from benchmarks.cluster_networks import FAMILIES, random_model
+from qcore.analysis.multiscale.clusters import finding, member
+from qcore.network.model import graph_of
+
+BENCHMARKS = Path(accuracy.__file__).parent
+
+
+def build(**stations):
+    return qc.Network.from_dict({"stations": stations})
+
+
+def solve(network, **options):
+    return qc.solve(network, "multiscale", **options)
+
+
+def measure(result, key):
+    return [getattr(station, key) for station in result.stations.values()]
+
+
+def law(mean, scv=1.0):
+    return {"mean": mean, "scv": scv}
+
+
+def delay(mean, **routes):
+    return {"service": law(mean), "servers": "infinite", "routes": routes}
+
+
+def retrial(rate=1.0, retry=1.0, **orbit):
+    pool = {"arrivals": {"rate": rate}, "service": law(0.7), "capacity": 1}
+    return build(
+        pool={**pool, "overflow": {"orbit": retry}}, orbit={**delay(1 / 0.7, pool=1), **orbit}
+    )
+
+
+def loop(back, load=0.6, **more):
+    return build(
+        a={"arrivals": {"rate": 1 - back}, "service": law(load, 0.5), "routes": {"b": 1}, **more},
+        b={"service": law(0.6, 3), "routes": {"a": back}},
+    )
+
+
+def cut_off(network, capacity):
+    """The exact solution, with this capacity where there is none."""
+    network = qc.Network.from_dict(network.to_dict())
+    for name, station in list(network.stations.items()):
+        if station.capacity is None:
+            network.update_station(name, capacity=capacity, servers=min(station.servers, capacity))
+    return qc.solve(network, "exact")
+
+
+def test_the_corpus_families():
+    scores = accuracy.score(accuracy.read_cases(BENCHMARKS / "clusters.jsonl"))
+    for family in ("retries", "tight-loop"):
+        assert scores[family].networks == 6
+        assert np.mean(scores[family].jobs) < 1
+        assert max(scores[family].jobs) < 4
+        assert np.mean(scores[family].waits) < 1.5
+
+
+def test_the_retrial_queue_has_its_closed_form():
+    # Falin and Templeton (1997), section 1.2.
+    result = qc.solve(retrial())
+    assert result.stations["orbit"].mean_jobs == pytest.approx(0.7 * 1.49 / 0.21, rel=1e-3)
+    assert result.stations["pool"].utilization == pytest.approx(0.7)
+    assert result.network.loss_probability == 0
+
+
+def test_a_pool_whose_refused_jobs_back_off():
+    pool = {"arrivals": {"rate": 38}, "service": {"rate": 1}, "servers": 44, "capacity": 48}
+    result = qc.solve(build(pool={**pool, "overflow": {"b": 0.9}}, b=delay(0.3, pool=1)))
+    assert result.stations["pool"].loss_probability == pytest.approx(0.06253, rel=0.01)
+
+
+def test_a_line_that_sends_both_ways():
+    stations = {
+        f"s{i}": {
+            "service": law(1, 2),
+            "capacity": 30,
+            "routes": {f"s{j}": 0.5 for j in (i - 1, i + 1) if 0 <= j < 35},
+        }
+        for i in range(35)
+    }
+    stations["s0"]["arrivals"] = {"rate": 0.35, "scv": 3}
+    assert qc.solve(build(**stations)).stations["s10"].mean_jobs == pytest.approx(1.128, rel=0.02)
+
+
+POOL = {"arrivals": {"rate": 1, "scv": 3}, "service": law(1.7, 2), "servers": 2, "capacity": 3}
+SMALL = {
+    "tight loop": (loop(0.95), 70),
+    "loop that jobs leave only by loss": (
+        build(
+            a={**POOL, "arrivals": {"rate": 0.1}, "routes": {"b": 1}},
+            b={"service": law(0.5, 0.5), "capacity": 6, "routes": {"a": 0.999}},
+        ),
+        1,
+    ),
+    "shared orbit": (
+        build(
+            a={**POOL, "overflow": {"o": 0.8}},
+            b={**POOL, "arrivals": {"rate": 0.5}, "overflow": {"o": 0.6}},
+            o=delay(2, a=0.3, b=0.7),
+        ),
+        25,
+    ),
+    "orbit that is a queue": (retrial(0.7, 0.9, servers=1, service=law(0.5, 0.5)), 80),
+    "circle of overflow": (
+        build(
+            a={**POOL, "overflow": {"b": 0.9}},
+            b={**POOL, "overflow": {"c": 1}},
+            c={**POOL, "overflow": {"a": 0.7, "b": 0.2}},
+        ),
+        1,
+    ),
+    "routes and overflow to itself": (
+        build(
+            a={**POOL, "routes": {"a": 0.2, "z": 0.6}, "overflow": {"a": 0.2, "o": 0.6, "z": 0.1}},
+            o=delay(1, a=0.7, o=0.3),
+            z={"service": law(1, 0.5), "capacity": 5},
+        ),
+        25,
+    ),
+    "between other stations": (
+        build(
+            y={"arrivals": {"rate": 1, "scv": 4}, "service": law(0.6), "capacity": 5, "routes": {"a": 1}},
+            a={"service": law(0.8, 2), "capacity": 2, "routes": {"z": 1}, "overflow": {"o": 0.9}},
+            o=delay(2, a=1),
+            z={"service": law(1), "capacity": 8},
+        ),
+        25,
+    ),
+    "two outlets that meet again": (
+        build(
+            a={**POOL, "routes": {"z": 1}, "overflow": {"b": 0.9}},
+            b={**POOL, "arrivals": None, "routes": {"z": 1}, "overflow": {"a": 0.9}},
+            z={"service": law(0.8), "capacity": 25},
+        ),
+        1,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_small_clusters_agree_with_their_exact_chains(name):
+    network, capacity = SMALL[name]
+    ours, exact = solve(network), cut_off(network, capacity)
+    assert not [w for w in ours.warnings if "simulate" in w]
+    for key, rel in (("throughput", 0.01), ("mean_jobs", 0.02), ("var_jobs", 0.05)):
+        assert measure(ours, key) == pytest.approx(measure(exact, key), rel=rel), key
+    losses = measure(exact, "loss_probability")
+    assert measure(ours, "loss_probability") == pytest.approx(losses, rel=0.03, abs=1e-4)
+
+
+@pytest.mark.parametrize("network", [loop(0.9), loop(0.55), SMALL["shared orbit"][0]])
+def test_distributions_and_quantiles(network):
+    ours, exact = pickle.loads(pickle.dumps(solve(network))), cut_off(network, 50)
+    for name, station in ours.stations.items():
+        true, chances = exact.stations[name], station.jobs_distribution
+        assert chances.min() >= 0
+        assert chances.sum() == pytest.approx(1)
+        assert chances @ np.arange(len(chances)) == pytest.approx(station.mean_jobs, rel=1e-4)
+        assert chances[:4] == pytest.approx(true.jobs_distribution[:4], abs=0.012)
+        for p in (0.9, 0.99):
+            assert station.response_quantile(p) == pytest.approx(true.response_quantile(p), rel=0.08)
+            assert station.wait_quantile(p) == pytest.approx(true.wait_quantile(p), rel=0.1)
+    assert ours.network.response_quantile(0.9) > ours.network.mean_response
+
+
+@pytest.mark.parametrize("rate", [0.3, 0.15])
+def test_rare_losses_keep_their_digits(rate):
+    pool = {**POOL, "arrivals": {"rate": rate, "scv": 2}, "capacity": 12, "overflow": {"o": 0.9}}
+    network = build(a=pool, o=delay(0.5, a=1))
+    true = cut_off(network, 15).stations["a"].loss_probability
+    assert true < 1e-3
+    assert solve(network).stations["a"].loss_probability == pytest.approx(true, rel=0.15)
+
+
+def test_retries_inside_a_large_loop_are_a_group():
+    stations = {
+        f"s{i}": {"service": law(0.3), "routes": {f"s{i + 1}": 1.0}} for i in range(1, 14)
+    }
+    stations["s13"]["routes"] = {"s0": 0.2}
+    pool = {**POOL, "service": law(1.2, 2), "routes": {"s1": 1}, "overflow": {"o": 0.9}}
+    network = build(s0=pool, o=delay(0.5, s0=1), **stations)
+    loops, groups, _ = finding.find_clusters(graph_of(network))
+    assert (loops, [group.stations for group in groups]) == ([], [[0, 1]])
+    true = qc.simulate(network, completions=5_000_000, seed=1)
+    assert measure(solve(network), "mean_jobs") == pytest.approx(measure(true, "mean_jobs"), rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("network", "culprit"),
+    [
+        (retrial(1 / 0.7), "orbit"),
+        (retrial(3.0), "orbit"),
+        # One retry at a time carries only λ < 0.618 / 0.7 (Fayolle 1986).
+        (retrial(0.64 / 0.7, servers=1, service=law(0.7)), "orbit"),
+        (loop(0.9, 1.01), "a"),
+        (build(a={**loop(0.9).to_dict()["stations"]["a"], "capacity": 60}, b={"service": law(1.1), "routes": {"a": 0.9}}), "b"),
+    ],
+)
+def test_unstable_clusters_are_refused(network, culprit):
+    with pytest.raises(qc.UnstableError, match=f"station '{culprit}' is unstable"):
+        qc.solve(network)
+
+
+def test_clusters_just_within_their_limits_are_solved():
+    load = 0.999
+    orbit = qc.solve(retrial(load / 0.7)).stations["orbit"]
+    assert orbit.mean_jobs == pytest.approx(load * (load + load / 0.49) / (1 - load), rel=0.01)
+    network = retrial(0.6 / 0.7, servers=1, service=law(0.7))
+    assert measure(solve(network), "mean_jobs") == pytest.approx(
+        measure(cut_off(network, 900), "mean_jobs"), rel=0.02
+    )
+    assert solve(retrial(50.0, 0.9)).stations["pool"].utilization > 0.99
+
+
+@pytest.mark.parametrize(
+    ("make", "values"),
+    [(loop, np.linspace(0.48, 0.62, 57)), (lambda rate: retrial(rate, 0.9), np.linspace(0.5, 2, 57))],
+)
+def test_results_are_continuous(make, values):
+    jobs = np.log([measure(solve(make(value)), "mean_jobs") for value in values])
+    assert np.abs(np.diff(jobs, 3, axis=0)).max() < 2e-3
+
+
+def test_a_cluster_that_cannot_be_solved_is_taken_apart_and_says_so(monkeypatch):
+    correlated = {"type": "mmpp", "Q": [[-1, 1], [1, -1]], "rates": [0.5, 3]}
+    network = build(a={**POOL, "servers": 1, "service": correlated, "overflow": {"o": 0.5}}, o=delay(1, a=1))
+    assert any("'a' has correlated service times" in w for w in solve(network).warnings)
+    monkeypatch.setattr(member, "MOST_LEVELS", 10)
+    assert any("ranges over more than 10 jobs" in w for w in solve(loop(0.9)).warnings)
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.sampled_from(list(FAMILIES)), st.integers(100, 999))
+def test_flows_balance(family, seed):
+    network = qc.Network.from_dict(random_model(family, seed))
+    graph, stations = graph_of(network), list(solve(network).stations.values())
+    offered = np.array([s.arrivals.rate if s.arrivals else 0.0 for s in graph.stations])
+    for i, station in enumerate(stations):
+        assert 0 <= station.loss_probability < 1
+        assert station.mean_jobs == pytest.approx(station.throughput * station.mean_response)
+        refused = station.arrival_rate * station.loss_probability
+        for links, rate in ((graph.routes[i], station.throughput), (graph.overflow[i], refused)):
+            for j, share in links:
+                offered[j] += share * rate
+    assert [station.arrival_rate for station in stations] == pytest.approx(offered, rel=1e-3)
