@@ -1,15 +1,23 @@
 """Random networks whose stations cannot be taken apart, for scoring on unseen cases.
 
-``python -m benchmarks.cluster_networks FILE`` simulates some and writes them as a corpus.
+``python -m benchmarks.cluster_networks`` prints the errors of ``auto``. clusters.jsonl has values
+from the simulator of release 1.0; unseen_clusters.jsonl comes from ``--write FILE``. Its seeds
+had no part in the design of the method.
 """
 
 import argparse
 import json
+from collections import defaultdict
+from pathlib import Path
 
 import numpy as np
 
 import qcore as qc
+from benchmarks.accuracy import read_cases
+from qcore.report.tables import text_table
 
+CORPUS = Path(__file__).with_name("clusters.jsonl")
+UNSEEN = Path(__file__).with_name("unseen_clusters.jsonl")
 SCVS = (0.25, 0.5, 1.0, 2.0, 4.0)
 MEASURES = ("mean_jobs", "throughput", "loss_probability", "mean_wait")
 
@@ -139,17 +147,44 @@ def simulated_case(family, seed, completions):
     return {"id": f"{family}-{seed}", "family": family, "model": model, "truth": truth}
 
 
+def errors(cases):
+    """In percent, by family and measure. Values too small for a simulation are left out."""
+    found = defaultdict(lambda: defaultdict(list))
+    for case in cases:
+        result = qc.solve(qc.Network.from_dict(case["model"]))
+        for name, truth in case["truth"].items():
+            true = {key: truth[key][0] for key in MEASURES}
+            for key, counts in (
+                ("mean_jobs", true["mean_jobs"] >= 0.01),
+                ("mean_wait", true["mean_wait"] * true["throughput"] >= 0.05),
+                ("loss_probability", true["loss_probability"] >= 0.001),
+            ):
+                if counts:
+                    error = 100 * abs(getattr(result.stations[name], key) / true[key] - 1)
+                    found[case["family"]][key].append(error)
+    return found
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("file")
-    parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1012), metavar=("FROM", "TO"))
-    parser.add_argument("--completions", type=int, default=5_000_000, help="for each station")
+    parser.add_argument("--write", metavar="FILE")
+    parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1016), metavar=("FROM", "TO"))
+    parser.add_argument("--completions", type=int, default=8_000_000, help="for each station")
     arguments = parser.parse_args()
-    with open(arguments.file, "w") as file:
-        for seed in range(*arguments.seeds):
-            for family in FAMILIES:
-                case = simulated_case(family, seed, arguments.completions)
-                print(json.dumps(case), file=file, flush=True)
+    if arguments.write:
+        with open(arguments.write, "w") as file:
+            for seed in range(*arguments.seeds):
+                for family in FAMILIES:
+                    case = simulated_case(family, seed, arguments.completions)
+                    print(json.dumps(case), file=file, flush=True)
+        return
+    for path in (CORPUS, UNSEEN):
+        rows = [
+            {"family": family}
+            | {f"{key} %": f"{np.mean(x):.2f} / {max(x):.1f}" for key, x in sorted(found.items())}
+            for family, found in errors(read_cases(path)).items()
+        ]
+        print(f"\n{path.name}, mean / worst\n{text_table(rows)}")
 
 
 if __name__ == "__main__":

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qcore as qc
-from qcore.analysis.multiscale.clusters import finding
 from benchmarks.random_networks import FAMILIES, random_model
 from qcore._kernels import multiscale as kernel
+from qcore.analysis.multiscale.clusters import finding
 from qcore.analysis.multiscale.grid import EFFORTS
 from qcore.analysis.multiscale.method import Multiscale
 from qcore.network.model import graph_of
