@@ -74,13 +74,16 @@ class Trace(Process):
     ) -> None:
         if not isinstance(notes, list | tuple) or not all(isinstance(n, str) for n in notes):
             raise ModelError(f"notes must be a list of texts, not {check.show(notes)}")
-        self._set(check.vector(in_seconds(values), "the trace"), resolution, notes, path)
+        times = check.vector(in_seconds(values), "the trace")
+        if times.min() < 0:
+            check.reject_entries(times < 0, times, "the trace", "not be negative")
+        self._set(times, resolution, notes, path)
 
     @classmethod
     def owning(
         cls, values: Array, resolution: float | None, notes: Iterable[str], path: Path | None
     ) -> Self:
-        """A trace on a finite float64 vector that nothing else holds, without copying it."""
+        """A trace on a finite float64 vector ≥ 0 that nothing else holds, without copying it."""
         trace = cls.__new__(cls)
         trace._set(np.ascontiguousarray(values), resolution, notes, path)
         return trace
@@ -105,8 +108,6 @@ class Trace(Process):
         self, values: Array, resolution: float | None, notes: Iterable[str], path: Path | None
     ) -> None:
         self.values = check.frozen(values)
-        if self.values.min() < 0:
-            check.reject_entries(self.values < 0, self.values, "the trace", "not be negative")
         with np.errstate(over="ignore"):
             mean = float(self.values.mean())
         if not mean and not self.values.any():

@@ -3,7 +3,7 @@
 import bz2
 import json
 import re
-from datetime import timedelta
+from datetime import UTC, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -114,6 +114,22 @@ TO_THE_SECOND = {
     "99 before 00": stamped("{t:%d/%m/%y %T}", times=CENTURY),
     "99 before 00, month first": stamped("{t:%m/%d/%y,%T}", "date,time", times=CENTURY),
     "syslog over the new year": stamped("{t:%b %e %T} host app[{i}]: a, b; c", times=NEW_YEAR),
+    "clock in brackets": stamped("[{t:%T}] [Server thread/INFO]: done"),
+    "time and date in brackets": stamped("[{t:%T}] [{t:%F}] done"),
+    "date and time in brackets": stamped("[{t:%F}][{t:%T}] done"),
+    "labelled date and time": stamped('<189>date={t:%F} time={t:%T} name="a" id={i}'),
+    "narrow space before PM": stamped("{t:%m/%d/%y, %I:%M:%S}\u202f{t:%p} - A: hi, there"),
+    "packed, with thousands": lines(
+        (f"{t:%y%m%d};{int(f'{t:%H%M%S}'):,}" for t in TIMES), "Day;Time"
+    ),
+    "spreadsheet's day and time": lines(
+        (
+            f"{t.toordinal() - 693_594},{(t.hour * 3600 + t.minute * 60 + t.second) / 86_400}"
+            for t in TIMES
+        ),
+        "Date,Time",
+    ),
+    "day before the time": stamped('a.test [{t:%d:%T}] "GET / HTTP/1.0" 200 {i}'),
     "German months": stamped("{t.day}. März {t:%Y %T};a"),
     "French months": stamped("{t.day} mars {t:%Y %T};a"),
     "Japanese": stamped("{t.year}年{t.month}月{t.day}日 {t:%T}"),
@@ -139,6 +155,16 @@ TO_THE_MILLISECOND = {
     "seconds and microseconds": lines((f"{e // 1000},{e % 1000}000" for e in EPOCH), "sec,usec"),
     "milliseconds after a colon": stamped("{t:%Y%m%d-%T}:{ms}|Step|3000|on"),
     "seventeen digits": stamped("{t:%Y%m%d%H%M%S}{ms:03}"),
+    "Logback without a date": stamped("{t:%T},{ms:03} INFO  [a.B] (thread-{i}) up, at last"),
+    "colours": stamped("\x1b[32m{t:%F %T.%f}\x1b[0m | \x1b[1mINFO\x1b[0m | up"),
+    "after a dated name": stamped("api.log.2017-05-16_13:53:08 {t:%F %T.%f} INFO up"),
+    "beside its seconds": lines(
+        f"{t.replace(tzinfo=UTC).timestamp() // 1:.0f} {t:%F-%H.%M.%S.%f}" for t in TIMES
+    ),
+    "dmesg": lines(f"[{ms / 1000:14.6f}] usb 1-1: new device" for ms in MILLISECONDS),
+    "seconds and nanos": lines(
+        json.dumps({"ts": {"seconds": e // 1000, "nanos": e % 1000 * 10**6}}) for e in EPOCH
+    ),
     "glog": stamped("I{t:%m%d %T.%f}    {i} server.go:12] served"),
     "logcat": stamped("{t:%m-%d %T}.{ms:03}  1702  2395 D Window: shown"),
     "Go": stamped("{t:%F %T.%f} +0100 CET m=+0.001"),
@@ -242,6 +268,7 @@ DOUBTS = [
     (stamped("{t:%H%M%S}", "time", times=TIMES[2:40]), "looks like a time of day"),
     (lines([*EPOCH, EPOCH[-1] + 10**11]), "far after the others"),
     (stamped("{t:%F %T}", times=[*TIMES[:99], TIMES[98] - timedelta(minutes=59)]), "summer time"),
+    (stamped("{t:%F},{t.second}", "date,seconds"), "no time of day"),
     ("wait\n12:30\n03:10\n", "hours and minutes"),
 ]
 

@@ -95,6 +95,9 @@ FILES = {
     "xlsx of numbers": as_xlsx(a=[["gap", "Preis"], *([gap, "1,5"] for gap in GAPS.tolist())]),
     "xlsx of texts": as_xlsx(a=[["Dauer"], *([german(gap)] for gap in GAPS)]),
     "xlsx of durations": as_xlsx(a=[["Dauer"], *([timedelta(seconds=gap)] for gap in GAPS)]),
+    "xlsx of unformatted dates": as_xlsx(
+        a=[["Datum"], *([45_000 + (time - TIMES[0]) / timedelta(days=1)] for time in TIMES)]
+    ),
     "xlsx in zip": zipped({"t.xlsx": as_xlsx(a=CALLS)}),
     "xls": as_xls(TIMES),
     "JSON from pandas": FRAME.to_json(date_format="iso"),

@@ -18,6 +18,7 @@ TICKS_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _FIRST_SECOND, _LAST_SECOND = -25_567 * DAY, 80_354 * DAY
 _ISO = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,9})?)?(Z|[-+][\d:]{2,5})?)?"
 _LONGEST_STAMP = 80
+_INFINITY_BITS = 0x7FF << 52
 
 Masked = tuple[Values, Values | None]
 """Values, and which of them are present, unless all are."""
@@ -128,11 +129,15 @@ def _from_typed(column: Column, array: Any, present: Values | None) -> Masked | 
     return values, present
 
 
-def is_in_range(low: Any, high: Any) -> bool:
-    """Whether values between these are finite, and their differences too."""
-    if isinstance(low, np.floating):
-        return bool(-np.inf < low <= high < np.inf)
-    return int(high) - int(low) < LARGEST_EXACT
+def is_plain(values: Values, *, signed: bool) -> bool:
+    """Whether the values are finite, not negative unless ``signed``, and can be subtracted."""
+    real = values.dtype.kind == "f"
+    # As bits, negative numbers, infinities and NaNs all lie above the plain ones: one pass.
+    if values.view(np.uint64).max() < (_INFINITY_BITS if real else LARGEST_EXACT):
+        return True
+    low, high = values.min(), values.max()
+    least, most = (-np.inf, np.inf) if real else (-(2**53), LARGEST_EXACT)
+    return bool(least < low <= high < most and (signed or low >= 0))
 
 
 def texts(array: Any) -> list[str]:

@@ -22,6 +22,7 @@ UNIT += r"|(?:[kmg] )?(?:[a-z]{1,8}/s|[rq]ps)"
 LARGEST_EXACT = 9.2e18
 
 _MISSING = {word.lower() for word in MISSING}
+_BRACKETED = re.compile(r"\s*\[ *(\d[\d:.,]*)\]\s*").fullmatch
 _COLOUR = re.compile(r"\x1b\[[\d;]*m")
 _NUMBER = re.compile(
     rf"([-+]?(?:\d[\d.,' ]*?(?<!,)|[.,]\d+)(?:e[-+]?\d+)?) ?({UNIT})?", re.I | re.A
@@ -35,12 +36,19 @@ _VERSION = re.compile(r"\d\.\d\d?\.\d\d")
 _LONGEST_VALUE = 400
 
 
+def plain_text(text: str) -> str:
+    """Without colour codes, and with typographic and full-width characters made plain."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\ufeff", "")
+    return _COLOUR.sub("", text) if "\x1b" in text else text
+
+
 def clean(cell: str) -> str:
-    """A cell without padding, and with typographic and full-width characters made plain."""
-    if not cell.isascii():
-        cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").replace("\ufeff", "")
-    if "\x1b" in cell:
-        cell = _COLOUR.sub("", cell)
+    """A plain cell without padding."""
+    if not cell.isascii() or "\x1b" in cell:
+        cell = plain_text(cell)
+    if "]" in cell and (inner := _BRACKETED(cell)):
+        return inner[1]
     return cell.strip(" \t\r\n\0\x1a\"'")
 
 
@@ -68,7 +76,9 @@ def form_of(cell: str) -> str:
 
 def usual_form(cells: Sequence[str]) -> str:
     """The form of value that at least a third of the filled cells have, else "text"."""
-    counts = Counter(map(form_of, cells))
+    counts: Counter[str] = Counter()
+    for cell, count in Counter(cells).items():
+        counts[form_of(cell)] += count
     filled = len(cells) - counts["missing"]
     best = max(("number", "date", "clock"), key=counts.__getitem__)
     return best if counts[best] and 3 * counts[best] >= filled else "text"
@@ -164,5 +174,6 @@ def _exact_places(digits: Sequence[str], decimal: str) -> int | None:
         ]
         if 2 * len(fractions) > len(parts) and max(fractions) > held:
             return places
-    long = sum(text.isdigit() and 2**53 <= int(text) < 2**63 for text in digits)
+    plain = (_plain(text, decimal) for text in digits if len(text) > 15)
+    long = sum(2**53 <= float(text) < LARGEST_EXACT for text in plain if text)
     return 0 if 2 * long > len(digits) else None

@@ -1,5 +1,6 @@
 """Fields, which are what a format offers, and columns, which know how to read them."""
 
+import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -103,7 +104,8 @@ def column_of(
     stored_as = field.stored_as if sample is None else "text"
     column = Column(number, field, field.sample if sample is None else sample)
     filled = [cell for cell in column.sample if not cells.is_missing(cell)]
-    form = "text" if stored_as == "other" else cells.usual_form(filled[:200])
+    probe = filled[: 200 if stored_as == "text" else 20]
+    form = "text" if stored_as == "other" else cells.usual_form(probe)
     if stored_as in ("real", "duration") or (stored_as == "integer" and form != "date"):
         form = "number"
     column.form = form
@@ -120,12 +122,19 @@ def column_of(
             style = cells.number_style(filled, delimiter, set(marks))
         column.parse, column.places = style, style.places or 0
         column.dtype = np.float64 if style.places is None else np.int64
-    head = list(map(column.value_of, filled))
+    head = _quick_head(column, filled) or list(map(column.value_of, filled))
     if isinstance(column.parse, Dates) and column.parse.order:
         column.parse.order = DateOrder(column.parse.order.likeliest()[0][0])
         head = list(map(column.value_of, filled))
     column.head = np.array([value for value in head if value is not None], column.dtype)
     return column
+
+
+def _quick_head(column: Column, filled: list[str]) -> list[Any] | None:
+    """The values of a format with types, whose cells were written here and so are plain."""
+    if column.sample is not column.field.sample or column.field.stored_as != "real":
+        return None
+    return [value for value in map(float, filled) if math.isfinite(value)]
 
 
 def columns_of(fields: Sequence[Field], delimiter: str | None, *, one_style: bool) -> list[Column]:

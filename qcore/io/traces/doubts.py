@@ -10,18 +10,21 @@ from qcore import _checks as check
 from qcore._checks import Array
 from qcore.io.traces import cells, meaning
 from qcore.io.traces.columns import SAMPLE_ROWS, Column, Values
+from qcore.io.traces.digit_dates import SPREADSHEET_DAYS, is_packed_date
 from qcore.io.traces.names import named_kind
-from qcore.io.traces.stamp_parts import is_named_fraction, is_packed_date
+from qcore.io.traces.stamp_parts import is_named_fraction
 from qcore.io.traces.times import DAY, NANOSECONDS
 
 _KIND_WORDS = re.compile(
     r"\b(metric( name)?|measure(ment)?|series|type|kind|event( name)?|op|operation( ?name)?|action"
     r"|phase|ph|direction|label|stage|field)$|^(\w+ )?name$|\bspans name$"
 )
+_CLOCK_WORDS = re.compile(r"\b(h(ou)?rs?|min(ute)?s?|sec(ond)?s?)\b")
 _MOST_KINDS = 50
-_SPREADSHEET_DAYS = (30_000, 60_000)
 _TICK_CLOCKS = {"Windows file times": (1.2e17, 1.4e17), ".NET ticks": (6.2e17, 6.5e17)}
-_LOOKS_TIMELY = re.compile(r"\d:\d\d|\d[-/.]\w+[-/.]\d|^\d\d?h\d\d").search
+_LOOKS_TIMELY = re.compile(
+    r"(?<![\w:.])\d\d?[:h]\d\d\b|\b\d{1,4}([-/])\w{1,9}\1\d{1,4}(\b|T)|\(1\d{9}\."
+).search
 _IS_JOB_STEP = re.compile(r"\d[\d_+]*\.(batch|extern|bat\+|ext\+|ba\+|ex\+)").fullmatch
 
 
@@ -74,6 +77,8 @@ def unused_times(
             yield f"took {column.label} as the fraction of the second"
     whole_days = chosen.form == "date" and not (chosen.head % (DAY * NANOSECONDS)).any()
     incomplete = as_times and (whole_days or chosen.form == "clock")
+    if as_times and whole_days and 2 * len(np.unique(chosen.head)) < len(chosen.head):
+        yield f"{chosen.label} has no time of day, so nothing is known of the gaps within a day"
     if not (picked or incomplete):
         return
     times = meaning.time_columns(columns)
@@ -85,6 +90,7 @@ def unused_times(
         unread = column.form == "text" and (timely or named == "timestamps")
         if incomplete:
             doubtful = column in times or unread or named == "time" or column.form == "clock"
+            doubtful |= bool(_CLOCK_WORDS.search(column.words))
             doubtful &= named not in ("gaps", "sizes")
             doubtful &= not chosen.form == column.form == "clock"
         else:
@@ -120,10 +126,10 @@ def disguised_dates(column: Column, *, as_times: bool) -> Iterator[str]:
     if dated or (as_times and _has_sexagesimal_digits(column.head)):
         what = "a date" if dated else "a time of day"
         yield f"{column.label} looks like {what} in digits, such as {filled[0]}, {advice}"
-    elif as_times and _SPREADSHEET_DAYS[0] < low < high < _SPREADSHEET_DAYS[1]:
+    elif as_times and SPREADSHEET_DAYS[0] < low < high < SPREADSHEET_DAYS[1]:
         yield "if these timestamps are a spreadsheet's dates, the gaps are in days"
     for name, (first, last) in _TICK_CLOCKS.items():
-        if as_times and first < np.median(column.head) < last:
+        if as_times and first < np.sort(column.head)[len(column.head) // 2] < last:
             yield f"the timestamps look like {name}; the gaps are in their ticks, of 100 ns"
 
 
@@ -155,8 +161,10 @@ def one_long_gap(times: Values) -> Iterator[str]:
         )
 
 
-def clock_notes(values: Array, resolution: float | None, *, batches: bool) -> list[str]:
-    zeros = len(values) - np.count_nonzero(values != 0)
+def clock_notes(
+    values: Array, least: float, resolution: float | None, *, batches: bool
+) -> list[str]:
+    zeros = 0 if least else np.count_nonzero(values == 0)
     ties = f"{zeros:,} of the {len(values):,} values ({zeros / len(values):.0%}) are zero"
     if batches:
         return [f"{ties}: events that share a time are a batch"] if zeros else []

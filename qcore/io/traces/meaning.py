@@ -8,6 +8,7 @@ import numpy as np
 from qcore.errors import ModelError
 from qcore.io.traces.columns import Column, Values
 from qcore.io.traces.names import listing, named_kind, names_an_end
+from qcore.io.traces.times import DAY, NANOSECONDS
 from qcore.io.traces.wrapping import past_midnight
 
 _COUNTER = re.compile(r"(^| )(id|index|idx)$|^(n|no|nr|row|seq|line|unnamed)( no| num(ber)?)?$")
@@ -103,15 +104,32 @@ def _likeliest_times(times: list[Column]) -> list[Column]:
         times,
         lambda c: c.field.preferred,
         lambda c: c.name.endswith(_STANDARD_TIMES),
-        # A date that never changes, or a day beside a timestamp, is a label.
-        lambda c: c.form != "date" or ":" in c.example or (c.field.length and _has_hours(c)),
+        lambda c: not _is_label(c),
+        lambda c: not any(_is_coarser_copy(c, other) for other in times),
         lambda c: not names_an_end(c),
         lambda c: c.form == "date" or named_kind(c) == "timestamps" or _is_ordered(c),
     )
 
 
-def _has_hours(column: Column) -> bool:
-    return bool((column.head % (86_400 * 10**9)).any())
+def _is_label(column: Column) -> bool:
+    """A day beside a timestamp."""
+    return column.form == "date" and not (column.head % (DAY * NANOSECONDS)).any()
+
+
+def _whole_seconds(column: Column) -> Values | None:
+    epoch = (0,) if column.form == "date" else epoch_unit(column.head, column.places)
+    return column.head // 10 ** (column.places + epoch[0]) if epoch else None
+
+
+def _is_coarser_copy(column: Column, other: Column) -> bool:
+    """Whether both give the same seconds, and the other has more digits or comes first."""
+    own, others = _whole_seconds(column), _whole_seconds(other)
+    if own is None or others is None or len(own) != len(others) or len(own) <= _CONVINCING_STEPS:
+        return False
+    if np.ptp(own - others) or (own[0] - others[0]) % 900:  # zones differ by quarters of an hour
+        return False
+    steps = [len(np.unique(np.diff(each.head))) for each in (column, other)]
+    return (steps[0], other.number) < (steps[1], column.number)
 
 
 def pick_column(columns: Sequence[Column], kind: str | None) -> Column:
@@ -143,7 +161,7 @@ def pick_column(columns: Sequence[Column], kind: str | None) -> Column:
         choices = [own, times + gaps]
     best = _comparable(next(filter(None, choices), candidates))
     if len(best) > 1 and kind != "gaps":
-        labels = [c for c in best if c.form == "date" and ":" not in c.example]
+        labels = list(filter(_is_label, best))
         rivals = [column for column in best if column not in times]
         if not rivals or any(column.field.preferred for column in best):
             best = _likeliest_times(best)

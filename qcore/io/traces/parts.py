@@ -10,6 +10,7 @@ from qcore.io.traces import meaning, names
 from qcore.io.traces.cells import Numbers
 from qcore.io.traces.columns import Column, Field, columns_of
 from qcore.io.traces.date_order import DateOrder
+from qcore.io.traces.formats.workbooks import Sheet
 from qcore.io.traces.options import COUNTED, Options
 from qcore.io.traces.report import Report
 from qcore.io.traces.selection import Chunk, Condition, Selection, Table, collect
@@ -28,9 +29,11 @@ class Part:
     report: Report
 
 
-def _columns(table: Table, fields: Sequence[Field]) -> list[Column]:
+def _columns(table: Table, fields: Sequence[Field], options: Options) -> list[Column]:
     columns = columns_of(fields, table.delimiter, one_style=table.one_style)
-    return with_whole_stamps(columns, table.delimiter)
+    # In text, plain timestamps keep their own unit, whatever they look like.
+    serials = isinstance(table, Sheet) or options.since is not None or options.kind in COUNTED
+    return with_whole_stamps(columns, table.delimiter, serials=serials)
 
 
 def _conditions(columns: Sequence[Column], options: Options) -> list[Condition]:
@@ -116,9 +119,9 @@ def _check_marks(column: Column, report: Report) -> None:
 
 def read_part(table: Table, options: Options, order: DateOrder, first: Part | None) -> Part:
     """``order`` gathers what all files show of their dates; later ones follow the ``first``."""
-    columns = _columns(table, table.fields)
+    columns = _columns(table, table.fields, options)
     if conditions := _conditions(columns, options):
-        columns = _columns(table, _matching_sample(table.fields, conditions))
+        columns = _columns(table, _matching_sample(table.fields, conditions), options)
     if first is None:
         chosen = _choose(columns, options)
     else:

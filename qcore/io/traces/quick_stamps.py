@@ -30,15 +30,18 @@ def stamps_of_one_width(letters: Values, parse: Dates) -> Values | None:
     worth = _digit_values(letters[0].tobytes().decode("latin-1"))
     if worth is None:
         return None
-    digits = letters[:, list(worth)] - ord("0")
+    places = list(worth)
+    digits = np.ascontiguousarray(letters[:, places].T) - ord("0")
     tens = [5 if value in (600 * NANOSECONDS, 10 * NANOSECONDS) else 9 for value in worth.values()]
-    if (digits.max(axis=0) > tens).any():
+    if (digits.max(axis=1) > tens).any():
         return None
-    clocks = digits @ np.array(list(worth.values()))
+    clocks = np.zeros(len(letters), np.int64)
+    for row, value in zip(digits, worth.values(), strict=True):
+        clocks += np.multiply(row, value, dtype=np.int64)
     if clocks.max() >= DAY * NANOSECONDS:
         return None
     blanked = letters.copy()
-    blanked[:, list(worth)] = ord("0")
+    blanked[:, places] = ord("0")
     days = blanked.view(f"S{letters.shape[1]}").ravel()
     runs = np.flatnonzero(np.append(True, days[1:] != days[:-1]))
     distinct, which = np.unique(days[runs], return_inverse=True)

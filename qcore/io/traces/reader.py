@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -188,9 +189,12 @@ def _reading(openers: dict[str, Opener], options: Options, path: Path | None) ->
     if options.kind in COUNTED:
         return Reading(Trace.of_counts(counts, report.notes(), path), summary)
     batches = options.ties == "batches"
-    resolution = None if batches else detect_resolution(values)
-    notes = report.notes() + doubts.clock_notes(values, resolution, batches=batches)
+    least = values.min()
+    resolution = None if batches else detect_resolution(values, least)
+    notes = report.notes() + doubts.clock_notes(values, least, resolution, batches=batches)
     trace = Trace.owning(values, resolution, notes, path)
+    if summary.first is None:
+        summary = replace(summary, span=trace.mean * len(trace))
     return Reading(trace.as_batches() if batches else trace, summary)
 
 
@@ -220,9 +224,7 @@ def _gaps(parts: Sequence[Part], options: Options, report: Report) -> tuple[Arra
     if (options.kind or meaning.infer_kind(column, looks)) == "gaps":
         values = _plain(column, values, report)
         seconds = column.form == "clock" or column.field.stored_as == "duration"
-        with np.errstate(over="ignore"):
-            total = float(values.sum())
-        return values, Summary("gaps", first_rows(parts[0], [False]), total, seconds)
+        return values, Summary("gaps", first_rows(parts[0], [False]), seconds)
     if column.form == "clock" or timeline.is_yearless(column):
         values = _times(parts, 0, report)
     times = timeline.in_order(values, column, report)
@@ -240,7 +242,7 @@ def _span(part: Part, kind: str, timed: list[bool], column: Column, times: Value
     first, last = times[0], times[-1]
     span = float(last - first) / 10.0 ** timeline.power_of(column, times)
     ends = (shown(column, time, times) for time in (first, last))
-    return Summary(kind, first_rows(part, timed), span, _in_seconds(column, times), *ends)
+    return Summary(kind, first_rows(part, timed), _in_seconds(column, times), span, *ends)
 
 
 def _durations(parts: Sequence[Part], report: Report) -> tuple[Array, Summary]:
@@ -248,7 +250,7 @@ def _durations(parts: Sequence[Part], report: Report) -> tuple[Array, Summary]:
     ends = _joined(parts, 0)
     spans = timeline.durations(ends, _joined(parts, 1), end, start, report)
     rows = first_rows(parts[0], [True, True])
-    return spans, Summary("durations", rows, float(spans.sum()), _in_seconds(end, ends))
+    return spans, Summary("durations", rows, _in_seconds(end, ends))
 
 
 def _counts(parts: Sequence[Part], kind: str, report: Report) -> tuple[Counts, Summary]:
@@ -260,7 +262,7 @@ def _counts(parts: Sequence[Part], kind: str, report: Report) -> tuple[Counts, S
         raise ModelError(f"{column.label} reaches {amounts.max():g}, too much for {kind}")
     if len(part.chosen) == 1:
         counts = Counts(*events_per_interval(amounts, None, column, kind, report))
-        return counts, Summary(kind, first_rows(part, [False]), len(counts.events), False)
+        return counts, Summary(kind, first_rows(part, [False]), False, len(counts.events))
     clock, times = part.chosen[1], _times(parts, 1, report)
     known = timeline.known_times(clock, times, report)
     amounts, times = amounts[known], times[known]

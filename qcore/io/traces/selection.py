@@ -190,12 +190,14 @@ class Selection:
         if keep is not None:
             chunk = [values[keep] for values in chunk]
         for column, values in zip(self.columns, chunk, strict=True):
-            if column.form == "number" and len(values):
-                low, high = values.min(), values.max()
-                if not arrow_values.is_in_range(low, high):
-                    return None
-                if low < 0 and column is self.columns[0] and self.report.negative is None:
-                    return None
+            # The first negative value is reported with its line.
+            signed = column is not self.columns[0] or self.report.negative is not None
+            if (
+                column.form != "date"
+                and len(values)
+                and not arrow_values.is_plain(values, signed=signed)
+            ):
+                return None
         return chunk
 
 

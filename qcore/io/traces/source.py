@@ -208,15 +208,16 @@ class Source:
         """The text in blocks of whole lines."""
         rest = b""
         for piece in self.utf8():
-            data = rest + piece
+            # One copy joins the rest to the piece and cuts it, unless quotes must be counted.
+            data, rest = (rest + piece, b"") if b'"' in piece or b'"' in rest else (piece, rest)
             cut = record_end(data, 0, len(data))
-            if len(data) - cut > MAX_LINE_BYTES:
+            if len(data) - cut + (0 if cut else len(rest)) > MAX_LINE_BYTES:
                 raise ModelError(f"a line is longer than the limit of {MAX_LINE_BYTES:,} bytes")
-            rest = data[cut:]
-            if len(piece) < BLOCK_BYTES // 4 and rest:  # the last piece
-                rest, cut = b"", len(data)
+            if len(piece) < BLOCK_BYTES // 4:  # the last piece
+                cut = len(data)
             if cut:
-                yield data[:cut]
+                yield rest + memoryview(data)[:cut]
+            rest = data[cut:] if cut else rest + data
         if rest:
             yield rest
 

@@ -1,4 +1,4 @@
-"""Timestamps whose parts lie in several fields, or that are written as bare digits."""
+"""Timestamps whose parts lie in several fields."""
 
 import copy
 import re
@@ -12,7 +12,17 @@ import numpy as np
 from qcore.io.traces import cells
 from qcore.io.traces.calendar_names import MONTH, ZONE_NAME
 from qcore.io.traces.columns import Column, column_of
-from qcore.io.traces.date_order import day_number
+from qcore.io.traces.digit_dates import (
+    are_whole_seconds,
+    digits_of,
+    from_serial,
+    is_packed_date,
+    is_packed_stamp,
+    is_serial,
+    unpacked_clock,
+    unpacked_date,
+    unpacked_stamp,
+)
 from qcore.io.traces.names import named_kind, names_an_end
 from qcore.io.traces.times import HALF, REGION, is_time_of_day, match_stamp, without_dummy_date
 
@@ -61,7 +71,7 @@ class _Part:
 
 
 def _filled(column: Column) -> list[str]:
-    return [cell for cell in column.sample[:200] if not cells.is_missing(cell)]
+    return [cell[:100] for cell in column.sample[:200] if not cells.is_missing(cell)]
 
 
 def _mostly(test: Test, column: Column, share: float = 0.7) -> bool:
@@ -75,44 +85,13 @@ def _own(column: Column, text: Callable[..., str] | None = None) -> _Part:
     return _Part((column.number - 1,), text)
 
 
-def _digits(cell: str) -> str:
-    """A whole number that a column with gaps has turned into a float."""
-    return cell.removesuffix(".0")
-
-
-def _unpacked_date(cell: str) -> str:
-    text = _digits(cell)
-    if len(text) in (5, 6):
-        text = text.zfill(6)
-        return f"{text[:2]}-{text[2:4]}-{text[4:]}"
-    if len(text) == 8 and text[:2] in ("19", "20") and text[4:6] <= "12":
-        return f"{text[:4]}-{text[4:6]}-{text[6:]}"
-    return f"{text[:-6]}/{text[-6:-4]}/{text[-4:]}"
-
-
-def is_packed_date(cell: str) -> bool:
-    if not (_digits(cell).isdigit() and 5 <= len(_digits(cell)) <= 8):
+def _holds_serials(column: Column) -> bool:
+    """By its name, or because its long fractions are all whole seconds."""
+    if column.form != "number" or not _mostly(is_serial, column, 0.95):
         return False
-    a, b, c = re.split("[-/]", _unpacked_date(cell))
-    return any(day_number((a, b, c), order) is not None for order in ("ymd", "dmy", "mdy"))
-
-
-def _unpacked_clock(cell: str, width: int) -> str:
-    whole, _, fraction = cell.partition(".")
-    text = whole.zfill(width)
-    fraction = text[6:] or fraction
-    return f"{text[:2]}:{text[2:4]}:{text[4:6] or '00'}" + (f".{fraction}" if fraction else "")
-
-
-def _unpacked_stamp(cell: str) -> str:
-    return f"{_unpacked_date(cell[:8])} {_unpacked_clock(cell[8:], 4)}"
-
-
-def _is_packed_stamp(cell: str) -> bool:
-    shaped = re.fullmatch(r"(19|20)\d{10}(\d\d(\d{3})?)?", cell)
-    return bool(
-        shaped and is_packed_date(cell[:8]) and is_time_of_day(_unpacked_clock(cell[8:], 4))
-    )
+    if named_kind(column) in ("gaps", "sizes"):
+        return False
+    return are_whole_seconds(column.head) or bool(_DATE_WORDS.search(column.words))
 
 
 def _is_day(cell: str) -> bool:
@@ -141,7 +120,7 @@ def _calendar_day(columns: Sequence[Column]) -> _Part | None:
     fields = tuple(column.number - 1 for column in (year, month, day) if column)
 
     def text(*parts: str) -> str:
-        *first, last = (_digits(part).strip("[],") for part in parts)
+        *first, last = (digits_of(part).strip("[],") for part in parts)
         if year and len(first[0]) == 2:
             return "-".join(part.zfill(2) for part in (*first, last))
         return "-".join([*first, last])
@@ -156,7 +135,7 @@ def _calendar_clock(columns: Sequence[Column]) -> _Part | None:
 
     def text(hours: str, minutes: str = "0", seconds: str = "0") -> str:
         whole, point, fraction = seconds.replace(",", ".").partition(".")
-        return f"{_digits(hours)}:{_digits(minutes).zfill(2)}:{whole.zfill(2)}{point}{fraction}"
+        return f"{digits_of(hours)}:{digits_of(minutes).zfill(2)}:{whole.zfill(2)}{point}{fraction}"
 
     return _Part(tuple(c.number - 1 for c in (hour, minute, minute and second) if c), text)
 
@@ -170,11 +149,13 @@ def _days(columns: Sequence[Column]) -> list[_Part]:
             days.append(_own(column, (lambda cell: _MIDNIGHT.sub("", cell)) if timed else None))
         elif column.form == "text" and _mostly(_IS_MONTH_AND_DAY, column, 0.95):
             days.append(_own(column))
+        elif _holds_serials(column) and not (column.head % 1).any():
+            days.append(_own(column, from_serial))
         elif column.form == "number" and _mostly(is_packed_date, column, 0.95):
             filled = _filled(column)
             steady = len(set(map(len, filled))) == 1 and 2 * len(set(filled)) <= len(filled)
             if _DATE_WORDS.search(column.words) or (steady and not column.name):
-                days.append(_own(column, _unpacked_date))
+                days.append(_own(column, unpacked_date))
     calendar = _calendar_day(columns)
     return days or ([calendar] if calendar else [])
 
@@ -191,20 +172,22 @@ def _clock(column: Column, days: Sequence[_Part]) -> _Part | None:
         return None
     if column.form != "number":
         return _own(column)
-    widths = {len(cell.partition(".")[0]) for cell in filled}
-    packed_before = any(d.text is _unpacked_date and d.fields[0] == column.number - 2 for d in days)
+    if named_kind(column) and 0 <= column.head.min(initial=0) <= column.head.max(initial=0) < 1:
+        return _own(column, from_serial) if are_whole_seconds(column.head) else None
+    widths = {len(digits_of(cell).partition(".")[0]) for cell in filled}
+    packed_before = any(d.text is unpacked_date and d.fields[0] == column.number - 2 for d in days)
     named = re.fullmatch(r"(\w+ )?(time|(uhr)?zeit|heure|hora|hhmm(ss)?)", column.words)
     if not (named or (packed_before and widths == {6})) or not 3 <= max(widths, default=0) <= 9:
         return None
     width = 4 if max(widths) <= 4 else 6 if max(widths) <= 6 else 9
-    if width == 4 and any("." in _digits(cell) for cell in filled):
+    if width == 4 and any("." in digits_of(cell) for cell in filled):
         return None
     # Small numbers pass for times of day by chance, unless they are many or padded.
     telling = len(set(filled)) >= 12 or any(re.match(r"0\d", cell) for cell in filled)
-    valid = all(is_time_of_day(_unpacked_clock(cell, width)) for cell in filled)
+    valid = all(is_time_of_day(unpacked_clock(cell, width)) for cell in filled)
     if not (valid and (telling or packed_before)):
         return None
-    return _own(column, lambda cell: _unpacked_clock(cell, width))
+    return _own(column, lambda cell: unpacked_clock(cell, width))
 
 
 def _day_for(clock: Column, days: Sequence[_Part], columns: Sequence[Column]) -> _Part:
@@ -239,7 +222,7 @@ def _fraction(clock: Column, columns: Sequence[Column], delimiter: str | None) -
         return None
     after = columns[clock.number]
     filled = _filled(after)
-    if not len(after.head) or not all(map(str.isdigit, filled)):
+    if not (filled and len(after.head)) or not all(map(str.isdigit, filled)):
         return None
     if delimiter == "," and not after.name and is_fraction(filled):
         return _own(after, partial(_as_fraction, 0))
@@ -247,14 +230,19 @@ def _fraction(clock: Column, columns: Sequence[Column], delimiter: str | None) -
     for places, pattern in _FRACTIONS.items():
         named = re.fullmatch(f"({stem} )?({pattern})", after.words)
         # A latency in ms has such a name too, but it crowds at the low end.
-        even = abs(np.median(after.head) / 10**places - 0.5) < 0.02 + 1.5 / len(filled) ** 0.5
+        even = abs(np.mean(after.head < 10**places / 2) - 0.5) < 0.02 + 1.5 / len(filled) ** 0.5
         if named and even and max(map(len, filled)) <= places:
             return _own(after, partial(_as_fraction, places))
     return None
 
 
-def _endings(clock: Column, columns: Sequence[Column], delimiter: str | None) -> list[_Part]:
-    """The fraction, the AM or PM, and the zone of a time, where they have fields of their own."""
+def _endings(
+    clock: Column, columns: Sequence[Column], anywhere: Sequence[Column], delimiter: str | None
+) -> list[_Part]:
+    """The fraction, the AM or PM, and the zone of a time, where they have fields of their own.
+
+    They follow the time, or are among those that may lie ``anywhere``.
+    """
     fraction = _fraction(clock, columns, delimiter)
     parts = [fraction] if fraction else []
     position = clock.number + len(parts)
@@ -263,7 +251,7 @@ def _endings(clock: Column, columns: Sequence[Column], delimiter: str | None) ->
     for key, test in (("half", _IS_HALF), ("zone", _IS_ZONE)):
         if stamp and stamp["hour"] and (stamp[key] or stamp["zone"]):
             continue
-        for column in (*columns[position : position + 1], *columns):
+        for column in (*columns[position : position + 1], *anywhere):
             zone = key == "zone" and bool(_ZONE_WORDS.search(column.words))
             if column.number - 1 != position and not (zone or (key == "half" and twelve_hours)):
                 continue
@@ -304,11 +292,13 @@ def _in_order(column: Column) -> bool:
     return abs(steps.sum()) >= 0.7 * np.count_nonzero(steps)
 
 
-def _whole_stamps(columns: Sequence[Column], delimiter: str | None) -> list[Column]:
+def _whole_stamps(columns: Sequence[Column], delimiter: str | None, serials: bool) -> list[Column]:
     """Every timestamp that takes more than reading one field as it is."""
     days, found = _days(columns), []
+    anywhere = [c for c in columns if _ZONE_WORDS.search(c.words) or _mostly(_IS_HALF, c)]
     for column in columns:
-        endings = _endings(column, columns, delimiter) if column.form != "text" else []
+        timely = column.form in ("date", "clock") or named_kind(column) or "sec" in column.words
+        endings = _endings(column, columns, anywhere, delimiter) if timely else []
         rest = list(takewhile(lambda other: other.field.repeats, columns[column.number :]))
         if delimiter and rest and not column.field.repeats:  # the header gives them one name
             fields = tuple(each.number - 1 for each in (column, *rest))
@@ -322,9 +312,11 @@ def _whole_stamps(columns: Sequence[Column], delimiter: str | None) -> list[Colu
             follows = day.fields[-1] == column.number - 2
             if follows or named_kind(column) or names_an_end(column) or _in_order(joined):
                 found.append(joined)
-        elif column.form == "number" and _mostly(_is_packed_stamp, column, 0.95):
+        elif column.form == "number" and _mostly(is_packed_stamp, column, 0.95):
             if named_kind(column) not in ("gaps", "sizes"):
-                found.append(_joined(column, [_own(column, _unpacked_stamp)], columns))
+                found.append(_joined(column, [_own(column, unpacked_stamp)], columns))
+        elif serials and _holds_serials(column) and (column.head % 1).any():
+            found.append(_joined(column, [_own(column, from_serial)], columns))
         elif column.form == "number":
             seconds = column.example.isdigit() and re.search(r"\bsec(ond)?s?$", column.words)
             if seconds and endings and endings[0].text:
@@ -336,7 +328,7 @@ def _whole_stamps(columns: Sequence[Column], delimiter: str | None) -> list[Colu
         found.append(_joined(columns[days[0].fields[0]], [days[0], clock], columns))
     for day in days:
         owner = columns[day.fields[0]]
-        sure = len(day.fields) > 1 or (owner.name and len(_digits(owner.example)) == 8)
+        sure = len(day.fields) > 1 or (owner.name and len(digits_of(owner.example)) == 8)
         if owner.form != "date" and sure and not any(day.fields[0] in c.parts for c in found):
             found.append(_joined(owner, [day], columns))
     return [column for column in found if column.form != "text" and len(column.head)]
@@ -348,17 +340,23 @@ def is_named_fraction(column: Column) -> bool:
     return any(re.fullmatch(pattern, last) for pattern in _FRACTIONS.values())
 
 
-def with_whole_stamps(columns: Sequence[Column], delimiter: str | None) -> list[Column]:
-    """The same columns, but each part of a timestamp stands for the whole of it."""
+def with_whole_stamps(
+    columns: Sequence[Column], delimiter: str | None, *, serials: bool
+) -> list[Column]:
+    """The same columns, but each part of a timestamp stands for the whole of it.
+
+    With ``serials``, a spreadsheet's numbers of days become dates even without a time beside them.
+    """
     result = list(columns)
     for arrays in dict.fromkeys(column.field.arrays for column in columns):
         # Columns with other rows take no part, but keep their places.
         peers = [c if c.field.arrays == arrays else Column(c.number, c.field, []) for c in columns]
-        for stamp in _whole_stamps(peers, delimiter):
+        for stamp in _whole_stamps(peers, delimiter, serials):
             result[stamp.number - 1] = stamp
             for index in stamp.parts:
-                if result[index] is columns[index] and not is_named_fraction(columns[index]):
-                    result[index] = alias = copy.copy(stamp)
-                    alias.number, alias.field = index + 1, columns[index].field
-                    alias.repeats, alias.alone = True, columns[index]
+                own = columns[index]
+                if result[index] is own:
+                    result[index] = alias = copy.copy(own if is_named_fraction(own) else stamp)
+                    alias.number, alias.field = own.number, own.field
+                    alias.repeats, alias.alone = True, own
     return result

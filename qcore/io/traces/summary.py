@@ -54,9 +54,9 @@ def first_rows(part: Part, timed: Sequence[bool]) -> list[dict[str, str]]:
 class Summary:
     kind: str
     first_rows: list[dict[str, str]]
-    span: float
-    """From the first time to the last; for gaps and durations, their sum."""
     in_seconds: bool
+    span: float = 0.0
+    """From the first time to the last; for gaps and durations, their sum."""
     first: str | None = None
     last: str | None = None
 

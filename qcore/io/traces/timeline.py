@@ -36,7 +36,7 @@ def is_absolute(column: Column, times: Values) -> bool:
 
 def _known_range(column: Column, times: Values) -> tuple[float, float]:
     """Outside it, a value such as 0 or 1970-01-01 stands for a time that nobody knew."""
-    usual = float(np.median(meaning.thinned(times)))
+    usual = float(np.quantile(meaning.thinned(times), 0.5, method="higher"))
     if column.form == "date":
         return (2 * _DAY if usual > _MODERN else -np.inf), np.inf
     if column.form == "number" and (is_absolute(column, times) or usual > 1e15):

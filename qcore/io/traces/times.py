@@ -16,7 +16,7 @@ HALF = r"[ap]\.? ?m\b\.?"
 OFFSET = r"(?P<sign>[-+])(?P<hours>[01]\d|\d(?=:|\b))(?::?(?P<minutes>[0-5]\d))?"
 REGION = r"(?-i:[A-Z][a-z]+(?:/[A-Z][A-Za-z_-]+){1,2})"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}\.?,? +|[^\W\d_]{2,10}\.?, )?"
-_BETWEEN = r"(?:[t:_-]|,? +(?:(?:@|at|-|um) )?|, ?)"
+_BETWEEN = r"(?:[t:_-]|,? +(?:(?:@|at|-|um) )?|, ?|\] ?\[)"
 _FULL_DATES = (
     rf"(?P<a>\d{{4}})[-/.年년 ] ?(?P<b>\d\d?|{MONTH})[-/.月월 ] ?(?P<c>\d\d?)[日일.]?",
     r"(?P<a>\d\d?)[-/.] ?(?P<b>\d\d?)[-/.] ?(?P<c>\d{4}|\d\d)",
@@ -46,6 +46,8 @@ _TIME_OF_DAY = re.compile(
     rf"\s?(?P<half>{HALF})?",
     re.I | re.A,
 )
+_USUAL_CLOCK = re.compile(r"(\d\d?):([0-5]\d):([0-5]\d)(\.\d{1,9})?", re.A).fullmatch
+_FOUR_PARTS = re.compile(r"(\d\d):(\d\d):(\d\d):(\d\d)").fullmatch
 _AMOUNT = r"(?:(\d{1,9}(?:\.\d+)?)%s ?)?"
 _SPELLED_DURATION = re.compile(
     "(?:pt?)?" + _AMOUNT % "dt?" + _AMOUNT % "h" + _AMOUNT % "m(?:in)?" + _AMOUNT % "s", re.I | re.A
@@ -87,7 +89,7 @@ def syntaxes(
         rf"{_PACKED_DATE}[t_ -]{'' if inside else '?'}{_PACKED_CLOCK}{zone}",
         rf"(?-i:[IWEF])?{_PACKED_DATE}{_BETWEEN}{clock}",
         rf"{_YEARLESS_DATES[0]} {clock} (?P<c>(?:19|20)\d\d)",
-        *(f"{clock},? +{_WEEKDAY}{day}" for day in _FULL_DATES[:4]),
+        *(rf"{clock}(?:,? +|\] ?\[){_WEEKDAY}{day}" for day in _FULL_DATES[:4]),
         *(f"{day},? +{clock}(?P<c>)" for day in _YEARLESS_DATES),
     ]
     before, after = (r"(?<![^\W_])", r"(?!\d)") if inside else ("", "")
@@ -106,7 +108,7 @@ def _hour(hour: int, half: str | None) -> int:
 
 
 def is_clock(text: str) -> bool:
-    return Clocks()(text) is not None
+    return _ANY_CLOCK(text) is not None
 
 
 def is_time_of_day(text: str) -> bool:
@@ -129,10 +131,19 @@ class Clocks:
         self.minutes_first = any(match["fraction"] for match in short) or (
             len(short) < len(matches) and not any(match["half"] for match in matches)
         )
+        fours = [match.groups() for match in map(_FOUR_PARTS, sample) if match]
+        hours, seconds = (max((parts[i] for parts in fours), default="") for i in (1, 3))
+        # In 29:23:53:25 the day comes first, unless the last part can be hundredths or frames.
+        self._days_first = len(set(fours)) >= 20 and hours < "24" and "30" <= seconds < "60"
         self.doubt = short[0][0] if short and not self.minutes_first else None
         """A cell such as 12:30, taken for hours and minutes, which could be minutes and seconds."""
 
     def __call__(self, text: str) -> float | None:
+        if self._days_first:
+            text = text.replace(":", "-", 1)
+        if usual := _USUAL_CLOCK(text):
+            hours, minutes, whole, decimals = usual.groups("")
+            return float(f"{int(hours) * 3600 + int(minutes) * 60 + int(whole)}{decimals}")
         match = _TIME_OF_DAY.fullmatch(text)
         if not match:
             spelled = _SPELLED_DURATION.fullmatch(text)
@@ -145,6 +156,9 @@ class Clocks:
         if second or half or days or not (fraction or self.minutes_first):
             seconds = seconds * 60 + int(second or 0) + int(days or 0) * DAY
         return (seconds * NANOSECONDS + int((fraction or "")[:9].ljust(9, "0"))) / NANOSECONDS
+
+
+_ANY_CLOCK = Clocks()
 
 
 class Dates:

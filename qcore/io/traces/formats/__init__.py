@@ -11,6 +11,7 @@ from qcore.io.traces.formats.layout import Layout
 from qcore.io.traces.formats.lines import first_lines
 from qcore.io.traces.formats.matlab import read_matlab
 from qcore.io.traces.formats.stamp_search import StampSearch, find_stamps
+from qcore.io.traces.formats.workbooks import read_sheet
 from qcore.io.traces.selection import Table
 from qcore.io.traces.source import MAX_LINE_BYTES, Source
 
@@ -37,8 +38,6 @@ class EmptyFileError(ModelError):
 def table_of(source: Source, sheet: str | int | None) -> Table:
     magic = source.start(512)
     if source.workbook is not None or magic.startswith(b"\xd0\xcf\x11\xe0"):
-        from qcore.io.traces.formats.workbooks import read_sheet
-
         return read_sheet(source, sheet)
     if sheet is not None:
         raise ModelError("a sheet was given, but this is no workbook")
@@ -82,13 +81,15 @@ def _text_table(source: Source) -> Table:
     layout = Layout(lines)
     search = find_stamps(lines[:SAMPLE_ROWS])
     if search and not (_has_header(layout, search, lines) or _is_table(layout, search, lines)):
-        return logs.Log(source, lines, search)
+        return logs.Log(source, lines, search, layout)
     return Delimited(source, lines, layout)
 
 
 def _has_header(layout: Layout, search: StampSearch, lines: Sequence[str]) -> bool:
     """Whether names stand over the fields. In a log, a banner or a stack trace can look so."""
     if not any(layout.names) or sum(bool(search(line)) for line in lines[: layout.start]) > _TITLES:
+        return False
+    if search(" ".join(layout.names)):
         return False
     timely = any(re.search(r"(?i)time|date|^ts$|start|arriv", name) for name in layout.names)
     return timely or (layout.regularity > _REGULAR and layout.delimiter is not None)

@@ -15,12 +15,13 @@ from qcore.io.traces.times import Dates
 _STAMP = r"\d\d?/[^\W\d]{3,4}\.?/\d{4}[: ][\d:.]{8,30}(?: [-+]\d\d:?\d\d)?"
 _TIME = rf"\[(?P<time>{_STAMP}|(?<=\S \[)\d{{4}}-\d\d-\d\dT[^\] ]{{8,30}})\]"
 _FIND_TIME = re.compile(_TIME).search
-_QUOTED = r'(?:[^"\\]|\\.)*'
 # Old servers did not escape quotes in the request, so it ends at the first status after a quote.
 _FIND_ENTRY = re.compile(
     _TIME + r' +"(?P<request>.{0,10000}?)(?<!\\)" (?P<status>\d{3}|-) (?P<bytes>\d+|-)'
-    rf'(?: "(?P<referer>{_QUOTED})" "(?P<agent>{_QUOTED})")?'
 ).search
+_COMBINED = re.compile(r' "((?:[^"\\]+|\\.)*+)" "((?:[^"\\]+|\\.)*+)"').match
+_FIND_SIZES = re.compile(rb'\n[^#\n"][^"\n]*+(?<=\] )"[^"\\\n]*+" \d{3} (\d{1,15}(?!\d)|-)').findall
+_BASICS = ("time", "status", "bytes")
 _FIND_PROXIED = re.compile(
     rf"\[(?P<time>{_STAMP})\] (?P<frontend>\S+) (?P<backend>[^\s/]+)/(?P<server>\S+) "
     r"(?P<timers>(?:-?\d+/){2,4}\+?\d+) (?:(?P<status>-?\d+) (?=\+?\d))?\+?(?P<bytes>\d+) "
@@ -46,37 +47,62 @@ def _request(text: str) -> dict[Key, str]:
     return {"method": method, "path": rest.rpartition(" HTTP/")[0] or rest}
 
 
+def _basics_of(entry: re.Match[str]) -> dict[Key, str]:
+    time, status, size = entry.group(*_BASICS)
+    return {"time": time, "status": status, "bytes": "0" if size == "-" else size}  # Apache's 0
+
+
+def _basics(line: str) -> Record | None:
+    entry = _FIND_ENTRY(line)
+    return entry and _basics_of(entry)
+
+
+def _time_alone(line: str) -> Record | None:
+    match = _FIND_TIME(line)
+    return match and {"time": match["time"]}
+
+
 class AccessLog(RecordLines):
     """What a server adds to the format is named by its key=, or else extra1, extra2 and so on."""
 
     def __init__(self, source: Source, lines: Sequence[str]) -> None:
-        super().__init__(source, lines, ("time", "status", "bytes"))
+        super().__init__(source, lines, _BASICS)
         self.fields[0].preferred = True
 
     def record(self, line: str) -> Record | None:
         entry = _FIND_ENTRY(line)
         if not entry:
             return None
-        record: dict[Key, str] = {"time": entry["time"], "status": entry["status"]}
-        record["bytes"] = "0" if entry["bytes"] == "-" else entry["bytes"]  # Apache's nothing
+        record = _basics_of(entry)
         record["host"] = line.partition(" ")[0]
         record |= _request(entry["request"])
-        if entry["agent"] is not None:
-            record["referer"], record["agent"] = entry.group("referer", "agent")
-        if rest := line[entry.end() :]:
+        if combined := _COMBINED(line, entry.end()):
+            record["referer"], record["agent"] = combined.groups()
+        if rest := line[(combined or entry).end() :]:
             for number, word in enumerate(WORDS(rest), 1):
                 for key, value in (pairs_in(word) or {f"extra{number}": word}).items():
                     record.setdefault(key, value)
         return record
 
-    def time_alone(self, line: str) -> Record | None:
-        match = _FIND_TIME(line)
-        return match and {"time": match["time"]}
+    def reader(self, keys: Sequence[Key]) -> Callable[[str], Record | None]:
+        return (
+            _time_alone if keys == ["time"] else _basics if {*keys} <= {*_BASICS} else self.record
+        )
 
     def is_quick(self, selection: Selection) -> bool:
-        return self.wants_time_alone(selection)
+        alone = len(selection.columns) == 1 == len(selection.fields) and not selection.conditions
+        return alone and self.keys[selection.fields[0]] in ("time", "bytes")
 
     def read_quickly(self, block: bytes, lines: int, selection: Selection) -> list[Chunk] | None:
+        if self.wants_time_alone(selection):
+            return self._times(block, selection)
+        sizes = _FIND_SIZES(b"\n" + block)
+        if len(sizes) != lines or selection.columns[0].dtype != np.float64:
+            return None
+        return [[np.array([0 if size == b"-" else int(size) for size in sizes], np.float64)]]
+
+    @staticmethod
+    def _times(block: bytes, selection: Selection) -> list[Chunk] | None:
         """The time is in the first brackets of each line."""
         parse, letters = selection.columns[0].parse, np.frombuffer(block, np.uint8)
         starts, brackets = line_starts(letters), np.flatnonzero(letters == ord("["))
@@ -96,7 +122,7 @@ class HaproxyLog(RecordLines):
     stray = "without a request"
 
     def __init__(self, source: Source, lines: Sequence[str]) -> None:
-        super().__init__(source, lines, ("time", "status", "bytes"))
+        super().__init__(source, lines, _BASICS)
         self.fields[0].preferred = True
 
     def record(self, line: str) -> Record | None:

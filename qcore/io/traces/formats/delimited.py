@@ -88,9 +88,9 @@ class Delimited(LineTable):
                 report.skip("of repeated header", f"{self.unit} {first + index}")
                 self._follow([cells.clean(cell) for cell in row])
                 places = [self._places[i] for i in fields]
-            elif _IS_SUMMARY(label) and label.lower() not in self.labels:
+            elif label[0] > "9" and _IS_SUMMARY(label) and label.lower() not in self.labels:
                 report.skip("of totals", f"{self.unit} {first + index}: {check.show(label)}")
-            elif len(row) == self._width and _ABSENT not in places and self._width == self._most:
+            elif len(row) == self._width == self._most and _ABSENT not in places:
                 yield first + index, [row[place] for place in places]
             else:
                 if len(row) > self._most and any(row[self._most :]):

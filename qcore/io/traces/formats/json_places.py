@@ -110,21 +110,43 @@ def arrays_of(place: Place) -> tuple[Place, ...]:
     return tuple(arrays)
 
 
+def _value_at(value: Any, steps: Place) -> Any:
+    try:
+        for step in steps:
+            if isinstance(value, str):
+                return None
+            value = step(value) if callable(step) else value[step]
+    except (LookupError, TypeError, AttributeError):
+        return None
+    return value
+
+
 def cells_at(value: Any, place: Place) -> Any:
     """The text at the place, in a list for each array on the way."""
-    for depth, step in enumerate(place):
-        if step is EACH:
-            rest = place[depth + 1 :]
-            return [cells_at(item, rest) for item in value] if isinstance(value, list) else ""
-        try:
-            value = (
-                None if isinstance(value, str) else step(value) if callable(step) else value[step]
-            )
-        except (LookupError, TypeError, AttributeError):
-            return ""
+    if EACH in place:
+        items, rest = _items(value, place)
+        return [cells_at(item, rest) for item in items]
+    value = _value_at(value, place)
     if isinstance(value, str):
         return value
     return "" if value is None else str(value) if isinstance(value, bool) else type(value).__name__
+
+
+def _items(value: Any, place: Place) -> tuple[list[Any], Place]:
+    """The first array on the way, and the steps that remain."""
+    depth = place.index(EACH)
+    items = _value_at(value, place[:depth])
+    return items if isinstance(items, list) else [], place[depth + 1 :]
+
+
+def first_cells(value: Any, place: Place) -> Iterator[str]:
+    """The same texts one by one, from the start of each array."""
+    if EACH not in place:
+        yield cells_at(value, place)
+        return
+    items, rest = _items(value, place)
+    for item in items[:SAMPLE_ROWS]:
+        yield from first_cells(item, rest)
 
 
 def rows_of(cells: Sequence[Any], depth: int) -> Iterator[Sequence[str]]:

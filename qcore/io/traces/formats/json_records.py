@@ -17,6 +17,7 @@ from qcore.io.traces.formats.json_places import (
     PlaceSearch,
     arrays_of,
     cells_at,
+    first_cells,
     name_of,
     rows_of,
 )
@@ -30,7 +31,7 @@ MAX_JSON_BYTES = 2**26
 
 # Numbers stay text, so that no digit of a long timestamp is lost.
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
-_OPENING = re.compile(r'\s*(\{\s*("|$)|\[\s*([-\d.eE+]+\s*(,|\]|$)|["{\[]|$))')
+_OPENING = re.compile(r'\s*(\{\s*("|$)|\[\s*([-\d.eE+]+\s*(,|\][\s,]*$|$)|["{\[]|$))')
 _BETWEEN = re.compile(r"\s*")
 
 
@@ -66,8 +67,8 @@ def _fields(records: Sequence[Any], *, whole: bool = False) -> tuple[list[Field]
     places = (nested + flat if whole else flat + nested)[:MAX_COLUMNS]
     fields = []
     for place in places:
-        rows = islice(_rows(enumerate(records), [place]), SAMPLE_ROWS)
-        sample = [cells.clean(row[0]) for _, row in rows]
+        found = islice(first_cells(list(records), (EACH, *place)), SAMPLE_ROWS)
+        sample = list(map(cells.clean, found))
         length = sum(map(bool, sample)) if whole or EACH in place else 0
         fields.append(Field(name_of(place), sample, length=length, arrays=arrays_of(place)))
     return fields, places

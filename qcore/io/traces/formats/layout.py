@@ -14,11 +14,12 @@ Row = list[str]
 COMMENT = ("#", "//", "%", "```")
 _VALUES = ("number", "date", "clock")
 _UNITS = re.compile(rf"[(\[].*[)\]]|{UNIT}|units?|utc|-|", re.I)
-_SPACED = re.compile(r'"[^"]*"|[^ \t]+')
+_SPACED = re.compile(r'"[^"]*"|\[ +\d+\.\d+\]|[^ \t]+')
 _FAILED_VALUE = re.compile(r"#(N/A|[A-Z/0]+[!?])|[-+]?(?i:inf(inity)?)$")
 _DIRECTIVE = re.compile(r"#\s?fields[:\t]\s*", re.I)
 _RULER = re.compile(r" *-{2,}(?: +-+)+ *")
 _DAY_OR_TIME = re.compile(r"\d\.\d\d?\.\d\d").fullmatch
+_COMMA_IN_CLOCK = re.compile(r"\[?\d\d:\d\d:\d\d,(\d{3,9})[ \]]").match
 _ROWS = 200
 
 
@@ -83,7 +84,9 @@ def find_delimiter(lines: Sequence[str]) -> str | None:
         padded = Counter(line[0] for line in whole if line[0] == "\t")
         return "\t" if 2 * padded["\t"] > len(data) else None
     best, found = (0.0, 0.0), None
-    for delimiter in "\t;|, ":
+    fractions = [match[1] for line in data if (match := _COMMA_IN_CLOCK(line))]
+    in_clocks = 2 * len(fractions) > len(data) and len(set(fractions)) > len(fractions) / 2
+    for delimiter in "\t;| " if in_clocks else "\t;|, ":
         rows = [row for _, row in records(data, delimiter)]
         split = [row for row in rows if len(row) > 1]
         if 2 * len(split) < len(rows) or not split:

@@ -3,14 +3,15 @@
 import re
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from qcore import _checks as check
 from qcore.io.traces import cells
 from qcore.io.traces.columns import MAX_COLUMNS, SAMPLE_ROWS, Field
-from qcore.io.traces.formats.layout import is_comment
+from qcore.io.traces.formats.delimited import Delimited
+from qcore.io.traces.formats.layout import Layout, is_comment
 from qcore.io.traces.formats.lines import LineTable
 from qcore.io.traces.formats.stamp_search import StampSearch, line_starts, stamps_at
 from qcore.io.traces.report import BLANK, COMMENTED, UNREADABLE, Report
@@ -23,7 +24,7 @@ Key = str | int
 Record = Mapping[Key, str]
 
 WORDS = re.compile(r'"[^"]*"|[^ \t]+').findall
-_PAIR = re.compile(r'(?<![^\s,;(\[{|])([A-Za-z_@][\w.@-]{0,60})=("(?:[^"\\]|\\.)*"|\S*)')
+_PAIR = re.compile(r'(?<![^\s,;(\[{|>])([A-Za-z_@][\w.@-]{0,60})=("(?:[^"\\]|\\.)*"|\S*)')
 _LABEL = re.compile(r"[A-Za-z_@][\w.@-]*:").match
 _MOST_WORDS = 100
 
@@ -63,15 +64,15 @@ class RecordLines(LineTable):
     def order(self, record: Record) -> Sequence[Key]:
         return list(record)
 
-    def time_alone(self, line: str) -> Record | None:
-        """A record that needs no key but "time", where that is quicker to make."""
-        return self.record(line)
+    def reader(self, keys: Sequence[Key]) -> Callable[[str], Record | None]:
+        """What makes a record with at least these keys, perhaps more quickly than a full one."""
+        return self.record
 
     def rows_in(
         self, lines: Sequence[str], first: int, fields: Sequence[int], report: Report
     ) -> Iterator[Row]:
         keys = [self.keys[index] for index in fields]
-        read = self.time_alone if keys == ["time"] else self.record
+        read = self.reader(keys)
         for number, line in enumerate(lines, first):
             if line.startswith("#"):
                 report.skip(COMMENTED)
@@ -104,7 +105,7 @@ def is_ltsv(lines: Sequence[str]) -> bool:
 
 
 def is_logfmt(lines: Sequence[str]) -> bool:
-    filled = _filled(lines)
+    filled = [re.sub(r"^<\d+>", "", line) for line in _filled(lines)]  # syslog's priority
     rests = (_PAIR.sub("", line).strip() for line in filled if _PAIR.match(line))
     return 2 * sum(not rest for rest in rests) > len(filled)
 
@@ -131,7 +132,9 @@ class Log(RecordLines):
 
     stray = "without a timestamp"
 
-    def __init__(self, source: Source, lines: Sequence[str], search: StampSearch) -> None:
+    def __init__(
+        self, source: Source, lines: Sequence[str], search: StampSearch, layout: Layout
+    ) -> None:
         self._search = search
         found = list(filter(None, map(search, lines[:SAMPLE_ROWS])))
         sizes = [(*map(len, self._around(match)), len(match[0].split())) for match in found]
@@ -144,6 +147,9 @@ class Log(RecordLines):
         self.fields[before].preferred = True
         for field in self.fields[before + 1 : before + own]:
             field.repeats = True
+        # Where every line has the same words, pyarrow can split them as a table.
+        regular = (layout.delimiter, layout.regularity, layout.width) == (" ", 1, self._after.stop)
+        self._table = Delimited(source, lines, layout) if regular and search.share == 1 else None
 
     @staticmethod
     def _around(match: re.Match[str]) -> tuple[list[str], list[str]]:
@@ -164,17 +170,29 @@ class Log(RecordLines):
         record.update(zip(self._after, after, strict=False))
         return {**record, "time": match[0], "message": line[match.end() :].lstrip('])",: ')}
 
-    def time_alone(self, line: str) -> Record | None:
+    def reader(self, keys: Sequence[Key]) -> Callable[[str], Record | None]:
+        return self._time_alone if keys == ["time"] else self.record
+
+    def _time_alone(self, line: str) -> Record | None:
         match = self._search(line)
         return match and {"time": match[0]}
 
     def is_quick(self, selection: Selection) -> bool:
+        if all(isinstance(self.keys[index], int) for index in selection.fields):
+            return self._table is not None and self._table.is_quick(selection)
         return self._search.start is not None and self.wants_time_alone(selection)
 
     def read_quickly(self, block: bytes, lines: int, selection: Selection) -> list[Chunk] | None:
+        if self._table and not self.wants_time_alone(selection):
+            return self._table.read_quickly(block, lines, selection)
         parse, letters = selection.columns[0].parse, np.frombuffer(block, np.uint8)
         starts = line_starts(letters)
-        match = self._search(block[: block.find(b"\n")].decode("latin-1"))
+        first = block[: block.find(b"\n")].decode("latin-1")
+        match = self._search(first)
+        if match and not (
+            first[: match.end() + 1].isascii() and first.startswith(match.string[: match.end() + 1])
+        ):
+            return None  # its place in the bytes is not the one in the plain text
         if not match or not isinstance(parse, Dates) or ord("#") in letters[starts]:
             return None
         values = stamps_at(letters, starts + match.start(), match[0], parse)

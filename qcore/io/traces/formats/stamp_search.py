@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from qcore.errors import ModelError
+from qcore.io.traces.cells import plain_text
 from qcore.io.traces.columns import Values
 from qcore.io.traces.quick_stamps import stamps_of_one_width
 from qcore.io.traces.stamp_parts import SURELY_PADDED, is_fraction
@@ -35,8 +36,13 @@ class StampSearch:
     """Where the timestamp starts, if it is always the same place."""
     share: float
     """Of the lines that have one."""
+    second: bool = False
+    """Whether it follows another that hardly changes, such as one in the name of the file."""
 
     def __call__(self, line: str) -> re.Match[str] | None:
+        line = plain_text(line)
+        if self.second:
+            return _next_after(self.syntax.search(line, 0, _REACH))
         if self.start is None:
             return self.syntax.search(line, 0, _REACH)
         match = self.syntax.match(line, self.start)
@@ -49,14 +55,19 @@ class StampSearch:
         return next(filter(None, others), None)
 
 
+def _next_after(match: re.Match[str] | None) -> re.Match[str] | None:
+    return match and match.re.search(match.string, match.end(), _REACH)
+
+
 def _matches(syntax: re.Pattern[str], lines: Sequence[str]) -> list[re.Match[str]]:
     return [match for line in lines if (match := syntax.search(line, 0, _REACH))]
 
 
 def find_stamps(lines: Sequence[str]) -> StampSearch | None:
     """How to find the timestamp of these lines, if they have one."""
-    filled = [line for line in lines if line.strip()]
-    timed = [line for line in filled if _HAS_CLOCK(line, 0, _REACH)][:_LINES]
+    filled = [plain_text(line) for line in lines if line.strip()]
+    indices = [i for i, line in enumerate(filled) if _HAS_CLOCK(line, 0, _REACH)][:_LINES]
+    timed = [filled[index] for index in indices]
     if not timed:
         return None
     probes = timed[:: len(timed) // 20 + 1]
@@ -72,9 +83,12 @@ def find_stamps(lines: Sequence[str]) -> StampSearch | None:
     found = _matches(syntaxes(inside=True)[index], timed)
     syntax = syntaxes(inside=True, commas=_has_commas(found), zones=_has_zones(found))[index]
     found = _matches(syntax, timed)
-    seen = filled.index(timed[-1]) + 1 if len(timed) == _LINES else len(filled)
+    seen = indices[-1] + 1 if len(timed) == _LINES else len(filled)
     if not found or _CONTINUATIONS * len(found) < seen:
         return None
+    seconds = [match[0] for match in map(_next_after, found) if match]
+    if len(seconds) > 0.9 * len(found) and len(set(seconds)) > 20 * len({m[0] for m in found}):
+        return StampSearch(syntax, None, len(found) / seen, second=True)
     starts = [match.start() for match in found]
     usual = max(set(starts), key=starts.count)
     fixed = starts.count(usual) >= (0.6 if usual <= 1 else 0.99) * len(starts)

@@ -47,15 +47,7 @@ def _plain(array: Any) -> tuple[str, Any]:
     if types.is_integer(kind):
         return "integer", array if kind == pa.int64() else array.cast(pa.int64())
     if types.is_floating(kind):
-        array = array if kind == pa.float64() else array.cast(pa.float64())
-        values = arrow_values.numbers(array, np.float64)
-        if len(array) and np.isnan(values.min()):
-            present = ~np.isnan(values)
-            if array.null_count:
-                present &= arrow_values.bits(array.buffers()[0], array)
-            buffers = [pa.py_buffer(np.packbits(present, bitorder="little")), pa.py_buffer(values)]
-            array = pa.Array.from_buffers(pa.float64(), len(array), buffers)
-        return "real", array
+        return "real", array if kind == pa.float64() else array.cast(pa.float64())
     return "text", array.cast(pa.string())
 
 
@@ -64,21 +56,38 @@ def _field(name: str, array: Any, length: int) -> Field:
 
     try:
         stored_as, head = _plain(array[:SAMPLE_ROWS])
-        sample = [cells.clean(text) for text in arrow_values.texts(head)] if len(head) else []
+        sample = arrow_values.texts(head) if len(head) else []
+        sample = list(map(cells.clean, sample)) if stored_as == "text" else sample
     except (pa.ArrowException, UnicodeError):  # lists, bytes, hashes beyond 63 bits
         stored_as, sample = "other", []
     return Field(name, sample, stored_as, length)
 
 
-def _check_finite(arrays: Sequence[Any], first: int) -> None:
-    for array in (array for array in arrays if array.type == "float64"):
-        endless = np.isinf(arrow_values.numbers(array, np.float64))
-        if array.null_count:
-            endless &= arrow_values.bits(array.buffers()[0], array)
-        if endless.any():
-            raise ModelError(
-                f"row {first + endless.argmax()} holds infinity; values must be finite"
-            )
+def _finite(array: Any, first: int) -> Any:
+    """The array with nulls for its NaNs. ``first`` is the number of its first row."""
+    import pyarrow as pa
+
+    if array.type != pa.float64():
+        return array
+    values = arrow_values.numbers(array, np.float64)
+    present = ~np.isnan(values)
+    if array.null_count:
+        present &= arrow_values.bits(array.buffers()[0], array)
+    if (endless := np.isinf(values) & present).any():
+        raise ModelError(f"row {first + endless.argmax()} holds infinity; values must be finite")
+    buffers = [pa.py_buffer(np.packbits(present, bitorder="little")), pa.py_buffer(values)]
+    return pa.Array.from_buffers(pa.float64(), len(array), buffers)
+
+
+def _chunks(arrays: Sequence[Any], first: int, selection: Selection) -> list[Chunk]:
+    chunks = selection.from_arrow([dict(zip(selection.fields, arrays, strict=True))], first)
+    if chunks is None:
+        arrays = [_finite(array, first) for array in arrays]
+        chunks = selection.from_arrow([dict(zip(selection.fields, arrays, strict=True))], first)
+    if chunks is None:
+        rows = zip(*map(arrow_values.texts, arrays), strict=True)
+        chunks = [selection.from_rows(enumerate(rows, first), "row")]
+    return chunks
 
 
 class TypedTable(ABC):
@@ -104,13 +113,7 @@ class TypedTable(ABC):
             for arrays in self.batches(selection.fields):
                 for start in range(0, len(arrays[0]), BATCH_ROWS):
                     plain = [_plain(array[start : start + BATCH_ROWS])[1] for array in arrays]
-                    batch = dict(zip(selection.fields, plain, strict=True))
-                    chunks = selection.from_arrow([batch], first)
-                    if chunks is None:
-                        _check_finite(plain, first)
-                        rows = zip(*map(arrow_values.texts, plain), strict=True)
-                        chunks = [selection.from_rows(enumerate(rows, first), "row")]
-                    yield from chunks
+                    yield from _chunks(plain, first, selection)
                     first += len(plain[0])
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError, UnicodeError) as error:
             raise ModelError(f"the rows from {first:,} on cannot be read: {error}") from None
