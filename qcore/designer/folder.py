@@ -9,7 +9,9 @@ from qcore import _checks as check
 from qcore.errors import ModelError
 from qcore.io.files import path_text
 from qcore.io.model_files import SYNTAXES, read_document
+from qcore.io.traces.paths import files_of
 from qcore.network.station import fault
+from qcore.processes.trace import FilePath
 
 
 class Folder:
@@ -50,13 +52,23 @@ class Folder:
                 except ModelError as error:
                     raise fault(name, key, error) from None
 
+    def _holds_matches(self, path: FilePath) -> bool:
+        """A pattern can lead outside through a link that it matches, or through ** and .."""
+        if not path.is_pattern:
+            return True
+        return ".." not in Path(path).parts and all(map(self._holds, files_of([path])))
+
     def _check_process(self, table: Any, base: Path, *, follow: bool) -> None:
         if not isinstance(table, Mapping) or table.get("path") is None:
+            return
+        if isinstance(table["path"], list):
+            for path in map(path_text, table["path"]):
+                self._check_process({**table, "path": path}, base, follow=follow)
             return
         written = path_text(table["path"])
         # The reader tries a path as written, and then as one from Windows.
         for file in {base / written, base / written.replace("\\", "/")}:
-            if not self._holds(file):
+            if not (self._holds(file) and self._holds_matches(FilePath(written, base))):
                 raise ModelError(
                     f"{check.show(written)} lies outside the model's folder, where the designer "
                     "does not read; copy the file into it"

@@ -159,6 +159,9 @@ def served_by(kind, path):
         ("trace", "{parent}/gaps.txt"),
         ("trace", "link.txt"),
         ("trace", "up/gaps.txt"),
+        ("trace", "l*.txt"),
+        ("trace", "u*/gaps.txt"),
+        ("trace", "**/../gaps.txt"),
         ("trace", "up/models/../gaps.txt"),
         ("file", "../law.toml"),
         ("file", "relay.toml"),
@@ -181,6 +184,14 @@ def test_traces_outside_the_folder_are_not_read(client, folder, call, kind, path
 def test_traces_inside_the_folder_are_read(client, kind, path):
     result = client.call("solve", model=served_by(kind, path), method="qna")
     assert result["stations"]["a"]["utilization"] == pytest.approx(0.425)
+
+
+@pytest.mark.usefixtures("traces")
+def test_each_of_several_files_must_be_inside_the_folder(client):
+    inside = client.call("solve", model=served_by("trace", ["data/g*.txt"]), method="qna")
+    assert inside["stations"]["a"]["utilization"] == pytest.approx(0.425)
+    outside = client.call("solve", model=served_by("trace", ["data/gaps.txt", "../gaps.txt"]))
+    assert "outside the model's folder" in outside["error"]["message"]
 
 
 def test_too_many_stations_are_refused(client, folder):
