@@ -21,15 +21,13 @@ static int qc_fit_carried(const qc_target *t, const qc_modes *m, const double *s
     const double *after = sender + QC_AFTER_REFUSAL * size * (size + 1);
     double ridge[QC_MODES], solver[QC_MODES * QC_POINTS], lead[QC_MODES], lag[QC_MODES];
     double N[QC_MODES * QC_MODES], *c3 = cross + n;
-    for (int a = 0; a < k; a++) ridge[a] = QC_CARRIED_RIDGE;
+    for (int a = 0; a < k; a++)
+        ridge[a] = QC_CARRIED_RIDGE + QC_CARRIED_TAPER * (1 / (m->taper[a] * m->taper[a]) - 1);
     if (qc_ridge_inverse(n, k, m->right, m->second_weight, 1e-300, ridge, solver)) return QC_SINGULAR;
     qc_matvec(k, n, solver, before + first, lead);
     if (qc_ridge_inverse(n, k, m->left, m->second_weight, 1e-300, ridge, solver)) return QC_SINGULAR;
     qc_matvec(k, n, solver, after + first, lag);
-    for (int a = 0; a < k; a++) {
-        const double kept = share * m->taper[a] * m->taper[a];
-        lead[a] *= kept, lag[a] *= kept;
-    }
+    for (int a = 0; a < k; a++) lead[a] *= share, lag[a] *= share;
     for (int i = 0; i < n; i++)
         for (int j = 0; j < n; j++)
             c3[i * n + j] = share * share * before[size * (first + i + 1) + first + j];

@@ -25,8 +25,8 @@ static const qc_effort QC_EFFORTS[3] = {
 /* ---- The grid (5). A wider one sees more time scales; a stream's size is its length squared. */
 /* A station's window starts below this multiple of its servers' rate. */
 #define QC_WINDOW_TOP 10.0
-/* The grid grows upwards if a source bursts faster than this times the slowest station. */
-#define QC_FAST_BURSTS (QC_WINDOW_TOP / 3)
+/* It reaches up to this multiple of the rate within a source's bursts. */
+#define QC_FAST_BURSTS 10.0
 /* A queue of n places, counted up to the second, mixes at the first times its speed over n^2. */
 #define QC_QUEUE_MIXING 10.0
 #define QC_MOST_PLACES 1000
@@ -36,9 +36,6 @@ static const qc_effort QC_EFFORTS[3] = {
 /* A source must mix at this multiple of the lowest frequency. More alters slow sources more; less
    lets their profiles run off the grid. */
 #define QC_LEAST_MIXING 30.0
-/* The jobs of a batch follow one another this many times faster than anything else happens. More
-   is closer to a batch, and makes a stiffer chain. */
-#define QC_BATCH_SPEED 1e4
 
 /* ---- The relaxation time (6). It places the weights, and the cut between quick and slow returns. */
 /* The first guess, in services, which is also a station's delay before its first visit; and the
@@ -55,15 +52,20 @@ static const qc_effort QC_EFFORTS[3] = {
 
 /* ---- The window and its weights (7). A wider window or a flatter weight spreads the few modes over
    scales that this queue hardly feels; a narrower one misses scales that it does. */
-/* It grows upwards, at most so often, while its top has this excess dispersion and c2 there is
-   still this share of the next point's. */
-#define QC_MOST_UPWARD_GROWTHS 2
+/* It grows upwards, by up to so many points, as its top has from once to three times this excess
+   dispersion, and as c2 there rises through this range of shares of the next point's. */
+#define QC_UPWARD_GROWTH 4.0
 #define QC_BURST_EXCESS 0.05
 #define QC_BURST_SHARE 0.6
+#define QC_BURST_SHARE_RANGE 0.2
+/* Such bursts are slowed to this multiple of the servers' rate. More is truer to a long queue; less
+   gives a sounder fit where a burst meets few places. Chosen: from 10 to 60, on 48 bursty networks
+   and with tests/analysis/test_bursts.py in view, whose short delay is 7% off at 30. */
+#define QC_SLOWED_BURSTS 15.0
 /* It grows downwards until the dispersion rises by less than this share in a step, and the
-   frequency times the relaxation time is below the second. */
+   frequency times the relaxation time is below the second; in full from three times either. */
 #define QC_FLAT_RISE 0.05
-#define QC_SLOW_ENOUGH 0.3
+#define QC_SLOW_ENOUGH 0.05
 /* The bell's centre, in relaxation rates, and its width in the logarithm of the frequency. */
 #define QC_BELL_CENTRE 2.0
 #define QC_BELL_WIDTH 2.6
@@ -81,8 +83,7 @@ static const qc_effort QC_EFFORTS[3] = {
 #define QC_LINKS_PER_INLET 4
 #define QC_MORE_LINKS 96
 #define QC_FAINTEST_PATH 0.01
-/* When the sweeps for the path gains stop: digits against time. */
-#define QC_PATH_TOLERANCE 1e-4
+/* The most sweeps for the path gains, which stop at `tol`: digits against time. */
 #define QC_PATH_SWEEPS 100
 /* A return gain counts in full up to the first, and from there falls to the second at a gain of 1.
    More is truer to the linear theory, but lets a tight loop feed on that theory's errors.
@@ -99,6 +100,9 @@ static const qc_effort QC_EFFORTS[3] = {
    process that is sound beyond the third order. */
 /* Of the expansion (14). Chosen: with the hardening against stiff and deep models. */
 #define QC_EXPANSION_RIDGE 2e-6
+/* The slack of a point that leaves the window (14). Derived: it is what the other poles leave
+   unexplained of the last one at a ratio of 3, so the point's influence is its presence. */
+#define QC_EDGE_SLACK 0.064
 /* A mode weaker than this is dropped, and it is tapered up to 1 + QC_TAPER times that (16). Less
    keeps more modes and costs time; a longer taper is smoother in the rates, and fits less well. */
 #define QC_WEAKEST_MODE 2e-3
@@ -107,9 +111,13 @@ static const qc_effort QC_EFFORTS[3] = {
    More keeps modes from lingering where the fit is blind, and biases the slow end. */
 #define QC_TAPER_DAMPING 0.5
 #define QC_WINDOW_DAMPING 1e-3
-/* Of c (17): for all modes, and for weak ones. */
+/* Of c (17): for all modes, for weak ones, and for tapered ones. */
 #define QC_COMMON_RIDGE 1e-3
 #define QC_SECOND_RIDGE 4e-6
+#define QC_TAPER_RIDGE 0.01
+/* Of the prior (18). Less draws mild streams towards a renewal process too, and lets results ripple
+   more. Chosen: from 1e-5 to 1, on the corpus, 24 bursty networks and scans of six rates. */
+#define QC_PRIOR_RIDGE 0.03
 /* Of N (18): its least value, its growth with the residual, its cap, and the further factor that
    stability may ask for. Chosen: a large negative rate in a weak mode spoils loss probabilities,
    and the firmer ridge is against that. */
@@ -118,29 +126,31 @@ static const qc_effort QC_EFFORTS[3] = {
 #define QC_MOST_THIRD_RIDGE 0.03
 #define QC_MOST_STIFFENING 10.0
 /* The z at which the counts' generating function should, and must, decay (19), and by what margin.
-   A smaller z or a larger margin rejects more unsound fits, and gives up more of c3. */
+   A smaller z or a larger margin rejects more unsound fits, and gives up more of c3. Independent
+   bursts always have a margin of 1. Chosen: errors hardly depend on it, and 0.6 is smoother than 0.05. */
 #define QC_FAR_TILT 0
 #define QC_NEAR_TILT 0.8
-#define QC_DECAY_MARGIN 0.05
-/* Bisection steps for the ridge and for the shrinkage: smaller jumps against time. */
-#define QC_RIDGE_BISECTIONS 10
-#define QC_SHRINKAGE_BISECTIONS 12
-/* The least shrinkage (20) of successive attempts, before a mode is dropped. Finer steps keep more
-   of c3, and solve the chain more often. */
-#define QC_SHRINKAGE_STEPS 4
-static const double QC_SHRINKAGES[QC_SHRINKAGE_STEPS] = {0, 0.15, 0.4, 1};
-/* A fit is refused if its chain's probabilities are negative by more than this in all. Less falls
-   back on cruder fits more often. */
+#define QC_DECAY_MARGIN 0.6
+/* The remedies set in when it fails with the modes slowed to the first share of their rates, and are
+   whole when it fails at the second. A wider range is smoother, and cures less exactly. */
+#define QC_LEAST_PACE 0.7
+#define QC_MOST_PACE 1.5
+/* The shortfall is bisected to this times the square of `tol`: steps against time. */
+#define QC_BISECTION_TOL 1e4
+/* A fit whose chain has more than this share of negative probability is made more cautious, by at
+   most these steps. Less falls back on cruder fits more often; smaller steps keep more of the fit,
+   and solve the chain more often. */
 #define QC_MOST_NEGATIVE 0.01
+static const double QC_CAUTION_STEPS[9] = {0.15, 0.25, 0.6, 0.2, 0.2, 0.2, 0.2, 0.2, 2};
 
 /* ---- The station's chain (22 to 25) */
 /* Up to this capacity one chain gives the measures and the streams. Its cost grows with its
    length; the exact solvers that take over have a larger fixed cost. */
 #define QC_SHORT_CHAIN 128
-/* A longer queue's streams come from the levels that hold all but this mass, or lacking a chain
-   from so many standard deviations above the mean; but from no more levels, or entries, than
-   these. More describes slow fluctuations better, and costs time and memory. */
-#define QC_UNSEEN_MASS 1e-6
+/* A longer queue's streams come from the levels that hold all but this times `tol` of its busy
+   time, or lacking a chain from so many standard deviations above the mean; but from no more levels,
+   or entries, than these. More describes slow fluctuations better, and costs time and memory. */
+#define QC_UNSEEN_MASS 0.01
 #define QC_DEPTH_DEVIATIONS 15.0
 #define QC_LONGEST_CHAIN 100000
 #define QC_MOST_CHAIN_ENTRIES 1000000
@@ -149,12 +159,34 @@ static const double QC_SHRINKAGES[QC_SHRINKAGE_STEPS] = {0, 0.15, 0.4, 1};
 /* A lone source is not fitted if a level then has at most so many states: exactness against time. */
 #define QC_WIDEST_LEVEL 96
 
-/* ---- Overflow (25, 30) */
+/* ---- Overflow and bursts (25, 30) */
 /* The chance that an extra overflowing job comes within a burst. Such traffic varies in the size of
    its bursts more than in their number; at 0 the job would mostly find the secondary station idle. */
 #define QC_WITHIN_BURST 0.8
-/* The ridge of the carried traffic's rates, with the trade of the other ridges. */
+/* At any station that chance rises to 1 - 1 / I as the excess dispersion I - 1, at the first multiple
+   of its servers' rate, reaches the second. Chosen: on 24 pools with batches. */
+#define QC_BURST_PACE 10.0
+#define QC_LARGE_BURST 5.0
+/* The ridge of the carried traffic's rates, and that for tapered modes. */
 #define QC_CARRIED_RIDGE 1e-2
+#define QC_CARRIED_TAPER 0.3
+
+/* ---- Batches (41). These were set once, from the errors that each side of the blend must have. */
+/* Batches stop counting as instants when the servers finish, while one comes, this share of what
+   finds room: the first, and the second more if most of a batch is refused. */
+#define QC_LEAST_LONGEST_BATCH 0.05
+#define QC_LONGEST_BATCH 0.5
+/* They stop counting as whole behind a station with this loss, or where this share of the arrivals
+   are jobs that come back late. */
+#define QC_BROKEN_BATCH 0.1
+#define QC_SLOW_RETURN 0.2
+/* The most sources that a stream keeps apart, and the most phases that several may have together. */
+#define QC_MOST_BATCH_SOURCES 8
+#define QC_MOST_BATCH_PHASES 16
+/* A short chain takes its own source's batches job by job, in up to so many phases, and so many
+   times faster than anything else happens. More is closer, and makes a larger or stiffer chain. */
+#define QC_MOST_UNROLLED 48
+#define QC_BATCH_SPEED 1e4
 
 /* ---- The floor of a loss probability (32). The tail is read between two masses, where a fit is
    sound, and is continued so much steeper and so much lower. A higher floor hides more of a fit's

@@ -50,7 +50,7 @@ QCORE_INLINE void qc_add_profile(const double *profile, int size, int first, con
 
 /* Solves (8) for u, over the paths that do not pass the station itself. */
 QCORE_INLINE void qc_path_gains(const qc_neighbourhood *near, const qc_response *responses,
-                                int size, int first, int n, double *u) {
+                                int size, int first, int n, double tol, double *u) {
     for (int i = 0; i < near->stations * n; i++) u[i] = i < n;
     for (int pass = 0, settled = 0; pass < QC_PATH_SWEEPS && !settled; pass++) {
         settled = 1;
@@ -65,7 +65,7 @@ QCORE_INLINE void qc_path_gains(const qc_neighbourhood *near, const qc_response 
                 for (int i = 0; i < n; i++) sum[i] += link->share * gain[i] * onward[i];
             }
             if (!sender) continue;
-            settled &= fabs(sum[n - 1] - u[sender * n + n - 1]) < QC_PATH_TOLERANCE;
+            settled &= fabs(sum[n - 1] - u[sender * n + n - 1]) < tol;
             for (int i = 0; i < n; i++) u[sender * n + i] = sum[i] < 1 ? sum[i] : 1;
         }
     }
@@ -88,7 +88,7 @@ QCORE_CLONES static double qc_correct_dependence(const qc_neighbourhood *near,
     const int n = t->count, row = size * (size + 1);
     double *departures = u + near->stations * n, loop_gain = 0;
     memset(departures, 0, near->stations * n * sizeof(double));
-    qc_path_gains(near, responses, size, first, n, u);
+    qc_path_gains(near, responses, size, first, n, t->tol, u);
     for (int at = 0; at < near->links;) {
         const int sender = near->link[at].sender;
         const qc_response *response = responses + near->station[sender];
@@ -107,7 +107,8 @@ QCORE_CLONES static double qc_correct_dependence(const qc_neighbourhood *near,
         }
         if (sender && branches[0]) memcpy(departures + sender * n, sums[0], n * sizeof(double));
         if (!sender && branches[0]) { /* (11), and the subtraction of (12) */
-            const double kept = qc_amplifying_share(loop_gain = sums[0][n - 1]);
+            loop_gain = qc_interpolate(sums[0], n, t->lowest - 1);
+            const double kept = qc_amplifying_share(loop_gain);
             for (int i = 0; i < n; i++) returning[i] = kept * sums[0][i];
             if (response->outlets)
                 qc_add_profile(response->profiles, size, first, squares[0], cubes[0], -1, t);

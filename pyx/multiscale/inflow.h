@@ -5,10 +5,11 @@
 
 #include "multiscale/carried_traffic.h"
 #include "multiscale/dependence.h"
+#include "multiscale/interpolation.h"
 
 #define QC_ORDER (QC_MODES + 1)
-/* A window grows by whole groups of SIMD lanes; it has one lane spare for s = 0. */
-#define QC_GROWTH 4
+/* A window is padded to whole groups of SIMD lanes; it has one lane spare for s = 0. */
+#define QC_GROWTH QC_LANES
 
 typedef struct {
     double speed, mean, scv; /* the rate of all servers, and a job's service */
@@ -25,6 +26,8 @@ typedef struct {
     int size, window, modes;
     const double *grid;
     double step; /* the logarithm of the ratio of neighbouring frequencies */
+    double ceiling, floor; /* no window reaches beyond these places on the grid */
+    double tol;
     qc_station *stations;
     qc_response *responses;
 } qc_network;
@@ -35,6 +38,9 @@ typedef struct {
     const double *profile; /* NULL if the stream is Poisson */
     int first;             /* the window's place on the grid */
     double relaxation;
+    double upper, lower; /* the window's edges on the grid */
+    double within_burst; /* the chance that an extra job comes beside another (25) */
+    double negative;     /* the share of the chain's probabilities that are below zero */
     double feedback; /* the share of departures that is taken to return at once */
     double loop_gain; /* the share that returns in the end */
     qc_target target;
@@ -42,12 +48,6 @@ typedef struct {
     double misfit, D0[QC_ORDER * QC_ORDER], D1[QC_ORDER * QC_ORDER];
     double carried[QC_ORDER * QC_ORDER], carried_cross[QC_POINTS * (QC_POINTS + 1)];
 } qc_inflow;
-
-static double qc_interpolate(const double *values, int count, double position) {
-    position = fmin(fmax(position, 0), count - 1.000001);
-    const int below = (int)position;
-    return values[below] + (position - below) * (values[below + 1] - values[below]);
-}
 
 /* The time in which the queue's random walk crosses the range that it keeps to (6). */
 static double qc_relaxation_time(const qc_network *network, const qc_station *station,
@@ -65,30 +65,57 @@ static double qc_relaxation_time(const qc_network *network, const qc_station *st
     return (fmax(services, QC_LEAST_RELAXATION) - 1) / station->speed + station->mean;
 }
 
-/* The window grows to take in bursts above it, and slow fluctuations below it (7). */
-static void qc_choose_window(const qc_network *network, const qc_station *station, qc_inflow *in) {
-    const double *c2 = in->profile, half = in->rate / 2;
-    int first = (int)station->top + 1, last = first + network->window - 1;
-    for (int grown = 0; c2 && first >= QC_GROWTH && grown < QC_MOST_UPWARD_GROWTHS;
-         grown++, first -= QC_GROWTH)
-        if (c2[first] < QC_BURST_EXCESS * half || c2[first] < QC_BURST_SHARE * c2[first + 1]) break;
-    for (; last + QC_GROWTH < network->size && last - first + QC_GROWTH + 1 < QC_POINTS;
-         last += QC_GROWTH) {
-        const int flat = !c2 || c2[last] - c2[last - 1] < QC_FLAT_RISE * (half + fabs(c2[last]));
-        if (flat && network->grid[last] * in->relaxation < QC_SLOW_ENOUGH) break;
-    }
-    in->first = first, in->target.count = last - first + 1;
+/* From 0 to 1, how far the stream has bursts that are faster than the window's upper edge. */
+static double qc_bursts_above(const qc_network *network, const qc_inflow *in, double edge) {
+    if (!in->profile) return 0;
+    const double c2 = qc_interpolate(in->profile, network->size, edge + 1);
+    const double strong = qc_ramp((2 * c2 / in->rate / QC_BURST_EXCESS - 1) / 2);
+    if (!strong) return 0;
+    const double next = fmax(qc_interpolate(in->profile, network->size, edge + 2), c2);
+    return strong * qc_ramp((c2 / next - QC_BURST_SHARE) / QC_BURST_SHARE_RANGE);
 }
 
-static double qc_ramp(double x) { return x * x * (3 - 2 * x) + 1e-9; }
+/* The same for fluctuations, of the stream or of the queue, that are slower than its lower edge. */
+static double qc_fluctuations_below(const qc_network *network, const qc_inflow *in, double edge) {
+    const double frequency = network->grid[0] * exp((1 - edge) * network->step);
+    const double queue = qc_ramp((frequency * in->relaxation / QC_SLOW_ENOUGH - 1) / 2);
+    if (!in->profile) return queue;
+    const double c2 = qc_interpolate(in->profile, network->size, edge - 1);
+    const double rise = c2 - qc_interpolate(in->profile, network->size, edge - 2);
+    const double stream = qc_ramp((rise / (in->rate / 2 + fabs(c2)) / QC_FLAT_RISE - 1) / 2);
+    return queue + stream - queue * stream;
+}
+
+/* The window grows to take in bursts above it, and slow fluctuations below it (7). Its edges move
+   continuously, and a point comes in gradually, so that nothing jumps. */
+static void qc_choose_window(const qc_network *network, const qc_station *station, qc_inflow *in) {
+    in->target.bursts = qc_bursts_above(network, in, station->top);
+    const double upper = fmax(station->top - QC_UPWARD_GROWTH * in->target.bursts, network->ceiling);
+    double lower = station->top + network->window, need = 1;
+    const double last_edge = fmin(network->floor, upper + QC_POINTS - 1);
+    for (int k = 0; k < QC_POINTS / QC_GROWTH && need > 0 && lower < last_edge; k++) {
+        need *= qc_fluctuations_below(network, in, lower);
+        lower = fmin(lower + QC_GROWTH * need, last_edge);
+    }
+    const int first = (int)(upper + 1), points = (int)ceil(lower - 1e-9) - first;
+    const int count = points / QC_GROWTH * QC_GROWTH + QC_GROWTH - 1;
+    in->first = first + count <= network->size ? first : network->size - count;
+    in->upper = upper, in->lower = lower, in->target.count = count;
+}
 
 /* The stream on the window, with the weight that each frequency has for this queue (7): a bell
    near its relaxation rate, over a floor that falls away on the slow side. */
-static void qc_read_target(const qc_network *network, const qc_station *station, qc_inflow *in) {
+static void qc_read_stream(const qc_network *network, qc_inflow *in) {
+    const qc_station *station = network->stations + in->station;
     qc_target *t = &in->target;
+    qc_choose_window(network, station, in);
+    const double position = log(network->grid[0] / station->speed / QC_BURST_PACE) / network->step;
+    const double c2 = in->profile ? qc_interpolate(in->profile, network->size, position) : 0;
+    const double mates = fmax(2 * c2 / in->rate, 0);
+    in->within_burst = mates / (1 + mates) * qc_ramp(mates / QC_LARGE_BURST);
     const int n = t->count, first = in->first;
     const double height = log(network->grid[first] * in->relaxation / QC_BELL_CENTRE);
-    t->rate = in->rate;
+    t->rate = in->rate, t->tol = network->tol, t->lowest = in->lower - 1 - first;
     for (int i = 0; i < n; i++) {
         t->frequency[i] = network->grid[first + i];
         t->c2[i] = in->profile ? in->profile[first + i] : 0;
@@ -98,12 +125,30 @@ static void qc_read_target(const qc_network *network, const qc_station *station,
         const double z = height - i * network->step;
         const double bell = exp(-z * z / (2 * QC_BELL_WIDTH * QC_BELL_WIDTH));
         const double least = z > 0 ? QC_FAST_FLOOR : QC_SLOW_FLOOR * exp(QC_SLOW_POWER * z);
-        t->importance[i] = bell + (1 - bell) * least;
+        t->presence[i] = qc_ramp(fmin(first + i - in->upper, in->lower - first - i));
+        t->importance[i] = (bell + (1 - bell) * least) * (t->presence[i] + 1e-14);
     }
-    /* The two ends fade, so that nothing jumps when a rate moves the window along the grid. */
-    const double between = station->top - (int)station->top;
-    t->importance[0] *= qc_ramp(1 - between);
-    t->importance[n - 1] *= qc_ramp(between);
+}
+
+/* Adds a short time to every time scale of a stream with fast bursts (7). The queue cannot tell the
+   difference, and all that is faster becomes one mode, which a fit can hold soundly. */
+static void qc_slow_bursts(const qc_network *network, const qc_station *station, qc_target *t) {
+    if (!t->bursts) return;
+    const int n = t->count;
+    double kept[QC_POINTS], place[QC_POINTS], given[QC_POINTS], half[QC_POINTS * QC_POINTS];
+    const double top = network->grid[0] * exp(-station->top * network->step);
+    const double pace = QC_SLOWED_BURSTS * top / QC_WINDOW_TOP;
+    memcpy(given, t->c2, n * sizeof(double));
+    for (int i = 0; i < n; i++) {
+        kept[i] = 1 / (1 + t->bursts * t->frequency[i] / pace);
+        place[i] = i - log(kept[i]) / network->step;
+        t->c2[i] = kept[i] * qc_interpolate(given, n, place[i]);
+    }
+    for (int i = 0; i < n; i++)
+        for (int j = 0; j < n; j++)
+            half[i * n + j] = kept[j] * qc_interpolate(t->c3 + i * n, n, place[j]);
+    for (int i = 0; i < n; i++)
+        for (int j = 0; j < n; j++) t->c3[i * n + j] = kept[i] * qc_spline(half + j, n, n, place[i]);
 }
 
 static int qc_allow_for_dependence(const qc_network *network, const qc_station *station,
@@ -121,7 +166,7 @@ static int qc_allow_for_dependence(const qc_network *network, const qc_station *
        the loop amplifies the fluctuations that come from elsewhere (12). */
     const double position = log(t->frequency[0] * in->relaxation / QC_QUICK_RETURN) / network->step;
     const double *gain = network->responses[in->station].gains + in->first;
-    in->feedback = fmin(qc_interpolate(returning, n, position), 1);
+    in->feedback = fmin(fmax(qc_interpolate(returning, n, position), 0), 1);
     t->rate *= 1 - in->feedback * station->accepted;
     for (int i = 0; i < n; i++) {
         const double factor = (1 - in->feedback * gain[i]) /
@@ -134,23 +179,25 @@ static int qc_allow_for_dependence(const qc_network *network, const qc_station *
     return QC_OK;
 }
 
-/* Fits the target (13 to 21). Each further attempt is shrunk more, or has fewer modes; in the end
-   it is Poisson. */
-static void qc_fit_inflow(const qc_network *network, int attempt, qc_inflow *in) {
+/* Fits the target (13 to 21). A `caution` up to 1 is the least shrinkage; from there to 2 the modes
+   fade away, the weakest first, and leave a Poisson process. */
+static void qc_fit_inflow(const qc_network *network, double caution, qc_inflow *in) {
     const qc_station *station = network->stations + in->station;
     qc_target *t = &in->target;
     qc_modes m;
     double shrinkage = -1;
+    qc_slow_bursts(network, station, t);
     /* Corrections can take the dispersion below zero, which counts towards the misfit. */
     double impossible = 0;
     for (int i = 0; i < t->count; i++) {
         impossible = fmax(impossible, -t->importance[i] * (1 + 2 * t->c2[i] / t->rate));
         t->c2[i] = fmax(t->c2[i], -0.4999 * t->rate);
     }
-    for (int most = network->modes - attempt / QC_SHRINKAGE_STEPS; most > 0 && shrinkage < 0; most--)
-        if (!qc_fit_modes(t, most, &m)) shrinkage = qc_stabilise_fit(t, &m), most = m.modes;
+    for (int most = caution < 2 ? network->modes : 0; most > 0 && shrinkage < 0; most--)
+        if (!qc_fit_modes(t, most, fmax(caution - 1, 0), &m))
+            shrinkage = qc_stabilise_fit(t, &m), most = m.modes;
     if (shrinkage < 0) m.modes = 0, m.rate = t->rate;
-    qc_matrices(&m, fmax(shrinkage, QC_SHRINKAGES[attempt % QC_SHRINKAGE_STEPS]), in->D0, in->D1);
+    qc_matrices(&m, 1 - (1 - fmax(shrinkage, 0)) * fmax(1 - caution, 0), in->D0, in->D1);
     qc_read_third(&m, in->D1);
     in->order = m.modes + 1, in->misfit = qc_replace_by_fit(t, &m) + impossible;
     if (m.modes && station->primary >= 0 && network->responses[station->primary].outlets > 1)
@@ -163,8 +210,7 @@ static void qc_fit_inflow(const qc_network *network, int attempt, qc_inflow *in)
 static int qc_set_target(const qc_network *network, int corrected, qc_inflow *in) {
     const qc_station *station = network->stations + in->station;
     in->relaxation = qc_relaxation_time(network, station, in);
-    qc_choose_window(network, station, in);
-    qc_read_target(network, station, in);
+    qc_read_stream(network, in);
     return corrected && station->near.links ? qc_allow_for_dependence(network, station, in) : QC_OK;
 }
 

@@ -49,32 +49,71 @@ QCORE_CLONES static void qc_separate_own_part(const qc_target *fitted, double fe
     for (int i = 0; i < outlets * n; i++) out->gains[i] *= opened[i % n];
 }
 
-/* A station with a server for every job displaces them, and refuses some, independently (29). */
-static void qc_act_as_delay(double mean, double rate, double refused, qc_outflow *out) {
-    const int n = out->count;
-    out->rates[0] = rate - refused, out->rates[1] = refused;
-    memset(out->profiles, 0, qc_rows(out) * n * (n + 1) * sizeof(double));
-    for (int i = 0; i < n; i++) {
-        out->gains[i] = (1 - refused / rate) / sqrt(1 + out->frequency[i] * mean);
-        out->gains[n + i] = refused / rate;
+/* A value outside the window, as multiples of the one at its end and of the next one in (28). */
+typedef struct {
+    double end, next;
+} qc_reach;
+
+/* `ratio` is that of the frequency to the end's, and `step` that of neighbouring frequencies. Below
+   the window a value is linear in s; above it, s times the value is linear in 1 / s. */
+QCORE_INLINE qc_reach qc_reach_to(double ratio, double step) {
+    const double fall = ratio > 1 ? 1 / ratio : 1;
+    const double slope = (1 - (ratio > 1 ? fall : ratio)) / (step - 1);
+    return (qc_reach){fall * (1 + slope), -fall * slope / (ratio > 1 ? step : 1)};
+}
+
+/* Mixes `count` values with what the two that lie `inward` of each would be extended to. */
+QCORE_INLINE void qc_fade(int count, int stride, int inward, double presence, qc_reach reach,
+                          double *v) {
+    for (int k = 0; k < count * stride; k += stride)
+        v[k] = presence * v[k] +
+               (1 - presence) * (reach.end * v[k + inward] + reach.next * v[k + 2 * inward]);
+}
+
+/* As a frequency leaves the window, its values turn into those that the extension gives it (28). */
+static void qc_fade_ends(const qc_target *t, qc_outflow *own) {
+    const int n = own->count, middle = (int)t->lowest - 2;
+    const double step = t->frequency[0] / t->frequency[1];
+    for (int k = 1; k < n; k++) {
+        const int i = k <= middle ? middle - k : k, inward = i < middle ? 1 : -1;
+        const double presence = qc_ramp(2 * t->presence[i]);
+        if (presence == 1) continue;
+        const qc_reach reach = qc_reach_to(inward > 0 ? step : 1 / step, step);
+        for (int o = 0; o < own->outlets; o++) {
+            const qc_reach above = {o ? 1 : 1 / step, 0};
+            qc_fade(1, 1, inward, presence, inward > 0 ? above : reach, own->gains + o * n + i);
+        }
+        for (int row = 0; row < qc_rows(own); row++) {
+            double *c2 = own->profiles + row * n * (n + 1), *c3 = c2 + n;
+            qc_fade(n + 1, n, inward, presence, reach, c2 + i);
+            qc_fade(n, 1, inward * n, presence, reach, c3 + i * n);
+        }
     }
 }
 
 #define QC_GRID 256
 
-/* The gains and profiles on the whole grid, for the `arriving` profile (NULL if it is Poisson).
-   Below the window the station's part is flat; above it, it falls like 1 / s (26, 28). */
+/* The gains and profiles on the whole grid, for the `arriving` profile (NULL if it is Poisson). This
+   is (26) and (28). */
 QCORE_CLONES static void qc_extend_response(const qc_outflow *own, int size, int first,
                                             const double *grid, const double *arriving,
                                             double *gains, double *profiles) {
-    const int n = own->count, outlets = own->outlets;
-    double fall[QC_GRID], second[QC_GRID], third[QC_GRID];
-    int nearest[QC_GRID];
+    const int n = own->count, outlets = own->outlets, last = first + n - 1;
+    double second[QC_GRID], third[QC_GRID], source[QC_POINTS];
+    qc_reach reach[QC_GRID];
+    int end[QC_GRID], next[QC_GRID];
     for (int i = 0; i < size; i++) {
-        nearest[i] = i < first ? 0 : i < first + n ? i - first : n - 1;
-        fall[i] = i < first ? grid[first] / grid[i] : 1;
-        gains[i] = fall[i] * own->gains[nearest[i]];
-        gains[size + i] = outlets > 1 ? own->gains[n + nearest[i]] : 0;
+        end[i] = i < first ? 0 : i < last ? i - first : n - 1;
+        next[i] = end[i] ? end[i] - 1 : 1;
+        reach[i] = i < first || i > last ? qc_reach_to(grid[i] / grid[first + end[i]], grid[0] / grid[1])
+                                         : (qc_reach){1, 0};
+        for (int o = 0; o < 2; o++) {
+            const double *known = own->gains + o * n;
+            const double gain = o >= outlets ? 0
+                                : i < first  ? known[0] * (o ? 1 : grid[first] / grid[i])
+                                             : reach[i].end * known[end[i]] + reach[i].next * known[next[i]];
+            gains[o * size + i] = gain > 0 ? (gain < 1 ? gain : 1) : 0;
+        }
     }
     for (int row = 0; row < qc_rows(own); row++) {
         if (outlets < 2 && row && row != QC_WITH_CARRIED) continue;
@@ -83,10 +122,15 @@ QCORE_CLONES static void qc_extend_response(const qc_outflow *own, int size, int
         double *c2 = profiles + row * size * (size + 1);
         qc_transfer(row, outlets, size, gains, second, third);
         for (int i = 0; i < size; i++) {
-            const double *restrict source = from + n * (nearest[i] + 1);
+            const double *outer = from + n * (end[i] + 1), *inner = from + n * (next[i] + 1);
             double *restrict c3 = c2 + size * (i + 1);
-            c2[i] = fall[i] * from[nearest[i]] + (arriving ? second[i] * arriving[i] : 0);
-            for (int j = 0; j < size; j++) c3[j] = fall[i] * fall[j] * source[nearest[j]];
+            c2[i] = reach[i].end * from[end[i]] + reach[i].next * from[next[i]] +
+                    (arriving ? second[i] * arriving[i] : 0);
+            for (int j = 0; j < n; j++)
+                c3[first + j] = source[j] = reach[i].end * outer[j] + reach[i].next * inner[j];
+            for (int j = 0; j < first; j++) c3[j] = reach[j].end * source[0] + reach[j].next * source[1];
+            for (int j = last + 1; j < size; j++)
+                c3[j] = reach[j].end * source[n - 1] + reach[j].next * source[n - 2];
             for (int j = 0; arriving && j < size; j++)
                 c3[j] += third[i] * third[j] * arriving[size * (i + 1) + j];
         }

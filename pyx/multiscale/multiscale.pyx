@@ -52,6 +52,11 @@ cdef class Inflow:
     def misfit(self):
         return self.data.misfit
 
+    @property
+    def negative(self):
+        """How far below zero the probabilities, or the rate of refusals, of its chain went."""
+        return self.data.negative
+
     def matrices(self):
         """The fit's D0 and D1 in one flat array, in a basis whose rows sum as a MAP's do."""
         cdef int i, j, block, n = self.data.order
@@ -81,14 +86,20 @@ cdef class LinearisedNetwork:
     # The arrays behind the responses, and the newer ones that other stations may not see yet.
     cdef list published, pending
 
-    def __init__(self, grid, int window, int modes, stations, near):
-        """``stations`` is a ``StationTable``, and ``near`` holds their neighbourhoods."""
+    def __init__(self, grid, span, effort, stations, near):
+        """``span`` bounds all windows, as places on the grid.
+
+        ``stations`` is a ``StationTable``, and ``near`` holds their neighbourhoods.
+        """
         cdef ts.Network* network = &self.network
         cdef Py_ssize_t i
+        cdef int window = effort.window, modes = effort.modes
         network.size, network.window, network.modes = len(grid), window, modes
+        (network.ceiling, network.floor), network.tol = span, effort.tol
         if not (
             3 <= window < ts.POINTS and window <= network.size <= ts.LARGEST_GRID
-            and 0 <= modes <= ts.MODES
+            and 0 <= modes <= ts.MODES and -1 <= network.ceiling < network.floor <= network.size
+            and (network.size >= ts.POINTS or network.size % ts.GROWTH == ts.GROWTH - 1)
         ):
             raise ValueError("the grid or the fit has a size that the kernel cannot take")
         network.grid = data_of(grid, network.size)
@@ -116,7 +127,7 @@ cdef class LinearisedNetwork:
     cdef set_up(self, Py_ssize_t index, near):
         cdef ts.Station* station = self.network.stations + index
         cdef int k, size = self.network.size
-        if not 0 <= station.top < size - self.network.window:
+        if not self.network.ceiling <= station.top <= size - self.network.window:
             raise ValueError("a station's window lies off the grid")
         if near is not None:
             members, links = near
@@ -156,11 +167,10 @@ cdef class LinearisedNetwork:
         self.published[index] *= 1 - share
         dense.axpy(2 * size, share, data_of(gains, 2 * size), values_of(self.published[index]))
 
-    def inflow(self, Py_ssize_t index, Stream stream not None, bint as_given, int attempt):
+    def inflow(self, Py_ssize_t index, Stream stream not None, bint as_given, double caution):
         """The arrivals of a station: its external MAP ``as_given``, or else a fit.
 
-        Each further ``attempt`` gives a fit that is shrunk more (20),
-        and in the end a Poisson process.
+        A ``caution`` up to 1 shrinks the fit (20), and one of 2 gives a Poisson process.
         """
         if not 0 <= index < self.count:
             raise IndexError(index)
@@ -171,10 +181,24 @@ cdef class LinearisedNetwork:
         with nogil:
             status = ts.set_target(&self.network, not as_given, &inflow.data)
             if not (status or as_given):
-                ts.fit_inflow(&self.network, attempt, &inflow.data)
+                ts.fit_inflow(&self.network, caution, &inflow.data)
         if status:
             raise MemoryError
         return inflow
+
+    def fit_part(self, Inflow whole not None, Stream part not None, double caution):
+        """A fit to part of a station's arrivals, on the time scales that the whole gives it."""
+        cdef Inflow inflow = Inflow.__new__(Inflow)
+        inflow.data.station, inflow.data.relaxation = whole.data.station, whole.data.relaxation
+        inflow.take(part, self.network.size)
+        with nogil:
+            ts.read_stream(&self.network, &inflow.data)
+            ts.fit_inflow(&self.network, caution, &inflow.data)
+        return inflow
+
+    @property
+    def size(self):
+        return self.network.size
 
     def target(self, Py_ssize_t index, Stream stream not None):
         """What the station's fit would aim at: the stream on its window, corrected (6 to 12)."""
@@ -184,6 +208,8 @@ cdef class LinearisedNetwork:
             raise MemoryError
         return {
             "window": slice(inflow.data.first, inflow.data.first + t.count),
+            "presence": copy_of(t.count, t.presence),
+            "lowest": t.lowest,
             "relaxation": inflow.data.relaxation,
             "feedback": inflow.data.feedback,
             "rate": t.rate,
@@ -204,43 +230,49 @@ cdef class LinearisedNetwork:
 
     def respond(
         self, Inflow inflow not None, Servers servers, Py_ssize_t levels, double loop,
-        double refused,
+        double refused=-1, double passed=-1, double spread=0,
     ):
         """Solve the station with room for ``levels`` jobs, and describe what leaves it.
 
-        ``loop`` is the share of jobs that return at once. The rate ``refused``, unless it is
-        negative, replaces that of the chain, which then stands in for a longer one. Without
-        ``servers`` the station is a mere delay. The answer is the distribution of the number of
-        jobs, the rates that pass and are refused, and the two streams; or None if the fit fails.
+        ``loop`` is the share of jobs that return at once. The rates ``refused`` and ``passed``,
+        if given, replace those of the chain, which then stands in for a finer one. Without
+        ``servers`` the station is a mere delay, whose times differ by ``spread`` on average. The
+        answer is the distribution of the number of jobs, the rates that pass and are refused, and
+        the two streams; or None if the chain has no solution.
         """
         cdef ts.Inflow* arriving = &inflow.data
         cdef ts.Station* station = self.network.stations + arriving.station
         cdef ts.Outflow out
         cdef int n = arriving.target.count
         out.outlets, out.count, out.frequency = station.outlets, n, arriving.target.frequency
-        out.carried = NULL
+        out.carried, out.within_burst = NULL, arriving.within_burst
         if arriving.has_carried and out.outlets and servers is not None:
             out.carried = arriving.carried
+            out.within_burst = fmax(out.within_burst, QC_WITHIN_BURST)
         cdef cnp.ndarray mass = empty(levels + 1)
         cdef cnp.ndarray own = empty(2 * n + ts.rows_of(&out) * n * (n + 1))
         out.mass, out.gains, out.profiles = values_of(mass), values_of(own), values_of(own) + 2 * n
         cdef double floor = 0
         if servers is None:
-            ts.act_as_delay(station.mean, arriving.target.rate, refused, &out)
-            return (mass, *self.pass_on(inflow, &out))
+            ts.act_as_delay(station.mean, passed, refused, &out)
+            return (mass, *self.pass_on(inflow, &out, spread))
         if not solve_chain(arriving, inflow.process, servers, levels, loop, &out):
             return None
+        arriving.negative = fmax(negative_share(mass), -out.rates[1] / out.rates[0])
         if inflow.process is None and arriving.order > 1:
             floor = arriving.target.rate * least_loss(mass, levels)
-        if refused >= 0 or out.rates[1] < floor:
-            set_refusals(&out, refused if refused >= 0 else floor, out.rates[1] >= floor)
+        if refused >= 0:
+            set_rates(&out, passed, refused, out.rates[1] >= floor)
+        elif out.rates[1] < floor:
+            set_rates(&out, out.rates[0] + out.rates[1] - floor, floor, False)
         if out.outlets:
             ts.separate_own_part(&arriving.target, arriving.feedback, &out)
         if out.carried:
             ts.keep_nonlinear_part(arriving.carried_cross, &out)
-        return (mass, *self.pass_on(inflow, &out))
+        return (mass, *self.pass_on(inflow, &out, -1))
 
-    cdef tuple pass_on(self, Inflow inflow, const ts.Outflow* out):
+    cdef tuple pass_on(self, Inflow inflow, ts.Outflow* out, double spread):
+        # `spread` is that of a delay, and otherwise negative.
         cdef ts.Inflow* arriving = &inflow.data
         cdef ts.Station* station = self.network.stations + arriving.station
         cdef Py_ssize_t size = self.network.size, row = size * (size + 1)
@@ -253,9 +285,13 @@ cdef class LinearisedNetwork:
             return passed, lost, None, None
         cdef cnp.ndarray response = empty(2 * size + ts.rows_of(out) * row)
         cdef double* profiles = values_of(response) + 2 * size
+        ts.fade_ends(&arriving.target, out)
         ts.extend_response(
             out, size, arriving.first, self.network.grid, arriving.profile, values_of(response),
             profiles)
+        if spread >= 0 and arriving.profile:
+            ts.displace(
+                size, self.network.grid, arriving.profile, station.accepted, spread, profiles)
         self.pending[arriving.station] = response, station.primary if out.carried else -1
         return passed, lost, stream_of(passed, response, profiles), (
             stream_of(lost, response, profiles + 3 * row) if out.outlets > 1 and lost > 0 else None)
@@ -266,13 +302,15 @@ def balanced_truncation(frequencies, c2, double rate, weights, int most):
     cdef ts.Target target
     cdef ts.Modes fit
     cdef double[ts.MODES] strengths
-    cdef int n = len(frequencies)
-    if not (0 < n < ts.POINTS and 0 <= most <= ts.MODES):
+    cdef int i, n = len(frequencies)
+    if not (1 < n < ts.POINTS and 0 <= most <= ts.MODES):
         raise ValueError("the window or the fit has a size that the kernel cannot take")
-    target.count, target.rate = n, rate
+    target.count, target.rate, target.lowest = n, rate, n - 1
+    for i in range(n):
+        target.presence[i] = 1
     dense.copy(n, data_of(frequencies, n), target.frequency)
     dense.copy(n, data_of(c2, n), target.c2)
-    if ts.find_modes(&target, data_of(weights, n), most, &fit, strengths):
+    if ts.find_modes(&target, data_of(weights, n), most, 0, &fit, strengths):
         raise ArithmeticError("the profile has no balanced truncation")
     cdef int k = fit.modes
     return copy_of(k * k, fit.A).reshape(k, k), copy_of(k, fit.b), copy_of(k, fit.c)

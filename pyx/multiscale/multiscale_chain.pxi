@@ -24,7 +24,7 @@ cdef bint solve_chain(
     const ts.Inflow* inflow, process, Servers servers, Py_ssize_t levels, double loop,
     ts.Outflow* out,
 ) except -1:
-    # Whether the chain, with the fit or else the `process` as arrivals, has a usable solution.
+    # Whether the chain, with the fit or else the `process` as arrivals, has a solution.
     cdef ts.Queue queue
     cdef Py_ssize_t i, a = inflow.order, b = servers.states, size = padded_size(&servers.pool, b)
     if levels < 1:
@@ -57,22 +57,35 @@ cdef bint solve_chain(
     return (
         not status
         and isfinite(dense.norm(ts.rows_of(out) * out.count * (out.count + 1), out.profiles))
-        and dense.norm(levels + 1, out.mass) < 1 + 2 * QC_MOST_NEGATIVE
-        and -out.rates[1] < QC_MOST_NEGATIVE * out.rates[0]
-        and 0 < out.rates[0] + fabs(out.rates[1]) < 2 * inflow.target.rate
+        and out.rates[0] > 0
+        and out.rates[0] + fabs(out.rates[1]) < 2 * inflow.target.rate
     )
 
 
-cdef void set_refusals(ts.Outflow* out, double rate, bint clustered) noexcept nogil:
-    # Rarer or more frequent, refusals come in the chain's clusters, if those can be trusted.
+cpdef double negative_share(cnp.ndarray mass) except -1:
+    """The probabilities that are below zero, as a share of the time that the station is busy."""
+    cdef Py_ssize_t n, levels = len(mass)
+    cdef const double* p = data_of(mass, levels)
+    cdef double negative = 0, busy = 1e-300
+    for n in range(levels):
+        negative += fabs(p[n]) - p[n]
+        busy += fabs(p[n]) if n else 0
+    negative /= 2 * fmin(busy, 1)
+    return negative if negative < 1 else 1
+
+
+cdef void set_rates(ts.Outflow* out, double passed, double refused, bint clustered) noexcept nogil:
+    # Rarer or more frequent, jobs leave in the chain's clusters; refused ones only if those can be
+    # trusted.
     cdef Py_ssize_t i, n = out.count, row = n * (n + 1)
-    cdef double factor = rate / out.rates[1] if clustered and out.rates[1] > 0 else 0
+    cdef double factor = refused / out.rates[1] if clustered and out.rates[1] > 0 else 0
+    if out.outlets:
+        dense.scale(row, passed / out.rates[0], out.profiles)
     if out.outlets > 1:
         dense.scale((ts.CARRIED_ROW - 1) * row, factor, out.profiles + row)
         for i in range(n):
             out.gains[n + i] *= factor
-    out.rates[0] += fmax(out.rates[1] - rate, -0.5 * out.rates[0])
-    out.rates[1] = rate
+    out.rates[0], out.rates[1] = passed, refused
 
 
 cpdef double least_loss(cnp.ndarray mass, double capacity) except -1:

@@ -10,13 +10,16 @@ cdef class Stream:
     cdef readonly double rate
     # The MAP itself, as long as the stream is a lone external one.
     cdef readonly object process
-    cdef double share
+    # None, the `Batches` that it had before it was thinned, or the streams merged into it if any
+    # of those has some.
+    cdef public object batches
+    cdef readonly double share
     cdef const double* profile
     cdef object owner
 
     def split(self, double probability):
         cdef Stream part = stream_of(self.rate * probability, self.owner, self.profile)
-        part.share = self.share * probability
+        part.share, part.batches = self.share * probability, self.batches
         return part
 
 
@@ -30,9 +33,11 @@ def poisson(double rate):
     return stream_of(rate, None, NULL)
 
 
-def profiled(double rate, cnp.ndarray profile not None, Py_ssize_t size):
-    """The stream with this rate, and c2 and then c3 in one flat array."""
-    return stream_of(rate, profile, data_of(profile, size * (size + 1)))
+def profiled(double rate, cnp.ndarray profile not None, Py_ssize_t size, process=None):
+    """The stream with this rate, and c2 and then c3 in one flat array; ``process`` is its MAP."""
+    cdef Stream stream = stream_of(rate, profile, data_of(profile, size * (size + 1)))
+    stream.process = process
+    return stream
 
 
 def source(process, D0, D1, pi, const double[::1] grid):
@@ -88,13 +93,18 @@ cpdef Stream merge(list streams, Py_ssize_t size):
     cdef cnp.ndarray profile = empty(size * (size + 1))
     cdef double* total = values_of(profile)
     dense.zero(size * (size + 1), total)
+    cdef bint batches = False
     for part in streams:
         rate += part.rate
+        batches |= part.batches is not None
         if part.profile:
             square = part.share * part.share
             dense.axpy(size, square, part.profile, total)
             dense.axpy(size * size, square * part.share, part.profile + size, total + size)
-    return stream_of(rate, profile, total)
+    part = stream_of(rate, profile, total)
+    if batches:
+        part.batches = list(streams)
+    return part
 
 
 cdef cnp.ndarray copy_of(Py_ssize_t count, const double* values):
@@ -130,5 +140,5 @@ def reshaped(Stream like not None, double rate, const double[::1] dispersions):
         index = fmax(1 + 2 * c2[k] / like.rate, QC_LEAST_LOGGED_DISPERSION)
         index = fmin(fmax(exp(dispersions[k]), index / QC_LONGEST_LEAP), QC_LONGEST_LEAP * index)
         c2[k] = (index - 1) * rate / 2
-    stream.rate = rate
+    stream.rate, stream.batches = rate, None
     return stream

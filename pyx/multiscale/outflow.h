@@ -28,6 +28,7 @@ typedef struct {
     ptrdiff_t count;         /* in: of frequencies; with s = 0 they fill whole groups of lanes */
     const double *frequency; /* in */
     const double *carried;   /* in: its rates on the arrivals' phases, less their mean; or NULL */
+    double within_burst;     /* in: the chance that an extra job comes beside another (25) */
     double rates[2];
     double *mass;     /* capacity + 1 */
     double *gains;    /* outlets x count */
@@ -208,7 +209,7 @@ static int qc_describe_outflow(const qc_queue *q, qc_outflow *out) {
             if (out->carried)
                 qc_phase_vectors(q, out->carried, pi, left + 2 * size, right + 2 * size);
             const double offered = out->rates[0] + out->rates[1];
-            const double burst = out->carried ? QC_WITHIN_BURST : 0;
+            const double burst = out->within_burst;
             const double refused = qc_arrival_perturbation(q, pi, burst, offered, seen, perturbation);
             for (ptrdiff_t i = 0; outlets == 2 && i < count; i++) out->gains[count + i] = refused;
         }

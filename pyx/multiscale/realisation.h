@@ -16,6 +16,7 @@
 
 #include "linalg/spectral.h"
 #include "multiscale/constants.h"
+#include "multiscale/interpolation.h"
 
 #define QC_POINTS QC_SPECTRAL_ORDER
 #define QC_MODES 8
@@ -23,13 +24,19 @@
 typedef struct {
     int count;
     double rate;
+    double tol;    /* searches and sweeps go on until their steps are small beside this */
+    double bursts; /* from 0 to 1, how far the stream has bursts that are instants to the queue */
+    double lowest; /* the place of the lowest frequency that counts in full */
     double frequency[QC_POINTS], importance[QC_POINTS];
+    double presence[QC_POINTS]; /* from 0 outside the window's edges to 1 well within them */
     double c2[QC_POINTS], c3[QC_POINTS * QC_POINTS];
 } qc_target;
 
 typedef struct {
     int modes;
     double rate, A[QC_MODES * QC_MODES], b[QC_MODES], c[QC_MODES], N[QC_MODES * QC_MODES];
+    /* The N that the ridge of (18) draws towards, and what c3 has beyond it. */
+    double prior[QC_MODES * QC_MODES], surplus[QC_POINTS * QC_POINTS];
     /* By frequency: (sI - A)^-1, and c and b times it. */
     double inverses[QC_POINTS * QC_MODES * QC_MODES];
     double left[QC_POINTS * QC_MODES], right[QC_POINTS * QC_MODES];
@@ -57,7 +64,7 @@ static int qc_responses(const qc_modes *m, int count, const double *frequency, d
 
 /* Writes c2 as the sum of residue[k] sqrt(s[k]) / (s + s[k]), to a small error relative to the
    dispersion (14). Corrections leave a profile slightly rough, and exact interpolation would read
-   modes into that. */
+   modes into that. A point that is leaving the window gets a slack, which frees it from its pole. */
 static int qc_expand(const qc_target *t, const double *cauchy, const double *root, double *residue) {
     enum { SQUARE = QC_POINTS * QC_POINTS };
     const int n = t->count;
@@ -67,15 +74,18 @@ static int qc_expand(const qc_target *t, const double *cauchy, const double *roo
         const double index = fmax(qc_dispersion(t, i), 1);
         scale[i] = index * root[i], given[i] = t->c2[i] / index;
     }
+    if (n < 1) return QC_SINGULAR;
     for (int i = 0; i < n; i++)
         for (int k = 0; k < n; k++)
-            flipped[k * n + i] = system[i * n + k] = cauchy[i * n + k] * scale[k] / scale[i];
+            flipped[k * n + i] = system[i * n + k] =
+                t->presence[k] * cauchy[i * n + k] * scale[k] / scale[i] +
+                (i == k) * QC_EDGE_SLACK * (1 - t->presence[k]);
     qc_multiply(n, n, n, flipped, system, gram);
-    for (int i = 0; i < n; i++) gram[i * n + i] += QC_EXPANSION_RIDGE;
+    for (int i = 0; i < n; i++) gram[i * n + i] += QC_EXPANSION_RIDGE * t->presence[i];
     qc_matvec(n, n, flipped, given, residue);
     if (qc_lu_factor(n, gram, pivots)) return QC_SINGULAR;
     qc_lu_solve(n, gram, pivots, residue);
-    for (int i = 0; i < n; i++) residue[i] *= scale[i];
+    for (int i = 0; i < n; i++) residue[i] *= scale[i] * t->presence[i];
     return QC_OK;
 }
 
@@ -84,8 +94,8 @@ static int qc_expand(const qc_target *t, const double *cauchy, const double *roo
    c2 is first written as a sum of a[k] / (s + s[k]), a stable system with a state for each
    frequency. Its weighted responses are reduced to their principal components in the inner product
    of the output's energy. A projection that is orthogonal in that product stays stable. */
-static int qc_find_modes(const qc_target *t, const double *weight, int most, qc_modes *m,
-                         double *strength) {
+static int qc_find_modes(const qc_target *t, const double *weight, int most, double fading,
+                         qc_modes *m, double *strength) {
     enum { SQUARE = QC_POINTS * QC_POINTS, ROWS = QC_MODES * QC_POINTS };
     const int n = t->count;
     const double *s = t->frequency;
@@ -113,6 +123,7 @@ static int qc_find_modes(const qc_target *t, const double *weight, int most, qc_
         for (int i = 1; i < n; i++)
             if (values[i] > values[best]) best = i;
         const double size = sqrt(fmax(values[best], 0)), *vector = V + best * n;
+        if (!k && fading && size > threshold) threshold *= pow(size / threshold, fading);
         if (!(size > threshold)) break;
         if (k == most) {
             threshold = size;
@@ -125,10 +136,9 @@ static int qc_find_modes(const qc_target *t, const double *weight, int most, qc_
     }
     /* (16) */
     m->modes = k, m->rate = t->rate;
-    for (int a = 0; a < k; a++) {
-        const double x = fmin((strength[a] / threshold - 1) / QC_TAPER, 1);
-        m->taper[a] = fmax(x * x * (3 - 2 * x), 1e-6);
-    }
+    for (int a = 0; a < k; a++)
+        m->taper[a] = fmax(qc_ramp((strength[a] / threshold - 1) / QC_TAPER), 1e-6);
+    const double lowest = s[0] * pow(s[1] / s[0], t->lowest);
     for (int a = 0; a < k; a++) {
         const double scale = m->taper[a] / strength[a];
         m->c[a] = scale * qc_dot(n, basis + a * n, root);
@@ -139,7 +149,7 @@ static int qc_find_modes(const qc_target *t, const double *weight, int most, qc_
                               (a == b ? 1 : m->taper[a] * m->taper[b]);
         /* A tapered mode may not linger, and none may outlast the window by much. */
         m->A[a * k + a] -=
-            QC_TAPER_DAMPING * (1 - m->taper[a]) * speed[a] + QC_WINDOW_DAMPING * s[n - 1];
+            QC_TAPER_DAMPING * (1 - m->taper[a]) * speed[a] + QC_WINDOW_DAMPING * lowest;
     }
     return QC_OK;
 }
@@ -190,7 +200,7 @@ static void qc_project_third(int n, const qc_modes *m, const double *c3, double 
 }
 
 /* Fits A, b and c, with at most `most` modes (14 to 17). */
-static int qc_fit_modes(const qc_target *t, int most, qc_modes *m) {
+static int qc_fit_modes(const qc_target *t, int most, double fading, qc_modes *m) {
     const int n = t->count;
     double *weight = m->weight, miss[QC_POINTS];
     double strength[QC_MODES], *taper = m->taper, ridge[QC_MODES];
@@ -201,7 +211,7 @@ static int qc_fit_modes(const qc_target *t, int most, qc_modes *m) {
         second_weight[i] = t->importance[i] / (t->rate * qc_dispersion(t, i));
         weight[i] = sqrt(t->frequency[i] * second_weight[i]);
     }
-    int status = qc_find_modes(t, second_weight, most, m, strength);
+    int status = qc_find_modes(t, second_weight, most, fading, m, strength);
     const int k = m->modes;
     if (status || !k) return status;
     if ((status = qc_responses(m, n, t->frequency, inverses))) return status;
@@ -209,7 +219,8 @@ static int qc_fit_modes(const qc_target *t, int most, qc_modes *m) {
     qc_matvec(n * k, k, inverses, m->b, right);
     for (int i = 0; i < n; i++) miss[i] = t->c2[i] - qc_dot(k, m->c, right + i * k);
     for (int a = 0; a < k; a++)
-        ridge[a] = QC_COMMON_RIDGE + QC_SECOND_RIDGE / (strength[a] * taper[a] * taper[a]);
+        ridge[a] = QC_COMMON_RIDGE + QC_SECOND_RIDGE / (strength[a] * taper[a] * taper[a]) +
+                   QC_TAPER_RIDGE * (1 - taper[a]) / taper[a];
     if (qc_ridge_inverse(n, k, right, second_weight, 1e-300, ridge, half)) return QC_SINGULAR;
     for (int a = 0; a < k; a++) m->c[a] += qc_dot(n, half + a * n, miss);
     for (int i = 0; i < n; i++) qc_vecmat(k, k, m->c, inverses + i * k * k, left + i * k);
@@ -240,22 +251,46 @@ static void qc_read_third(qc_modes *m, const double *D1) {
             m->N[a * k + b] = D1[(a + 1) * (k + 1) + b + 1] - (a == b) * m->rate;
 }
 
-/* Whether E[z^N(t)] decays with t, at least at `margin` times a Poisson process's rate (19). */
-static int qc_pgf_decays(const qc_modes *m, double z, double shrinkage, double margin) {
+/* Whether E[z^N(t)] decays with t, at least at `margin` times a Poisson process's rate, if the modes
+   decay at `pace` times their own (19). */
+static int qc_pgf_decays(const qc_modes *m, double z, double shrinkage, double margin, double pace) {
     enum { MOST = (QC_MODES + 1) * (QC_MODES + 1) };
-    const int order = m->modes + 1;
+    const int k = m->modes, order = k + 1;
     double D0[MOST], D1[MOST];
     qc_matrices(m, shrinkage, D0, D1);
     qc_axpy(order * order, z, D1, D0);
+    for (int a = 0; a < k; a++) qc_axpy(k, pace - 1, m->A + a * k, D0 + (a + 1) * order + 1);
     for (int j = 0; j < order; j++) D0[j * order + j] += margin * (1 - z) * m->rate;
     return qc_is_stable(order, D0);
+}
+
+/* The prior of (18): the multiple of b c that is nearest to c3. It is the main part of N in a
+   bursty renewal process, also when that is thinned or is merged with a Poisson process. */
+static void qc_fit_prior(const qc_target *t, qc_modes *m) {
+    const int n = t->count, k = m->modes;
+    double c2[QC_POINTS], weighted[QC_POINTS], row[QC_POINTS];
+    for (int i = 0; i < n; i++) {
+        c2[i] = qc_dot(k, m->c, m->right + i * k);
+        weighted[i] = c2[i] * m->weight[i] * m->weight[i] /
+                      (qc_dispersion(t, i) * (t->rate + t->frequency[i]));
+    }
+    qc_matvec(n, n, t->c3, weighted, row);
+    const double norm = qc_dot(n, weighted, c2) / t->rate;
+    const double multiple =
+        qc_dot(n, weighted, row) / t->rate / t->rate / (norm * norm + QC_PRIOR_RIDGE);
+    for (int a = 0; a < k; a++)
+        for (int b = 0; b < k; b++) m->prior[a * k + b] = multiple * m->b[a] * m->c[b];
+    for (int i = 0; i < n; i++)
+        for (int j = 0; j < n; j++)
+            m->surplus[i * n + j] = t->c3[i * n + j] - multiple * c2[i] * c2[j];
 }
 
 static int qc_fit_third(const qc_target *t, double ridge, qc_modes *m) {
     if (qc_ridge_inverse(t->count, m->modes, m->left, m->weight, ridge, NULL, m->from_left) ||
         qc_ridge_inverse(t->count, m->modes, m->right, m->weight, ridge, NULL, m->from_right))
         return 0;
-    qc_project_third(t->count, m, t->c3, m->N);
+    qc_project_third(t->count, m, m->surplus, m->N);
+    qc_axpy(m->modes * m->modes, 1, m->prior, m->N);
     return 1;
 }
 
@@ -277,37 +312,41 @@ static double qc_third_residual(const qc_target *t, const qc_modes *m) {
     return sqrt(squares);
 }
 
+/* From 0 to 1, how far the demands of (19) must be eased at this tilt. */
+static double qc_shortfall(const qc_modes *m, double z, double margin, double tol) {
+    if (qc_pgf_decays(m, z, 0, margin, QC_LEAST_PACE)) return 0;
+    if (!qc_pgf_decays(m, z, 0, 0, QC_MOST_PACE)) return 1;
+    double low = 0, high = 1;
+    while (high - low > fmax(QC_BISECTION_TOL * tol * tol, 1e-12)) {
+        const double middle = (low + high) / 2;
+        const double pace = QC_LEAST_PACE + middle * (QC_MOST_PACE - QC_LEAST_PACE);
+        *(qc_pgf_decays(m, z, 0, (1 - middle) * margin, pace) ? &high : &low) = middle;
+    }
+    return high;
+}
+
 /* Sets N. In chasing what c3 has beyond the modes, a weak one can take a wild rate, which spoils
-   the orders above the third. So the ridge grows with that residual, and then further until the
-   process is stable (18, 19). Returns the least shrinkage that is still needed (20), or -1 if none
-   will do. A renewal process is always stable, unless its spectrum dips below zero. */
+   the orders above the third. So the ridge grows with that residual, and further as the process
+   nears instability (18, 19). Returns the shrinkage that is still needed (20), or -1 if none will
+   do. A renewal process is always stable, unless its spectrum dips below zero.
+
+   Each remedy follows from the shortfall. A search for the least one that cures it would jump
+   wherever a little of it makes things worse. */
 static double qc_stabilise_fit(const qc_target *t, qc_modes *m) {
-    double burstiest = 1, low = 0, high = 1;
-    for (int i = 0; i < t->count; i++) burstiest = fmax(burstiest, qc_dispersion(t, i));
+    double burstiest = 1;
+    for (int i = 0; i < t->count; i++)
+        burstiest = fmax(burstiest, t->presence[i] * qc_dispersion(t, i));
     const double margin = QC_DECAY_MARGIN / burstiest;
     if (!m->modes) return 0;
+    qc_fit_prior(t, m);
     if (!qc_fit_third(t, QC_THIRD_RIDGE, m)) return -1;
     const double ridge =
         fmin(QC_THIRD_RIDGE + QC_RIDGE_PER_RESIDUAL * qc_third_residual(t, m), QC_MOST_THIRD_RIDGE);
     if (!qc_fit_third(t, ridge, m)) return -1;
-    if (!qc_pgf_decays(m, QC_FAR_TILT, 0, margin)) {
-        for (int step = 0; step < QC_RIDGE_BISECTIONS; step++) {
-            const double middle = (low + high) / 2;
-            const int stable = qc_fit_third(t, ridge * pow(QC_MOST_STIFFENING, middle), m) &&
-                               qc_pgf_decays(m, QC_FAR_TILT, 0, margin);
-            *(stable ? &high : &low) = middle;
-        }
-        if (!qc_fit_third(t, ridge * pow(QC_MOST_STIFFENING, high), m)) return -1;
-    }
-    if (qc_pgf_decays(m, QC_NEAR_TILT, 0, margin)) return 0;
-    if (!qc_pgf_decays(m, QC_NEAR_TILT, 1, margin))
-        return qc_pgf_decays(m, QC_NEAR_TILT, 1, 0) ? 1 : -1;
-    low = 0, high = 1;
-    for (int step = 0; step < QC_SHRINKAGE_BISECTIONS; step++) {
-        const double middle = (low + high) / 2;
-        *(qc_pgf_decays(m, QC_NEAR_TILT, middle, margin) ? &high : &low) = middle;
-    }
-    return high;
+    const double stiffening = qc_ramp(qc_shortfall(m, QC_FAR_TILT, margin, t->tol));
+    if (stiffening && !qc_fit_third(t, ridge * pow(QC_MOST_STIFFENING, stiffening), m)) return -1;
+    const double shrinkage = qc_ramp(qc_shortfall(m, QC_NEAR_TILT, margin, t->tol));
+    return shrinkage < 1 || qc_pgf_decays(m, QC_NEAR_TILT, 1, 0, 1) ? shrinkage : -1;
 }
 
 /* Replaces the target's c2 and c3 by those of the process, and returns how far they were apart:

@@ -21,6 +21,7 @@ cdef extern from "multiscale/outflow.h" nogil:
         Py_ssize_t outlets, count
         const double* frequency
         const double* carried
+        double within_burst
         double rates[2]
         double* mass
         double* gains
@@ -38,8 +39,9 @@ cdef extern from "multiscale/inflow.h" nogil:
 
     ctypedef struct Target "qc_target":
         int count
-        double rate
+        double rate, lowest
         double* frequency
+        double* presence
         double* c2
         double* c3
 
@@ -66,13 +68,13 @@ cdef extern from "multiscale/inflow.h" nogil:
     ctypedef struct Network "qc_network":
         int size, window, modes
         const double* grid
-        double step
+        double step, ceiling, floor, tol
         Station* stations
         Response* responses
 
     ctypedef struct Inflow "qc_inflow":
         int station, first, order, has_carried
-        double rate, relaxation, feedback, loop_gain, misfit
+        double rate, relaxation, feedback, loop_gain, misfit, upper, lower, within_burst, negative
         const double* profile
         Target target
         const double* D0
@@ -86,9 +88,11 @@ cdef extern from "multiscale/inflow.h" nogil:
         double* b
         double* c
 
-    int find_modes "qc_find_modes"(const Target*, const double*, int most, Modes*, double*)
+    int find_modes "qc_find_modes"(
+        const Target*, const double*, int most, double fading, Modes*, double*)
+    void read_stream "qc_read_stream"(const Network*, Inflow*)
     int set_target "qc_set_target"(const Network*, bint corrected, Inflow*)
-    void fit_inflow "qc_fit_inflow"(const Network*, int attempt, Inflow*)
+    void fit_inflow "qc_fit_inflow"(const Network*, double caution, Inflow*)
     void rescale_inflow "qc_rescale_inflow"(const Network*, Inflow*)
     void keep_nonlinear_part "qc_keep_nonlinear_part"(const double* cross, Outflow*)
 
@@ -98,7 +102,14 @@ cdef extern from "multiscale/linear_response.h" nogil:
         LARGEST_GRID "QC_GRID"
 
     void separate_own_part "qc_separate_own_part"(const Target*, double feedback, Outflow*)
-    void act_as_delay "qc_act_as_delay"(double mean, double rate, double refused, Outflow*)
+    void fade_ends "qc_fade_ends"(const Target*, Outflow*)
     void extend_response "qc_extend_response"(
         const Outflow*, int size, int first, const double* grid, const double* arriving,
         double* gains, double* profiles)
+
+
+cdef extern from "multiscale/delay.h" nogil:
+    void act_as_delay "qc_act_as_delay"(double mean, double passed, double refused, Outflow*)
+    void displace "qc_displace"(
+        int size, const double* grid, const double* arriving, double kept, double spread,
+        double* leaving)

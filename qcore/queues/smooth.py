@@ -139,7 +139,8 @@ def solve_smooth(
         check_load(arrivals.rate * service.mean / servers)
     if unhindered := solve_unhindered(arrivals, service, capacity, servers):
         return unhindered
-    if capacity and not (arrivals.scv or service.scv):
+    # A fit of a smooth stream can have no variance without being a constant.
+    if capacity and not (arrivals.scv or service.scv or isinstance(arrivals, MatrixProcess)):
         return solve_overrun(arrivals, service, capacity, servers)
     places = min(servers, capacity or math.inf)
     with_states = partial(_solve_signed, arrivals, service, capacity, servers, solve)

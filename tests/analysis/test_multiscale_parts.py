@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import linalg
+from scipy import interpolate, linalg
 
 import qcore as qc
 from qcore._kernels import multiscale as kernel
@@ -85,6 +85,17 @@ def assert_same(ours, expected, tol=1e-8):
         assert_allclose(x, y, rtol=tol, atol=tol * np.abs(y).max())
 
 
+def inner(target):
+    """The frequencies that count in full."""
+    places = target["window"].start + np.flatnonzero(target["presence"] == 1)
+    return slice(places[0], places[-1] + 1)
+
+
+def spline(values, position):
+    nodes, values = np.arange(-2, len(values) + 2), np.pad(values, 2, "edge")
+    return interpolate.CubicHermiteSpline(nodes, values, np.gradient(values))(position)
+
+
 def both(h):
     return np.sqrt(np.outer(h, h))
 
@@ -117,16 +128,23 @@ def test_cumulants_of_an_on_off_source_have_their_closed_form():
 def test_cumulants_and_gains_of_departures_and_refusals(service):
     first = {"arrivals": CYCLIC, "service": service, "capacity": 5}
     method = Recorded(a={**first, "routes": {"b": 1}, "overflow": {"c": 1}}, b=SINK, c=SINK)
-    window, visit = method.target(0)["window"], method.visits[0]
+    window, visit = inner(method.target(0)), method.visits[0]
     grid, (Q, *outlets) = method.grid[window], queue_chain(CYCLIC, service, 5)
     pi, width = stationary(Q), len(Q) // 6
-    moved = np.concatenate([np.zeros(width), pi[:-width]])
-    moved[-width:] += pi[-width:]
-    at_once = 0, pi[-width:].sum()
+    # (25)
+    c2 = method.cumulants(method.arrivals[0])[1]
+    mates = 2 * spline(c2, math.log(method.grid[0] / service.rate / TUNED["BURST_PACE"], 3))
+    x = (mates := mates / CYCLIC.rate) / TUNED["LARGE_BURST"]
+    burst = mates / (1 + mates) * x * x * (3 - 2 * x)
+    arriving = np.kron(np.eye(6), np.kron(CYCLIC.D1, np.eye(service.phases))) / CYCLIC.rate
+    seen = (1 - burst) * pi + burst * pi @ arriving
+    moved = np.concatenate([np.zeros(width), seen[:-width]])
+    moved[-width:] += seen[-width:]
+    at_once = 0, seen[-width:].sum()
     for kind, stream in enumerate((visit.departures, visit.refused)):
         assert_same(method.cumulants(stream, window), profile(Q, outlets[kind], grid))
         rates = outlets[kind].sum(axis=1)
-        later = [(moved - pi) @ np.linalg.solve(s * np.eye(len(Q)) - Q, rates) for s in grid]
+        later = [(moved - seen) @ np.linalg.solve(s * np.eye(len(Q)) - Q, rates) for s in grid]
         gains = np.clip(np.add(later, at_once[kind]), 0, 1)
         assert_allclose(method.network.gains(0)[kind, window], gains, atol=1e-8)
 
@@ -192,12 +210,12 @@ def test_departures_and_refusals_that_meet_are_one_process():
         a={**FIRST, "routes": {"b": 0.8}, "overflow": {"b": 0.5}},
         b={"service": {"rate": 1.2}, "capacity": 5},
     )
-    target, own = method.target(1), method.target(0)["window"]
-    assert own.start <= target["window"].start
-    assert target["window"].stop <= own.stop
+    target, own = method.target(1), inner(method.target(0))
+    part = slice(own.start - target["window"].start, own.stop - target["window"].start)
+    assert part.start >= 0
     Q, departures, refusals = queue_chain(CYCLIC, FIRST["service"], 5)
-    grid = method.grid[target["window"]]
-    assert_same(target, profile(Q, 0.8 * departures + 0.5 * refusals, grid))
+    ours = target["rate"], target["c2"][part], target["c3"][part, part]
+    assert_same(ours, profile(Q, 0.8 * departures + 0.5 * refusals, method.grid[own]))
 
 
 def test_paths_that_meet_again_later_add_in_amplitude():
@@ -242,14 +260,25 @@ def test_a_slow_loop_amplifies_what_comes_from_elsewhere(back, monkeypatch):
     c2, c3 = c2 - returning**2 * second, c3 - both(returning**3) * third
     # (11) and (12)
     whole, tightest = TUNED["WHOLE_RETURN"], TUNED["TIGHTEST_RETURN"]
-    assert (returning[-1] > whole) == (back > whole)
-    returning *= np.interp(returning[-1], [0, whole, 1], [0, whole, tightest]) / returning[-1]
+    gain = spline(returning, target["lowest"] - 1)
+    assert (gain > whole) == (back > whole)
+    returning *= np.interp(gain, [0, whole, 1], [0, whole, tightest]) / gain
     quick = TUNED["QUICK_RETURN"] / target["relaxation"]
-    feedback = np.interp(-np.log(quick), -np.log(method.grid[window]), returning)
+    feedback = spline(returning, math.log(method.grid[window][0] / quick, 3))
     factor = (1 - feedback * own) / (1 - returning * own)
     accepted = 1 - method.visits[0].result.loss_probability
     assert factor[-1] > 1.05
     assert_same(target, (rate * (1 - feedback * accepted), factor**2 * c2, both(factor**3) * c3))
+
+
+def test_an_exponential_delay_changes_the_dispersion_as_its_closed_form_says():
+    source = qc.MMPP([[-0.5, 0.5], [0.5, -0.5]], [4, 0])
+    delay = {"service": {"rate": 2}, "servers": "infinite"}
+    method = Recorded(a={**delay, "arrivals": source, "routes": {"b": 1}}, b=SINK)
+    s = method.grid
+    # The covariance density 4 exp(-x) becomes (16 exp(-x) - 8 exp(-2x)) / 3.
+    expected = (16 / (s + 1) - 8 / (s + 2)) / 3
+    assert_allclose(method.cumulants(method.visits[0].departures)[1], expected, rtol=0.03)
 
 
 def test_the_manual_names_only_constants_that_exist():

@@ -1,5 +1,7 @@
 """The default method: streams are described by their burstiness on every time scale."""
 
+import dataclasses
+
 from qcore import _checks as check
 from qcore.analysis.decomposition.driver import decompose
 from qcore.analysis.multiscale.grid import EFFORTS
@@ -9,8 +11,19 @@ from qcore.network.results import Result
 
 
 def solve(
-    graph: Graph, *, effort: int = 2, workers: int = 1, tol: float = 1e-4, max_iter: int = 200
+    graph: Graph,
+    *,
+    effort: int = 2,
+    workers: int = 1,
+    tol: float | None = None,
+    max_iter: int = 200,
 ) -> Result:
-    """``effort``, from 1 to 3, trades time for accuracy; ``workers`` is the number of threads."""
+    """``effort``, from 1 to 3, trades time for accuracy; ``workers`` is the number of threads.
+
+    ``tol`` is 1e-6 by default, and 1e-4 with over 100 stations.
+    """
+    if tol is None:
+        tol = 1e-6 if len(graph.stations) <= 100 else 1e-4
     chosen = EFFORTS[check.count(effort, "effort", most=len(EFFORTS)) - 1]
+    chosen = dataclasses.replace(chosen, tol=check.positive(tol, "tol"))
     return decompose(Multiscale(graph, chosen), tol=tol, max_iter=max_iter, workers=workers)

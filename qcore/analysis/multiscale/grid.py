@@ -18,9 +18,11 @@ from qcore._kernels.multiscale import (
     MOST_SLOW_POINTS,
     QUEUE_MIXING,
     SLOW_MARGIN,
+    UPWARD_GROWTH,
     WINDOW_TOP,
 )
 from qcore.errors import UnsupportedError
+from qcore.processes import BMAP
 from qcore.processes.markovian import MatrixProcess
 
 MAX_RATE_RATIO = 1e40
@@ -40,13 +42,17 @@ class Effort:
     """The same for a long chain, as ``many_servers`` counts it."""
     law_states: int
     """Those of the signed law that stands for a constant or nearly constant time."""
+    tol: float = 1e-4
+    """That of the loops. Searches and truncations make steps that are no larger."""
 
 
 EFFORTS = [Effort(**settings) for settings in EFFORT_SETTINGS]
 
 
-def mixing_rate(source: MatrixProcess) -> float:
+def mixing_rate(source: MatrixProcess | BMAP) -> float:
     """The rate at which a process forgets its past."""
+    if isinstance(source, BMAP):
+        source = source.batches
     if source.is_renewal:
         return source.rate / max(source.scv, 1)
     if source.phases == 2:  # one eigenvalue is 0, so the other is the trace
@@ -55,17 +61,23 @@ def mixing_rate(source: MatrixProcess) -> float:
     return float(rates[1]) if len(rates) > 1 else math.inf
 
 
-def _burst_rate(source: MatrixProcess) -> float:
+def _burst_rate(source: MatrixProcess | BMAP) -> float:
     """The rate of arrivals just after one."""
+    if isinstance(source, BMAP):
+        return math.inf
     if source.is_renewal and source.scv <= 1:
         return source.rate
     return float(source.alpha @ source.D1.sum(axis=1))
 
 
 def frequencies(
-    effort: Effort, speeds: Array, rooms: Array, sources: Iterable[MatrixProcess], slowest: float
-) -> tuple[Array, Array]:
-    """The grid, downwards, and where on it each station's window starts.
+    effort: Effort,
+    speeds: Array,
+    rooms: Array,
+    sources: Iterable[MatrixProcess | BMAP],
+    slowest: float,
+) -> tuple[Array, Array, tuple[float, float]]:
+    """The grid, downwards; where on it each station's window starts; and the bounds of all windows.
 
     ``slowest`` is the least mixing rate of any process.
     """
@@ -84,13 +96,15 @@ def frequencies(
     slowest = min(
         slowest, float((QUEUE_MIXING * speeds / np.minimum(rooms, MOST_PLACES) ** 2).min())
     )
-    fastest = max(map(_burst_rate, sources))
-    highest = math.floor(fastest_station) + 1
-    if fastest > FAST_BURSTS * speeds.min():
-        highest += GROWTH
-    tops = highest - heights
-    top = WINDOW_TOP * math.exp((centre + highest) * step)
-    size = int(highest - slowest_station) + 1 + effort.window
-    needed = math.log(top / max(slowest / SLOW_MARGIN, 1e-300)) / step + 1
-    size += min(GROWTH * math.ceil(max(needed - size, 0) / GROWTH), MOST_SLOW_POINTS)
-    return top * effort.ratio ** -np.arange(size), tops
+    # Heights count steps above WINDOW_TOP times the mean rate. The bounds, unlike the ends of the
+    # grid, are continuous in the rates.
+    unit = math.log(WINDOW_TOP) / step + centre
+    bursts = math.log(max(FAST_BURSTS * max(map(_burst_rate, sources)), 1e-300)) / step - unit
+    ceiling = min(max(bursts, fastest_station), fastest_station + UPWARD_GROWTH)
+    mixed = math.log(max(slowest / SLOW_MARGIN, 1e-300)) / step - unit - 1
+    bottom = slowest_station - effort.window
+    floor = max(min(mixed, bottom), bottom - MOST_SLOW_POINTS)
+    highest = math.ceil(ceiling) - 1
+    size = math.ceil(highest - floor + 1e-9) // GROWTH * GROWTH + GROWTH - 1
+    grid = math.exp((unit + highest) * step) * effort.ratio ** -np.arange(size)
+    return grid, highest - heights, (highest - ceiling, highest - floor)

@@ -15,13 +15,12 @@ from qcore.analysis.decomposition.base import Decomposition, Visit
 from qcore.analysis.multiscale import grid
 from qcore.analysis.multiscale.clusters.finding import find_clusters
 from qcore.analysis.multiscale.clusters.visit import ClusterSolver
-from qcore.analysis.multiscale.sources import markovian_source, with_restarts
+from qcore.analysis.multiscale.sources import Source, markovian_source, source_stream, with_restarts
 from qcore.analysis.multiscale.station import StationSolver
 from qcore.analysis.multiscale.unreliable import UnreliableSolver
 from qcore.errors import QcoreError
 from qcore.network.graph import Graph
 from qcore.network.station import locate
-from qcore.processes.markovian import MatrixProcess
 
 # The room of a queue without a capacity, which must be finite at a load of exactly 1.
 _UNLIMITED = 1e9
@@ -55,7 +54,7 @@ class Multiscale(Decomposition[Stream]):
         self.loops, self.groups = ({c.stations[0]: c for c in part} for part in (loops, groups))
         super().__init__(graph, groups=[c.stations for c in groups], whole_loops=self.loops)
         self.solvers: list[StationSolver] = []
-        self.sources: dict[int, MatrixProcess] = {}
+        self.sources: dict[int, Source] = {}
         self.mixing: dict[int, float] = {}
         table = StationTable([], [], [], [], [], [], self._primaries())
         for i, station in enumerate(graph.stations):
@@ -64,11 +63,8 @@ class Multiscale(Decomposition[Stream]):
                 servers = solver.servers if solver.servers < math.inf else 1
                 mean = solver.service.mean / (1 - min(solver.repeats, 1 - 1e-16))
                 if station.arrivals is not None:
-                    given, self.sources[i], note = markovian_source(
-                        station.arrivals, servers / mean, effort.law_states
-                    )
+                    self.sources[i], note = markovian_source(station.arrivals, effort.law_states)
                     solver.notes += (f"arrivals: {note}",) if note else ()
-                    solver.source = given
                     self.mixing[i] = grid.mixing_rate(self.sources[i])
             except QcoreError as error:
                 locate(error, station.name)
@@ -86,7 +82,7 @@ class Multiscale(Decomposition[Stream]):
             self.solvers[i].notes += (note,)
         services = [grid.mixing_rate(solver.service) for solver in self.solvers]
         slowest = min([*self.mixing.values(), *services])
-        self.grid, tops = grid.frequencies(
+        self.grid, tops, span = grid.frequencies(
             effort,
             np.array(table.speed),
             np.array(table.room),
@@ -95,7 +91,7 @@ class Multiscale(Decomposition[Stream]):
         )
         table.top.extend(tops.tolist())
         near = neighbourhoods(self._add_gates(table))
-        self.network = LinearisedNetwork(self.grid, effort.window, effort.modes, table, near)
+        self.network = LinearisedNetwork(self.grid, span, effort, table, near)
         self.together = ClusterSolver(self.network, self.grid, self.solvers)
 
     def _add_gates(self, table: StationTable) -> list[dict[Outlet, float]]:
@@ -133,8 +129,8 @@ class Multiscale(Decomposition[Stream]):
         process = self.sources[station]
         if self.mixing[station] < (least := LEAST_MIXING * self.grid[-1]):
             process = with_restarts(process, least)
-        D0, D1, pi = map(np.ascontiguousarray, (process.D0, process.D1, process.phase_distribution))
-        return multiscale.source(process, D0, D1, pi, self.grid)
+        solver = self.solvers[station]
+        return source_stream(station, process, self.grid, solver.speed if solver.short else None)
 
     def poisson(self, rate: float) -> Stream:
         return multiscale.poisson(rate)

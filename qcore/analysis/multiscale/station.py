@@ -10,18 +10,18 @@ import numpy as np
 
 from qcore._checks import Array
 from qcore._kernels.multiscale import (
+    CAUTION_STEPS,
     DEPTH_DEVIATIONS,
     EXACT_FIT,
     FREE_VISITS,
     LONGEST_CHAIN,
-    MODES,
     MOST_CHAIN_ENTRIES,
     MOST_DEPTH_RATIO,
     MOST_NEGATIVE,
     MOST_SERVERS,
     POOR_FIT,
     SHORT_CHAIN,
-    SHRINKAGE_STEPS,
+    SLOW_RETURN,
     TIGHT_LOOP,
     UNSEEN_MASS,
     WIDEST_LEVEL,
@@ -29,19 +29,20 @@ from qcore._kernels.multiscale import (
     LinearisedNetwork,
     Stream,
     least_loss,
+    negative_share,
     occupancy,
     tail_depth,
 )
 from qcore._kernels.servers import Servers
 from qcore.analysis.decomposition.base import Visit
 from qcore.analysis.decomposition.wiring import self_share
+from qcore.analysis.multiscale.batches import Parts, layers_of, parts_of, passed_on, ramp
 from qcore.analysis.multiscale.detail import Detail, LoneQueue
 from qcore.analysis.multiscale.grid import Effort
 from qcore.errors import ConvergenceError, QcoreError
 from qcore.fit.stand_in import SIGNED_NOTE, compact_stand_in
 from qcore.network.graph import Graph
 from qcore.network.results import StationResult
-from qcore.processes import Process
 from qcore.processes.markovian import MatrixProcess
 from qcore.processes.signed import SignedLaw
 from qcore.queues.chain import Chain
@@ -50,8 +51,8 @@ from qcore.queues.measures import station_measures
 from qcore.queues.result import QueueResult
 from qcore.queues.servers import compiled_servers
 
-# Every shrinkage with every number of modes, and then a Poisson process.
-_ATTEMPTS = SHRINKAGE_STEPS * MODES + 1
+Answer = tuple[Array, float, float, Stream | None, Stream | None]
+_STEPS = *CAUTION_STEPS, 0.0
 
 
 @dataclass(slots=True)
@@ -64,6 +65,7 @@ class Outcome:
     variance: float
     mass: Array | None = None
     notes: tuple[str, ...] = ()
+    negative: float = 0.0
 
 
 class StationSolver:
@@ -90,13 +92,18 @@ class StationSolver:
             most = effort.server_states
             self.blocks, note = servers_within(self.service, int(self.servers), most)
             self.notes += (note,) if note and self.short else ()
-        self.visits = self.levels = 0
+        self.visits, self.levels = 0, int(capacity) if self.short and self.outlets else 0
+        self.tol, self.alone = effort.tol, alone
         self.kept: Inflow | None = None
-        self.source: Process | None = None
 
     def _markovian_service(self) -> tuple[MatrixProcess, tuple[str, ...]]:
         service, note = compact_stand_in(self.station.service, self.law_states, service=True)
         return service, (f"service: {note}",) if note else ()
+
+    @property
+    def speed(self) -> float:
+        """The rate of all servers together; infinitely many count as one."""
+        return (self.servers if self.servers < math.inf else 1) / self.service.mean
 
     def _holding(self, queue: LoneQueue) -> float:
         """The mean time for which one visit keeps a server."""
@@ -111,34 +118,95 @@ class StationSolver:
 
     def visit(self, network: LinearisedNetwork, stream: Stream) -> Visit[Stream]:
         self.visits += 1
-        for attempt in range(_ATTEMPTS):
-            inflow = self._inflow(network, stream, attempt)
-            queue = self._lone_queue(stream, inflow)
+        if stream.batches is None:
+            return self._report(*self._solve(network, stream))
+        parts = list(parts_of(stream))
+        visit = self._report(*self._solve_with_batches(network, stream, parts))
+        if visit.departures is not None:
+            # The last job of a batch waits twice as long as the average one, and the longest of a
+            # batch's services is some three mean differences above the shortest.
+            delay = 2 * visit.result.mean_wait / (1 - self.repeats)
+            delay += 3 * self._spread() if self.servers > 1 or self.repeats else 0
+            kept = visit.departures.rate / stream.rate
+            visit.departures.batches = passed_on(parts, kept, delay, network.size)
+        return visit
+
+    def _solve(
+        self, network: LinearisedNetwork, stream: Stream
+    ) -> tuple[Outcome, LoneQueue, Inflow]:
+        caution = 0.0
+        for attempt, step in enumerate(_STEPS):
+            inflow = self._inflow(network, stream, caution)
+            queue, outcome = self._lone_queue(stream, inflow), None
             try:
                 if self._is_short(stream, inflow, queue):
                     outcome = self._solve_short(network, inflow, queue.loop)
                 else:
                     outcome = self._solve_long(network, inflow, queue)
             except QcoreError:
-                if stream.process is not None or attempt == _ATTEMPTS - 1:
-                    raise
-                continue  # the fit, not the model, may be at fault
-            if outcome is not None:
+                if stream.process is not None or caution >= 2:
+                    raise  # otherwise the fit, not the model, may be at fault
+            # The caution grows from nothing as a fit gets worse, and each attempt allows a little
+            # more than the last. So the result does not jump where one more is needed.
+            negative = max(inflow.negative, outcome.negative) if outcome else 1.0
+            excess = negative / (MOST_NEGATIVE * (1 + attempt / 4)) - 1
+            if outcome and (excess <= 0 or not step):
                 if self.visits >= FREE_VISITS and stream.process is None:
                     self.kept = inflow
-                return self._report(outcome, queue, inflow)
+                return outcome, queue, inflow
+            caution += step * min(excess, 1)
         raise ConvergenceError("its chain is beyond the reach of floating-point numbers")
 
-    def _inflow(self, network: LinearisedNetwork, stream: Stream, attempt: int) -> Inflow:
-        if self.kept is not None and not attempt:
+    def _solve_with_batches(
+        self, network: LinearisedNetwork, stream: Stream, parts: Parts
+    ) -> tuple[Outcome, LoneQueue, Inflow]:
+        """The measures come from queues with batch arrivals, as far as the batches are whole."""
+        layers = layers_of(parts, self.speed, self.station.capacity or math.inf, network.size)
+        fitted, trust = None, 1.0
+        if self.outlets:
+            fitted, lone, inflow = self._solve(network, stream)
+            # The rest of the stream is taken as independent, which jobs that return late are not.
+            late = (inflow.loop_gain - inflow.feedback) * fitted.passed / stream.rate
+            trust -= ramp(late / SLOW_RETURN)
+        else:
+            inflow = network.inflow(self.index, stream, False, 0)
+            lone = self._lone_queue(stream, inflow)
+        # The shares that are lost and accepted, the mean number waiting, and the variance.
+        sums, left, notes, shown = np.zeros(4), 1.0, dict[str, None](), lone
+        for weight, batches in layers if trust else ():
+            try:
+                batched, queue = batches.solve(network, inflow, lone)
+            except QcoreError as error:
+                if self.alone:
+                    raise
+                notes[f"its batches are known by their cumulants only, since {error}"] = None
+                continue
+            loss, waiting = queue.loss_probability, queue.mean_wait * queue.throughput
+            weight *= trust
+            sums += weight * np.array([loss, _accepted(queue, loss), waiting, queue.var_jobs])
+            left, shown = left - weight, batched if weight > 0.5 else shown
+            notes.update(dict.fromkeys(_own_notes(queue)))
+        if left > 1e-12 and fitted is None:
+            fitted, _, inflow = self._solve(network, stream)
+        if fitted is not None:
+            rates = np.array([fitted.lost, fitted.passed * (1 - inflow.feedback)])
+            sums += max(left, 0) * np.array([*rates / rates.sum(), fitted.waiting, fitted.variance])
+            notes.update(dict.fromkeys(fitted.notes))
+        loss, accepted, waiting, variance = sums.tolist()
+        answer = self._respond(network, inflow, lone.loop, loss, accepted)
+        assert answer is not None  # that chain has been solved before
+        return Outcome(*answer[1:], waiting, variance, None, tuple(notes)), shown, inflow
+
+    def _inflow(self, network: LinearisedNetwork, stream: Stream, caution: float) -> Inflow:
+        if self.kept is not None and not caution:
             network.rescale(self.kept, stream)
             return self.kept
         lone, states = stream.process, self.blocks.states if self.blocks else 1
-        as_given = lone is not None and lone.phases * states <= WIDEST_LEVEL and not attempt
-        return network.inflow(self.index, stream, as_given, attempt)
+        as_given = lone is not None and lone.phases * states <= WIDEST_LEVEL and not caution
+        return network.inflow(self.index, stream, as_given, caution)
 
     def _lone_queue(self, stream: Stream, inflow: Inflow) -> LoneQueue:
-        arrivals = (stream.process is not None and self.source) or inflow.matrices()
+        arrivals = stream.process or inflow.matrices()
         loop = self.repeats + (1 - self.repeats) * inflow.feedback
         capacity = self.station.capacity
         return LoneQueue(arrivals, self.service, loop, capacity, self.servers, self.work)
@@ -146,7 +214,7 @@ class StationSolver:
     def _solve_short(
         self, network: LinearisedNetwork, inflow: Inflow, loop: float
     ) -> Outcome | None:
-        answer = network.respond(inflow, self.blocks, self.station.capacity or 0, loop, -1.0)
+        answer = network.respond(inflow, self.blocks, self.station.capacity or 0, loop)
         if answer is None:
             return None
         mass, passed, lost, departures, refused = answer
@@ -156,39 +224,54 @@ class StationSolver:
     def _solve_long(
         self, network: LinearisedNetwork, inflow: Inflow, lone: LoneQueue
     ) -> Outcome | None:
-        queue, floor, depth = lone.solve(), 0.0, 0.0
+        queue, floor, depth, negative = lone.solve(), 0.0, 0.0, 0.0
         blocks = self.blocks if self.outlets else None
         fitted = isinstance(lone.arrivals, np.ndarray) and len(lone.arrivals) > 2
         if fitted or blocks is not None:
-            depth = _depth(queue, self.servers)
+            depth = _depth(queue, self.servers, UNSEEN_MASS * self.tol)
         if fitted and isinstance(queue.chain, Chain):
             # A fit's entries have any sign, and so may its probabilities.
             mass = queue.chain.mass
-            if not (
-                depth < math.inf
-                and queue.var_jobs > 0
-                and np.abs(mass).sum() < 1 + 2 * MOST_NEGATIVE
-            ):
+            if not (depth < math.inf and queue.var_jobs > 0):
                 return None
+            negative = negative_share(mass)
             floor = least_loss(mass, lone.capacity) if lone.capacity else 0.0
         if blocks is not None and inflow is not self.kept:
             width = blocks.states * min(getattr(queue.arrivals, "phases", 1), WIDEST_LEVEL)
             most = max(min(LONGEST_CHAIN, MOST_CHAIN_ENTRIES // width**2), 2 * self.servers)
             wanted = math.inf if self.short else max(depth + 1, self.servers + 1)
             self.levels = int(min(wanted, max(most, SHORT_CHAIN), lone.capacity or math.inf))
-        refused = inflow.rate * max(queue.loss_probability, floor)
-        answer = network.respond(inflow, blocks, self.levels, lone.loop, refused)
+        loss = max(queue.loss_probability, floor)
+        answer = self._respond(network, inflow, lone.loop, loss, _accepted(queue, loss))
         if answer is None:
             return None
         waiting = queue.mean_wait * queue.throughput
-        # The station has said itself what stands for its laws.
-        notes = tuple(note for note in queue.warnings if SIGNED_NOTE not in note)
+        notes = _own_notes(queue)
         if blocks is not None and depth > MOST_DEPTH_RATIO * self.levels:
             notes += (
                 f"its queue ranges over some {depth:.2g} jobs, but what leaves it is described "
                 f"from {self.levels:,}; stations downstream may see burstier traffic than that",
             )
-        return Outcome(*answer[1:], waiting, queue.var_jobs, None, notes)
+        return Outcome(*answer[1:], waiting, queue.var_jobs, None, notes, negative)
+
+    def _respond(
+        self, network: LinearisedNetwork, inflow: Inflow, loop: float, loss: float, accepted: float
+    ) -> Answer | None:
+        """The streams that leave, given the shares of the inflow that are lost and accepted."""
+        blocks = self.blocks if self.outlets else None
+        spread = self._spread() if blocks is None and self.outlets else 0.0
+        rates = inflow.rate * loss, inflow.rate * accepted
+        return network.respond(inflow, blocks, self.levels, loop, *rates, spread)
+
+    def _spread(self) -> float:
+        """The mean difference of two stays (29), for a gamma law with their mean and SCV."""
+        service, repeats = self.station.service, self.repeats
+        scv = repeats + (1 - repeats) * service.scv
+        if scv < 1e-6:
+            ratio = math.sqrt(scv)
+        else:
+            ratio = math.exp(math.lgamma(1 / scv + 0.5) - math.lgamma(1 / scv + 1))
+        return 2 / math.sqrt(math.pi) * ratio * service.mean / (1 - repeats)
 
     def _report(self, outcome: Outcome, queue: LoneQueue, inflow: Inflow) -> Visit[Stream]:
         notes, misfit = self.notes + outcome.notes, inflow.misfit
@@ -214,14 +297,30 @@ class StationSolver:
         return Visit(result, outcome.departures, outcome.refused, notes)
 
 
-def _depth(queue: QueueResult, servers: float) -> float:
-    """The capacity of a chain that differs from the queue only in what is seen very rarely."""
-    chain = queue.chain
+def _own_notes(queue: QueueResult) -> tuple[str, ...]:
+    """The station has said itself what stands for its laws."""
+    return tuple(note for note in queue.warnings if SIGNED_NOTE not in note)
+
+
+def _accepted(queue: QueueResult, loss: float) -> float:
+    """1 - loss, with all its digits."""
+    return 1 - loss if loss < 0.5 else queue.throughput / queue.arrival_rate
+
+
+def _depth(queue: QueueResult, servers: float, unseen: float) -> float:
+    """The capacity of a chain that differs from the queue in this share of its busy time.
+
+    A station that is nearly always idle can still take all its jobs in long bursts.
+    """
+    chain, busy = queue.chain, min(max(queue.throughput * queue.service.mean, 1e-200), 1)
     if not isinstance(chain, Chain):  # batches, or so many servers that none waits
-        return queue.mean_jobs + DEPTH_DEVIATIONS * math.sqrt(queue.var_jobs)
+        mean = queue.mean_jobs / busy
+        variance = (queue.var_jobs + queue.mean_jobs**2) / busy - mean**2
+        return mean + DEPTH_DEVIATIONS * math.sqrt(max(variance, 0))
+    unseen *= busy
     if chain.R is not None:
-        return servers + tail_depth(chain.R, chain.pi, UNSEEN_MASS)
+        return servers + tail_depth(chain.R, chain.pi, unseen)
     mass = np.abs(chain.mass)
-    unreached = np.searchsorted(np.cumsum(mass[::-1]), UNSEEN_MASS)
-    never_left = max(np.searchsorted(np.cumsum(mass), UNSEEN_MASS) - servers, 0)
+    unreached = np.searchsorted(np.cumsum(mass[::-1]), unseen)
+    never_left = max(np.searchsorted(np.cumsum(mass), unseen) - servers, 0)
     return float(len(mass) - unreached - never_left)
