@@ -139,6 +139,7 @@ REFUSED = [
     (SPANS, {"kind": "counts", "ties": "batches"}, "leave ties out"),
     ("a,b\n2024-03-14 09:00:00,2024-03-14 09:00:05Z\n", {"since": "a"}, "has a zone"),
     ("n\n3\n-1\n", {"kind": "counts"}, "line 3: -1 is negative"),
+    ("time,Name,n\n" + "5,/a,2\n5,Aggregated,2\n" * 3, {"kind": "counts"}, "beside its parts"),
     ("n\n0\n0\n", {"kind": "counts"}, "0 events"),
     (lines(TIMES), {"kind": "counts"}, "no column holds counts"),
 ]

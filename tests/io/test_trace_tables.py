@@ -159,9 +159,12 @@ def test_series_of_times_serve_as_a_trace_and_as_samples():
     assert qc.fit.hyperexponential(STAMPS.diff()[1:], 1).process.mean == pytest.approx(GAPS.mean())
 
 
-def test_resampled_series_gives_counts():
-    trace = qc.read_trace(FRAME.set_index("time").resample("6h").size(), kind="counts")
-    assert (trace.counts.interval, trace.counts.events.sum()) == (6 * 3600, len(TIMES))
+def test_resampled_series_gives_counts(read):
+    series = FRAME.set_index("time").resample("6h").size()
+    saved = series.to_csv(), series.to_json(date_format="iso")
+    for trace in (qc.read_trace(series, kind="counts"), *(read(x, kind="counts") for x in saved)):
+        assert (trace.counts.interval, trace.counts.events.sum()) == (6 * 3600, len(TIMES))
+        assert "skipped" not in str(trace.notes)
 
 
 @pytest.mark.parametrize(

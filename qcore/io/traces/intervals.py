@@ -1,6 +1,7 @@
 """From counts or rates, as monitoring keeps them, to the events in intervals of one length."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,10 +17,22 @@ _PER = {
     3600: re.compile(r"(/ ?|per[ _]?)h(r|our)?\b", re.I),
     86_400: re.compile(r"(/ ?|per[ _]?)day\b", re.I),
 }
+_TOTALS = ("aggregated", "total", "_total", "all", "overall")
 _RUNNING = re.compile(r"\b(total|cumulative|cum|counter)\b")
 # Steps within this share of the usual one are the jitter of a regular clock.
 _JITTER = 0.2
 _CONVINCING_RISES = 12
+
+
+def check_no_totals(columns: Sequence[Column], filtered: set[int]) -> None:
+    """Rows that share a time are added up, which would count a total twice."""
+    for column in (c for c in columns if c.form == "text" and c.number - 1 not in filtered):
+        labels = set(filter(None, column.sample))
+        totals = sorted(label for label in labels if label.lower() in _TOTALS)
+        if totals and len(labels) > 1:
+            raise ModelError(
+                f"{column.label} holds {totals[0]!r} beside its parts; choose the rows with where"
+            )
 
 
 def _is_running_total(amounts: Array, column: Column) -> bool:

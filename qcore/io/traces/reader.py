@@ -18,7 +18,7 @@ from qcore.io.traces import doubts, meaning, timeline, wrapping
 from qcore.io.traces.columns import Column, Values
 from qcore.io.traces.date_order import DateOrder
 from qcore.io.traces.formats import EmptyFileError, table_of
-from qcore.io.traces.intervals import events_per_interval
+from qcore.io.traces.intervals import check_no_totals, events_per_interval
 from qcore.io.traces.options import COUNTED, Options
 from qcore.io.traces.parts import Part, read_part
 from qcore.io.traces.paths import files_of
@@ -258,6 +258,7 @@ def _counts(parts: Sequence[Part], kind: str, report: Report) -> tuple[Counts, S
     amounts = _plain(column, _joined(parts, 0), report)
     if re.match(r"[KMG] ", unit := getattr(column.parse, "unit", None) or ""):
         raise ModelError(f"{column.label} is in {unit}; export it without formatting")
+    check_no_totals(part.columns, {condition.field for condition in part.conditions})
     if amounts.max() > 1e100:
         raise ModelError(f"{column.label} reaches {amounts.max():g}, too much for {kind}")
     if len(part.chosen) == 1:

@@ -1,5 +1,6 @@
 """The places of the values in nested JSON, and the rows that they make."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, repeat
 from typing import Any
@@ -16,6 +17,7 @@ Place = tuple[Any, ...]
 # The places are sought in so many values at most, and then in the first item of each array.
 _SOUGHT_VALUES = 200_000
 _LONGEST_TUPLE = 20
+_IS_TIME = re.compile(r"1\d{9}(\d{3})*$|\d{4}-\d\d-\d\d").match
 
 
 def _by_key(tags: Any) -> Any:
@@ -33,6 +35,11 @@ def _as_array(numbered: Any) -> Any:
     return list(numbered.values())
 
 
+def _as_series(timed: Any) -> Any:
+    """And one with an index of times as {"1710454200000": a, ...}."""
+    return [{"time": time, "value": value} for time, value in timed.items()]
+
+
 def _with_names(table: Any) -> Any:
     """pandas and InfluxDB write "columns" beside rows that are arrays."""
     key = "data" if "data" in table else "values"
@@ -47,6 +54,8 @@ def _reshaping(value: Any) -> Callable[[Any], Any] | None:
         return _by_key if 0 < len(keys) == len(value) <= 200 else None
     if len(value) > 2 and all(key.isdigit() and len(key) < 9 for key in value):
         return _as_array if len(value) > _LONGEST_TUPLE or "0" in value else None
+    if len(value) > 2 and all(map(_IS_TIME, value)):
+        return _as_series
     names, rows = value.get("columns"), value.get("data", value.get("values"))
     if isinstance(names, list) and isinstance(rows, list) and rows:
         named = all(isinstance(name, str) for name in names)

@@ -211,7 +211,8 @@ class Layout:
 
     def _role(self, row: Row) -> str:
         """A "heading" has words where a "record" has values; a "mixed" row has some of each."""
-        if row[0] == "" and row[1:] == [str(i) for i in range(len(row) - 1)]:
+        index = row[0] == "" or (len(row) > 1 and form_of(row[0]) == "text" != self.forms[0])
+        if index and row[1:] == [str(i) for i in range(len(row) - 1)]:
             return "heading"  # what pandas calls columns without names
         fits = [
             form_of(cell) == usual
