@@ -22,6 +22,7 @@ KERNELS = [
     "fit/em",
     "fit/probes",
     "linalg/dense",
+    "multiscale/lindley",
     "multiscale/multiscale",
     "multiscale/neighbourhoods",
     "qbd/mg1",

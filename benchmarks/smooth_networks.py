@@ -15,7 +15,9 @@ MEASURES = ("mean_jobs", "mean_wait", "throughput", "loss_probability")
 
 
 def _smooth(rng, mean):
-    kind = rng.choice(["deterministic", "moments", "uniform", "lognormal"], p=[0.4, 0.3, 0.15, 0.15])
+    kind = rng.choice(
+        ["deterministic", "moments", "uniform", "lognormal"], p=[0.4, 0.3, 0.15, 0.15]
+    )
     if kind == "deterministic":
         return {"type": "deterministic", "value": mean}
     if kind == "uniform":

@@ -12,7 +12,8 @@
 
 /* ---- Effort: time against accuracy. The fields are described in grid.py.
    Chosen: deep queues need up to seven modes. A window is one less than a multiple of QC_GROWTH.
-   A signed law has an odd number of states, which keeps its far tail of one sign. */
+   A signed law has an odd number of states, which keeps its far tail of one sign. With 5
+   instead of 3, the fabrics of the field corpus gained 0.06% and took twice as long. */
 typedef struct {
     double ratio;
     int window, modes, server_states;
@@ -20,7 +21,7 @@ typedef struct {
     int law_states;
 } qc_effort;
 static const qc_effort QC_EFFORTS[3] = {
-    {4.5, 7, 3, 3, 1e5, 3}, {3.0, 11, 7, 6, 3e6, 5}, {3.0, 15, 8, 20, 3e8, 7}};
+    {4.5, 7, 3, 3, 1e5, 3}, {3.0, 11, 7, 6, 3e6, 3}, {3.0, 15, 8, 20, 3e8, 5}};
 
 /* ---- The grid (5). A wider one sees more time scales; a stream's size is its length squared. */
 /* A station's window starts below this multiple of its servers' rate. */

@@ -40,6 +40,8 @@ _MOST_SERVICE_STATES = 12
 # a queue's work is the cube of the phases times that batch.
 _BATCH_STATES, _BATCH_WORK = 1000, 4 * 30**3
 _SHAPED_BY_SCV = (Gamma, Lognormal, Normal, Pareto, Weibull)
+# A law with so few phases stays exact, however few states are asked for.
+_FEW_PHASES = 5
 # A law without phases is signed up to the first SCV, and phase-type from the second on.
 _SIGNED_UP_TO, _PHASE_TYPE_FROM = 0.2, 0.25
 # Below this SCV, what a trace's negative correlation takes from its variance hardly counts.
@@ -164,7 +166,7 @@ def compact_stand_in(process: Process, states: int, *, service: bool = False) ->
 def is_smooth(process: Process, states: int) -> bool:
     """Whether it is a law that a signed one of so many states should replace."""
     if isinstance(process, Erlang | HypoExponential):
-        return process.phases > states
+        return process.phases > max(states, _FEW_PHASES)
     if isinstance(process, MatrixProcess) or process.has_batches or process.is_slotted:
         return False
     if isinstance(process, Gamma):

@@ -37,10 +37,12 @@ _STATES, _FEWEST_STATES, _REDUCED_STATES = 11, 3, 5
 _WORK_SHARE, _MOST_SERVER_STATES = 1 / 10, 130
 # The most states for each number of jobs with which many phases are solved as they are.
 _LARGEST_EXACT_ORDER = 500
-# A loss below the first is checked against that of laws with two states more. It is doubted from
+# A loss below the first is checked against that of laws with two states fewer. It is doubted from
 # the second difference of their logarithms on, and at the third a bound has taken its place.
 _SURE_LOSS, _AGREED, _DISAGREED = 1e-3, 0.3, 1.0
-_MORE_STATES = 10
+_MOST_STATES = 21
+# Below this bound, it is not worth seeing whether phase-type laws give a lower one.
+_FAINT_BOUND = 1e-12
 # A queue without a capacity gives the waits if it is less likely than this to pass the real one.
 _RARELY_FULL = 1e-3
 BOUNDED_LOSS = "so small a loss is only an estimate from above, and may be far too high"
@@ -150,9 +152,9 @@ def solve_smooth(
         return dataclasses.replace(solved, _given_service=service)
     loss, notes = solved.loss_probability, solved.warnings
     if capacity:
-        loss, bounded = _checked_loss(solved, with_states, states, solve)
+        loss, bounded = _checked_loss(solved, with_states, states, work, solve)
         notes += (BOUNDED_LOSS,) if bounded else ()
-    waiting, share = _same_waits(arrivals, service, capacity, servers, solve) or (solved, 0.0)
+    waiting, share = _same_waits(arrivals, service, capacity, servers, work, solve) or (solved, 0.0)
     wait = share * waiting.mean_wait + (1 - share) * solved.mean_wait
     throughput = solved.throughput
     if loss != solved.loss_probability:
@@ -187,12 +189,25 @@ def solve_smooth(
     )
 
 
+def _single_states(arrivals: Process, service: Process, work: float, most: int) -> int:
+    """The states of each smooth law at one server."""
+
+    def size(law: Process, states: int) -> int:
+        return states if is_smooth(law, states) else getattr(law, "phases", 2)
+
+    for states in range(most, _REDUCED_STATES, -2):
+        if is_affordable(size(service, states), 1, size(arrivals, states), work):
+            return states
+    return _REDUCED_STATES
+
+
 def _affordable_states(
     arrivals: Process, service: Process, places: float, work: float
 ) -> tuple[int, int]:
     """The states of the arrivals' law, and of the service's."""
     if places in (1, math.inf) or not is_smooth(service, _FEWEST_STATES):
-        return _STATES, _STATES
+        states = _single_states(arrivals, service, work, _STATES)
+        return states, states
     phases = _REDUCED_STATES if is_smooth(arrivals, _STATES) else getattr(arrivals, "phases", 1)
     for states in range(_STATES, _FEWEST_STATES - 1, -2):
         few = math.comb(int(places) + states - 1, states - 1) <= _MOST_SERVER_STATES
@@ -202,15 +217,21 @@ def _affordable_states(
 
 
 def _same_waits(
-    arrivals: Process, service: Process, capacity: int | None, servers: float, solve: Solver
+    arrivals: Process,
+    service: Process,
+    capacity: int | None,
+    servers: float,
+    work: float,
+    solve: Solver,
 ) -> tuple[QueueResult, float] | None:
     """An easier queue with the same waits, and how far, from 0 to 1, the capacity lets it count."""
     room = ((capacity or math.inf) - servers) * service.mean / servers
     if not room > 0 or arrivals.rate * service.mean >= FULL_LOAD * servers:
         return None
-    if not (laws := with_same_waits(arrivals, service, int(servers), _STATES)):
+    states = _single_states(service, service, work, _STATES)
+    if not (laws := with_same_waits(arrivals, service, int(servers), states)):
         return None
-    queue = _solve_signed(*laws, None, 1, solve, _STATES, _STATES)
+    queue = _solve_signed(*laws, None, 1, solve, states, states)
     full = math.exp(-room / _typical_wait(queue)) if capacity else 0.0
     return queue, max(1 - full / _RARELY_FULL, 0.0)
 
@@ -251,6 +272,7 @@ def _checked_loss(
     solved: QueueResult,
     with_states: Callable[[int, int], QueueResult],
     states: tuple[int, int],
+    work: float,
     solve: Solver,
 ) -> tuple[float, bool]:
     """The loss, and whether a bound has had to take the place of what the signed laws give."""
@@ -264,16 +286,20 @@ def _checked_loss(
         except QcoreError:
             return 0.0
 
-    if loss < _SURE_LOSS and places > 1:  # several servers have no room for more states
+    if loss < _SURE_LOSS:
         doubt = _doubt(loss, loss_with(-2)) if states[1] > _FEWEST_STATES else float(loss <= 0)
-    elif loss < _SURE_LOSS and (doubt := _doubt(loss, loss_with(2))):
-        loss = loss_with(_MORE_STATES)
-        doubt = _doubt(loss, loss_with(_MORE_STATES + 2))
+    if (
+        doubt
+        and places == 1
+        and (more := _single_states(*laws, work, _MOST_STATES) - states[1]) > 0
+    ):
+        loss = loss_with(more)
+        doubt = _doubt(loss, loss_with(more - 2))
     narrow = places == 1 and max(law.scv for law in laws) < 1 / _STATES
     if not (doubt or narrow):
         return loss, False
     bound = loss_bound(*laws, solved.capacity, places)
-    if doubt and (places > 1 or not narrow):
+    if doubt and not narrow and bound > _FAINT_BOUND:
         bound = min(bound, with_phase_type_laws(solved, solve).loss_probability or bound)
     return min(loss ** (1 - doubt) * bound**doubt, bound), doubt > 0 or loss > bound
 

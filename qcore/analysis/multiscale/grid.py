@@ -41,7 +41,10 @@ class Effort:
     server_work: float
     """The same for a long chain, as ``many_servers`` counts it."""
     law_states: int
-    """Those of the signed law that stands for a constant or nearly constant time."""
+    """Those of the signed law that stands for a constant or nearly constant service.
+
+    A source gets two more: its profile is found only once, and travels far.
+    """
     tol: float = 1e-4
     """That of the loops. Searches and truncations make steps that are no larger."""
 

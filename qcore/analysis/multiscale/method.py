@@ -15,8 +15,10 @@ from qcore.analysis.decomposition.base import Decomposition, Visit
 from qcore.analysis.multiscale import grid
 from qcore.analysis.multiscale.clusters.finding import find_clusters
 from qcore.analysis.multiscale.clusters.visit import ClusterSolver
+from qcore.analysis.multiscale.lines import Lines
 from qcore.analysis.multiscale.sources import Source, markovian_source, source_stream, with_restarts
 from qcore.analysis.multiscale.station import StationSolver
+from qcore.analysis.multiscale.unhindered import UnhinderedStations
 from qcore.analysis.multiscale.unreliable import UnreliableSolver
 from qcore.errors import QcoreError
 from qcore.network.graph import Graph
@@ -56,6 +58,9 @@ class Multiscale(Decomposition[Stream]):
         self.solvers: list[StationSolver] = []
         self.sources: dict[int, Source] = {}
         self.mixing: dict[int, float] = {}
+        self.unhindered = UnhinderedStations(graph, self.wiring.inlets)
+        heads = graph.sources if effort.modes > grid.EFFORTS[0].modes else ()
+        self.lines = Lines(graph, self.wiring.inlets, heads, self.unhindered)
         table = StationTable([], [], [], [], [], [], self._primaries())
         for i, station in enumerate(graph.stations):
             try:
@@ -63,7 +68,9 @@ class Multiscale(Decomposition[Stream]):
                 servers = solver.servers if solver.servers < math.inf else 1
                 mean = solver.service.mean / (1 - min(solver.repeats, 1 - 1e-16))
                 if station.arrivals is not None:
-                    self.sources[i], note = markovian_source(station.arrivals, effort.law_states)
+                    self.sources[i], note = markovian_source(
+                        station.arrivals, effort.law_states + 2
+                    )
                     solver.notes += (f"arrivals: {note}",) if note else ()
                     self.mixing[i] = grid.mixing_rate(self.sources[i])
             except QcoreError as error:
@@ -73,7 +80,7 @@ class Multiscale(Decomposition[Stream]):
             if solver.servers == math.inf:
                 room = 1.0
             table.speed.append(servers / mean)
-            table.mean.append(mean)
+            table.mean.append(0.0 if i in self.unhindered else mean)
             table.scv.append(solver.service.scv)
             table.room.append(room if room < _UNLIMITED else _UNLIMITED)
             table.outlets.append(solver.outlets)
@@ -147,7 +154,14 @@ class Multiscale(Decomposition[Stream]):
         return stream.split(probability)
 
     def serve(self, station: int, stream: Stream) -> Visit[Stream]:
-        return self.solvers[station].visit(self.network, stream)
+        solver = self.solvers[station]
+        if station in self.unhindered:
+            visit = self.unhindered.visit(station, self.network, stream)
+        else:
+            visit = solver.visit(self.network, stream)
+        self.lines.refine(station, visit, self.sources.get(station))
+        self.unhindered.record(station, visit.result)
+        return visit
 
     def serve_group(
         self, members: Sequence[int], streams: Sequence[Stream | None]

@@ -1,0 +1,111 @@
+"""Stations with a constant service, whose arrivals are too evenly spaced for any job to wait."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qcore import _checks as check
+from qcore._checks import Array
+from qcore._kernels.multiscale import LinearisedNetwork, Stream
+from qcore._kernels.outlets import DEPARTURES, Outlet
+from qcore.analysis.decomposition.base import Visit
+from qcore.analysis.decomposition.wiring import self_share
+from qcore.network.graph import Graph
+from qcore.network.results import StationResult
+from qcore.processes import Deterministic, Process
+from qcore.queues.measures import station_measures
+from qcore.queues.transforms import Transform, transform_of
+from qcore.queues.unhindered import TIE, time_range
+
+
+def _origins(
+    graph: Graph, inlets: Sequence[Mapping[Outlet, float]]
+) -> dict[int, tuple[int, float]]:
+    """For each such station, the one that spaces its jobs, and the share of them that arrive.
+
+    One server's departures are at least its shortest service apart, whatever share of them is
+    taken, and a station that delays all jobs alike keeps that. A source is its station's own.
+    """
+    stations = graph.stations
+    origins: dict[int, tuple[int, float]] = {}
+    spacing: dict[int, float] = {}
+    for i in (i for component in graph.components for i in component):
+        station = stations[i]
+        if type(station.service) is not Deterministic or station.failures:
+            continue
+        if len(inlets[i]) + (station.arrivals is not None) != 1 or self_share(graph.routes[i], i):
+            continue
+        if station.arrivals is not None:
+            origin, share, gap = i, 1.0, time_range(station.arrivals)[0]
+        else:
+            ((outlet, share),) = inlets[i].items()
+            origin, gap = outlet.station, 0.0
+            if outlet.kind != DEPARTURES:
+                continue
+            if origin in origins:
+                gap, share = spacing[origin], share * origins[origin][1]
+                origin = origins[origin][0]
+            elif stations[origin].servers == 1 or stations[origin].capacity == 1:
+                gap = time_range(stations[origin].service)[0]
+        if station.service.mean <= TIE * gap:
+            origins[i], spacing[i] = (origin, share), gap
+    return origins
+
+
+class UnhinderedStations:
+    """They need no chain, and pass their streams on unchanged."""
+
+    def __init__(self, graph: Graph, inlets: Sequence[Mapping[Outlet, float]]) -> None:
+        self.graph, self.origins = graph, _origins(graph, inlets)
+        # The latest details of the stations that space the jobs.
+        self.details: dict[int, Any] = {origin: None for origin, _ in self.origins.values()}
+
+    def __contains__(self, i: int) -> bool:
+        return i in self.origins
+
+    def record(self, i: int, result: StationResult) -> None:
+        if i in self.details:
+            self.details[i] = result.detail
+
+    def visit(self, i: int, network: LinearisedNetwork, stream: Stream) -> Visit[Stream]:
+        """The kernel must have been told that the station's delay is 0."""
+        station, (origin, share) = self.graph.stations[i], self.origins[i]
+        rate, time = stream.rate, station.service.mean
+        busy = min(rate * time, 1.0)
+        sums = 0.0, rate, busy, 0.0, busy * (1 - busy)
+        spacer = self.graph.stations[origin].arrivals if origin in self else self.details[origin]
+        detail = UnhinderedDetail(time, busy, station.capacity, spacer, share)
+        result = StationResult(*station_measures(rate, time, station.servers, *sums), detail)
+        answer = network.respond(network.inflow(i, stream, True, 0), None, 0, 0.0, 0.0, rate)
+        return Visit(result, answer and answer[3])
+
+
+@dataclass(eq=False, slots=True)
+class UnhinderedDetail:
+    """The jobs are a ``share`` of those of the ``origin``: a source, or the detail of a station."""
+
+    time: float
+    busy: float
+    capacity: int | None
+    origin: Any
+    share: float
+
+    @property
+    def jobs_distribution(self) -> Array:
+        return check.frozen(np.pad([1 - self.busy, self.busy], (0, (self.capacity or 1) - 1)))
+
+    @property
+    def departure_scv(self) -> float:
+        scv = self.origin.scv if isinstance(self.origin, Process) else self.origin.departure_scv
+        return 1 + self.share * (scv - 1)
+
+    def wait_quantile(self, p: float) -> float:
+        return 0.0
+
+    def response_quantile(self, p: float) -> float:
+        return self.time
+
+    def response_transform(self) -> tuple[Transform, float]:
+        return transform_of(Deterministic(self.time))
