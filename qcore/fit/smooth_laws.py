@@ -25,11 +25,11 @@ from qcore.processes.signed import SignedLaw
 _FARTHEST_SCORE, _POINTS = 6.5, 53
 _MOST_VALUES = 4096
 # Laws are shortened below this SCV. So many standard deviations of the shared time are kept.
-_NARROW, _KEPT_SHARE = 0.01, 0.5
+NARROW, _KEPT_SHARE = 0.01, 0.5
 
 
 def projected(law: Process, states: int) -> SignedLaw:
-    """The law, at mean 1, in so many states. If it has phases, they must be more."""
+    """The law, at mean 1, in so many states. A law of fewer phases needs no more."""
     if isinstance(law, HypoExponential):
         weights, T = _of_series(1 / (law.rates * law.mean), states)
     elif isinstance(law, GammaFormulas) or law.scv < 1e-14:
@@ -45,7 +45,7 @@ def shortened(first: Process, second: Process, states: int) -> tuple[Process, Pr
     What remains is less regular, so the same states resolve much smaller differences.
     """
     laws = first, second
-    if not all(law.scv < _NARROW and (law.is_renewal or isinstance(law, Trace)) for law in laws):
+    if not all(law.scv < NARROW and (law.is_renewal or isinstance(law, Trace)) for law in laws):
         return None
     tables = [typical_times(law) for law in laws]
     shared = min(law.mean * times.min() for law, (times, _) in zip(laws, tables, strict=True))
@@ -61,6 +61,7 @@ def shortened(first: Process, second: Process, states: int) -> tuple[Process, Pr
 def _of_gamma(scv: float, states: int) -> tuple[Array, Array]:
     # r is uniform on the multiples of the SCV. Its orthogonal polynomials are Gram's, whose
     # recurrence holds for a number of phases that is not whole too.
+    states = min(states, math.ceil(1 / scv - 1e-6)) if scv else states
     j = np.arange(1, states)
     beside = j / 2 * np.sqrt((1 - (j * scv) ** 2) / (4 * j**2 - 1))
     points, vectors = np.linalg.eigh(np.diag(beside, -1) + (1 + scv) / 2 * np.eye(states))

@@ -42,6 +42,8 @@ _BATCH_STATES, _BATCH_WORK = 1000, 4 * 30**3
 _SHAPED_BY_SCV = (Gamma, Lognormal, Normal, Pareto, Weibull)
 # A law with so few phases stays exact, however few states are asked for.
 _FEW_PHASES = 5
+# A gamma law is signed below this SCV, at which it is an Erlang law.
+_SMOOTH_GAMMA = 1 / 3
 # A law without phases is signed up to the first SCV, and phase-type from the second on.
 _SIGNED_UP_TO, _PHASE_TYPE_FROM = 0.2, 0.25
 # Below this SCV, what a trace's negative correlation takes from its variance hardly counts.
@@ -170,7 +172,7 @@ def is_smooth(process: Process, states: int) -> bool:
     if isinstance(process, MatrixProcess) or process.has_batches or process.is_slotted:
         return False
     if isinstance(process, Gamma):
-        return process.scv * states < 1
+        return process.scv < _SMOOTH_GAMMA
     if process.scv >= _PHASE_TYPE_FROM:
         return False
     if not isinstance(process, Trace) or process.scv < 1e-12:
@@ -193,7 +195,7 @@ def _unit_signed_law(kind: Any, scv: float, states: int, service: bool) -> Signe
 def _signed_law(law: Process, states: int, service: bool) -> SignedLaw:
     signed = projected(law, states)
     if isinstance(law, Gamma | PhaseType) or law.scv <= _SIGNED_UP_TO:
-        return signed  # a gamma law turns into the Erlang law of so many phases by itself
+        return signed  # a gamma law turns into an Erlang law by itself
     # A mixture leads from one kind of law to the other, so that no result steps.
     x = (law.scv - _SIGNED_UP_TO) / (_PHASE_TYPE_FROM - _SIGNED_UP_TO)
     share = x * x * (3 - 2 * x)

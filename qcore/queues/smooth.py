@@ -12,6 +12,7 @@ import numpy as np
 from qcore import _checks as check
 from qcore._checks import Array
 from qcore.errors import QcoreError, UnsupportedError
+from qcore.fit.smooth_laws import NARROW
 from qcore.fit.stand_in import compact_stand_in, is_smooth
 from qcore.processes import PhaseType, Process
 from qcore.processes.markovian import MatrixProcess
@@ -233,7 +234,9 @@ def _same_waits(
         return None
     queue = _solve_signed(*laws, None, 1, solve, states, states)
     full = math.exp(-room / _typical_wait(queue)) if capacity else 0.0
-    return queue, max(1 - full / _RARELY_FULL, 0.0)
+    # A single server's own chain takes over gradually, as its laws grow wider.
+    narrow = 1.0 if servers > 1 else min(2 - 2 * max(arrivals.scv, service.scv) / NARROW, 1.0)
+    return queue, narrow * max(1 - full / _RARELY_FULL, 0.0)
 
 
 def _typical_wait(queue: QueueResult) -> float:

@@ -102,7 +102,7 @@ class LineDetail:
 
     @cached_property
     def jobs_distribution(self) -> Array:
-        arrivals, waits, services = _jobs_at(self.line, self.place)
+        arrivals, waits, services = self._times()
         events = np.concatenate([arrivals + waits + services, arrivals])
         order = events.argsort(kind="stable")
         present = (
