@@ -18,12 +18,11 @@ import numpy as np
 from qcore._checks import Array
 from qcore.processes import Gamma, HypoExponential, Process, Trace
 from qcore.processes.laws import GammaFormulas
-from qcore.processes.markovian import MAX_COMPILED_PHASES
 from qcore.processes.signed import SignedLaw
 
 # A law is read at evenly spaced normal scores. The trapezoid rule converges geometrically in them.
 _FARTHEST_SCORE, _POINTS = 6.5, 53
-_MOST_VALUES = 4096
+_MOST_VALUES, _MOST_PHASES = 4096, 50
 # Laws are shortened below this SCV. So many standard deviations of the shared time are kept.
 NARROW, _KEPT_SHARE = 0.01, 0.5
 
@@ -72,7 +71,7 @@ def typical_times(law: Process, points: int = _POINTS) -> tuple[Array, Array]:
     """Times and their chances, with the mean 1 and the law's SCV."""
     if not law.scv:
         return np.ones(1), np.ones(1)
-    if isinstance(law, HypoExponential) and law.phases > MAX_COMPILED_PHASES:
+    if isinstance(law, HypoExponential) and law.phases > _MOST_PHASES:
         # Its quantiles are dear. Once it is stretched to the SCV, this law has the skewness too.
         times, chances = _at_scores(Gamma(mean=1, scv=law.skewness**2 / 4), points)
     elif isinstance(law, Trace) and len(law) <= _MOST_VALUES:

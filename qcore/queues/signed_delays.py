@@ -12,10 +12,11 @@ import numpy as np
 
 from qcore._checks import Array
 from qcore.fit.smooth_laws import typical_times
-from qcore.processes import Process
+from qcore.processes import Gamma, HypoExponential, Process
 
 # A table has three sets of so many times: near 0, round the mean, and out to the end.
 _POINTS = 200
+_MOST_PHASES = 50
 _FAINTEST = 1e-300
 
 
@@ -90,19 +91,26 @@ class WaitThenService:
 
     @cached_property
     def _services(self) -> tuple[Array, Array]:
-        times, chances = typical_times(self.service, points=401)
+        times, chances = typical_times(self._shape, points=401)
         return times * self.service.mean, chances
+
+    @cached_property
+    def _shape(self) -> Process:
+        """The service, or a law much like it if its distribution function is dear."""
+        law = self.service
+        dear = isinstance(law, HypoExponential) and law.phases > _MOST_PHASES
+        return Gamma(mean=law.mean, scv=law.scv) if dear else law
 
     def _beyond(self, x: float) -> float:
         times, chances = self._services
-        unhindered = (1 - self.wait.positive) * (1 - self.service.cdf(x))
+        unhindered = (1 - self.wait.positive) * (1 - self._shape.cdf(x))
         return unhindered + float(chances @ self.wait.beyond(x - times))
 
     def cdf(self, x: float, /) -> float:
         return max(1 - self._beyond(x), 0.0)
 
     def quantile(self, p: float) -> float:
-        low = float(self.service.quantile(p))
+        low = float(self._shape.quantile(p))
         if not p or self._beyond(low) <= 1 - p:
             return low
         high = 2 * max(low, self.moment(1))

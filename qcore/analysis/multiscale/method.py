@@ -58,8 +58,9 @@ class Multiscale(Decomposition[Stream]):
         self.solvers: list[StationSolver] = []
         self.sources: dict[int, Source] = {}
         self.mixing: dict[int, float] = {}
-        self.unhindered = UnhinderedStations(graph, self.wiring.inlets)
         heads = graph.sources if effort.modes > grid.EFFORTS[0].modes else ()
+        clustered = {i for cluster in self.clusters for i in cluster.stations}
+        self.unhindered = UnhinderedStations(graph, self.wiring.inlets, clustered)
         self.lines = Lines(graph, self.wiring.inlets, heads, self.unhindered)
         table = StationTable([], [], [], [], [], [], self._primaries())
         for i, station in enumerate(graph.stations):
@@ -160,13 +161,15 @@ class Multiscale(Decomposition[Stream]):
         else:
             visit = solver.visit(self.network, stream)
         self.lines.refine(station, visit, self.sources.get(station))
-        self.unhindered.record(station, visit.result)
+        self.unhindered.record((station,), (visit,))
         return visit
 
     def serve_group(
         self, members: Sequence[int], streams: Sequence[Stream | None]
     ) -> Sequence[Visit[Stream]]:
-        return self.together.visit(self.groups[members[0]], streams, None)
+        visits = self.together.visit(self.groups[members[0]], streams, None)
+        self.unhindered.record(members, visits)
+        return visits
 
     def serve_loop(
         self,
@@ -174,7 +177,9 @@ class Multiscale(Decomposition[Stream]):
         streams: Sequence[Stream | None],
         settle: Callable[[], Sequence[Visit[Stream]]],
     ) -> Sequence[Visit[Stream]]:
-        return self.together.visit(self.loops[members[0]], streams, settle)
+        visits = self.together.visit(self.loops[members[0]], streams, settle)
+        self.unhindered.record(members, visits)
+        return visits
 
     def conclude(self, stations: Sequence[int]) -> None:
         self.network.publish(stations)

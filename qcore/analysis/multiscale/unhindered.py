@@ -1,6 +1,6 @@
 """Stations with a constant service, whose arrivals are too evenly spaced for any job to wait."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +21,7 @@ from qcore.queues.unhindered import TIE, time_range
 
 
 def _origins(
-    graph: Graph, inlets: Sequence[Mapping[Outlet, float]]
+    graph: Graph, inlets: Sequence[Mapping[Outlet, float]], taken: Container[int]
 ) -> dict[int, tuple[int, float]]:
     """For each such station, the one that spaces its jobs, and the share of them that arrive.
 
@@ -33,7 +33,7 @@ def _origins(
     spacing: dict[int, float] = {}
     for i in (i for component in graph.components for i in component):
         station = stations[i]
-        if type(station.service) is not Deterministic or station.failures:
+        if type(station.service) is not Deterministic or station.failures or i in taken:
             continue
         if len(inlets[i]) + (station.arrivals is not None) != 1 or self_share(graph.routes[i], i):
             continue
@@ -55,19 +55,22 @@ def _origins(
 
 
 class UnhinderedStations:
-    """They need no chain, and pass their streams on unchanged."""
+    """They need no chain, and pass their streams on unchanged. Those ``taken`` are left out."""
 
-    def __init__(self, graph: Graph, inlets: Sequence[Mapping[Outlet, float]]) -> None:
-        self.graph, self.origins = graph, _origins(graph, inlets)
+    def __init__(
+        self, graph: Graph, inlets: Sequence[Mapping[Outlet, float]], taken: Container[int]
+    ) -> None:
+        self.graph, self.origins = graph, _origins(graph, inlets, taken)
         # The latest details of the stations that space the jobs.
         self.details: dict[int, Any] = {origin: None for origin, _ in self.origins.values()}
 
     def __contains__(self, i: int) -> bool:
         return i in self.origins
 
-    def record(self, i: int, result: StationResult) -> None:
-        if i in self.details:
-            self.details[i] = result.detail
+    def record(self, stations: Sequence[int], visits: Sequence[Visit[Stream]]) -> None:
+        for i, visit in zip(stations, visits, strict=True):
+            if i in self.details:
+                self.details[i] = visit.result.detail
 
     def visit(self, i: int, network: LinearisedNetwork, stream: Stream) -> Visit[Stream]:
         """The kernel must have been told that the station's delay is 0."""
