@@ -14,7 +14,7 @@ from qcore.errors import ModelError
 from qcore.io.traces import arrow_values, cells
 from qcore.io.traces.columns import Column, Field, Values
 from qcore.io.traces.report import MISSING, UNREADABLE, Report
-from qcore.io.traces.source import check_count
+from qcore.io.traces.source import MAX_TRACE_VALUES, check_count
 
 Row = tuple[int, Sequence[str]]
 """The number of a line or record, and its cells in the fields of a selection."""
@@ -209,31 +209,26 @@ class Table(Protocol):
     """What lies between fields, which is then no mark inside a number."""
     one_style: bool
     """Whether all its numbers are written with one decimal mark."""
-    rows: int | None
-    """How many it has, if that is known before reading."""
+    rows: int
+    """About how many it has, so that their memory is taken in one piece; 0 if that is unknown."""
 
     def read(self, selection: Selection) -> Iterator[Chunk]: ...
 
 
 def collect(table: Table, selection: Selection) -> Chunk:
     """All the values of each column, in arrays that the caller may overwrite."""
-    total, report, columns = 0, selection.report, selection.columns
-    # A bytearray grows in place, where joining arrays would need a second copy.
-    grown = [bytearray() for _ in columns]
-    sized = [np.empty(table.rows or 0, column.dtype) for column in columns]
+    total, report = 0, selection.report
+    arrays = [np.empty(min(table.rows, MAX_TRACE_VALUES), c.dtype) for c in selection.columns]
     for chunk in table.read(selection):
-        check_count(total + len(chunk[0]))
-        if table.rows is not None and total + len(chunk[0]) > table.rows:
-            raise ModelError("it is damaged: it holds more rows than it declares")
-        for i, values in enumerate(chunk):
-            if table.rows is None:
-                grown[i] += np.ascontiguousarray(values).data
-            else:
-                sized[i][total : total + len(values)] = values
-        total += len(chunk[0])
+        start, total = total, total + len(chunk[0])
+        check_count(total)
+        for array, values in zip(arrays, chunk, strict=True):
+            if total > len(array):  # in place, where joining arrays would need a second copy
+                array.resize(total + total // 16, refcheck=False)
+            array[start:total] = values
         if total + report.skipped[UNREADABLE] > 100_000:
             report.check_readable(total)
     report.check_readable(total)
-    if table.rows is not None:
-        return [values[:total] for values in sized]
-    return [np.frombuffer(data, c.dtype) for data, c in zip(grown, columns, strict=True)]
+    for array in arrays:
+        array.resize(total, refcheck=False)
+    return arrays

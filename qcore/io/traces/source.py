@@ -12,7 +12,7 @@ import sys
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from types import SimpleNamespace
@@ -124,6 +124,12 @@ class Source:
         """The file's path, if its bytes can be read from there as they are."""
         name = getattr(self._raw, "name", None)
         return name if self.file is self._raw and isinstance(name, str) else None
+
+    def lines_like(self, first: Sequence[str]) -> int:
+        """A little over the number of lines, judged by the first; 0 for a packed file."""
+        if self.file is not self._raw:
+            return 0
+        return int(1.05 * self._packed * len(first) / (sum(map(len, first)) + len(first) + 1))
 
     def check_size(self, size: int) -> None:
         if size > MAX_TRACE_BYTES:

@@ -113,7 +113,6 @@ class Arrow(TypedTable):
                 self._owners += [(index, position) for position in range(len(leaves))]
                 heads += leaves
         super().__init__(heads, [0] * len(heads))
-        self.rows = None
 
     def _batches(self, columns: list[int] | None) -> Iterator[Any]:
         self._file.seek(0)

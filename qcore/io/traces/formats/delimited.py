@@ -32,6 +32,7 @@ class Delimited(LineTable):
         super().__init__(source)
         self.layout, self.delimiter, self.preamble = layout, layout.delimiter, layout.start
         self.comments = sum(map(is_comment, lines[: layout.start]))
+        self.rows = source.lines_like(lines)
         self.remarks: list[str] = []
         self.labels = {row[0].lower() for row in layout.rows[:-5]}
         body = lines[layout.start : layout.start + SAMPLE_ROWS]

@@ -161,7 +161,7 @@ class JsonDocument:
 
     delimiter: str | None = ","
     one_style = False
-    rows: int | None = None
+    rows = 0
 
     def __init__(self, source: Source) -> None:
         data = bytearray()

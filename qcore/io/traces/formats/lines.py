@@ -39,7 +39,7 @@ class LineTable(ABC):
     fields: list[Field]
     delimiter: str | None = None
     one_style = False
-    rows: int | None = None
+    rows = 0
     unit = "line"
     preamble = 0
     """The number of lines before the first record."""

@@ -99,7 +99,7 @@ class TypedTable(ABC):
         check.count(len(heads), "the number of columns", least=0, most=MAX_COLUMNS)
         check_count(max(lengths, default=0))
         self.fields = [_field(*head, length) for head, length in zip(heads, lengths, strict=True)]
-        self.rows: int | None = max(lengths, default=0)
+        self.rows = max(lengths, default=0)
 
     @abstractmethod
     def batches(self, fields: Sequence[int]) -> Iterator[Sequence[Any]]:
