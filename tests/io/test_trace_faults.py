@@ -18,16 +18,6 @@ SECONDS = np.diff(np.array(MILLISECONDS) // 1000)
 DURATIONS = {"column": "end", "since": "start"}
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "trace"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return qc.read_trace(path, **options)
-
-    return read
-
-
 @pytest.mark.parametrize(
     ("name", "options", "size", "mean"),
     [

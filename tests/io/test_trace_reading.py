@@ -11,16 +11,6 @@ import qcore as qc
 from tests.io.test_trace_formats import GAPS, lines, saved, zipped
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "trace.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return qc.read_trace(path, **options)
-
-    return read
-
-
 TWO = "Wait Time,weight\n3,50\n1,70\n2,60\n"
 
 

@@ -128,16 +128,6 @@ IN_MEMORY = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "trace"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return qc.read_trace(path, **options)
-
-    return read
-
-
 @pytest.mark.parametrize("form", FILES)
 def test_file_gives_the_same_gaps(read, form):
     assert_array_equal(read(FILES[form]).values, GAPS)
