@@ -10,7 +10,6 @@ from numpy.testing import assert_array_equal
 import qcore as qc
 from tests.io.test_trace_formats import GAPS, lines, saved, zipped
 
-
 TWO = "Wait Time,weight\n3,50\n1,70\n2,60\n"
 
 
