@@ -1,13 +1,17 @@
 """The table of network methods, and the choice among them."""
 
+import contextlib
 import dataclasses
 import functools
 import importlib
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from qcore import _checks as check
 from qcore._memory import within_memory
+from qcore.analysis.measures.soundness import check_soundness
 from qcore.errors import ConvergenceError, ModelError, UnsupportedError
 from qcore.network.features import Feature, obstacles
 from qcore.network.graph import Graph
@@ -47,7 +51,14 @@ METHODS = {
 # What ``auto`` tries, most accurate first. A module's ``preferred(graph)``, if it has one, says
 # whether it suits the model.
 _AUTO = ("jackson", "mva", "exact", "multiscale", "marie", "slotted")
-_FALLBACK = "fifiqueues"
+# What it tries, with these options, if that method breaks down or meets one of its limits.
+_FALLBACKS: tuple[tuple[str, dict[str, Any]], ...] = (
+    ("multiscale", {}),
+    ("multiscale", {"effort": 1}),
+    ("marie", {}),
+    ("fifiqueues", {}),
+    ("exact", {}),
+)
 # For each effort, how much larger than usual a chain for ``exact`` may be.
 _PATIENCE = {1: 0.2, 2: 1.0, 3: 40.0}
 
@@ -77,7 +88,7 @@ def accepting_methods(graph: Graph) -> list[str]:
 
 
 def _choose(graph: Graph, effort: int) -> str:
-    for method in (*_AUTO, _FALLBACK):
+    for method in (*_AUTO, "fifiqueues"):
         if obstacles(graph, METHODS[method].features):
             continue
         preferred = getattr(_module(method), "preferred", None)
@@ -101,7 +112,8 @@ def solve(network: Network, method: str = "auto", **options: Any) -> Result:
     it runs another method.
 
     Raises ``UnstableError`` if a queue grows without bound, ``UnsupportedError`` if the method
-    cannot take the model, and ``ConvergenceError`` if its iteration fails.
+    cannot take the model, and ``ConvergenceError`` if its iteration fails or its answer is
+    impossible. ``auto`` then tries other methods, and warns.
     """
     graph = graph_of(network)
     check.choice(method, "method", ("auto", *METHODS))
@@ -126,16 +138,30 @@ def solve(network: Network, method: str = "auto", **options: Any) -> Result:
 
 
 def _solve_automatically(graph: Graph, options: dict[str, Any]) -> Result:
-    method = _choose(graph, check.count(options.get("effort", 2), "effort", most=3))
+    chosen = _choose(graph, check.count(options.get("effort", 2), "effort", most=3))
     try:
-        return _run(method, graph, {k: v for k, v in options.items() if k in options_of(method)})
-    except ConvergenceError as error:
-        if method == _FALLBACK or "max_iter" in options or refusal(_FALLBACK, graph):
+        return _run(chosen, graph, {k: v for k, v in options.items() if k in options_of(chosen)})
+    except (ConvergenceError, UnsupportedError) as error:
+        if "max_iter" in options:
             raise
-        result = _run(_FALLBACK, graph, {})
-        note = f"{error}. These figures come from {_FALLBACK}, which is less accurate"
-        return dataclasses.replace(result, warnings=(note, *result.warnings))
+        for method, given in _FALLBACKS:
+            if (method == chosen and not given) or refusal(method, graph):
+                continue
+            with contextlib.suppress(ConvergenceError, UnsupportedError):
+                result = _run(method, graph, given)
+                source = " with ".join([method, *(f"{k}={v}" for k, v in given.items())])
+                doubt = "" if method == "exact" else ", which is less accurate"
+                note = f"{error}. These figures come from {source}{doubt}"
+                return dataclasses.replace(result, warnings=(note, *result.warnings))
+        raise
 
 
 def _run(method: str, graph: Graph, options: dict[str, Any]) -> Result:
-    return _module(method).solve(graph, **options)
+    # Whatever overflows on the way, the result is checked.
+    try:
+        with np.errstate(all="ignore"):
+            result = _module(method).solve(graph, **options)
+    except (ArithmeticError, np.linalg.LinAlgError) as error:
+        raise ConvergenceError(f"{method} broke down in its arithmetic: {error}") from error
+    check_soundness(graph, result)
+    return result

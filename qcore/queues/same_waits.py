@@ -5,6 +5,7 @@ A few states resolve times down to about a tenth of their mean. These queues nee
 
 import numpy as np
 
+from qcore.errors import ModelError
 from qcore.fit.smooth_laws import shortened
 from qcore.fit.stand_in import compact_stand_in, is_smooth
 from qcore.processes import MAP, MEP, Gamma, Process
@@ -41,7 +42,11 @@ def _every(count: int, arrivals: Process) -> Process | None:
         if count * gaps.phases <= _MOST_PHASES:
             D0 = np.kron(np.eye(count), gaps.D0) + np.kron(np.eye(count, k=1), gaps.D1)
             D1 = np.kron(np.eye(count, k=1 - count), gaps.D1)
-            return (MAP if isinstance(gaps, MAP) else MEP).unchecked(D0, D1)
+            turns = (MAP if isinstance(gaps, MAP) else MEP).unchecked(D0, D1)
+            try:
+                return turns if turns.rate > 0 else None
+            except ModelError:  # the arrivals repeat in step with the turns, so the servers differ
+                return None
         if not (arrivals.is_renewal and arrivals.skewness**2 < count * _MOST_SKEWNESS**2):
             return None
     return Gamma(mean=count * arrivals.mean, scv=max(arrivals.scv / count, MIN_SCV))

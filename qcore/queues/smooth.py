@@ -302,8 +302,9 @@ def _checked_loss(
     if not (doubt or narrow):
         return loss, False
     bound = loss_bound(*laws, solved.capacity, places)
-    if doubt and not narrow and bound > _FAINT_BOUND:
-        bound = min(bound, with_phase_type_laws(solved, solve).loss_probability or bound)
+    if doubt and (bound == 1 or not narrow) and bound > _FAINT_BOUND:
+        # Those laws are the more variable, so where their loss underflows the true one does too.
+        bound = min(bound, max(with_phase_type_laws(solved, solve).loss_probability, 1e-300))
     return min(loss ** (1 - doubt) * bound**doubt, bound), doubt > 0 or loss > bound
 
 

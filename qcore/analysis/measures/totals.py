@@ -29,12 +29,21 @@ def finishing_chances(graph: Graph, stations: Sequence[StationResult]) -> list[f
 
     offered = [(1 - loss) * leaving for loss, leaving in zip(losses, graph.leaving, strict=True)]
     for component in reversed(graph.components):
-        solve_component(component, onward, offered)
+        i = component[0]
+        if len(component) > 1 or i in graph.successors[i]:
+            solve_component(component, onward, offered)
+            continue
+        for j, p in graph.routes[i]:
+            offered[i] += (1 - losses[i]) * p * offered[j]
+        for j, p in graph.overflow[i]:
+            offered[i] += losses[i] * p * offered[j]
     chances = []
-    for i, (leaving, routes) in enumerate(zip(graph.leaving, graph.routes, strict=True)):
-        # A job that a station routes to itself is never refused.
-        away = leaving + sum([p for j, p in routes if j != i])
-        finishing = leaving + sum([p * offered[j] for j, p in routes if j != i])
+    for i, routes in enumerate(graph.routes):
+        away = finishing = graph.leaving[i]
+        for j, p in routes:
+            if j != i:  # a job that a station routes to itself is never refused
+                away += p
+                finishing += p * offered[j]
         chances.append(finishing / away if away else 0.0)
     return chances
 
@@ -69,16 +78,7 @@ def network_result(
     for name, result in zip(graph.names, stations, strict=True):
         if result is UNVISITED:
             notes.append(f"station {name!r}: no job reaches it")
-        elif not math.isfinite(
-            result.arrival_rate
-            + result.throughput
-            + result.loss_probability
-            + result.utilization
-            + result.mean_jobs
-            + result.var_jobs
-            + result.mean_wait
-            + result.mean_response
-        ):
+        elif not math.isfinite(result.throughput + result.loss_probability + result.mean_jobs):
             raise ConvergenceError(f"{method} broke down at station {name!r}: {result}")
     totals = _totals(graph, stations)
     return Result(

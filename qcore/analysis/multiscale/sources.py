@@ -30,27 +30,33 @@ def with_restarts(source: Source, rate: float) -> Source:
 def source_stream(station: int, source: Source, grid: Array, speed: float | None) -> Stream:
     """``speed`` is the rate of the station's servers, if its chain is short."""
     if not isinstance(source, BMAP):
+        # The kernel's elimination keeps its digits at low frequencies only if no rate is negative.
+        if not isinstance(source, MAP) and grid[-1] < 1e-8 * source.rate:
+            profile = _profile(np.array([source.D0, source.D1]), source.phase_distribution, grid)
+            return multiscale.profiled(source.rate, profile, len(grid), source)
         D0, D1, pi = map(np.ascontiguousarray, (source.D0, source.D1, source.phase_distribution))
         return multiscale.source(source, D0, D1, pi, grid)
     small = speed is not None and (len(source.D) - 1) * source.phases <= MOST_UNROLLED
     unrolled = _unrolled(source, speed or 0) if small else None
-    stream = multiscale.profiled(source.rate, _batch_profile(source, grid), len(grid), unrolled)
+    profile = _profile(source.D, source.phase_distribution, grid)
+    stream = multiscale.profiled(source.rate, profile, len(grid), unrolled)
     stream.batches = Batches({station: (source, 1.0)}, source.rate * (source.poisson_part - 1))
     return stream
 
 
-def _batch_profile(source: BMAP, grid: Array) -> Array:
+def _profile(D: Array, pi: Array, grid: Array) -> Array:
     """c2 and then c3, as in (3), with the pairs and triples of jobs that share a batch."""
-    k, pi, eye = np.arange(len(source.D)), source.phase_distribution, np.eye(source.phases)
+    k, eye = np.arange(len(D), dtype=float), np.eye(len(pi))
     counts = [k**0, k, k * (k - 1) / 2, k * (k - 1) * (k - 2) / 6]
-    Q, singles, pairs, triples = np.tensordot(counts, source.D, 1)
+    Q, singles, pairs, triples = np.tensordot(counts, D, 1)
     # The resolvents without their stationary part, which would drown the rest at low frequencies.
-    shifted = grid[:, None, None] * eye - Q + np.abs(source.D[0]).max() * pi
+    shifted = grid[:, None, None] * eye - Q + np.abs(D[0]).max() * pi
     resolvents = (eye - pi) @ np.linalg.inv(shifted) @ (eye - pi)
     left, right = pi @ singles @ resolvents, resolvents @ singles.sum(axis=1)
     c2 = pi @ pairs.sum(axis=1) + left @ singles.sum(axis=1)
     c3 = pi @ triples.sum(axis=1) + np.add.outer(left @ pairs.sum(axis=1), right @ (pi @ pairs))
-    return np.concatenate([c2, (c3 + left @ (singles - source.rate * eye) @ right.T).ravel()])
+    c3 += left @ (singles - pi @ singles.sum(axis=1) * eye) @ right.T
+    return np.concatenate([c2, c3.ravel()])
 
 
 def _unrolled(source: BMAP, speed: float) -> MatrixProcess:

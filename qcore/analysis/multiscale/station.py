@@ -111,7 +111,7 @@ class StationSolver:
 
     def _is_short(self, stream: Stream, inflow: Inflow, queue: LoneQueue) -> bool:
         """Whether one chain gives the measures too. A lone source gets the finest laws."""
-        if stream.process is None or not self.short:
+        if stream.process is None or stream.batches is not None or not self.short:
             return self.short
         signed = isinstance(self.service, SignedLaw) or isinstance(queue.arrivals, SignedLaw)
         return inflow.process is queue.arrivals and not signed
@@ -127,7 +127,7 @@ class StationSolver:
             # batch's services is some three mean differences above the shortest.
             delay = 2 * visit.result.mean_wait / (1 - self.repeats)
             delay += 3 * self._spread() if self.servers > 1 or self.repeats else 0
-            kept = visit.departures.rate / stream.rate
+            kept = visit.departures.rate / visit.departures.share / stream.rate
             visit.departures.batches = passed_on(parts, kept, delay, network.size)
         return visit
 
@@ -289,12 +289,14 @@ class StationSolver:
         throughput, lost = outcome.passed / (1 - self.repeats), outcome.lost / (1 - self.retries)
         mean, servers = self._holding(queue), self.station.servers
         # Under extreme overload, what passes is a small difference of large rates.
-        throughput = min(throughput, self.servers / self.service.mean)
+        departures, most = outcome.departures, self.servers / self.service.mean
+        if throughput > most:
+            departures, throughput = departures and departures.split(most / throughput), most
         sums = lost, throughput, throughput * mean, outcome.waiting, outcome.variance
         values = station_measures(throughput + lost, mean, servers, *sums)
         wait, response = values[6:8]
         result = StationResult(*values, Detail(queue, wait, response, outcome.mass))
-        return Visit(result, outcome.departures, outcome.refused, notes)
+        return Visit(result, departures, outcome.refused, notes)
 
 
 def _own_notes(queue: QueueResult) -> tuple[str, ...]:

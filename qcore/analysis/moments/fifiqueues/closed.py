@@ -8,6 +8,7 @@ Figure 7.5 as it is written, gives the thesis's tables.
 import dataclasses
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from qcore.analysis.moments.fifiqueues.open import CONTINUOUS_FIT, FiFiQueues
 from qcore.analysis.moments.streams import Moments
 from qcore.errors import ConvergenceError
 from qcore.network.graph import Graph
-from qcore.network.results import Result
+from qcore.network.results import Result, StationResult
 from qcore.network.station import Routes
 from qcore.processes import Exponential
 
@@ -91,19 +92,33 @@ def _solve(graph: Graph, tol: float, max_iter: int, *, continuous: bool) -> Resu
         raise ConvergenceError(
             f"fifiqueues came no nearer to {jobs} jobs than {fed(root).network.mean_jobs:.6g}"
         )
-    # What the capacities turn away is an artefact of the cut.
-    stations = [
-        dataclasses.replace(result, arrival_rate=result.throughput, loss_probability=0.0)
-        for result in fed(root).stations.values()
-    ]
     return network_result(
         graph,
-        stations,
+        _balanced(graph, list(fed(root).stations.values())),
         method="fifiqueues",
         iterations=fed.cache_info().currsize,
         residual=abs(surplus(root)),
         warnings=[*fed(root).warnings, *[CONTINUOUS_FIT] * continuous],
     )
+
+
+def _balanced(graph: Graph, results: list[StationResult]) -> list[StationResult]:
+    """What the capacities turn away is an artefact of the cut: all flows follow from the first.
+
+    The utilizations stay those of the cut network, which are what the thesis gives.
+    """
+    visits = (visit_ratios(graph) / visit_ratios(graph)[0]).tolist()
+    parts = list(zip(graph.stations, results, visits, strict=True))
+    limits = (min(r.mean_jobs, s.servers) / s.service.mean / v for s, r, v in parts if r.throughput)
+    cycles, balanced = min(results[0].throughput, *limits), []
+    for station, result, visit in parts:
+        rate, mean = cycles * visit, station.service.mean
+        response = max(result.mean_jobs / rate, mean) if result.throughput else 0.0
+        flows = {"arrival_rate": rate, "throughput": rate, "loss_probability": 0.0}
+        times = {"mean_wait": max(response - mean, 0.0), "mean_response": response}
+        changes: dict[str, Any] = flows | times
+        balanced.append(dataclasses.replace(result, **changes) if result.throughput else result)
+    return balanced
 
 
 def solve_closed(graph: Graph, *, tol: float, max_iter: int) -> Result:
