@@ -3,7 +3,8 @@
     python -m benchmarks.accuracy [--methods auto,fifiqueues] [--effort N] [CORPUS ...]
 
 corpus.jsonl has values from an independent simulator. unseen.jsonl comes from random_networks.py,
-with seeds that had no part in choosing any constant.
+with seeds that had no part in choosing any constant. field.jsonl has networks shaped like
+applications, and smooth.jsonl comes from smooth_networks.py; qcore simulated both.
 """
 
 import argparse
@@ -20,10 +21,12 @@ from qcore.report.tables import text_table
 
 CORPUS = Path(__file__).with_name("corpus.jsonl")
 UNSEEN = Path(__file__).with_name("unseen.jsonl")
+FIELD = Path(__file__).with_name("field.jsonl")
+SMOOTH = Path(__file__).with_name("smooth.jsonl")
 DEFAULT_METHODS = "auto,qna,fifiqueues,three-moments,joint-moments,truncation"
 SINGLE_SERVER = "all open, one server"
-# The simulations are too short to pin down smaller losses.
-LEAST_LOSS = 1e-3
+# The simulations are too short to pin down smaller losses, or the waits of fewer jobs.
+LEAST_LOSS, LEAST_JOBS, LEAST_WAITING = 1e-3, 0.01, 0.05
 
 
 @dataclass
@@ -31,6 +34,7 @@ class Score:
     """Relative errors in percent, one a station."""
 
     jobs: list[float] = field(default_factory=list)
+    waits: list[float] = field(default_factory=list)
     losses: list[float] = field(default_factory=list)
     throughputs: list[float] = field(default_factory=list)
     networks: int = 0
@@ -42,11 +46,12 @@ class Score:
         for name, values in truth.items():
             station = result.stations[name]
             for errors, key, least in (
-                (self.jobs, "mean_jobs", 0),
+                (self.jobs, "mean_jobs", LEAST_JOBS),
+                (self.waits, "mean_wait", LEAST_WAITING / (values["throughput"][0] or 1)),
                 (self.throughputs, "throughput", 0),
                 (self.losses, "loss_probability", LEAST_LOSS),
             ):
-                if (true := values[key][0]) > least:
+                if key in values and (true := values[key][0]) > least:
                     errors.append(100 * abs(getattr(station, key) / true - 1))
 
     def row(self):
@@ -55,6 +60,7 @@ class Score:
             "jobs mean %": round(float(np.mean(self.jobs)), 2),
             "95th %": round(float(np.percentile(self.jobs, 95)), 1),
             "worst %": round(max(self.jobs), 1),
+            "wait mean %": round(float(np.mean(self.waits)), 1) if self.waits else None,
             "loss mean %": round(float(np.mean(self.losses)), 1) if self.losses else None,
             "throughput %": round(float(np.mean(self.throughputs)), 2),
             "ms a station": round(1e3 * self.seconds / len(self.jobs), 2),
@@ -77,14 +83,16 @@ def score(cases, method="auto", **options):
             continue
         seconds = time.perf_counter() - start
         scores[case["family"]].add(result, case["truth"], seconds)
-        if case["family"] not in ("closed", "multiserver"):
+        # Only the corpora of mild laws, which have no waits, are summed up.
+        timed = any("mean_wait" in values for values in case["truth"].values())
+        if case["family"] not in ("closed", "multiserver") and not timed:
             scores[SINGLE_SERVER].add(result, case["truth"], seconds)
     return dict(sorted(scores.items()))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("corpora", nargs="*", default=[CORPUS, UNSEEN])
+    parser.add_argument("corpora", nargs="*", default=[CORPUS, UNSEEN, FIELD, SMOOTH])
     parser.add_argument("--methods", default=DEFAULT_METHODS)
     parser.add_argument("--effort", type=int, help="for auto and multiscale")
     arguments = parser.parse_args()
@@ -93,7 +101,8 @@ def main():
         cases = read_cases(path)
         for method in arguments.methods.split(","):
             score(cases[:10], method, **options)  # imports are not the method's time
-            scores = score(cases, method, **options)
+            if not (scores := score(cases, method, **options)):
+                continue
             print(f"\n{Path(path).name}, {method}")
             print(text_table([{"family": name, **item.row()} for name, item in scores.items()]))
 

@@ -1,7 +1,7 @@
 import pytest
 
 import qcore as qc
-from benchmarks.accuracy import read_cases
+from benchmarks.accuracy import FIELD, read_cases
 from benchmarks.timing import best_time, peak_memory, versus
 
 TOPIC = "The default method"
@@ -53,6 +53,26 @@ def test_scaling(benchmark, figure, name, feedback):
     peaks = peak_memory(lambda: qc.solve(large)), peak_memory(lambda: qc.solve(small))
     sizes = " against ".join(f"{peak / 1e6:.1f} MB" for peak in peaks)
     figure(f"{label}: memory", peaks[0] / peaks[1], at_most=12, detail=sizes)
+
+
+def test_constant_service(benchmark, figure):
+    mild, constant = generated(1000), generated(1000)
+    for name, station in mild.stations.items():
+        constant.update_station(name, service=qc.Deterministic(station.service.mean))
+    assert benchmark.pedantic(qc.solve, (constant,), rounds=5).method == "multiscale"
+    ours, baseline = benchmark.stats["min"], best_time(lambda: qc.solve(mild), least=5)
+    name = "1,000 stations with constant service, against the same with the corpus's laws: time"
+    figure(name, ours / baseline, at_most=3, detail=versus(ours, baseline))
+
+
+@pytest.mark.parametrize("family", ["smooth-tandem", "fabric"])
+def test_smooth_families(benchmark, figure, family):
+    cases = [case for case in read_cases(FIELD) if case["family"] == family]
+    networks = [qc.Network.from_dict(case["model"]) for case in cases]
+    benchmark.pedantic(lambda: [qc.solve(network) for network in networks], rounds=3)
+    ours, baseline = benchmark.stats["min"], sum(map(simulation_time, networks))
+    name = f"The field corpus's {family} networks, against that simulation"
+    figure(name, baseline / ours, at_least=1, detail=versus(ours, baseline))
 
 
 def test_several_servers(benchmark, figure):

@@ -11,6 +11,7 @@ import numpy as np
 
 from qcore._checks import Array
 from qcore.fit.least_squares import minimise
+from qcore.fit.slow_phases import without_slow_phases
 from qcore.fit.tails import tail_phases
 from qcore.fit.three_moments import nearest_law
 from qcore.fit.two_moments import phases_needed
@@ -155,4 +156,4 @@ def phase_type_for(law: Process, max_phases: int, *, service: bool) -> PhaseType
         parameters, misfit = target.fit(form, target.start(stages, branches))
         if misfit < 0.8 * record:
             best, record = form.law(parameters), misfit
-    return best
+    return without_slow_phases(best)

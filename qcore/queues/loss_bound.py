@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from qcore.fit.smooth_laws import typical_times
+from qcore.fit.stand_in import is_smooth
 from qcore.processes import Process
 from qcore.processes.laws import GammaFormulas
 
@@ -32,7 +33,9 @@ def log_transform(law: Process) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def loss_bound(arrivals: Process, service: Process, capacity: int, servers: float) -> float:
-    if not (arrivals.is_renewal and service.is_renewal) or arrivals.has_batches:
+    if arrivals.has_batches or not all(
+        law.is_renewal or is_smooth(law, 1) for law in (arrivals, service)
+    ):
         return 1.0
     gap, time, tilts = log_transform(arrivals), log_transform(service), _TILTS * service.rate
     longest = 1 / service.scale if isinstance(service, GammaFormulas) else math.inf

@@ -4,18 +4,20 @@ Such a chain has the right moments, but its tail ripples near a kink, and can sw
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from qcore._checks import Array
 from qcore.fit.smooth_laws import typical_times
 from qcore.processes import Gamma, HypoExponential, Process
+from qcore.queues.delays import MatrixExponentialTime
 
-# A table has three sets of so many times: near 0, round the mean, and out to the end.
-_POINTS = 200
+_POINTS, _MOST_DOUBLINGS = 200, 100
 _MOST_PHASES = 50
 _FAINTEST = 1e-300
 
@@ -42,26 +44,41 @@ class TabulatedTime:
         """Times, and minus the logarithm of the tail there."""
         if self.positive < 1e-17 or not self.moment(1):
             return np.zeros(1), np.full(1, -math.log(_FAINTEST))
+        times, tails = [0.0], [self.positive]
+        stepped = isinstance(self.signed, MatrixExponentialTime)
+        for time, tail in self._stepped() if stepped else self._inverted():
+            times.append(min(time, self.longest))
+            tails.append(min(max(tail, _FAINTEST), tails[-1]))
+            if tail <= self.signed.resolution or time >= self.longest:
+                break
+        return np.array(times), -np.log(tails)
+
+    def _stepped(self) -> Iterator[tuple[float, float]]:
+        """Times and tails, in steps that double now and then."""
+        law = self.signed
+        row, time = law.start, 0.0
+        step = min(self.moment(1) / self.positive, 1 / np.abs(np.diag(law.generator)).max()) / 16
+        stride = scipy.linalg.expm(law.generator * step)
+        for _ in range(_MOST_DOUBLINGS):
+            for _ in range(_POINTS // 4):
+                row, time = row @ stride, time + step
+                yield time, float(row @ law.closing)
+            stride, step = stride @ stride, 2 * step
+
+    def _inverted(self) -> Iterator[tuple[float, float]]:
+        """Times and tails: near 0, round the mean, and out to the end."""
         tail, mean = self.signed.tail(), self.moment(1) / self.positive
         spread = math.sqrt(max(self.moment(2) / self.positive - mean**2, 1e-12 * mean**2))
         end = mean + 8 * spread
-        while tail(end)[0] > self.signed.resolution and end < 1e12 * mean:
+        while end < self.longest and tail(end)[0] > self.signed.resolution and end < 1e12 * mean:
             end *= 2
-        times = np.concatenate(
-            [
-                np.geomspace(1e-2 * mean, end, _POINTS),
-                np.linspace(max(mean - 6 * spread, 0), mean + 6 * spread, _POINTS),
-                np.linspace(0, end, _POINTS),
-            ]
-        )
-        times = np.unique(np.minimum(times, self.longest))
-        tails = np.full(len(times), _FAINTEST)
-        tails[0] = self.positive
-        for i in range(1, len(times)):
-            tails[i] = min(max(tail(times[i])[0], _FAINTEST), tails[i - 1])
-            if tails[i] <= self.signed.resolution:
-                break
-        return times, -np.log(tails)
+        parts = [
+            np.geomspace(1e-2 * mean, end, _POINTS),
+            np.linspace(max(mean - 6 * spread, 0), mean + 6 * spread, _POINTS)[1:],
+            np.linspace(0, end, _POINTS)[1:],
+        ]
+        for time in np.unique(np.minimum(np.concatenate(parts), self.longest)).tolist():
+            yield time, tail(time)[0]
 
     def beyond(self, x: Any) -> Any:
         """P(X > x), which counts only the times above 0 if x is negative."""

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qcore as qc
-from benchmarks.accuracy import CORPUS, SINGLE_SERVER, UNSEEN, read_cases, score
+from benchmarks.accuracy import CORPUS, FIELD, SINGLE_SERVER, SMOOTH, UNSEEN, read_cases, score
 from tests.published import CASES, network
 
 
@@ -45,3 +45,21 @@ def test_hard_cases_of_the_papers(case, truth):
     assert {name: result.stations[name].mean_jobs for name in truth} == pytest.approx(
         truth, rel=0.04
     )
+
+
+@pytest.mark.parametrize(
+    ("path", "family", "jobs", "worst", "wait"),
+    [
+        (FIELD, "smooth-tandem", 0.5, 5, 1.5),
+        (FIELD, "fabric", 2, 10, 4),
+        (SMOOTH, "smooth-line", 1, 10, 3),
+        (SMOOTH, "periodic-line", 0.3, 2, 1.5),
+    ],
+)
+def test_error_with_smooth_times(path, family, jobs, worst, wait):
+    cases = [case for case in read_cases(path) if case["family"] == family]
+    errors = score(cases)[family]
+    assert errors.networks == len(cases)
+    assert np.mean(errors.jobs) <= jobs
+    assert max(errors.jobs) <= worst
+    assert np.mean(errors.waits) <= wait

@@ -80,3 +80,10 @@ def test_matrices_pass_untouched_and_fits_are_remembered():
     law = qc.Deterministic(2)
     assert stand_in(law)[0] == qc.Erlang(30, mean=2)
     assert stand_in(law)[0] is stand_in(law)[0]
+
+
+@pytest.mark.parametrize("scv", [1e5, 1e8, 1e12])
+@pytest.mark.parametrize("kind", [qc.Gamma, qc.Lognormal, qc.Pareto, qc.Weibull])
+def test_an_extreme_law_gives_pollaczek_khinchine(kind, scv):
+    queue = qc.solve_queue(qc.Exponential(0.5), kind(mean=1, scv=scv))
+    assert queue.mean_jobs == pytest.approx(0.5 + (1 + scv) / 4, rel=1e-2 if scv > 1e8 else 2e-4)
