@@ -97,3 +97,35 @@ def wait_alone(
                 total += work
                 work += services[cells[n]]
             waits[run] = total / length
+
+
+def refusals(
+    const double[::1] times, const double[::1] services, const uint8_t[::1] cells,
+    Py_ssize_t servers, Py_ssize_t capacity, double width, double[::1] ends,
+):
+    """How many jobs find the station full, if those are dropped. ``ends`` is working space.
+
+    A job that is less than ``width`` too early counts in part, which keeps the count from stepping.
+    """
+    cdef Py_ssize_t n, k, taken = 0, count = times.shape[0]
+    cdef double early, end, total = 0
+    if not (
+        services.shape[0] == CELLS and min(cells.shape[0], ends.shape[0]) >= count
+        and 0 < servers <= capacity and width > 0
+    ):
+        raise ValueError("the arrays do not fit one another")
+    with nogil:
+        for n in range(count):
+            if taken >= capacity and ends[taken - capacity] > times[n]:
+                early = (ends[taken - capacity] - times[n]) / width
+                total += early if early < 1 else 1
+                if early > 0.5:
+                    continue
+            end = larger(times[n], ends[taken - servers]) if taken >= servers else times[n]
+            end, k = end + services[cells[n]], taken
+            while k and ends[k - 1] > end:
+                ends[k] = ends[k - 1]
+                k -= 1
+            ends[k] = end
+            taken += 1
+    return total

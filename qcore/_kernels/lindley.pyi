@@ -16,3 +16,12 @@ def serve(
     jobs: Array | None = None,
 ) -> tuple[float, float]: ...
 def wait_alone(gaps: Array, services: Array, cells: Any, waits: Array) -> None: ...
+def refusals(
+    times: Array,
+    services: Array,
+    cells: Any,
+    servers: int,
+    capacity: int,
+    width: float,
+    ends: Array,
+) -> float: ...

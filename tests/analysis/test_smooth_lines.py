@@ -135,3 +135,14 @@ def test_the_recursion_against_a_plain_one(servers):
     assert lindley.serve(times, services, cells, servers, 400, 0.0, 0.0, means)[0] == 0
     assert times == pytest.approx(sorted(ends))
     assert means == pytest.approx(np.reshape(waited, (4, -1)).mean(axis=1))
+
+
+@pytest.mark.parametrize("relay", [D(0.01), qc.Exponential(mean=0.01)], ids=repr)
+def test_regular_traffic_into_two_places_has_a_loss(relay):
+    source, service = qc.Erlang(5, mean=1), qc.Erlang(2, mean=0.3)
+    network = line(source, [relay, service])
+    network.update_station("s1", capacity=2)
+    station = qc.solve(network, "multiscale").stations["s1"]
+    direct = qc.solve_queue(source, service, 2)  # so quick a relay hardly changes the stream
+    assert station.loss_probability == pytest.approx(direct.loss_probability, rel=0.2)
+    assert station.throughput == pytest.approx(1 - station.loss_probability)

@@ -18,6 +18,8 @@ from qcore.queues.transforms import Transform
 # The jobs are cut into so many runs, whose spread gives the error of a mean wait.
 RUNS = 16
 _CALIBRATIONS = 3
+# A job that is less than this share of a gap too early for a place counts as refused in part.
+_NEAR_MISS = 0.01
 
 
 class Stop(NamedTuple):
@@ -37,6 +39,8 @@ class Passage(NamedTuple):
     variance: float
     lost: float
     """The share of the time that has been lost at full stations, up to this one."""
+    refused: float = 0.0
+    """How many of the jobs would be refused here."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +63,17 @@ class Line:
             # A refused job leaves a hole in the stream, which ends half a gap later on average.
             station = times_by_cell(stop.service), cells_of(place), stop.servers, stop.capacity
             stretch = 0.0 if place > 1 else self._stretch(times, station)
+            arrivals = times.copy() if place > 1 and stop.capacity < JOBS else None
             delay, shared = lindley.serve(times, *station, pace / 2, stretch, waits, jobs)
+            refused = 0.0
+            if delay and arrivals is not None:
+                width = _NEAR_MISS * min(pace, stop.service.mean / stop.servers)
+                refused = lindley.refusals(arrivals, *station, width, np.empty(JOBS))
             span, lost = span + delay, lost + delay
             pace = stop.service.mean / stop.servers if stop.servers < JOBS else pace or span / JOBS
             present = (float(waits.mean()) + stop.service.mean) * JOBS / span
             variance = 2 * shared * JOBS / span + present - present**2
-            yield Passage(waits, present, max(variance, 0.0), lost / span)
+            yield Passage(waits, present, max(variance, 0.0), lost / span, refused)
 
     def _stretch(self, times: Array, station: tuple[Array, Any, int, int]) -> float:
         """With this, the first station loses as much time as its exact loss says."""

@@ -25,13 +25,17 @@ from qcore.processes.signed import original
 from qcore.queues.solve import solve_matrices
 from qcore.queues.stability import FULL_LOAD
 
-NOTE = "the waits at the smooth stations in line behind it come from a fixed sequence of jobs"
+NOTE = "waits and losses in the smooth line behind it come from a fixed sequence of jobs"
 # A service is smooth up to the first SCV, and left to the profiles from the second on.
 _SMOOTH, _VARIABLE = 0.15, 0.25
+# Behind a source with up to this SCV, losses are counted whatever the services are.
+_REGULAR = 0.2
+# The refusals count from so many on, and in full from the second. Fewer only bound the loss.
+_FEW_REFUSALS, _ENOUGH_REFUSALS = 10, 60
 # A line ends before a service with a larger SCV, whose tail the cells would miss, or more busy
 # servers.
 _MOST_SCV, _MOST_SERVERS = 10.0, 200
-# A wait with this relative error, which is about that of the profiles, counts half.
+# A wait with this relative error, about that of the profiles, counts half.
 _EVEN_ERROR = 0.25
 # The exact waits at lone servers count until this share of the time has been lost at full stations.
 _MOST_LOST = 3e-3
@@ -41,10 +45,11 @@ _LONE_STATES = 5
 
 
 class Wait(NamedTuple):
-    """A station's mean wait, the ``share`` by which it counts, and what it rests on."""
+    """A station's mean wait, the shares by which it and the refusals count, and what it rests on."""
 
     mean: float
     share: float
+    loss_share: float
     passage: Passage
     line: Line
     place: int
@@ -73,10 +78,11 @@ class Lines:
                 self.members[head] = members
 
     def _follow(self, i: int, inlets: Sequence[Mapping[Any, float]]) -> list[int]:
-        """The stations from the head to the last one whose wait the line would improve."""
+        """The stations from the head to the last one whose wait or loss the line would improve."""
         stations, routes = self.graph.stations, self.graph.routes
         members, length, smooth_before = [], 0, False
-        rate = stations[i].arrivals.rate  # type: ignore[union-attr]
+        source: Any = stations[i].arrivals
+        rate, regular = source.rate, source.scv < _VARIABLE
         while True:
             station = stations[i]
             service = station.service
@@ -90,7 +96,9 @@ class Lines:
             ):
                 break
             members.append(i)
-            if smooth and smooth_before and i not in self.unhindered:
+            waits = smooth and smooth_before
+            loses = station.capacity and (smooth_before or regular)
+            if (waits or loses) and i not in self.unhindered:
                 length = len(members)
             smooth_before = smooth_before or smooth
             if len(routes[i]) != 1 or routes[i][0][1] < 1:
@@ -110,10 +118,14 @@ class Lines:
             members = self.members[i]
             line = Line(source, [self._stop(j) for j in members], visit.result.loss_probability)
             pairs = zip(members, _waits(line), strict=True)
-            self.waits.update((j, wait) for j, wait in pairs if wait.share)
+            self.waits.update((j, wait) for j, wait in pairs if wait.share or wait.loss_share)
             visit.warnings += (NOTE,)
         if i in self.waits:
-            visit.result = _with_wait(visit.result, self.waits[i])
+            wait = self.waits[i]
+            if wait.loss_share and not self.graph.overflow[i]:
+                _set_loss(visit, wait)
+            if wait.share:
+                visit.result = _with_wait(visit.result, wait)
 
     def _stop(self, i: int) -> Stop:
         station = self.graph.stations[i]
@@ -145,7 +157,9 @@ def _waits(line: Line) -> Iterator[Wait]:
             float(waits.std()) / math.sqrt(RUNS) / (_EVEN_ERROR * (mean + 0.1 * stop.service.mean))
         )
         share = 0.0 if stop.unhindered else smooth * smooth_before / (1 + error**4)
-        yield Wait(mean, share, passage, line, place)
+        regular = max(smooth_before, _fade(source.scv, _REGULAR, _VARIABLE))
+        loss_share = regular if place and stop.capacity < JOBS and not stop.unhindered else 0.0
+        yield Wait(mean, share, loss_share, passage, line, place)
         smooth_before = max(smooth_before, smooth)
 
 
@@ -165,6 +179,26 @@ def _alone(
     if exact > record / 2:  # or else it is far from being the slowest
         lindley.wait_alone(gaps, times_by_cell(stop.service) / stop.servers, cells_of(place), waits)
     return exact, waits
+
+
+def _set_loss(visit: Visit[Any], wait: Wait) -> None:
+    result, refused = visit.result, wait.passage.refused
+    before, sure = result.loss_probability, _fade(refused, _ENOUGH_REFUSALS, _FEW_REFUSALS)
+    loss = sure * refused / JOBS + (1 - sure) * min(before, (refused + _FEW_REFUSALS) / JOBS)
+    loss = wait.loss_share * loss + (1 - wait.loss_share) * before
+    if loss == before or max(loss, before) >= 1:
+        return
+    # No more can pass than the servers take.
+    factor = min((1 - loss) / (1 - before), 1 / (result.utilization or 1e-300))
+    visit.result = dataclasses.replace(
+        result,
+        loss_probability=max(loss, 1 - factor * (1 - before)) if loss > 1e-9 else loss,
+        throughput=factor * result.throughput,
+        utilization=min(factor * result.utilization, 1.0),
+        mean_jobs=factor * result.mean_jobs,
+    )
+    if visit.departures is not None:
+        visit.departures = visit.departures.split(factor)
 
 
 def _with_wait(result: StationResult, wait: Wait) -> StationResult:
