@@ -44,7 +44,8 @@ def serve(
     cdef bint keep = jobs is not None
     if not (
         services.shape[0] == CELLS and cells.shape[0] >= count == length * waits.shape[0] > 0
-        and 0 < servers <= capacity and (not keep or (jobs.shape[0] == 3 and jobs.shape[1] == count))
+        and 0 < servers <= capacity
+        and (not keep or (jobs.shape[0] == 3 and jobs.shape[1] == count))
     ):
         raise ValueError("the arrays do not fit one another")
     cdef double* ends = &times[0]

@@ -54,6 +54,10 @@ def test_hard_cases_of_the_papers(case, truth):
         (FIELD, "fabric", 2, 10, 4),
         (SMOOTH, "smooth-line", 1, 10, 3),
         (SMOOTH, "periodic-line", 0.3, 2, 1.5),
+        (SMOOTH, "pools", 0.3, 2, 1.5),
+        (SMOOTH, "mixed-line", 1.5, 15, 3),
+        (SMOOTH, "mixed-mesh", 2.5, 15, 4),
+        (SMOOTH, "periodic-merge", 3, 15, 30),
     ],
 )
 def test_error_with_smooth_times(path, family, jobs, worst, wait):

@@ -39,13 +39,13 @@ _MOST_SCV, _MOST_SERVERS = 10.0, 200
 _EVEN_ERROR = 0.25
 # The exact waits at lone servers count until this share of the time has been lost at full stations.
 _MOST_LOST = 3e-3
-# They count for sources between these dispersions in part, and for burstier ones in full.
+# They count in part for sources between these dispersions, and in full for burstier ones.
 _STEADY, _BURSTY = 0.25, 0.5
 _LONE_STATES = 5
 
 
 class Wait(NamedTuple):
-    """A station's mean wait, the shares by which it and the refusals count, and what it rests on."""
+    """A station's mean wait, the shares by which it and the refusals count, and their origin."""
 
     mean: float
     share: float

@@ -64,7 +64,7 @@ class UnhinderedStations:
         # The latest details of the stations that space the jobs.
         self.details: dict[int, Any] = {origin: None for origin, _ in self.origins.values()}
 
-    def __contains__(self, i: int) -> bool:
+    def __contains__(self, i: object) -> bool:
         return i in self.origins
 
     def record(self, stations: Sequence[int], visits: Sequence[Visit[Stream]]) -> None:
