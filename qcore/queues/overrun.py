@@ -62,8 +62,8 @@ def solve_overrun(arrivals: Process, service: Process, capacity: int, servers: f
         rounds, rest = divmod(capacity - count, count)
         waits = rounds * time + rest * gap - shares * gap
         if rest:
-            longer = np.arange(min(count, _LONGEST_PATTERN)) + 0.5
-            longer = longer / len(longer) < rest / count
+            turns = np.arange(min(count, _LONGEST_PATTERN)) + 0.5
+            longer = turns / len(turns) < rest / count
             waits = (waits + longer[:, None] * (time - count * gap)).ravel()
     served = count / cycle
     busy, waiting = served * time, served * float(waits.mean())

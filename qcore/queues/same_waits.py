@@ -3,6 +3,8 @@
 A few states resolve times down to about a tenth of their mean. These queues need no more.
 """
 
+from typing import Any
+
 import numpy as np
 
 from qcore.errors import ModelError
@@ -41,7 +43,7 @@ def _every(count: int, arrivals: Process) -> Process | None:
         gaps = compact_stand_in(arrivals, _GAP_STATES)[0]
         if count * gaps.phases <= _MOST_PHASES:
             D0 = np.kron(np.eye(count), gaps.D0) + np.kron(np.eye(count, k=1), gaps.D1)
-            D1 = np.kron(np.eye(count, k=1 - count), gaps.D1)
+            D1: Any = np.kron(np.eye(count, k=1 - count), gaps.D1)
             turns = (MAP if isinstance(gaps, MAP) else MEP).unchecked(D0, D1)
             try:
                 return turns if turns.rate > 0 else None

@@ -38,6 +38,8 @@ _STATES, _FEWEST_STATES, _REDUCED_STATES = 11, 3, 5
 _WORK_SHARE, _MOST_SERVER_STATES = 1 / 10, 130
 # The most states for each number of jobs with which many phases are solved as they are.
 _LARGEST_EXACT_ORDER = 500
+# Laws that are no larger than a fit may be are always solved as they are at one server.
+_FITTED_PHASES = 30
 # A loss below the first is checked against that of laws with two states fewer. It is doubted from
 # the second difference of their logarithms on, and at the third a bound has taken its place.
 _SURE_LOSS, _AGREED, _DISAGREED = 1e-3, 0.3, 1.0
@@ -122,7 +124,9 @@ def needs_signed_laws(
     if not smooth or not all(isinstance(law, PhaseType) for law in smooth):
         return bool(smooth)
     phases, stages = getattr(arrivals, "phases", 1), getattr(service, "phases", 1)
-    if phases * stages > _LARGEST_EXACT_ORDER and any(law.phases > 30 for law in smooth):
+    if phases * stages > _LARGEST_EXACT_ORDER and any(
+        getattr(law, "phases", 0) > _FITTED_PHASES for law in smooth
+    ):
         return True
     servers = min(servers, capacity or math.inf)
     if servers in (1, math.inf) or not is_smooth(service, _REDUCED_STATES):
@@ -171,7 +175,7 @@ def solve_smooth(
         "mean_wait": wait,
         "mean_response": wait + service.mean,
     }
-    kind = SmoothQueueResult
+    kind: Any = SmoothQueueResult
     if share > 0.5 and servers == 1:
         kind, decay = NarrowQueueResult, _decay(arrivals, waiting)
         square = jobs + 2 * wait * throughput / (1 - decay)
