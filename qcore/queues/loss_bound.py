@@ -12,10 +12,10 @@ import numpy as np
 
 from qcore.fit.smooth_laws import typical_times
 from qcore.fit.stand_in import is_smooth
-from qcore.processes import Process
+from qcore.processes import HypoExponential, Process
 from qcore.processes.laws import GammaFormulas
 
-_LEAST_LOSS = 1e-300
+_LEAST_LOSS, _RARE_OVERLAP = 1e-300, 0.1
 # The values of s that are tried, in service rates; the best is narrowed down so many times.
 _TILTS, _ROUNDS = np.geomspace(1e-9, 1e12, 64), 4
 
@@ -45,4 +45,18 @@ def loss_bound(arrivals: Process, service: Process, capacity: int, servers: floa
         logs = np.where(allowed, capacity * gaps + servers * times, 0.0)
         best = int(logs.argmin())
         tilts = np.geomspace(tilts[max(best - 1, 0)], tilts[min(best + 1, len(tilts) - 1)], 64)
-    return max(math.exp(min(logs[best], 0.0)), _LEAST_LOSS)
+    bound = math.exp(min(logs[best], 0.0))
+    if capacity == 1 and (early := _chance_of_overlap(arrivals, service)) < _RARE_OVERLAP:
+        # That chance is the loss while it is small, and gradually stops bounding it.
+        bound = min(bound, early / (1 - early / _RARE_OVERLAP) or bound)
+    return max(bound, _LEAST_LOSS)
+
+
+def _chance_of_overlap(arrivals: Process, service: Process) -> float:
+    """P(gap < service), summed over the narrower law; 1 where the other's values are dear."""
+    narrow, wide = sorted((arrivals, service), key=lambda law: law.variance)
+    if isinstance(wide, HypoExponential):
+        return 1.0
+    times, chances = typical_times(narrow)
+    below = wide.cdf(times * narrow.mean)
+    return float(chances @ (below if wide is arrivals else 1 - below))

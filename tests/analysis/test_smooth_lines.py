@@ -146,3 +146,11 @@ def test_regular_traffic_into_two_places_has_a_loss(relay):
     direct = qc.solve_queue(source, service, 2)  # so quick a relay hardly changes the stream
     assert station.loss_probability == pytest.approx(direct.loss_probability, rel=0.2)
     assert station.throughput == pytest.approx(1 - station.loss_probability)
+
+
+def test_a_periodic_source_into_single_places():
+    services = [qc.Gamma(mean=0.5, scv=0.05), qc.Gamma(mean=0.9, scv=0.05), D(1)]
+    network = line(D(1), services, capacity=1)
+    simulated = qc.simulate(network, completions=1_500_000, seed=1, progress=False).stations
+    for name, station in qc.solve(network, "multiscale").stations.items():
+        assert station.loss_probability == pytest.approx(simulated[name].loss_probability, rel=0.2)

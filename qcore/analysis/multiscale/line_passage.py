@@ -20,6 +20,10 @@ RUNS = 16
 _CALIBRATIONS = 3
 # A job that is less than this share of a gap too early for a place counts as refused in part.
 _NEAR_MISS = 0.01
+# Arrivals are put off less if the refusals account for less than this share of the lost time.
+_FEWEST_REFUSED = 0.6
+# From this SCV on, a source is taken to start a new gap when the first station has room again.
+_IRREGULAR = 0.3
 
 
 class Stop(NamedTuple):
@@ -60,15 +64,22 @@ class Line:
             if stop.unhindered and place > 1:
                 yield Passage(waits, 0.0, 0.0, lost / span)
                 continue
-            # A refused job leaves a hole in the stream, which ends half a gap later on average.
             station = times_by_cell(stop.service), cells_of(place), stop.servers, stop.capacity
-            stretch = 0.0 if place > 1 else self._stretch(times, station)
-            arrivals = times.copy() if place > 1 and stop.capacity < JOBS else None
-            delay, shared = lindley.serve(times, *station, pace / 2, stretch, waits, jobs)
-            refused = 0.0
-            if delay and arrivals is not None:
-                width = _NEAR_MISS * min(pace, stop.service.mean / stop.servers)
-                refused = lindley.refusals(arrivals, *station, width, np.empty(JOBS))
+            arrivals, refused = times.copy() if stop.capacity < JOBS else times, 0.0
+            if place == 1 and self.source.scv >= _IRREGULAR:
+                stretch = self._stretch(times, station)
+                delay, shared = lindley.serve(times, *station, 0.0, stretch, waits, jobs)
+            else:
+                # A refused job leaves a hole in the stream, which ends half a gap later on average.
+                gap = pace or self.source.mean
+                delay, shared = lindley.serve(times, *station, gap / 2, 0.0, waits, jobs)
+                if delay:
+                    width = _NEAR_MISS * min(gap, stop.service.mean / stop.servers)
+                    refused = lindley.refusals(arrivals, *station, width, np.empty(JOBS))
+                    # Jobs that regularly just find a place must not be put off.
+                    if (share := refused * gap / delay / _FEWEST_REFUSED) < 1:
+                        times, margin = arrivals, max(share, 1e-9) * gap / 2
+                        delay, shared = lindley.serve(times, *station, margin, 0.0, waits, jobs)
             span, lost = span + delay, lost + delay
             pace = stop.service.mean / stop.servers if stop.servers < JOBS else pace or span / JOBS
             present = (float(waits.mean()) + stop.service.mean) * JOBS / span
