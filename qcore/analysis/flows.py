@@ -1,15 +1,22 @@
 """Linear flow equations over a network's sparse routes."""
 
+import heapq
 import math
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from qcore._checks import Array
+from qcore._kernels.dense import generator_inverse
 from qcore.network.station import Station
 
 Terms = Callable[[int], Iterable[tuple[int, float]]]
 _LARGEST_DENSE = 200
+# What is left after elimination is inverted if it is this small.
+_LARGEST_CORE = 600
+# A flow is accepted when its own equation holds to this share of it.
+_TOLERANCE = 1e-11
 
 
 def service_capacity(station: Station) -> float:
@@ -56,16 +63,109 @@ def _solve_linear(rows: list[int], columns: list[int], weights: list[float], kno
         dense = np.eye(size)
         np.subtract.at(dense, (rows, columns), weights)
         return np.asarray(np.linalg.solve(dense, known), dtype=np.float64)
-    from scipy import sparse
+    # Chains and rings are cheap to eliminate but stall a Krylov method; well-mixed routes do the
+    # opposite. So the two take turns, each with more patience than before.
+    system, fill, restart = _System(rows, columns, weights, known), 2, 40
+    while True:
+        system.eliminate(fill)
+        if (core := system.solve_core(restart)) is not None:
+            return system.substitute(core)
+        fill, restart = 8 * fill, min(2 * restart, 320)
+
+
+class _System:
+    """The equations x_i = known_i + Σ w_ij x_j, from which unknowns can be eliminated.
+
+    A pivot is the sum of what leaves a station, as in Grassmann, Taksar and Heyman's method.
+    Nothing is subtracted, so tiny flows keep their digits.
+    """
+
+    def __init__(self, rows: list[int], columns: list[int], weights: list[float], known: Array):
+        self.known: list[float] = known.tolist()
+        self.left = dict.fromkeys(range(len(known)))
+        self.senders: list[dict[int, float]] = [{} for _ in self.known]
+        self.receivers: list[set[int]] = [set() for _ in self.known]
+        for i, j, weight in zip(rows, columns, weights, strict=True):
+            if i != j:
+                self.senders[i][j] = self.senders[i].get(j, 0.0) + weight
+                self.receivers[j].add(i)
+        leaks = 1 - np.bincount(columns, weights, len(known))
+        self.leaks: list[float] = np.where(np.abs(leaks) < 1e-15, 0, leaks).tolist()
+        self.eliminated: list[tuple[int, float]] = []
+
+    def _fill(self, k: int) -> int:
+        """At most so many more routes result from eliminating k."""
+        ins, outs = len(self.senders[k]), len(self.receivers[k])
+        return ins * outs - ins - outs
+
+    def eliminate(self, most_fill: int) -> None:
+        """Reroute the flow round every station for which that is cheap, cheapest first."""
+        heap = sorted((fill, k) for k in self.left if (fill := self._fill(k)) < most_fill)
+        while heap:
+            fill, k = heapq.heappop(heap)
+            if k not in self.left or fill != self._fill(k):
+                continue
+            del self.left[k]
+            shares = {i: self.senders[i].pop(k) for i in self.receivers[k]}
+            pivot = self.leaks[k] + sum(shares.values())
+            scale = 1 / pivot if pivot > 0 else 0.0
+            self.eliminated.append((k, scale))
+            for j, weight in self.senders[k].items():
+                self.leaks[j] += weight * (self.leaks[k] * scale)
+                self.receivers[j] |= self.receivers[k]
+                self.receivers[j] -= {j, k}
+            for i, share in shares.items():
+                row, passed = self.senders[i], share * scale
+                self.known[i] += passed * self.known[k]
+                for j, weight in self.senders[k].items():
+                    row[j] = row.get(j, 0.0) + passed * weight
+                row.pop(i, None)
+            for i in (*shares, *self.senders[k]):
+                if (fill := self._fill(i)) < most_fill:
+                    heapq.heappush(heap, (fill, i))
+
+    def solve_core(self, restart: int) -> Array | None:
+        """The unknowns that are left, or None if GMRES with this restart does not find them."""
+        from scipy import sparse
+
+        place, size = {k: at for at, k in enumerate(self.left)}, len(self.left)
+        known, leaks = (np.array([x[k] for k in place]) for x in (self.known, self.leaks))
+        if not known.any():
+            return known
+        rows = [self.senders[k] for k in place]
+        entries = [w for row in rows for w in row.values()], [place[j] for row in rows for j in row]
+        routes = sparse.csr_array((*entries, np.cumsum([0, *map(len, rows)])), shape=(size, size))
+        if size <= _LARGEST_CORE:
+            inverse = generator_inverse(routes.T.toarray(), leaks)
+            return None if inverse is None else np.asarray(known @ inverse)
+        pivots = np.maximum(leaks + routes.sum(axis=0), 1e-300)
+        return _iterate(sparse.diags_array(1 / pivots) @ routes, known / pivots, restart)
+
+    def substitute(self, core: Array) -> Array:
+        values = dict(zip(self.left, core.tolist(), strict=True))
+        for k, scale in reversed(self.eliminated):
+            inflow = sum(weight * values[j] for j, weight in self.senders[k].items())
+            values[k] = (self.known[k] + inflow) * scale
+        return np.array([values[k] for k in range(len(values))])
+
+
+def _iterate(routes: Any, known: Array, restart: int) -> Array | None:
+    """Solve x = known + routes x by GMRES, again and again in units of the last answer."""
     from scipy.sparse import linalg
 
-    system = sparse.identity(size, format="csr") - sparse.csr_matrix(
-        (weights, (rows, columns)), shape=(size, size)
-    )
-    # Well-mixed routing fills a factorisation but lets a Krylov method converge at once;
-    # long chains and rings do the opposite.
-    scale = np.abs(known).max()
-    solution, failed = linalg.gmres(
-        system, known / scale, rtol=1e-13, atol=0, restart=40, maxiter=4
-    )
-    return linalg.spsolve(system.tocsc(), known) if failed else solution * scale
+    x, units = np.zeros(len(known)), np.full(len(known), np.abs(known).max())
+    for _ in range(8):
+        residual = known + routes @ x - x
+        if (np.abs(residual) <= _TOLERANCE * np.abs(x) + 1e-300).all():
+            return x
+        scaled = linalg.LinearOperator(
+            routes.shape, lambda y, units=units: y - routes @ (y * units) / units, dtype=float
+        )
+        step, failed = linalg.gmres(
+            scaled, residual / units, rtol=1e-10, atol=1e-13, restart=restart, maxiter=3
+        )
+        if failed:
+            return None
+        x = x + step * units
+        units = np.maximum(np.abs(x), 1e-12 * units)
+    return None

@@ -33,7 +33,7 @@ def visit_ratios(graph: Graph) -> Array:
         visits = np.array(values)
     if visits is None or not np.isfinite(visits).all():
         raise UnsupportedError("the stations' visit ratios differ by more than a float can hold")
-    return np.maximum(visits / visits.max(), 1e-200)
+    return np.maximum(visits / visits.max(), 1e-300)
 
 
 def station_result(
