@@ -116,7 +116,9 @@ def _balanced(graph: Graph, results: list[StationResult]) -> list[StationResult]
         response = max(result.mean_jobs / rate, mean) if result.throughput else 0.0
         flows = {"arrival_rate": rate, "throughput": rate, "loss_probability": 0.0}
         times = {"mean_wait": max(response - mean, 0.0), "mean_response": response}
-        changes: dict[str, Any] = flows | times
+        # The cut network keeps only as many servers as there are jobs.
+        kept = min((graph.population or 0) / station.servers, 1)
+        changes: dict[str, Any] = flows | times | {"utilization": result.utilization * kept}
         balanced.append(dataclasses.replace(result, **changes) if result.throughput else result)
     return balanced
 
