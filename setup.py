@@ -10,8 +10,10 @@ from setuptools import Extension, setup
 
 # Listed by hand: a glob that matches nothing would build a wheel without kernels.
 KERNELS = [
+    "closed/closed_galerkin",
     "closed/marie",
     "closed/mva",
+    "closed/smooth_ring",
     "clusters/galerkin",
     "ctmc/sparse_chain",
     "ctmc/state_space",

@@ -1,7 +1,8 @@
 import numpy as np
+import pytest
 
 import qcore as qc
-from benchmarks.closed_networks import closed_network
+from benchmarks.closed_networks import SCVS, SHAPES, closed_network, hard_network
 from benchmarks.timing import best_time, duration, versus
 from tests.published import CASES, network
 
@@ -34,6 +35,20 @@ def test_unseen_networks(benchmark, figure):
     name = "40 random closed networks"
     figure(f"{name}: mean error", 100 * errors.mean(), unit="%", at_most=3, detail=detail)
     figure(f"{name}: worst error", 100 * errors.max(), unit="%", at_most=15)
+    figure(f"{name}, against simulating", theirs / ours, at_least=1, detail=versus(ours, theirs))
+
+
+@pytest.mark.parametrize("laws", SCVS)
+def test_hard_networks(benchmark, figure, laws):
+    # Seeds below 100 were used in designing the method.
+    nets = [hard_network(100 + k, shape, laws) for k in range(5) for shape in SHAPES]
+    results = benchmark.pedantic(lambda: [qc.solve(net) for net in nets], rounds=3)
+    ours, theirs = benchmark.stats["min"], best_time(lambda: [simulation(net) for net in nets])
+    true = np.concatenate([means(simulation(net, 3 * 10**6)) for net in nets])
+    errors = abs(np.concatenate([means(result) for result in results]) / true - 1)[true > 0.01]
+    name = f"20 closed networks with {laws} service"
+    detail = f"worst {errors.max():.0%}; the reference is a simulation, whose noise is included"
+    figure(f"{name}: mean error", 100 * errors.mean(), unit="%", detail=detail)
     figure(f"{name}, against simulating", theirs / ours, at_least=1, detail=versus(ours, theirs))
 
 

@@ -36,7 +36,6 @@ SLOW_TO_SETTLE = [
     "capacity 1e6, overloaded",
 ]
 MAY_NOT_CONVERGE = {
-    ("stiff stations, closed", "marie"),
     ("nearly no way out", "multiscale"),
 }
 MATRIX_METHODS = ("three-moments", "joint-moments", "truncation")

@@ -287,17 +287,53 @@ def serve(
             equivalent[n - 1] = log(arrivals[n - 1] / (total * rates[n - 1]))
 
 
+def match(double[::1] chances, Py_ssize_t fewest, Py_ssize_t servers, double busy, double waiting):
+    """Change the chances of ``fewest`` jobs and more as little as will give them these means.
+
+    The least change, in relative entropy, is a factor exp(a busy + b waiting). Newton's method
+    finds a and b; means that no such factor reaches are approached.
+    """
+    cdef Py_ssize_t size = chances.shape[0], n, _attempt
+    cdef double x, y, p, mx, my, xx, xy, yy, a, b, det, length, peak
+    with nogil:
+        for _attempt in range(60):
+            dense.scale(size, 1 / dense.total(size, &chances[0]), &chances[0])
+            mx = my = xy = 0
+            xx = yy = 1e-30
+            for n in range(size):
+                mx += chances[n] * min(fewest + n, servers)
+                my += chances[n] * max(fewest + n - servers, 0)
+            for n in range(size):
+                x, y = min(fewest + n, servers) - mx, max(fewest + n - servers, 0) - my
+                p = chances[n]
+                xx, xy, yy = xx + p * x * x, xy + p * x * y, yy + p * y * y
+            # Levenberg's damping keeps a mean that is out of reach from holding up the other.
+            xx, yy = xx + fabs(busy - mx) / 2, yy + fabs(waiting - my) / 2
+            xy *= 1 - 1e-9
+            det = xx * yy - xy * xy
+            a = (yy * (busy - mx) - xy * (waiting - my)) / det
+            b = (xx * (waiting - my) - xy * (busy - mx)) / det
+            length = sqrt(fabs(a * (busy - mx) + b * (waiting - my)))
+            if length < 1e-7 or _attempt == 59:
+                break
+            # A step moves the distribution by at most half a deviation, and no tail by much.
+            peak = fabs(a) * min(servers, size) + fabs(b) * size
+            length = max(max(2 * length, peak / 50), 1)
+            for n in range(size):
+                x, y = min(fewest + n, servers) - mx, max(fewest + n - servers, 0) - my
+                chances[n] *= exp((a * x + b * y) / length)
+
+
 def trace_variability(
     const int64_t[::1] bounds, const int32_t[::1] senders, const double[::1] shares,
     const double[::1] flows, const double[::1] excess, const double[::1] times,
-    const double[::1] bursts, double patience, double[:, ::1] felt
+    const double[::1] bursts, double patience, double[::1] felt
 ):
     """Follow the flows into each station i upstream, over ``patience * times[i]``.
 
     Stations that forget faster than that pass on what they receive; slower ones send their own
-    variability. The rows of ``felt`` get the positive and the negative excess that arrives, the
-    total weight of those, and the share of i's own departures that comes straight back. Senders,
-    with their routing shares, are listed by receiver.
+    variability. ``felt`` gets the excess that arrives, with that of i's own departures that come
+    straight back. Senders, with their routing shares, are listed by receiver.
     """
     cdef Py_ssize_t count = flows.shape[0], i, j, k, e, done, queued, found, work
     cdef double[::1] reached = np.zeros(count), pending = np.zeros(count), passed = np.empty(count)
@@ -339,6 +375,5 @@ def trace_variability(
                 reached[j], pending[j], waiting[j] = 0, 0, 0
             part = 1 / (flows[i] * (1 - back))
             part /= sqrt(1 + (part * total) * (part * total) / 4)
-            felt[0, i], felt[1, i] = part * rough, part * smooth
-            felt[2, i], felt[3, i] = part * total, back
+            felt[i] = part * (rough + smooth) + back * excess[i]
             dense.tick(&spent, 20.0 * work)

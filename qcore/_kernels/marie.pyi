@@ -21,6 +21,7 @@ def serve(
     actual: Array,
     equivalent: Array,
 ) -> None: ...
+def match(chances: Array, fewest: int, servers: int, busy: float, waiting: float) -> None: ...
 def trace_variability(
     bounds: Any,
     senders: Any,

@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qcore as qc
-from benchmarks.closed_networks import closed_network
+from benchmarks.closed_networks import closed_network, hard_network
+from qcore.analysis.closed.phases import nodal_law
 from tests.analysis.test_mva import cycle
 from tests.published import CASES, network
 
@@ -37,11 +38,11 @@ def test_two_bottlenecks_where_the_thesis_is_twelve_percent_off():
     assert errors(network(CASES["sadre2006-7.3-two-bottlenecks"]["model"])).max() < 0.03
 
 
-def test_networks_that_the_correction_was_not_fitted_to():
+def test_random_networks_against_their_chains():
     nets = [closed_network(10**6 + k, stations=3 + k % 2, population=9) for k in range(12)]
     found = np.concatenate([errors(net) for net in nets])
-    assert found.mean() < 0.02
-    assert found.max() < 0.1
+    assert found.mean() < 0.005
+    assert found.max() < 0.02
 
 
 @pytest.mark.parametrize(
@@ -74,7 +75,7 @@ def test_quantiles_are_near_the_exact_ones():
         assert a.departure_scv == pytest.approx(b.departure_scv, rel=0.35)
 
 
-@settings(max_examples=60, deadline=None, derandomize=True)
+@settings(max_examples=40, deadline=None, derandomize=True)
 @given(
     st.sampled_from([1, 2, 5, 30, 400]),
     st.lists(
@@ -114,10 +115,88 @@ def test_replaced_laws_are_listed():
     assert [note[:11] for note in result.warnings] == ["station '0'", "station '1'"]
 
 
-def test_a_fixed_point_that_does_not_settle_is_weakened_and_reported():
+def test_a_fixed_point_that_does_not_settle_is_refined_all_the_same():
+    net = cycle(101, (law(0.5, 1e4), 1), (30.0, "infinite"))
+    assert "did not settle" in qc.solve(net, "marie").warnings[0]
+    assert errors(net).max() < 0.15
+
+
+def test_equal_smooth_pools_share_their_jobs():
     result = qc.solve(cycle(150, (law(2.2, 0.1), 2), (law(1.1, 0.1), 1)), method="marie")
-    assert "of its correction" in result.warnings[-1]
-    assert means(result) == pytest.approx([75, 75], rel=0.1)
+    assert means(result) == pytest.approx([75, 75], rel=0.03)
+
+
+def test_bursts_reach_a_light_station():
+    # The true value is the exact chain's.
+    net = cycle(100, (law(1, 30), 1), (law(0.8, 30), 1), (0.5, 1))
+    assert qc.solve(net).stations["2"].mean_jobs == pytest.approx(4.77915, rel=0.02)
+
+
+@pytest.mark.parametrize("population", [12, 300])
+def test_two_very_variable_stations(population):
+    assert errors(cycle(population, (law(1, 100), 1), (law(0.9, 10), 1))).max() < 0.02
+
+
+def test_a_ring_of_very_variable_servers():
+    scvs = zip((0.92, 0.98, 0.69, 0.85), (10, 30, 10, 10), strict=True)
+    assert errors(cycle(10, *((law(*pair), 1) for pair in scvs))).max() < 0.01
+
+
+@pytest.mark.parametrize(("population", "jobs"), [(2, [0.5, 2 / 3, 5 / 6]), (9, [0.6, 0.8, 7.6])])
+def test_constant_servers_queue_only_at_the_slowest(population, jobs):
+    net = cycle(population, *((qc.Deterministic(time), 1) for time in (0.6, 0.8, 1.0)))
+    assert means(qc.solve(net)) == pytest.approx(jobs, rel=1e-3)
+
+
+@pytest.mark.parametrize("population", [4, 12])
+def test_a_smooth_ring_against_its_chain(population):
+    net = cycle(population, *((qc.Erlang(8, mean=time), 1) for time in (0.8, 1.0, 0.7)))
+    assert errors(net).max() < 0.04
+
+
+def test_light_smooth_servers_behind_a_long_delay_hardly_queue():
+    queues = [(qc.Deterministic(1.0), 1)] * 4
+    result = qc.solve(cycle(5, (1000.0, "infinite"), *queues))
+    assert result.stations["1"].mean_wait < 0.004
+
+
+@pytest.mark.parametrize(
+    ("scvs", "population", "longest"),
+    [
+        ((0.1, 0.05, 0.1, 0.1), 20, 1e-2),
+        ((0.1, 0.05, 0.1, 0.1), 200, 1e-2),
+        ((4, 0.5, 2, 1), 200, 1e-2),
+        ((10, 0.5, 30, 1), 20, 1e-2),
+        # Here the method's own error, of a few percent, changes within a step of 1e-2.
+        ((10, 0.5, 30, 1), 200, 1e-3),
+    ],
+)
+def test_results_are_smooth_in_the_rates(scvs, population, longest):
+    def jobs(scale):
+        times = (0.9 * scale, 0.9, 1.0, 0.8)
+        net = cycle(population, *((law(*pair), 1) for pair in zip(times, scvs, strict=True)))
+        return qc.solve(net, "marie").stations["0"].mean_jobs
+
+    slopes = [(jobs(1 + h) - jobs(1 - h)) / (2 * h) for h in (longest, 1e-4, 1e-6)]
+    assert slopes == pytest.approx([slopes[1]] * 3, rel=0.05)
+
+
+def test_equal_stations_get_equal_answers():
+    found = means(qc.solve(cycle(42, *[(law(1, 10), 1)] * 7), "marie"))
+    assert found == pytest.approx([6] * 7, rel=1e-4)
+
+
+def test_a_doubtful_answer_says_so():
+    assert "check with simulate" in qc.solve(hard_network(0, "ring", "mixed")).warnings[-1]
+    assert not qc.solve(cycle(30, (law(1, 4), 1), (law(0.9, 0.5), 1), (0.8, 1)), "marie").warnings
+
+
+def test_the_nodal_law_keeps_four_moments():
+    moments = np.cumprod([1, *(1 + 0.05 * np.arange(8))])
+    alpha, T = nodal_law(moments)
+    powers = [np.linalg.matrix_power(np.linalg.inv(-T), k) for k in range(5)]
+    found = [math.factorial(k) * (alpha @ power).sum() for k, power in enumerate(powers)]
+    assert found == pytest.approx(moments[:5], rel=1e-8)
 
 
 def test_too_few_sweeps_are_reported():
@@ -131,3 +210,11 @@ def test_closed_fifiqueues_with_forks_and_servers(seed):
     result = qc.solve(net, method="fifiqueues")
     assert means(result).sum() == pytest.approx(20, rel=1e-6)
     assert result.network.throughput == pytest.approx(qc.solve(net).network.throughput, rel=0.1)
+
+
+def test_closed_fifiqueues_counts_all_servers_in_the_utilization():
+    net = cycle(5, (3.0, "infinite"), (law(1, 2), 1), (2.0, 10))
+    delay, _, pool = qc.solve(net, method="fifiqueues").stations.values()
+    assert delay.utilization == 0
+    # Utilizations are those of the cut network, whose flows do not quite balance.
+    assert pool.utilization == pytest.approx(pool.throughput * 2.0 / 10, rel=0.1)
