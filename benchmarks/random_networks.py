@@ -127,16 +127,18 @@ def simulated_case(family, seed, completions):
     return {"id": f"{family}-{seed}", "family": family, "model": model, "truth": truth}
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(description=__doc__, families=FAMILIES, case_of=simulated_case, count=10, jobs=5_000_000):
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("file")
-    parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1010), metavar=("FROM", "TO"))
-    parser.add_argument("--completions", type=int, default=5_000_000, help="for each station")
+    parser.add_argument(
+        "--seeds", type=int, nargs=2, default=(1000, 1000 + count), metavar=("FROM", "TO")
+    )
+    parser.add_argument("--completions", type=int, default=jobs, help="for each station")
     arguments = parser.parse_args()
     with open(arguments.file, "w") as file:
         for seed in range(*arguments.seeds):
-            for family in FAMILIES:
-                case = simulated_case(family, seed, arguments.completions)
+            for family in families:
+                case = case_of(family, seed, arguments.completions)
                 print(json.dumps(case), file=file, flush=True)
 
 

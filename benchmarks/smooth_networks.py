@@ -3,12 +3,10 @@
 ``python -m benchmarks.smooth_networks FILE`` simulates some and writes them as a corpus.
 """
 
-import argparse
-import json
-
 import numpy as np
 
 import qcore as qc
+from benchmarks.random_networks import main
 
 FAMILIES = ("smooth-line", "periodic-line", "periodic-merge", "pools", "mixed-line", "mixed-mesh")
 MEASURES = ("mean_jobs", "mean_wait", "throughput", "loss_probability")
@@ -92,18 +90,5 @@ def simulated_case(family, seed, completions):
     return {"id": f"{family}-{seed}", "family": family, "model": model, "truth": truth}
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("file")
-    parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1008), metavar=("FROM", "TO"))
-    parser.add_argument("--completions", type=int, default=3_000_000, help="for each station")
-    arguments = parser.parse_args()
-    with open(arguments.file, "w") as file:
-        for seed in range(*arguments.seeds):
-            for family in FAMILIES:
-                case = simulated_case(family, seed, arguments.completions)
-                print(json.dumps(case), file=file, flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    main(__doc__, FAMILIES, simulated_case, count=8, jobs=3_000_000)
