@@ -11,6 +11,7 @@ import numpy as np
 
 from qcore import _checks as check
 from qcore._memory import within_memory
+from qcore.analysis.intervals import with_intervals
 from qcore.analysis.measures.soundness import check_soundness
 from qcore.errors import ConvergenceError, ModelError, UnsupportedError
 from qcore.network.features import Feature, obstacles
@@ -164,4 +165,4 @@ def _run(method: str, graph: Graph, options: dict[str, Any]) -> Result:
     except (ArithmeticError, np.linalg.LinAlgError) as error:
         raise ConvergenceError(f"{method} broke down in its arithmetic: {error}") from error
     check_soundness(graph, result)
-    return result
+    return with_intervals(graph, result)

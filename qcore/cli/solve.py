@@ -51,6 +51,8 @@ def emit_result(arguments: argparse.Namespace, network: Network, result: Result)
         data["network"].update(extras[None])
         for row in rows:
             row.update(extras[row["station"]])
+            for key in [key for key in row if key.endswith(("_low", "_high"))]:
+                row[key] = row.pop(key)  # the intervals stay last
             data["stations"][row["station"]].update(extras[row["station"]])
     common.warn(data["warnings"])
     text = as_text(result_sections(result, everything=arguments.all, extras=extras))

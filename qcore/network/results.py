@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 STATION_MEASURES = MEASURES
 NETWORK_MEASURES = ("throughput", "loss_probability", "mean_jobs", "mean_response")
+ENDS = ("low", "high")
 
 
 class ResponseDetail(Protocol):
@@ -209,12 +211,60 @@ class Measures:
         return f"<Measures of {len(self.stations)} stations>"
 
 
+Bounds = tuple[Measures, Measures]
+SHARES = frozenset({"loss_probability", "utilization", "blocked_share", "down_share"})
+
+
+class ErrorModel(Protocol):
+    """How far off a result may be. Both parts may be computed on demand."""
+
+    @property
+    def bounds(self) -> Bounds | None: ...
+
+    @property
+    def warnings(self) -> tuple[str, ...]: ...
+
+
+@dataclass(frozen=True)
+class KnownErrors:
+    """An error model with nothing left to compute."""
+
+    bounds: Bounds | None
+    warnings: tuple[str, ...] = ()
+
+
+def _shifted(values: Measures, widths: Measures, sign: int) -> Measures:
+    def moved(part: Any, by: Any) -> Any:
+        ends = {key: max(x + sign * getattr(by, key), 0.0) for key, x in part.to_dict().items()}
+        ends.update({key: min(ends[key], 1.0) for key in SHARES.intersection(ends)})
+        return replace(part, detail=None, **ends)
+
+    stations = {name: moved(each, widths.stations[name]) for name, each in values.stations.items()}
+    return Measures(stations, moved(values.network, widths.network))
+
+
+class _Warnings:
+    """The field ``warnings``: those given, and then the error model's, which wait until read."""
+
+    def __get__(self, result: "Result | None", owner: type) -> tuple[str, ...]:
+        if result is None:
+            return ()
+        given, errors = vars(result)["warnings"], result.error_model
+        return (
+            given if errors is None else (*given, *(w for w in errors.warnings if w not in given))
+        )
+
+    def __set__(self, result: "Result", given: tuple[str, ...]) -> None:
+        vars(result)["warnings"] = given
+
+
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Result(Viewable, Measures):
     """The measures of a network, with their evidence.
 
     ``iterations`` counts the sweeps over the slowest loop, or a simulation's replications.
     ``half_width`` holds a simulation's 95% half-widths, and is None for analysis.
+    ``low`` and ``high`` have the same shape, and bound the true values; see docs/errors.md.
     ``own_loads`` ranks the stations as bottlenecks where failures or saturated arrivals make
     ``utilization`` a poor guide: each one's flow over the most that it could pass on its own.
     """
@@ -223,9 +273,35 @@ class Result(Viewable, Measures):
     converged: bool = True
     iterations: int = 1
     residual: float = 0.0
-    warnings: tuple[str, ...] = ()
+    warnings: _Warnings = _Warnings()
     half_width: Measures | None = None
     own_loads: tuple[float, ...] = ()
+    error_model: ErrorModel | None = field(default=None, compare=False)
+
+    @cached_property
+    def _bounds(self) -> Bounds | None:
+        if self.error_model is not None:
+            return self.error_model.bounds
+        if self.half_width is None:
+            return None
+        return _shifted(self, self.half_width, -1), _shifted(self, self.half_width, 1)
+
+    @property
+    def low(self) -> Measures | None:
+        """The lower end of each measure's interval, or None if the method knows of none."""
+        return self._bounds and self._bounds[0]
+
+    @property
+    def high(self) -> Measures | None:
+        """The upper end of each measure's interval, or None if the method knows of none."""
+        return self._bounds and self._bounds[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the intervals, and not the model that they would be found from."""
+        state = {key: value for key, value in vars(self).items() if key != "_bounds"}
+        if (errors := self.error_model) is not None:
+            state["error_model"] = KnownErrors(errors.bounds, errors.warnings)
+        return state
 
     def to_dict(self) -> dict[str, Any]:
         table = {
@@ -237,10 +313,12 @@ class Result(Viewable, Measures):
         }
         if self.half_width is not None:
             table["half_width"] = self.half_width.to_dict()
+        for end, measures in zip(ENDS, self._bounds or (None, None), strict=True):
+            table[end] = measures and measures.to_dict()
         return table
 
     def records(self) -> list[dict[str, Any]]:
-        """One flat record a station, with any half-widths in columns of their own."""
+        """One flat record a station, with any half-widths, and then the intervals, as columns."""
         rows = [{"station": name, **result.to_dict()} for name, result in self.stations.items()]
         if self.half_width is not None:
             for row, widths in zip(rows, self.half_width.stations.values(), strict=True):
@@ -249,6 +327,9 @@ class Result(Viewable, Measures):
                 for suffix in ("", "_half_width"):
                     for key in widths.optional_measures:
                         row[key + suffix] = row.pop(key + suffix)
+        for end, measures in zip(ENDS, self._bounds or (), strict=False):
+            for row, station in zip(rows, measures.stations.values(), strict=True):
+                row.update({f"{key}_{end}": x for key, x in station.to_dict().items()})
         return rows
 
     def to_pandas(self) -> Any:

@@ -93,10 +93,11 @@ def test_the_shares_are_shown_last_and_only_where_they_apply():
     ):
         network = machines(rate, rate | second)
         comparison = qc.compare(network, ["exact"], completions=10**5, seed=1)
-        assert list(comparison.results["exact"].to_pandas())[8:] == shown
-        assert list(comparison.simulation.to_pandas())[16:] == shown + [
-            f"{key}_half_width" for key in shown
-        ]
+        columns = list(comparison.results["exact"].to_pandas())
+        ends = [f"{key}_{end}" for end in ("low", "high") for key in columns[:8] + shown]
+        assert columns[8:] == shown + ends
+        widths = [f"{key}_half_width" for key in shown]
+        assert list(comparison.simulation.to_pandas())[16:] == shown + widths + ends
         assert ("blocked_share" in repr(comparison)) == bool(shown)
         table = qc.sweep(network, {"b.service.rate": [1, 2]}, method="exact").to_pandas()
         assert list(table)[25:] == [f"{name}.{key}" for name in "ab" for key in shown]
