@@ -1,7 +1,7 @@
 """The states of a station's servers in Galerkin's method, with few phases for any law."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -60,7 +60,8 @@ def _smooth_law(service: Process, order: int) -> tuple[Array, Array]:
 
 def _renewal(alpha: Array, T: Array, servers: int) -> Phases:
     counts, exits = PhaseCounts(len(alpha), servers), -T.sum(axis=1)
-    size, busy = counts.size(servers), np.linalg.solve(-T.T, alpha)
+    size = counts.size(servers)
+    busy: Any = np.linalg.solve(-T.T, alpha)
     blocks, chances = np.zeros((3, servers + 2, size, size)), np.zeros((servers + 2, size))
     present = np.zeros((servers + 2, size, len(alpha)))
     chances[0, 0] = 1
@@ -74,7 +75,7 @@ def _renewal(alpha: Array, T: Array, servers: int) -> Phases:
         present[n, :here, 0] -= servers - n
     blocks[0, -1], blocks[1, -1] = blocks[0, -2], blocks[1, -2] @ blocks[2, -3]
     blocks[2, -2:], chances[-1], present[-1] = np.eye(size), chances[-2], present[-2]
-    remaining = np.linalg.solve(-T, np.ones(len(alpha)))
+    remaining: Any = np.linalg.solve(-T, np.ones(len(alpha)))
     return Phases(blocks, chances, present @ (remaining - 1), present @ _shapes(remaining, busy))
 
 
@@ -115,7 +116,7 @@ def phases_of(service: Process, servers: int) -> tuple[Phases, str | None]:
         note = f"{name} is replaced by a matrix-exponential law of order {order}"
         return _renewal(*_smooth_law(service, order), servers), note
     law, change = stand_in(service, max_phases=_MOST_FITTED_PHASES, service=True)
-    law = law.scaled(mean=1.0)
+    law = cast(MatrixProcess, law.scaled(mean=1.0))
     if not isinstance(law, PhaseType) and servers == 1 and law.phases <= most:
         return _correlated(law), change
     if not isinstance(law, PhaseType) or law.phases > most:

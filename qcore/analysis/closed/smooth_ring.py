@@ -5,6 +5,8 @@ departure times obey a recursion of maxima and sums, and each maximum can be rep
 regression and a noise, as Clark (1961) does for normal variables.
 """
 
+from typing import Any
+
 import numpy as np
 
 from qcore._checks import Array
@@ -69,7 +71,7 @@ def _settle(ring: Ring, leads: Array, tol: float, max_iter: int) -> tuple[int, f
     return max_iter, change
 
 
-def _waits(ring: Ring, service: Array, queues: Array, jobs: int) -> Array:
+def _waits(ring: Ring, service: Array, queues: Any, jobs: int) -> Array:
     """The waits, where the slowest servers hold all the jobs that the others do not."""
     waits = np.array(ring.waits)
     slowest = queues * service[:, 0] >= 1 - 1e-12
