@@ -6,6 +6,7 @@ Numbers in brackets are the equations of docs/multiscale.md.
 import numpy as np
 
 cimport cython
+from libc.limits cimport INT_MAX
 from libc.math cimport INFINITY, exp, fabs, fmax, fmin, log, sqrt
 from libc.stdint cimport uint64_t
 from libc.stdlib cimport free, realloc
@@ -121,6 +122,23 @@ cdef inline uint64_t scrambled(uint64_t x) noexcept nogil:
     return x ^ (x >> 31)
 
 
+cdef inline double sparse_dot(
+    const Py_ssize_t* bounds, const int* columns, const double* values, const double* x
+) noexcept nogil:
+    cdef Py_ssize_t k = bounds[0]
+    cdef double s0 = 0, s1 = 0, s2 = 0, s3 = 0
+    while k + 4 <= bounds[1]:
+        s0 += values[k] * x[columns[k]]
+        s1 += values[k + 1] * x[columns[k + 1]]
+        s2 += values[k + 2] * x[columns[k + 2]]
+        s3 += values[k + 3] * x[columns[k + 3]]
+        k += 4
+    while k < bounds[1]:
+        s0 += values[k] * x[columns[k]]
+        k += 1
+    return s0 + s1 + s2 + s3
+
+
 @cython.final
 cdef class Products:
     """The products that are kept (37), each found by the sum of its functions' keys.
@@ -147,7 +165,7 @@ cdef class Products:
         cdef Py_ssize_t row, k
         cdef uint64_t key, slot
         for k in range(len(nodes)):
-            self.keys[k] = scrambled(k)
+            self.keys[k] = 0 if k == self.starts[self.nodes[k]] else scrambled(k)
         for row in range(len(table)):
             key = 0
             for k in range(self.table.shape[1]):
@@ -205,7 +223,7 @@ cdef class Operator:
         free(self.values)
 
     cdef int make_room(self) except -1 nogil:
-        self.room = 2 * self.room + self.size + 4096
+        self.room = 2 * self.room + self.size + 64 * self.bounds.shape[0]
         cdef void* columns = realloc(self.columns, self.room * sizeof(int))
         if columns:
             self.columns = <int*>columns
@@ -252,48 +270,34 @@ cdef class Operator:
         self, int factor, int stop, double value, uint64_t key, int order, int grade
     ) noexcept nogil:
         # Every choice of functions for the nodes of the remaining factors.
-        cdef int node = self.factors[factor, 0], first = self.products.starts[node], i, raised
+        cdef int node = self.factors[factor, 0], first = self.products.starts[node], i
+        cdef int count = self.products.starts[node + 1] - first, highest = INT_MAX
         cdef const double* column = &self.matrices[node, self.factors[factor, 1], 0, 0]
+        cdef const int* grades = &self.products.grades[first]
+        cdef const uint64_t* keys = &self.products.keys[first]
+        cdef Py_ssize_t* places = &self.places[0]
         cdef Py_ssize_t stride = self.matrices.shape[3], place
         cdef double entry
-        cdef uint64_t joined
         column += self.chosen[node]
-        for i in range(self.products.starts[node + 1] - first):
-            raised, entry = grade * self.products.grades[first + i], value * column[i * stride]
-            if i and order >= self.products.free and (
-                raised > self.products.limit or order == self.products.table.shape[1]
-            ):
+        if order >= self.products.free:
+            highest = self.products.limit // grade if order < self.products.table.shape[1] else 0
+        for i in range(count if highest else 1):
+            entry = value * column[i * stride]
+            if entry == 0 or (i and grades[i] > highest):
                 continue
-            if entry == 0:
-                continue
-            joined = key + self.products.keys[first + i] if i else key
             if factor + 1 < stop:
-                self.spread(factor + 1, stop, entry, joined, order + (i > 0), raised)
+                self.spread(
+                    factor + 1, stop, entry, key + keys[i], order + (i > 0), grade * grades[i])
                 continue
-            place = self.products.slots[self.products.slot_of(joined)]
+            place = self.products.slots[self.products.slot_of(key + keys[i])]
             if place < 0:
                 continue
-            if self.places[place] < self.begun:
-                self.places[place] = self.used
-                self.columns[self.used], self.values[self.used] = place, 0
+            if places[place] < self.begun:
+                places[place] = self.used
+                self.columns[self.used], self.values[self.used] = place, entry
                 self.used += 1
-            self.values[self.places[place]] += entry
-
-    cdef inline double row_times(self, Py_ssize_t row, const double* x) noexcept nogil:
-        cdef Py_ssize_t k = self.bounds[row], stop = self.bounds[row + 1]
-        cdef const double* v = self.values
-        cdef const int* c = self.columns
-        cdef double s0 = 0, s1 = 0, s2 = 0, s3 = 0
-        while k + 4 <= stop:
-            s0 += v[k] * x[c[k]]
-            s1 += v[k + 1] * x[c[k + 1]]
-            s2 += v[k + 2] * x[c[k + 2]]
-            s3 += v[k + 3] * x[c[k + 3]]
-            k += 4
-        while k < stop:
-            s0 += v[k] * x[c[k]]
-            k += 1
-        return s0 + s1 + s2 + s3
+            else:
+                self.values[places[place]] += entry
 
     def times(self, const double[::1] x):
         if len(x) != self.size:
@@ -302,7 +306,7 @@ cdef class Operator:
         cdef double[::1] y = result
         cdef Py_ssize_t row
         for row in range(len(y)):
-            y[row] = self.row_times(row, &x[0])
+            y[row] = sparse_dot(&self.bounds[row], self.columns, self.values, &x[0])
         return result
 
     def block(self, const int[::1] rows, const int[::1] columns):
@@ -322,41 +326,62 @@ cdef class Operator:
 
 @cython.final
 cdef class Sweep:
-    """Block Gauss–Seidel for an operator that has all its rows. The blocks may overlap."""
+    """Block Gauss–Seidel for an operator that has all its rows. The blocks may overlap.
 
-    cdef Operator operator
-    cdef const int[::1] rows
-    cdef Py_ssize_t[::1] sizes
-    cdef double[::1] inverses, work
+    Block k is the ``rows`` from ``starts[k]`` to ``starts[k + 1]``.
+    """
 
-    def __init__(self, Operator operator not None, list blocks):
-        self.operator, self.rows = operator, np.concatenate(blocks)
-        self.sizes = np.array([len(rows) for rows in blocks], np.intp)
-        self.inverses = np.concatenate([operator.block(rows, rows).ravel() for rows in blocks])
-        self.work = np.empty(2 * max(self.sizes))
-        cdef Py_ssize_t k, size, at = 0
+    cdef const int[::1] rows, starts
+    cdef Py_ssize_t size
+    # The rows' entries outside their blocks, and the inverses of the blocks.
+    cdef Py_ssize_t[::1] bounds
+    cdef int[::1] columns
+    cdef double[::1] values, inverses, work
+
+    def __init__(self, Operator operator not None, rows, starts):
+        self.rows, self.starts, self.size = rows, starts, operator.size
+        sizes, lengths = np.diff(starts).astype(np.intp), np.diff(operator.bounds)
+        cdef Py_ssize_t entries = lengths[rows].sum()
+        self.bounds = np.zeros(len(rows) + 1, np.intp)
+        self.columns, self.values = np.empty(entries, np.intc), np.empty(entries)
+        self.inverses, self.work = np.zeros(sizes @ sizes), np.empty(2 * sizes.max())
+        cdef Py_ssize_t[::1] places = np.full(self.size, -1, np.intp)
+        cdef Py_ssize_t block, first, size, i, k, place, used = 0
+        cdef double* inverse = &self.inverses[0]
         cdef double spent = 0
-        for k in range(len(blocks)):
-            size = self.sizes[k]
-            if dense.invert(size, &self.inverses[at]):
+        for block in range(len(sizes)):
+            first, size = self.starts[block], self.starts[block + 1] - self.starts[block]
+            for i in range(first, first + size):
+                places[self.rows[i]] = i
+            for i in range(first, first + size):
+                for k in range(operator.bounds[self.rows[i]], operator.bounds[self.rows[i] + 1]):
+                    place = places[operator.columns[k]] - first
+                    if place >= 0:
+                        inverse[(i - first) * size + place] = -operator.values[k]
+                    else:
+                        self.columns[used] = operator.columns[k]
+                        self.values[used] = operator.values[k]
+                        used += 1
+                self.bounds[i + 1] = used
+            if dense.invert(size, inverse):
                 raise ArithmeticError("a block is singular")
             dense.tick(&spent, 2.0 * size * size * size)
-            at += size * size
+            inverse += size * size
 
     def __call__(self, double[::1] x):
         """Improve x in place, as a solution of the equations without a right-hand side."""
-        if len(x) != self.operator.size:
+        if len(x) != self.size:
             raise ValueError("the vector needs an entry for each product")
-        cdef Py_ssize_t k, i, size
-        cdef const int* rows = &self.rows[0]
+        cdef Py_ssize_t block, first, size, i
         cdef const double* inverse = &self.inverses[0]
         cdef double* work = &self.work[0]
         with nogil:
-            for k in range(self.sizes.shape[0]):
-                size = self.sizes[k]
+            for block in range(self.starts.shape[0] - 1):
+                first, size = self.starts[block], self.starts[block + 1] - self.starts[block]
                 for i in range(size):
-                    work[i] = self.operator.row_times(rows[i], &x[0])
+                    work[i] = sparse_dot(
+                        &self.bounds[first + i], &self.columns[0], &self.values[0], &x[0])
                 dense.matvec(size, size, inverse, work, work + size)
                 for i in range(size):
-                    x[rows[i]] -= work[size + i]
-                rows, inverse = rows + size, inverse + size * size
+                    x[self.rows[first + i]] = work[size + i]
+                inverse += size * size

@@ -59,7 +59,7 @@ _FUNCTIONS = (
     (FIRST, "jobs", 2, 0),
     (FIRST, "rank", 3, 0),
     (FIRST, "jobs²", 3, 1),
-    (FIRST, "full", 3, 2),
+    (FIRST, "full", 3, 1),
     (FIRST, "nearly idle", 4, 2),
     (FIRST, "nearly full", 4, 2),
     (SECOND, "one", 4, 2),
@@ -83,17 +83,13 @@ class Basis(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def basis_for(servers: float, capacity: float, modes: int, richness: int, pool: bool) -> Basis:
-    """The functions that differ from one another at such a station, and its law's modes.
-
-    A ``pool`` has overflow routes, so its servers' phases matter when it is full.
-    """
+def basis_for(servers: float, capacity: float, modes: int, richness: int) -> Basis:
+    """The functions that differ from one another at such a station, and its law's modes."""
     server_states: list[tuple[int, int]] = []
     states, shapes, grades = [], [], []
     for state, shape, grade, least in _FUNCTIONS:
         degree = sum(state)
-        needless = least > richness and not (pool and shape == "full" and state == FIRST)
-        if needless or degree > servers or modes < (2 if state[1] else min(degree, 1)):
+        if least > richness or degree > servers or modes < (2 if state[1] else min(degree, 1)):
             continue
         if shape in _NEAR_THE_TOP and capacity == math.inf:
             continue

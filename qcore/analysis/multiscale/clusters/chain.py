@@ -15,7 +15,7 @@ from qcore.analysis.multiscale.clusters.routing import Flows, Routing
 from qcore.analysis.multiscale.clusters.space import Space, space_for
 from qcore.network.station import Station
 
-_FIRST_SWEEPS, _MOST_STEPS = 4, 30
+_FIRST_SWEEPS, _MOST_STEPS = 4, 24
 # The first weights are this many times wider than those of M/M/c/K: for a member without overflow,
 # for one that has some, and for one that takes some.
 _WIDER = 1.5, 2.5, 4.0
@@ -25,7 +25,7 @@ _NEAR, _NEAR_AT_LAST = 0.1, 0.25
 # Arrivals may find a member full this much less often than it is, before that share is bent.
 _LEAST_SEEN = 0.01
 # A distribution with more negative probability than this is no answer.
-_MOST_NEGATIVE = 0.3
+_MOST_NEGATIVE = 1.0
 
 
 class Size(NamedTuple):
@@ -43,7 +43,7 @@ class Size(NamedTuple):
 # Each is as fine as leaves it faster than simulating 200,000 completions a station.
 SIZES = (
     Size(3, 2, 8, 16, 4),
-    Size(4, 2, 6, 6, 2),
+    Size(4, 1, 6, 6, 2),
     Size(7, 1, 4, 4, 0),
     Size(9, 1, 4, 3, 0),
     Size(14, 1, 3, 2, 0),
@@ -78,18 +78,34 @@ class JointChain:
         self.steps = 0
 
     def solve(self) -> "JointChain":
-        try:
-            # Weights that run wild are caught by the checks on the answer.
-            with np.errstate(all="ignore"):
+        """The rough products find the weights, and the fine ones the answer. If either fails, the
+        other does both, and the ``doubts`` are infinite.
+        """
+        # Weights that run wild are caught by the checks on the answer.
+        with np.errstate(all="ignore"):
+            try:
                 self._start()
                 rough = self._settle(self.rough, _NEAR)
+            except UnsolvedError:
+                return self._solve_with(self.space)
+            try:
                 means = self._settle(self.space, _NEAR_AT_LAST)
-                self.doubts = np.abs(rough - means) / (np.abs(means) + 0.01)
-                self.distributions = [self._distribution(i) for i in range(len(self.members))]
-                self.flows = self._flows()
-        except (ArithmeticError, np.linalg.LinAlgError):
-            raise UnsolvedError("their equations are singular") from None
+                self._conclude()
+            except UnsolvedError:
+                return self._solve_with(self.rough)
+        self.doubts = np.abs(rough - means) / (np.abs(means) + 0.01)
         return self
+
+    def _solve_with(self, space: Space) -> "JointChain":
+        self.space, self.doubts = space, np.full(len(self.members), math.inf)
+        self._start()
+        self._settle(space, _NEAR)
+        self._conclude()
+        return self
+
+    def _conclude(self) -> None:
+        self.distributions = [self._distribution(i) for i in range(len(self.members))]
+        self.flows = self._flows()
 
     def coefficients(self, member: int) -> Array:
         return self.space.coefficients(self.solution, member)
@@ -124,6 +140,10 @@ class JointChain:
             masses = [
                 m.mass(space.coefficients(self.solution, i)) for i, m in enumerate(self.members)
             ]
+            outgrown = list(map(Member.is_outgrown, self.members, masses))
+            if any(outgrown):  # then the answers of the others mean nothing
+                pairs = zip(outgrown, masses, self.members, strict=True)
+                masses = [mass if grows else member.weights for grows, mass, member in pairs]
             distance = max(map(Member.aim, self.members, masses))
             share -= min(max(2 - distance / near, 0), 1)
             if share <= 0:

@@ -31,7 +31,7 @@ class Entry:
         self.generator, self.events = (duals @ D @ functions for D in (generator, D1))
         self.generator[:, 0] = 0
         self.rate, self.links = float(self.events[0, 0]), links
-        later = [max(2, k + 1) if fitted else 2 for k in range(1, size)]
+        later = [k if fitted else min(k, 2) for k in range(1, size)]
         self.grades = (1, *later)
         self.is_poisson = size == 1 and not fitted
 

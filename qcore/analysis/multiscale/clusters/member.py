@@ -45,8 +45,7 @@ class Member:
         self.station, self.modes = station, modes
         self.capacity = station.capacity or math.inf
         self.servers = min(station.servers, self.capacity)
-        pool = bool(station.overflow)
-        self.basis = basis_for(self.servers, self.capacity, len(modes.T) - 1, richness, pool)
+        self.basis = basis_for(self.servers, self.capacity, len(modes.T) - 1, richness)
         self.grades = self.basis.grades
         self.max_rate = self.servers / station.service.mean
         self._guess = np.zeros(2)
@@ -68,6 +67,7 @@ class Member:
         """Weights that are too wide give rough answers, but narrow ones give wild answers."""
         self._reach(self.mean, (math.sqrt(self.variance) + 0.2) * factor)
         self._flatten(factor)
+        self._asked = 0.0
 
     def _flatten(self, factor: float) -> None:
         logs = (self._guess[1] * self.jobs - self.family.deaths) / factor
@@ -137,14 +137,22 @@ class Member:
     def is_overloaded(self, mass: Array) -> bool:
         return self.capacity == math.inf and not mass @ self.family.busy < self.servers
 
+    def is_outgrown(self, mass: Array) -> bool:
+        """Whether the answer is impossible in the way that comes of weights that are too narrow."""
+        return self.is_overloaded(mass) or bool(mass @ self.jobs < -0.25 * self.mean - _FAINT)
+
     def aim(self, mass: Array) -> float:
         """Choose the next weights (38), and say how far they are from the present ones."""
         mean, now = self.mean, self.family.unevenness(self.weights)
-        wanted = math.inf if self.is_overloaded(mass) else float(mass @ self.jobs)
-        most = min(_LONGEST_STEP * (mean + 0.5), mean + 0.75 * (self.capacity - mean))
+        wanted, unevenness = float(mass @ self.jobs), self.family.unevenness(mass)
+        if self.is_outgrown(mass):
+            wanted, unevenness = math.inf, now
+        most = min(_LONGEST_STEP * (mean + 0.5), (mean + self.capacity) / 2)
         target = min(max(wanted, mean / _LONGEST_STEP), most)
         least, most = min(target / mean, 1) / _NARROWING, max(target / mean, 1) * _LONGEST_STEP
-        unevenness = min(max(self.family.unevenness(mass), now * least), now * most)
+        unevenness = min(max(unevenness, now * least), now * most)
+        # The family may not reach what is asked of it, so it is the asking that has to settle.
+        now = self._asked or now
         self._aim = target, now, unevenness
         shift = abs(target - mean) / math.sqrt(self.variance + _FAINT)
         return max(shift, _SHAPE * abs(unevenness - now) / (now + _FAINT))
@@ -155,7 +163,7 @@ class Member:
         mean = self.mean + share * (target - self.mean)
         unevenness = now + share * (unevenness - now)
         if 0 < mean < self.capacity and unevenness > 0:
-            widening = max(mean / self.mean, math.sqrt(unevenness / now), 1)
+            widening, self._asked = max(mean / self.mean, math.sqrt(unevenness / now), 1), unevenness
             self._reach(mean, math.sqrt(self.variance) * widening)
             self._weigh(self.family.fit(mean, unevenness, self._guess))
 

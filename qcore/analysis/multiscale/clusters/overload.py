@@ -35,7 +35,8 @@ def check_stability(
                     orbit,
                 )
     queues = [i for i, s in enumerate(stations) if s.capacity is None and s.servers < math.inf]
-    if thorough and queues:
+    # Without capacities the flows are known, and the driver has checked them.
+    if thorough and queues and any(routing.finite):
         load, worst = max((_load([i], [i], stations, entries, routing), i) for i in queues)
         if load >= FULL_LOAD:
             raise overload_error(stations[worst].name, load)

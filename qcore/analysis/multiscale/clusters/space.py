@@ -1,5 +1,6 @@
 """The products of basis functions that are kept, and the balance equations on them (37)."""
 
+import contextlib
 import math
 from functools import cached_property, lru_cache
 
@@ -11,9 +12,12 @@ from qcore._kernels.galerkin import Operator, Products, Sweep
 from qcore.analysis.multiscale.clusters.member import UnsolvedError
 from qcore.analysis.multiscale.clusters.moves import Terms
 
-# Up to this many products, elimination is quicker than GMRES.
-_LARGEST_DIRECT = 200
-_MOST_STEPS, _RESTARTS, _TOL = 100, 3, 1e-9
+# Up to this many products, elimination is quicker than GMRES; up to the second, it steps in
+# where GMRES fails.
+_LARGEST_QUICK, _LARGEST_DENSE = 200, 1500
+_MOST_STEPS = 120
+# A restart asks for less: rounding may be what kept GMRES from the first.
+_TOLS = 1e-9, 1e-7
 
 
 class Space:
@@ -63,31 +67,33 @@ class Space:
         return result
 
     @cached_property
-    def _blocks(self) -> list[Array]:
+    def _blocks(self) -> tuple[Array, Array]:
         """The products by their nodes, and then the slow ones, which the whole cluster shares."""
         nodes = np.where(self.table >= 0, self.nodes[self.table] + 1, 0)
         keys = nodes @ (len(self.starts) ** np.arange(nodes.shape[1]))
         order = np.argsort(keys, kind="stable").astype(np.intc)
-        blocks = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)[1:]
         slow = self.everything[(self.grade == 1) | (self.everything <= self.singles)]
-        return [*blocks, slow[1:]]
+        rows = np.append(order[1:], slow[1:])
+        starts = np.append(np.flatnonzero(np.diff(keys[order])), [self.size - 1, len(rows)])
+        return rows, starts.astype(np.intc)
 
     def solve(self, generator: Operator) -> Array:
         """The mean of each product in the steady state."""
         solution = np.zeros(self.size)
         solution[0] = 1
-        if self.size <= _LARGEST_DIRECT:
-            system = generator.block(self.everything, self.everything)[1:]
-            system /= np.abs(system).max(axis=1, keepdims=True)
-            solution[1:], singular = dgesv(system[:, 1:], -system[:, 0])[2:]
-            if singular:
-                raise UnsolvedError("their equations are singular")
-            return solution
-        sweep = Sweep(generator, self._blocks)
-        for _ in range(_RESTARTS):
-            if _gmres(sweep, solution, _TOL):
-                return solution
-        raise UnsolvedError("their equations did not converge")
+        if self.size > _LARGEST_QUICK:
+            with contextlib.suppress(ArithmeticError, np.linalg.LinAlgError):
+                sweep = Sweep(generator, *self._blocks)
+                if any(_gmres(sweep, solution, tol) for tol in _TOLS):
+                    return solution
+        if self.size > _LARGEST_DENSE:
+            raise UnsolvedError("their equations did not converge")
+        system = generator.block(self.everything, self.everything)[1:]
+        system /= np.abs(system).max(axis=1, keepdims=True)
+        solution[1:], singular = dgesv(system[:, 1:], -system[:, 0])[2:]
+        if singular:
+            raise UnsolvedError("their equations are singular")
+        return solution
 
 
 space_for = lru_cache(maxsize=16)(Space)

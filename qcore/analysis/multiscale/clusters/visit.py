@@ -101,9 +101,8 @@ class ClusterSolver:
             )
             if chain.doubts[k] > _DOUBTFUL:
                 notes += (
-                    f"a rougher description of the stations solved with it changes its mean by "
-                    f"{chain.doubts[k]:.0%}, so the figures may be further off than usual; check "
-                    "them with simulate",
+                    "a rough and a fine description of the stations solved with it disagree, so "
+                    "the figures may be further off than usual; check them with simulate",
                 )
             visits.append(Visit(member_result(chain, k), None, None, notes))
         self._pass_on(cluster, chain, visits)
