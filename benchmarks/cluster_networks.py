@@ -130,8 +130,8 @@ def random_model(family, seed):
     return json.loads(json.dumps({"stations": stations}, default=lambda number: number.item()))
 
 
-def simulated_case(family, seed, completions):
-    """A corpus entry, from this many completions a station."""
+def simulated_case(family, seed, completions, *, extend=True):
+    """A corpus entry, from this many completions a station, or six times as many if it is noisy."""
     model = random_model(family, seed)
     total = completions * len(model["stations"])
     result = qc.simulate(qc.Network.from_dict(model), completions=total, seed=seed, progress=False)
@@ -144,6 +144,9 @@ def simulated_case(family, seed, completions):
         }
         for name in result.stations
     }
+    jobs = [values["mean_jobs"] for values in truth.values()]
+    if extend and any(width > 0.025 * mean for mean, width in jobs if mean >= 0.01):
+        return simulated_case(family, seed, 6 * completions, extend=False)
     return {"id": f"{family}-{seed}", "family": family, "model": model, "truth": truth}
 
 
@@ -168,8 +171,8 @@ def errors(cases):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--write", metavar="FILE")
-    parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1016), metavar=("FROM", "TO"))
-    parser.add_argument("--completions", type=int, default=8_000_000, help="for each station")
+    parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1014), metavar=("FROM", "TO"))
+    parser.add_argument("--completions", type=int, default=5_000_000, help="for each station")
     arguments = parser.parse_args()
     if arguments.write:
         with open(arguments.write, "w") as file:

@@ -18,6 +18,7 @@ from qcore.analysis.multiscale.clusters.servers import EQUILIBRIUM, FIRST, FIRST
 class Levels(NamedTuple):
     """What the functions are made of, for each number of jobs."""
 
+    jobs: Array
     centred: Array
     idle: Array
     """The number of idle servers."""
@@ -34,6 +35,7 @@ SHAPES: dict[str, Callable[[Levels], Array | float]] = {
     "jobs": lambda n: n.centred,
     "jobs²": lambda n: n.centred * n.centred,
     "jobs³": lambda n: n.centred * n.centred * n.centred,
+    "jobs log jobs": lambda n: n.jobs * np.log1p(n.jobs),
     "idle": lambda n: n.idle,
     "nearly idle": lambda n: np.exp(-n.queue),
     "rank": lambda n: n.rank,
@@ -95,6 +97,8 @@ def basis_for(servers: float, capacity: float, modes: int, richness: int) -> Bas
             continue
         if shape == "idle" and not degree < servers < capacity:
             continue
+        if shape == "jobs³" and servers == math.inf:
+            shape = "jobs log jobs"  # the cube swings in the tail of an orbit with quick retries
         if state not in server_states:
             server_states.append(state)
         if states.count(place := server_states.index(state)) <= capacity - degree:

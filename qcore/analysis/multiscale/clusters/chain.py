@@ -93,7 +93,9 @@ class JointChain:
                 self._conclude()
             except UnsolvedError:
                 return self._solve_with(self.rough)
-        self.doubts = np.abs(rough - means) / (np.abs(means) + 0.01)
+        masses = (m.mass(self.coefficients(i)) for i, m in enumerate(self.members))
+        negative = [-np.minimum(mass, 0).sum() for mass in masses]
+        self.doubts = np.maximum(np.abs(rough - means) / (np.abs(means) + 0.01), negative)
         return self
 
     def _solve_with(self, space: Space) -> "JointChain":

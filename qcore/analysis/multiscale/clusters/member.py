@@ -107,7 +107,9 @@ class Member:
         rank = np.ones(self.top + 2)
         np.cumsum(weights, out=rank[:-1])
         queue = self._queue / (1 + self.variance) ** 0.25
-        levels = Levels(self._levels - self.mean, self._idle, rank - 0.5, queue, self._room)
+        levels = Levels(
+            self._levels, self._levels - self.mean, self._idle, rank - 0.5, queue, self._room
+        )
         self.functions = functions = np.empty(self._sums.shape)
         for row, shape in zip(functions, self.basis.shapes, strict=True):
             row[:] = SHAPES[shape](levels)
@@ -163,7 +165,10 @@ class Member:
         mean = self.mean + share * (target - self.mean)
         unevenness = now + share * (unevenness - now)
         if 0 < mean < self.capacity and unevenness > 0:
-            widening, self._asked = max(mean / self.mean, math.sqrt(unevenness / now), 1), unevenness
+            widening, self._asked = (
+                max(mean / self.mean, math.sqrt(unevenness / now), 1),
+                unevenness,
+            )
             self._reach(mean, math.sqrt(self.variance) * widening)
             self._weigh(self.family.fit(mean, unevenness, self._guess))
 

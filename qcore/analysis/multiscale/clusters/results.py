@@ -24,7 +24,7 @@ class MemberDetail(Occupancy):
     left_behind: Array
     """The chances that a departure leaves n jobs."""
     doubt: float
-    """The share by which the cluster's finer description moved the mean number of jobs."""
+    """A rough guide to the relative error of the mean number of jobs (42); it may be infinite."""
 
     @property
     def jobs_distribution(self) -> Array:

@@ -24,8 +24,8 @@ from qcore.errors import ConvergenceError
 
 # A source with more phases is fitted, like any other stream.
 _MOST_GIVEN_PHASES = 6
-# A member warns if its mean moved by more than this between the two descriptions.
-_DOUBTFUL = 0.25
+# A member warns if its doubt (42) is larger.
+_DOUBTFUL = 0.2
 
 Visits = Sequence[Visit[Stream]]
 
@@ -101,7 +101,7 @@ class ClusterSolver:
             )
             if chain.doubts[k] > _DOUBTFUL:
                 notes += (
-                    "a rough and a fine description of the stations solved with it disagree, so "
+                    "the stations that its jobs come back through are hard to solve together, so "
                     "the figures may be further off than usual; check them with simulate",
                 )
             visits.append(Visit(member_result(chain, k), None, None, notes))
