@@ -2,6 +2,7 @@ import pytest
 
 import qcore as qc
 from benchmarks.accuracy import FIELD, read_cases
+from benchmarks.cluster_networks import CORPUS as CLUSTERS
 from benchmarks.timing import best_time, peak_memory, versus
 
 TOPIC = "The default method"
@@ -81,6 +82,16 @@ def test_several_servers(benchmark, figure):
     benchmark.pedantic(lambda: [qc.solve(network) for network in networks], rounds=5)
     ours, baseline = benchmark.stats["min"], sum(map(simulation_time, networks))
     name = "The corpus's networks with several servers, against that simulation"
+    figure(name, baseline / ours, at_least=1, detail=versus(ours, baseline))
+
+
+@pytest.mark.parametrize("family", ["retries", "tight-loop"])
+def test_clusters(benchmark, figure, family):
+    cases = [case for case in read_cases(CLUSTERS) if case["family"] == family]
+    networks = [qc.Network.from_dict(case["model"]) for case in cases]
+    benchmark.pedantic(lambda: [qc.solve(network) for network in networks], rounds=5)
+    ours, baseline = benchmark.stats["min"], sum(map(simulation_time, networks))
+    name = f"The corpus's family {family}, against that simulation"
     figure(name, baseline / ours, at_least=1, detail=versus(ours, baseline))
 
 

@@ -145,19 +145,19 @@ cdef class Products:
 
     Functions are numbered node by node, from ``starts[node]``, which is the constant. A row of
     ``table`` lists a product's other functions, and then −1. The rows are all those with at most
-    ``free`` functions, or with grades whose product is at most ``limit``.
+    ``ungraded`` functions, or with grades whose product is at most ``limit``.
     """
 
     cdef const int[:, ::1] table
     cdef const int[::1] starts, nodes, grades
-    cdef int free, limit
+    cdef int ungraded, limit
     cdef uint64_t[::1] keys, slot_keys
     cdef int[::1] slots
     cdef uint64_t mask
 
-    def __init__(self, table, starts, nodes, grades, int free, int limit):
+    def __init__(self, table, starts, nodes, grades, int ungraded, int limit):
         self.table, self.starts, self.nodes, self.grades = table, starts, nodes, grades
-        self.free, self.limit = free, limit
+        self.ungraded, self.limit = ungraded, limit
         self.mask = (4 << len(table).bit_length()) - 1
         self.keys = np.empty(len(nodes), np.uint64)
         self.slot_keys = np.zeros(self.mask + 1, np.uint64)
@@ -279,7 +279,7 @@ cdef class Operator:
         cdef Py_ssize_t stride = self.matrices.shape[3], place
         cdef double entry
         column += self.chosen[node]
-        if order >= self.products.free:
+        if order >= self.products.ungraded:
             highest = self.products.limit // grade if order < self.products.table.shape[1] else 0
         for i in range(count if highest else 1):
             entry = value * column[i * stride]

@@ -25,7 +25,7 @@ class Products:
         starts: _Integers,
         nodes: _Integers,
         grades: _Integers,
-        free: int,
+        ungraded: int,
         limit: int,
     ) -> None: ...
 

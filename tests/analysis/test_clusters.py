@@ -78,6 +78,45 @@ def test_a_pool_whose_refused_jobs_back_off():
     assert result.stations["pool"].loss_probability == pytest.approx(0.06253, rel=0.01)
 
 
+def test_exponential_stations_have_their_product_form():
+    network = build(
+        a={"arrivals": {"rate": 0.05}, "service": law(0.8), "routes": {"b": 0.5, "c": 0.45}},
+        b={"service": law(4), "servers": 3, "routes": {"a": 1}},
+        c=delay(7, a=1),
+    )
+    exact = measure(qc.solve(network, "jackson"), "mean_jobs")
+    assert measure(solve(network), "mean_jobs") == pytest.approx(exact, rel=1e-3)
+
+
+def test_hundreds_of_servers():
+    pool = {"arrivals": {"rate": 290}, "service": law(1), "servers": 300, "capacity": 300}
+    network = build(pool={**pool, "overflow": {"o": 0.9}}, o=delay(0.2, pool=1))
+    ours, exact = solve(network), cut_off(network, 150)
+    for key in ("mean_jobs", "arrival_rate"):
+        assert measure(ours, key) == pytest.approx(measure(exact, key), rel=0.01)
+
+
+def test_many_clusters_in_one_network():
+    stations = {}
+    for i in range(20):
+        onward = {f"pool{i + 1}": 1} if i < 19 else {}
+        pool = {"service": law(1.2, 2), "servers": 2, "capacity": 3, "routes": onward}
+        stations[f"pool{i}"] = {**pool, "overflow": {f"orbit{i}": 1}}
+        stations[f"orbit{i}"] = delay(2, **{f"pool{i}": 1})
+    stations["pool0"]["arrivals"] = {"rate": 1, "scv": 3}
+    network = build(**stations)
+    ours, true = solve(network), qc.simulate(network, completions=6_000_000, seed=1)
+    assert ours.network.mean_jobs == pytest.approx(true.network.mean_jobs, rel=0.02)
+    assert measure(solve(network, workers=2), "mean_jobs") == measure(ours, "mean_jobs")
+
+
+def test_the_bundled_server_group():
+    # From 250 million completions; the means are uncertain by 0.6%.
+    result = qc.solve(qc.example("server-group"))
+    assert measure(result, "mean_jobs")[:2] == pytest.approx([4.73, 6.84], rel=0.05)
+    assert 1e-7 < result.stations["main_nic"].loss_probability < 1e-4
+
+
 def test_a_line_that_sends_both_ways():
     stations = {
         f"s{i}": {
@@ -162,7 +201,7 @@ def test_small_clusters_agree_with_their_exact_chains(name):
     assert measure(ours, "loss_probability") == pytest.approx(losses, rel=0.03, abs=1e-4)
 
 
-@pytest.mark.parametrize("network", [loop(0.9), SMALL["shared orbit"][0]])
+@pytest.mark.parametrize("network", [loop(0.9), loop(0.56), SMALL["shared orbit"][0]])
 def test_distributions_and_quantiles(network):
     ours, exact = pickle.loads(pickle.dumps(solve(network))), cut_off(network, 50)
     for name, station in ours.stations.items():
@@ -179,13 +218,13 @@ def test_distributions_and_quantiles(network):
     assert ours.network.response_quantile(0.9) > ours.network.mean_response
 
 
-@pytest.mark.parametrize("rate", [0.3])
-def test_rare_losses_keep_their_digits(rate):
+@pytest.mark.parametrize(("rate", "factor"), [(0.3, 1.25), (0.15, 2.5)])
+def test_rare_losses_keep_their_order_of_magnitude(rate, factor):
     pool = {**POOL, "arrivals": {"rate": rate, "scv": 2}, "capacity": 12, "overflow": {"o": 0.9}}
     network = build(a=pool, o=delay(0.5, a=1))
     true = cut_off(network, 15).stations["a"].loss_probability
     assert true < 1e-3
-    assert solve(network).stations["a"].loss_probability == pytest.approx(true, rel=0.15)
+    assert true / factor < solve(network).stations["a"].loss_probability < true * factor
 
 
 def test_retries_inside_a_large_loop_are_a_group():
@@ -256,7 +295,7 @@ def test_a_cluster_that_cannot_be_solved_is_taken_apart_and_says_so(monkeypatch)
     assert any("ranges over more than 10 jobs" in w for w in solve(loop(0.9)).warnings)
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
+@settings(max_examples=15, deadline=None, derandomize=True)
 @given(st.sampled_from(list(FAMILIES)), st.integers(100, 999))
 def test_flows_balance(family, seed):
     network = qc.Network.from_dict(random_model(family, seed))

@@ -105,7 +105,7 @@ class Multiscale(Decomposition[Stream]):
     def _add_gates(self, table: StationTable) -> list[dict[Outlet, float]]:
         """Give the kernel a station for each way into a cluster, and list all stations' inlets.
 
-        A gate is fed from outside alone, and is as slow as its member with all returns (40).
+        A gate is fed from outside alone, and is as slow as its member with all returns.
         """
         inlets = list(self.wiring.inlets)
         for cluster in self.clusters:

@@ -1,7 +1,7 @@
 """The functions of its state by which a member of a cluster is described.
 
 Which ones are kept, and their grades, were chosen on the networks of seeds 0 to 11 of
-benchmarks/cluster_networks.py. More of them cost time, and gain less than 0.3% there.
+benchmarks/cluster_networks.py. More of them cost time, and gained little there.
 """
 
 import math
@@ -10,6 +10,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qcore._checks import Array
 from qcore.analysis.multiscale.clusters.servers import EQUILIBRIUM, FIRST, FIRST_TWICE, SECOND
@@ -76,7 +77,7 @@ _NEAR_THE_TOP = ("full", "nearly full", "filling")
 
 class Basis(NamedTuple):
     server_states: list[tuple[int, int]]
-    states: Array
+    states: NDArray[np.intc]
     """For each function, its place among the ``server_states``."""
     shapes: list[str]
     grades: tuple[int, ...]
@@ -88,7 +89,8 @@ class Basis(NamedTuple):
 def basis_for(servers: float, capacity: float, modes: int, richness: int) -> Basis:
     """The functions that differ from one another at such a station, and its law's modes."""
     server_states: list[tuple[int, int]] = []
-    states, shapes, grades = [], [], []
+    states: list[int] = []
+    shapes, grades = [], []
     for state, shape, grade, least in _FUNCTIONS:
         degree = sum(state)
         if least > richness or degree > servers or modes < (2 if state[1] else min(degree, 1)):

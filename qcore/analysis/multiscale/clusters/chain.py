@@ -22,10 +22,10 @@ _WIDER = 1.5, 2.5, 4.0
 # The weights are near enough below these distances, with the rough and with the fine products.
 # A step is taken in full from twice that on.
 _NEAR, _NEAR_AT_LAST = 0.1, 0.25
-# Arrivals may find a member full this much less often than it is, before that share is bent.
-_LEAST_SEEN = 0.01
-# A distribution with more negative probability than this is no answer.
-_MOST_NEGATIVE = 1.0
+# A loss is at least this share of the weight of the full station, which counts up to the second.
+_LEAST_OF_WEIGHT, _RARE = 0.2, 1e-4
+# A distribution with this much negative probability is taken halfway back to the weights.
+_MUCH_NEGATIVE = 0.3
 
 
 class Size(NamedTuple):
@@ -130,7 +130,7 @@ class JointChain:
 
         The last steps fade, so that nothing jumps where one more is needed.
         """
-        share, pace, before = 1.0, 1.0, math.inf
+        share, pace, before = 1.0, 1.0, None
         for _ in range(_MOST_STEPS):
             self.steps += 1
             self.balance = space.operator(
@@ -146,15 +146,16 @@ class JointChain:
             if any(outgrown):  # then the answers of the others mean nothing
                 pairs = zip(outgrown, masses, self.members, strict=True)
                 masses = [mass if grows else member.weights for grows, mass, member in pairs]
-            distance = max(map(Member.aim, self.members, masses))
-            share -= min(max(2 - distance / near, 0), 1)
+            moves = np.ravel(list(map(Member.aim, self.members, masses)))
+            share -= min(max(2 - np.abs(moves).max() / near, 0), 1)
             if share <= 0:
                 return np.array(
                     [mass @ m.jobs for m, mass in zip(self.members, masses, strict=True)]
                 )
-            # Steps that bring the weights no nearer have overshot.
-            pace = min(max(pace * min(max(1.5 - distance / before, 0.6), 1.2), 0.3), 1)
-            before = distance
+            if before is not None:  # a step that has to be taken back was too long
+                again = min(moves @ before / (before @ before), 0.2)
+                pace = min(max(pace / (1 - again), pace / 2, 0.25), 1)
+            before = moves
             for member, matrices in zip(self.members, self.matrices, strict=False):
                 member.follow(share * pace)
                 member.describe(matrices)
@@ -164,10 +165,10 @@ class JointChain:
         """Of a member's number of jobs: positive, and with the mean that the equations give."""
         member = self.members[i]
         mass = member.mass(self.coefficients(i))
-        if member.is_overloaded(mass) or np.abs(mass).sum() > 1 + 2 * _MOST_NEGATIVE:
+        if member.is_outgrown(mass):
             raise UnsolvedError(f"{member.station.name!r} has negative probabilities")
-        mean = float(mass @ member.jobs)
-        mass = member.weights * positive(mass / member.weights)
+        mean, negative = float(mass @ member.jobs), np.minimum(mass, 0).sum() / _MUCH_NEGATIVE
+        mass = member.weights * positive(1 + (mass / member.weights - 1) / (1 + negative**2))
         mass /= mass.sum()
         found = float(mass @ member.jobs)
         room = member.top - found
@@ -189,9 +190,10 @@ class JointChain:
             )
             coefficients = self.coefficients(i)
             served = coefficients @ self.matrices[i, Kind.DEPARTURE, : len(coefficients), 0]
-            odds = mass[-1] / mass[:-1].sum()
+            # A rare loss can drown in the errors of the rest, and then the weights know it better.
+            odds = _LEAST_OF_WEIGHT / (1 / member.weights[-1] + 1 / _RARE)
             if served > 0:
-                odds *= positive(refused / (served * self.routing.once[i] * odds), _LEAST_SEEN)[0]
+                odds = max(odds, refused[0] / (served * self.routing.once[i]))
             losses[i] = odds / (1 + odds)
         flows = self.routing.flows(self.entering, losses)
         if not np.isfinite(flows).all():

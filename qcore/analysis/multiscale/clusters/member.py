@@ -31,8 +31,9 @@ class UnsolvedError(Exception):
     """The cluster is beyond this method. The message says why."""
 
 
-def positive(factor: Array, least: float = _LEAST_FACTOR) -> Array:
-    """The same above ``least``, and below it a curve with the same slope that tends to 0."""
+def positive(factor: Array) -> Array:
+    """The same if it is not small, and otherwise a curve with the same slope that tends to 0."""
+    least = _LEAST_FACTOR
     return np.maximum(factor, least * least / (2 * least - np.minimum(factor, least)))
 
 
@@ -143,21 +144,23 @@ class Member:
         """Whether the answer is impossible in the way that comes of weights that are too narrow."""
         return self.is_overloaded(mass) or bool(mass @ self.jobs < -0.25 * self.mean - _FAINT)
 
-    def aim(self, mass: Array) -> float:
-        """Choose the next weights (38), and say how far they are from the present ones."""
+    def aim(self, mass: Array) -> tuple[float, float]:
+        """Choose the next weights (38), and say how far their mean and their shape will move."""
         mean, now = self.mean, self.family.unevenness(self.weights)
         wanted, unevenness = float(mass @ self.jobs), self.family.unevenness(mass)
         if self.is_outgrown(mass):
             wanted, unevenness = math.inf, now
         most = min(_LONGEST_STEP * (mean + 0.5), (mean + self.capacity) / 2)
         target = min(max(wanted, mean / _LONGEST_STEP), most)
-        least, most = min(target / mean, 1) / _NARROWING, max(target / mean, 1) * _LONGEST_STEP
+        growth = target / mean
+        least = (growth if self.servers == math.inf else min(growth, 1)) / _NARROWING
+        most = max(growth, 1) * _LONGEST_STEP
         unevenness = min(max(unevenness, now * least), now * most)
         # The family may not reach what is asked of it, so it is the asking that has to settle.
         now = self._asked or now
         self._aim = target, now, unevenness
-        shift = abs(target - mean) / math.sqrt(self.variance + _FAINT)
-        return max(shift, _SHAPE * abs(unevenness - now) / (now + _FAINT))
+        shift = (target - mean) / math.sqrt(self.variance + _FAINT)
+        return shift, _SHAPE * (unevenness - now) / (now + _FAINT)
 
     def follow(self, share: float) -> None:
         """Move the weights by this share of the way to their aim."""

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qcore._checks import Array
 from qcore.network.graph import Links
@@ -36,8 +37,8 @@ class Terms(NamedTuple):
     """A sum of terms, as the kernel reads it."""
 
     weights: Array
-    bounds: Array
-    factors: Array
+    bounds: NDArray[np.intc]
+    factors: NDArray[np.intc]
 
     @classmethod
     def of(cls, terms: Sequence[Term]) -> "Terms":

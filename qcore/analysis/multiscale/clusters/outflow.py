@@ -1,4 +1,4 @@
-"""The profiles of the streams that leave a cluster (41)."""
+"""The profiles of the streams that leave a cluster (40)."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -54,10 +54,9 @@ class Outflow:
 
     def profile(self, shares: Mapping[Outlet, float]) -> Array:
         """c2 and then c3, of these shares of some outlets together."""
+        rows, weights = [self._index[outlet] for outlet in shares], list(shares.values())
         after, left, events, right = (
-            sum(share * part[self._index[outlet]] for outlet, share in shares.items())
+            np.tensordot(weights, part[rows], 1)
             for part in (self._after, self._left, self._events, self._right)
         )
-        return np.concatenate(
-            [np.asarray(right)[:, 1:] @ after, np.ravel(left @ events @ np.transpose(right))]
-        )
+        return np.append(right[:, 1:] @ after, left @ events @ right.T)

@@ -24,7 +24,7 @@ class MemberDetail(Occupancy):
     left_behind: Array
     """The chances that a departure leaves n jobs."""
     doubt: float
-    """A rough guide to the relative error of the mean number of jobs (42); it may be infinite."""
+    """A rough guide to the relative error of the mean number of jobs; it may be infinite."""
 
     @property
     def jobs_distribution(self) -> Array:
@@ -46,7 +46,10 @@ def member_result(chain: JointChain, i: int) -> StationResult:
         return UNVISITED
     served = min(served, member.max_rate)
     busy = served * station.service.mean
-    waiting = float(mass @ (member.jobs - member.family.busy))
+    # The equations know the mean best, unless it is so small that it drowns in their errors.
+    queue = member.jobs - member.family.busy
+    bent = float(mass @ queue)
+    waiting = min(max(float(member.mass(chain.coefficients(i)) @ queue), bent / 2), 2 * bent)
     if 1e-50 < busy + waiting < member.top * (1 - 1e-12):
         mass = tilt(np.log(mass), busy + waiting, 0.0)[0]
     variance = float(mass @ (member.jobs - busy - waiting) ** 2)

@@ -5,6 +5,7 @@ import math
 from functools import cached_property, lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg.lapack import dgesv
 
 from qcore._checks import Array
@@ -21,11 +22,11 @@ _TOLS = 1e-9, 1e-7
 
 
 class Space:
-    """The products of at most ``free`` functions, and those of at most ``most`` whose grades
-    multiply to at most ``limit``. Product 0 is the constant, and single functions come next.
+    """The products of at most ``ungraded`` functions, and those of at most ``most`` whose
+    grades multiply to at most ``limit``. The constant is first, and single functions come next.
     """
 
-    def __init__(self, grades: tuple[tuple[int, ...], ...], free: int, most: int, limit: int):
+    def __init__(self, grades: tuple[tuple[int, ...], ...], ungraded: int, most: int, limit: int):
         sizes = [len(part) for part in grades]
         self.starts = np.cumsum([0, *sizes], dtype=np.intc)
         self.nodes = nodes = np.repeat(np.arange(len(sizes), dtype=np.intc), sizes)
@@ -34,10 +35,10 @@ class Space:
         rows, grade = varying[:, None], flat[varying]
         parts, products = [rows[:1, :0], rows], [np.ones(1, np.intc), grade]
         for order in range(2, most + 1):
-            if order > free:
+            if order > ungraded:
                 rows, grade = rows[grade <= limit], grade[grade <= limit]
             allowed = nodes[rows[:, -1:]] < nodes[varying]
-            if order > free:
+            if order > ungraded:
                 allowed &= grade[:, None] * flat[varying] <= limit
             old, new = np.nonzero(allowed)
             rows, grade = (
@@ -54,9 +55,11 @@ class Space:
             self.table[at : at + len(part), : part.shape[1]] = part
             at += len(part)
         self.everything = np.arange(self.size, dtype=np.intc)
-        self._products = Products(self.table, self.starts, nodes, flat, free, limit)
+        self._products = Products(self.table, self.starts, nodes, flat, ungraded, limit)
 
-    def operator(self, matrices: Array, terms: Terms, rows: Array, *, balanced: bool) -> Operator:
+    def operator(
+        self, matrices: Array, terms: Terms, rows: NDArray[np.intc], *, balanced: bool
+    ) -> Operator:
         return Operator(self._products, matrices, *terms, rows, balanced)
 
     def coefficients(self, solution: Array, node: int) -> Array:
@@ -67,7 +70,7 @@ class Space:
         return result
 
     @cached_property
-    def _blocks(self) -> tuple[Array, Array]:
+    def _blocks(self) -> tuple[NDArray[np.intc], NDArray[np.intc]]:
         """The products by their nodes, and then the slow ones, which the whole cluster shares."""
         nodes = np.where(self.table >= 0, self.nodes[self.table] + 1, 0)
         keys = nodes @ (len(self.starts) ** np.arange(nodes.shape[1]))
@@ -100,7 +103,7 @@ space_for = lru_cache(maxsize=16)(Space)
 
 
 def _gmres(sweep: Sweep, x: Array, tol: float) -> bool:
-    """Bring x nearer to the sweep's fixed point (Saad and Schultz 1986); True if within ``tol``."""
+    """Bring x nearer to the sweep's fixed point; True if within ``tol``."""
     vectors = np.empty((_MOST_STEPS + 1, len(x)))
     vectors[0] = x
     sweep(vectors[0])

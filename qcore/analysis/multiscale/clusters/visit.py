@@ -24,7 +24,7 @@ from qcore.errors import ConvergenceError
 
 # A source with more phases is fitted, like any other stream.
 _MOST_GIVEN_PHASES = 6
-# A member warns if its doubt (42) is larger.
+# A member warns if its doubt is larger.
 _DOUBTFUL = 0.2
 
 Visits = Sequence[Visit[Stream]]
