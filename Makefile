@@ -43,6 +43,7 @@ bench: $(VENV)/.extra-test $(VENV)/.extra-peers
 
 accuracy: $(VENV)/.built
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.cluster_networks
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info qcore/_kernels/*.so

@@ -1,8 +1,7 @@
 """Random networks whose stations cannot be taken apart, for scoring on unseen cases.
 
-``python -m benchmarks.cluster_networks`` prints the errors of ``auto``. clusters.jsonl has values
-from the simulator of release 1.0; unseen_clusters.jsonl comes from ``--write FILE``. Its seeds
-had no part in the design of the method.
+``python -m benchmarks.cluster_networks`` prints the errors of ``auto``. unseen_clusters.jsonl comes
+from ``--write FILE``, whose seeds had no part in the design of the method.
 """
 
 import argparse
@@ -13,10 +12,9 @@ from pathlib import Path
 import numpy as np
 
 import qcore as qc
-from benchmarks.accuracy import read_cases
+from benchmarks.accuracy import FIELD, read_cases
 from qcore.report.tables import text_table
 
-CORPUS = Path(__file__).with_name("clusters.jsonl")
 UNSEEN = Path(__file__).with_name("unseen_clusters.jsonl")
 SCVS = (0.25, 0.5, 1.0, 2.0, 4.0)
 MEASURES = ("mean_jobs", "throughput", "loss_probability", "mean_wait")
@@ -150,6 +148,10 @@ def simulated_case(family, seed, completions, *, extend=True):
     return {"id": f"{family}-{seed}", "family": family, "model": model, "truth": truth}
 
 
+def field_cases():
+    return [case for case in read_cases(FIELD) if case["family"] in ("retries", "tight-loop")]
+
+
 def errors(cases):
     """In percent, by family and measure. Values too small for a simulation are left out."""
     found = defaultdict(lambda: defaultdict(list))
@@ -171,7 +173,7 @@ def errors(cases):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--write", metavar="FILE")
-    parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1014), metavar=("FROM", "TO"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1013), metavar=("FROM", "TO"))
     parser.add_argument("--completions", type=int, default=5_000_000, help="for each station")
     arguments = parser.parse_args()
     if arguments.write:
@@ -181,11 +183,11 @@ def main():
                     case = simulated_case(family, seed, arguments.completions)
                     print(json.dumps(case), file=file, flush=True)
         return
-    for path in (CORPUS, UNSEEN):
+    for path, cases in ((FIELD, field_cases()), (UNSEEN, read_cases(UNSEEN))):
         rows = [
             {"family": family}
             | {f"{key} %": f"{np.mean(x):.2f} / {max(x):.1f}" for key, x in sorted(found.items())}
-            for family, found in errors(read_cases(path)).items()
+            for family, found in errors(cases).items()
         ]
         print(f"\n{path.name}, mean / worst\n{text_table(rows)}")
 

@@ -2,7 +2,6 @@ import pytest
 
 import qcore as qc
 from benchmarks.accuracy import FIELD, read_cases
-from benchmarks.cluster_networks import CORPUS as CLUSTERS
 from benchmarks.timing import best_time, peak_memory, versus
 
 TOPIC = "The default method"
@@ -66,8 +65,8 @@ def test_constant_service(benchmark, figure):
     figure(name, ours / baseline, at_most=3, detail=versus(ours, baseline))
 
 
-@pytest.mark.parametrize("family", ["smooth-tandem", "fabric"])
-def test_smooth_families(benchmark, figure, family):
+@pytest.mark.parametrize("family", ["smooth-tandem", "fabric", "retries", "tight-loop"])
+def test_field_families(benchmark, figure, family):
     cases = [case for case in read_cases(FIELD) if case["family"] == family]
     networks = [qc.Network.from_dict(case["model"]) for case in cases]
     benchmark.pedantic(lambda: [qc.solve(network) for network in networks], rounds=3)
@@ -82,16 +81,6 @@ def test_several_servers(benchmark, figure):
     benchmark.pedantic(lambda: [qc.solve(network) for network in networks], rounds=5)
     ours, baseline = benchmark.stats["min"], sum(map(simulation_time, networks))
     name = "The corpus's networks with several servers, against that simulation"
-    figure(name, baseline / ours, at_least=1, detail=versus(ours, baseline))
-
-
-@pytest.mark.parametrize("family", ["retries", "tight-loop"])
-def test_clusters(benchmark, figure, family):
-    cases = [case for case in read_cases(CLUSTERS) if case["family"] == family]
-    networks = [qc.Network.from_dict(case["model"]) for case in cases]
-    benchmark.pedantic(lambda: [qc.solve(network) for network in networks], rounds=5)
-    ours, baseline = benchmark.stats["min"], sum(map(simulation_time, networks))
-    name = f"The corpus's family {family}, against that simulation"
     figure(name, baseline / ours, at_least=1, detail=versus(ours, baseline))
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import qcore as qc
 from benchmarks.accuracy import read_cases
-from benchmarks.cluster_networks import CORPUS, FAMILIES, errors, random_model
+from benchmarks.cluster_networks import FAMILIES, UNSEEN, errors, field_cases, random_model
 from qcore.analysis.multiscale.clusters import finding, member
 from qcore.network.model import graph_of
 
@@ -58,11 +58,18 @@ def cut_off(network, capacity):
 
 
 def test_the_corpus_families():
-    found = errors(read_cases(CORPUS))
+    found = errors(field_cases())
     for family in ("retries", "tight-loop"):
         assert np.mean(found[family]["mean_jobs"]) < 1
         assert max(found[family]["mean_jobs"]) < 4
         assert np.mean(found[family]["mean_wait"]) < 1.5
+
+
+def test_unseen_networks():
+    found = errors(read_cases(UNSEEN))
+    assert set(found) == set(FAMILIES)
+    for family, measures in found.items():
+        assert np.mean(measures["mean_jobs"]) < (3 if family == "shared-orbit" else 1.5)
 
 
 def test_the_retrial_queue_has_its_closed_form():
