@@ -59,10 +59,9 @@ static const qc_effort QC_EFFORTS[3] = {
 #define QC_BURST_EXCESS 0.05
 #define QC_BURST_SHARE 0.6
 #define QC_BURST_SHARE_RANGE 0.2
-/* Such bursts are slowed to this multiple of the servers' rate. More is truer to a long queue; less
-   gives a sounder fit where a burst meets few places. Chosen: from 10 to 60, on 48 bursty networks
-   and with tests/analysis/test_bursts.py in view, whose short delay is 7% off at 30. */
-#define QC_SLOWED_BURSTS 15.0
+/* Such bursts are slowed to this multiple of the servers' rate. More is truer to a long queue, and
+   leaves the fit more time scales to hold. Chosen: from 15, 30 and 60, on 72 bursty networks. */
+#define QC_SLOWED_BURSTS 60.0
 /* It grows downwards until the dispersion rises by less than this share in a step, and the
    frequency times the relaxation time is below the second; in full from three times either. */
 #define QC_FLAT_RISE 0.05

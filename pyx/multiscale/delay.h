@@ -34,7 +34,10 @@ static void qc_blur(int size, const double *grid, double spread, int stride, dou
 }
 
 /* The profile that leaves, if a share `kept` of the jobs stay for times that differ by `spread` on
-   average. Of any three such times, neighbours differ by 3/4 of that. */
+   average.
+
+   Of three such times, neighbours differ by only 3/4 of that. But a fit would read so much c3 as
+   bursts of other sizes, whereas the full spread keeps their number, which matters more. */
 static void qc_displace(int size, const double *grid, const double *arriving, double kept,
                         double spread, double *leaving) {
     double *c3 = leaving + size;
@@ -42,8 +45,8 @@ static void qc_displace(int size, const double *grid, const double *arriving, do
         leaving[i] = kept * kept * (i < size ? 1 : kept) * arriving[i];
     if (!(spread > 0)) return;
     qc_blur(size, grid, spread, 1, leaving);
-    for (int i = 0; i < size; i++) qc_blur(size, grid, 0.75 * spread, 1, c3 + i * size);
-    for (int i = 0; i < size; i++) qc_blur(size, grid, 0.75 * spread, size, c3 + i);
+    for (int i = 0; i < size; i++) qc_blur(size, grid, spread, 1, c3 + i * size);
+    for (int i = 0; i < size; i++) qc_blur(size, grid, spread, size, c3 + i);
 }
 
 #endif

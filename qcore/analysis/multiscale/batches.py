@@ -7,7 +7,7 @@ import contextlib
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -81,6 +81,7 @@ class Batches(NamedTuple):
         parts = [(b if share == 1 else b.split(share)).D for b, share in self.shares.values()]
         if rest is not None:
             parts.append(rest.reshape(2, math.isqrt(len(rest) // 2), -1))
+        total: Any
         total, *others = sorted(parts, key=len, reverse=True)
         for D in others:
             before, total = total, np.kron(total, np.eye(D.shape[1]))

@@ -227,6 +227,8 @@ class StationSolver:
         queue, floor, depth, negative = lone.solve(), 0.0, 0.0, 0.0
         blocks = self.blocks if self.outlets else None
         fitted = isinstance(lone.arrivals, np.ndarray) and len(lone.arrivals) > 2
+        if fitted and queue.throughput * queue.service.mean > 1.01 * self.servers:
+            return None  # overloaded, and yet the fit refuses too little
         if fitted or blocks is not None:
             depth = _depth(queue, self.servers, UNSEEN_MASS * self.tol)
         if fitted and isinstance(queue.chain, Chain):
