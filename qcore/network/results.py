@@ -13,6 +13,7 @@ from qcore._checks import Array
 from qcore._providers import Viewable
 from qcore.errors import QcoreWarning, UnsupportedError
 from qcore.network.features import Feature
+from qcore.network.levels import level_of
 from qcore.queues.measures import MEASURES
 from qcore.queues.result import QueueResult
 
@@ -32,7 +33,8 @@ class StationDetail(ResponseDetail, Protocol):
     """The distributions behind a station's means. It pickles, and may compute on demand.
 
     One from analysis also has ``response_transform()``: the Laplace transform of the response
-    time, or of a law much like it, and that law's mean.
+    time, or of a law much like it, and that law's mean. One may have ``wait_probability``,
+    ``wait_cdf`` and ``response_cdf``; otherwise they are found from its quantiles.
     """
 
     @property
@@ -90,6 +92,28 @@ class StationResult:
 
     def response_quantile(self, p: float) -> float:
         return required_detail(self.detail).response_quantile(check.quantile_level(p))
+
+    @property
+    def wait_probability(self) -> float:
+        """The share of accepted jobs that have to wait."""
+        known = getattr(self.detail, "wait_probability", None)
+        return 1 - self.wait_cdf(0.0) if known is None else float(known)
+
+    def wait_cdf(self, time: float) -> float:
+        """The share of accepted jobs that wait at most this long."""
+        return self._cdf("wait", time)
+
+    def response_cdf(self, time: float) -> float:
+        """The share of accepted jobs that leave the station within this time."""
+        return self._cdf("response", time)
+
+    def _cdf(self, kind: str, time: float) -> float:
+        detail = required_detail(self.detail)
+        if (time := check.number(time, "time")) < 0:
+            return 0.0
+        if cdf := getattr(detail, f"{kind}_cdf", None):
+            return float(cdf(time))
+        return level_of(getattr(detail, f"{kind}_quantile"), time)
 
     def to_dict(self) -> dict[str, float]:
         return {key: float(getattr(self, key)) for key in STATION_MEASURES + self.optional_measures}
@@ -237,7 +261,7 @@ def _shifted(values: Measures, widths: Measures, sign: int) -> Measures:
     def moved(part: Any, by: Any) -> Any:
         ends = {key: max(x + sign * getattr(by, key), 0.0) for key, x in part.to_dict().items()}
         ends.update({key: min(ends[key], 1.0) for key in SHARES.intersection(ends)})
-        return replace(part, detail=None, **ends)
+        return replace(part, detail=by.detail and by.detail.end(sign), **ends)
 
     stations = {name: moved(each, widths.stations[name]) for name, each in values.stations.items()}
     return Measures(stations, moved(values.network, widths.network))

@@ -67,6 +67,16 @@ class LazyDetail:
     def response_quantile(self, p: float) -> float:
         return self.queue.response_quantile(p)
 
+    @property
+    def wait_probability(self) -> float:
+        return self.queue.wait_probability
+
+    def wait_cdf(self, time: float) -> float:
+        return self.queue.wait_cdf(time)
+
+    def response_cdf(self, time: float) -> float:
+        return self.queue.response_cdf(time)
+
     def response_transform(self) -> tuple[Transform, float]:
         return transform_of(self.queue.response_time)
 

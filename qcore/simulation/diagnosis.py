@@ -21,6 +21,8 @@ _BURSTY = 20  # an index of dispersion or an SCV
 _BURSTS = 20  # a run must draw this many times as many values
 _SLIGHT = 1e-3  # what failures may add to the mean or the SCV of a job's time, and go unseen
 _SELDOM_SERVED = 1e-3  # of the mean station's completions
+# Shares of a mean that may lie in tails that the run has not seen: worth a word, and too much.
+_SOME_UNSEEN, MUCH_UNSEEN = 0.05, 0.25
 _FEW_COMPLETIONS = 50  # for a station in a batch
 
 
@@ -107,6 +109,7 @@ def doubts(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> list[s
     count = len(plan.order)
     draws = np.append(estimates.departures, estimates.time / plan.tick / plan.means[count:])
     unmet = (plan.burstiness > _BURSTY) & (draws > 0) & (draws < _BURSTS * plan.burstiness)
+    unmet |= (draws > 0) & (draws < _BURSTS * plan.slow_cycles)
     unmet[plan.sources[:, 1]] |= unmet[count:]
     if unmet[:count].any():
         return [
@@ -162,6 +165,12 @@ def remarks(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> list[
         notes.append(
             f"the run measured only {estimates.departures.mean():.0f} completions a station, too "
             "few to trust the intervals; run it for longer"
+        )
+    if (shares := estimates.unseen_share).max() > _SOME_UNSEEN:
+        notes.append(
+            f"{marked(plan, shares > _SOME_UNSEEN)}: up to {min(shares.max(), 0.99):.0%} of a mean "
+            "comes from times too rare for this run to have met; the estimates may be off by "
+            "that share, and the intervals allow for it"
         )
     unseen = estimates.offered == 0
     if (estimates.no_loss_seen & ~unseen).any():

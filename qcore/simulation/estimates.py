@@ -1,6 +1,5 @@
 """Pools replications, and estimates the measures with their 95% half-widths."""
 
-import math
 from functools import cached_property
 from typing import Any
 
@@ -10,12 +9,12 @@ from numpy.typing import NDArray
 from qcore._checks import Array
 from qcore._kernels import simulator as kernel
 from qcore.errors import ModelError
+from qcore.simulation.distributions import SECTIONS, UNSEEN
 from qcore.simulation.plan import SERVERS, UNLIMITED, Plan
 from qcore.simulation.replication import Outcome
 
-# If the mean number of some rare event were above this, 95% of runs would see one.
-_UNSEEN = -math.log(0.05)
 _SELDOM = 1e-3  # of the mean station's arrivals
+_MARGIN = 1.25  # on what unseen tails add, which is itself worked out from estimates
 _NORMAL_975 = 1.959963984540054
 
 
@@ -82,6 +81,7 @@ class Pool:
         self.asked += outcome.asked
         self.completions += outcome.completions
         self.events += outcome.events
+        self._add_sections(outcome)
         if self.replications == 1:
             self.bins: NDArray[Any] = np.require(outcome.bins, requirements="W")
             self.journey_bins = outcome.journey_bins.astype(np.int64)
@@ -97,6 +97,20 @@ class Pool:
         for times, own in ((self.occupancy, self.lengths), (outcome.occupancy, outcome.lengths)):
             total[np.arange(len(times)) + np.repeat((starts - _starts(own))[:-1], own)] += times
         self.occupancy, self.lengths = total, lengths
+
+    def _add_sections(self, outcome: Outcome) -> None:
+        """A replication's coarse histograms are dealt out among the sections in turn."""
+        if self.replications == 1:
+            self.sections: NDArray[Any] = np.zeros(
+                (SECTIONS, *outcome.sections.shape[1:]), np.uint32
+            )
+            self.journey_sections = np.zeros((SECTIONS, outcome.journey_sections.shape[1]))
+        if self.completions >= 2**32:
+            self.sections = self.sections.astype(np.uint64, copy=False)
+        first = (self.replications - 1) * len(outcome.sections)
+        for batch, counts in enumerate(outcome.sections):
+            self.sections[(first + batch) % SECTIONS] += counts
+            self.journey_sections[(first + batch) % SECTIONS] += outcome.journey_sections[batch]
 
     @property
     def starts(self) -> NDArray[np.int64]:
@@ -146,6 +160,7 @@ class Estimates:
             self.network["mean_response"] = _ratio(jobs * time, finished)
         self.time, self.ended = float(time.sum()), float((finished + lost).sum())
         self._bound_rare_events(plan, float(entered.sum()))
+        self.unseen_share = np.zeros(len(plan.order))
 
     def _variance(self, ticks: Array) -> tuple[Array, Array]:
         areas, squares = self.totals[kernel.AREA], self.totals[kernel.SQUARED_AREA]
@@ -160,15 +175,43 @@ class Estimates:
         their size.
         """
         clusters = np.maximum(_over(self.stations["var_jobs"][0], self.stations["mean_jobs"][0]), 1)
-        unseen = np.where(plan.can_lose, _UNSEEN * clusters, 0)
+        unseen = np.where(plan.can_lose, UNSEEN * clusters, 0)
         loss, width = self.stations["loss_probability"]
         np.maximum(width, np.minimum(unseen / np.maximum(self.offered, 1), 1), out=width)
         self.no_loss_seen = plan.can_lose & (loss == 0)
         if not plan.closed:
             width = self.network["loss_probability"][1]
             np.maximum(width, min(unseen.max() / max(entered, 1), 1), out=width)
-        self.stations["arrival_rate"][1][self.offered == 0] = _UNSEEN / self.time
-        self.stations["throughput"][1][self.departures == 0] = _UNSEEN / self.time
+        self.stations["arrival_rate"][1][self.offered == 0] = UNSEEN / self.time
+        self.stations["throughput"][1][self.departures == 0] = UNSEEN / self.time
+
+    def allow_for(self, waits: Array, work: Array, gaps: Array, plan: Plan) -> None:
+        """Widen the intervals by what the unseen tails of the laws may add; see ``tails``."""
+        self.unseen_share = np.maximum(waits, np.maximum(work, gaps))
+        waits, work, gaps = (_MARGIN * share / (1 - share) for share in (waits, work, gaps))
+        values = {key: value for key, (value, _) in self.stations.items()}
+        delay = waits * values["mean_wait"] + work * values["mean_response"]
+        queued = delay * values["throughput"]
+        lost = np.minimum(work * values["utilization"], 1) * plan.can_lose
+        more = {
+            "arrival_rate": gaps * values["arrival_rate"],
+            "throughput": (gaps + np.maximum(lost, work * plan.held_back)) * values["throughput"],
+            "loss_probability": lost,
+            "utilization": (gaps + work) * values["utilization"],
+            "mean_jobs": queued + gaps * values["mean_jobs"],
+            "var_jobs": (waits + work + gaps) * values["var_jobs"],
+            "mean_wait": (waits + work) * values["mean_wait"],
+            "mean_response": delay,
+        }
+        for key, (_, width) in self.stations.items():
+            width += more[key]
+        flow = _over(more["throughput"].sum(), values["throughput"].sum())
+        jobs = _over(more["mean_jobs"].sum(), values["mean_jobs"].sum())
+        for key, share in (("throughput", flow), ("mean_response", flow if plan.closed else jobs)):
+            self.network[key][1][:] += share * self.network[key][0]
+        if not plan.closed:
+            self.network["mean_jobs"][1][:] += more["mean_jobs"].sum()
+            self.network["loss_probability"][1][:] += lost.max()
 
     @property
     def departure_scvs(self) -> Array:
@@ -186,9 +229,12 @@ class Estimates:
         worse = np.max(list(self._station_precisions.values()), axis=0) > precision
         return (self.offered == 0) | (worse & (self.offered < _SELDOM * self.offered.mean()))
 
-    def worst_precision(self, names: list[str], excused: NDArray[np.bool_]) -> tuple[float, str]:
+    def worst_precision(
+        self, names: list[str], excused: NDArray[np.bool_], *, totals: bool = True
+    ) -> tuple[float, str]:
         """The largest relative half-width that ``precision`` governs, and whose it is."""
-        found = [(x[0], f"{key} of the network") for key, x in _precisions(self.network).items()]
+        network = _precisions(self.network) if totals else {}
+        found = [(x[0], f"{key} of the network") for key, x in network.items()]
         for key, relative in self._station_precisions.items():
             counted = np.where(excused, 0, relative)
             found.append((counted.max(), f"{key} of station {names[counted.argmax()]!r}"))

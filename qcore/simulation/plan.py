@@ -15,6 +15,7 @@ from qcore.network.station import fault
 from qcore.processes import Deterministic, Process
 from qcore.processes.sampling import Kind
 from qcore.simulation.distributions import Binning
+from qcore.simulation.slow_phases import slow_cycle
 from qcore.simulation.streams import Streams, Use, burstiness, common_tick, has_memory
 
 UNLIMITED = 2**32 - 1
@@ -106,6 +107,8 @@ class Plan:
         distinct = {id(time): time for time in times}
         bursts = {identity: burstiness(time) for identity, time in distinct.items()}
         self.burstiness = np.array([bursts[id(time)] for time in times])
+        cycles = {identity: slow_cycle(time) for identity, time in distinct.items()}
+        self.slow_cycles = np.array([cycles[id(time)] for time in times])
         self.supplies, self.notes = streams.supplies, streams.notes
         self.sources = _whole(
             [(stream_numbers[count + k], number[i]) for k, i in enumerate(sources)], 2
@@ -177,6 +180,8 @@ class Plan:
             unhindered.append(station.saturated and not meets_blocking)
         self.stations, self.can_lose = _whole(rows, 7), np.array(can_lose)
         self.unhindered = np.array(unhindered)  # saturated, and never blocked
+        # Whether a long service anywhere can slow the flow, rather than only lengthen a queue.
+        self.held_back = self.closed or any(station.saturated for station in graph.stations)
 
     def _lay_out_tables(self, graph: Graph, number: dict[int, int], streams: Streams) -> None:
         """The alias tables: routes and overflow for each station, then those of the streams."""

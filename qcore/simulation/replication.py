@@ -41,7 +41,10 @@ class Task(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """``stations`` is batches × totals × stations; ``network`` is batches × totals."""
+    """``stations`` is batches × totals × stations; ``network`` is batches × totals.
+
+    ``sections`` and ``journey_sections`` hold coarse histograms, one for two batches.
+    """
 
     stations: Array
     network: Array
@@ -53,6 +56,8 @@ class Outcome(NamedTuple):
     asked: int
     completions: int
     events: int
+    sections: NDArray[np.uint32]
+    journey_sections: NDArray[np.uint32]
 
 
 def _refill(supply: Supply, fill: Fill, rng: np.random.Generator, values: Array) -> None:
@@ -125,6 +130,10 @@ class _Run:
             if self.tick is not None:
                 self.tick(done)
 
+    def coarse_histograms(self) -> tuple[NDArray[np.uint32], NDArray[np.uint32]]:
+        plan, world = self.plan, self.world
+        return plan.binning.coarse(world.bins), plan.journey_binning.coarse(world.journey_bins)
+
     def warm_up(self, step: int) -> tuple[int, bool]:
         """Take steps until the mean state has three times failed to get further from the start.
 
@@ -148,6 +157,12 @@ class _Run:
         return steps, False
 
 
+def _increments(counts: NDArray[np.uint32]) -> NDArray[np.uint32]:
+    for batch in range(len(counts) - 1, 0, -1):
+        counts[batch] -= counts[batch - 1]
+    return counts
+
+
 def replicate(plan: Plan, task: Task, tick: Tick | None = None) -> Outcome:
     """Run a task. ``tick`` hears of new completions every few milliseconds, and may raise."""
     try:
@@ -156,10 +171,12 @@ def replicate(plan: Plan, task: Task, tick: Tick | None = None) -> Outcome:
         steps, settled = run.warm_up(step) if step else (0, False)
         run.world.forget()
         measured = task.completions - steps * step
-        marks = [run.world.totals()]
+        marks, coarse = [run.world.totals()], []
         for batch in range(task.batches):
             run.advance((measured + batch) // task.batches)
             marks.append(run.world.totals())
+            if batch % 2 or batch == task.batches - 1:
+                coarse.append(run.coarse_histograms())
     except kernel.Crowded as error:
         raise _crowded(plan, error.args[0]) from None
     stations, network = (np.diff(np.array(part), axis=0) for part in zip(*marks, strict=True))
@@ -173,4 +190,5 @@ def replicate(plan: Plan, task: Task, tick: Tick | None = None) -> Outcome:
         task.completions,
         run.completions,
         run.events,
+        *(_increments(np.array(part)) for part in zip(*coarse, strict=True)),
     )

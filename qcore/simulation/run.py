@@ -31,6 +31,8 @@ from qcore.simulation.estimates import Estimates, Pool
 from qcore.simulation.plan import Plan
 from qcore.simulation.replication import Task
 from qcore.simulation.runner import Progress, Runner
+from qcore.simulation.spreads import NoSpread, Spread
+from qcore.simulation.tails import Tails
 
 MAX_COMPLETIONS = 10**11
 DEFAULT_PRECISION = 0.01
@@ -41,7 +43,7 @@ _STATION_COMPLETIONS = 25_000  # in a replication, to be worth a warm-up of its 
 _LONGEST_REPLICATION = 10**7  # before there are more than _BATCHES of them
 _MOST_REPLICATIONS = 64
 _EVENTS_PER_COMPLETION = 4  # more than this count against the budget too
-_UNREACHED = StationResult(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+_UNREACHED = StationResult(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, NoSpread())
 FEATURES = {
     *(Feature.OPEN, Feature.CLOSED, Feature.CONTINUOUS_TIME, Feature.SLOTTED_TIME),
     *(Feature.CAPACITIES, Feature.SEVERAL_SERVERS, Feature.INFINITE_SERVERS, Feature.OVERFLOW),
@@ -131,13 +133,20 @@ def _tasks(plan: Plan, seed: int, stage: int, completions: int, least: int = 2) 
     return [Task(seed, stage, n, (completions + n) // count, batches) for n in range(count)]
 
 
+def _examine(graph: Graph, plan: Plan, pool: Pool, tails: Tails) -> tuple[Estimates, list[str]]:
+    """The estimates so far, and any reasons to doubt that they are those of the steady state."""
+    estimates = Estimates(plan, pool)
+    tails.widen(estimates)
+    return estimates, diagnosis.doubts(graph, plan, pool, estimates)
+
+
 def _for_completions(graph: Graph, runner: Runner, seed: int, completions: int) -> Result:
     plan, pool = runner.plan, Pool()
     runner.run(_tasks(plan, seed, 0, completions), pool)
-    estimates = Estimates(plan, pool)
-    doubts = diagnosis.doubts(graph, plan, pool, estimates)
+    estimates, doubts = _examine(graph, plan, pool, Tails(graph, plan))
     notes = doubts + diagnosis.remarks(graph, plan, pool, estimates)
-    return _result(graph, plan, pool, estimates, not doubts, notes)
+    converged = not doubts and estimates.unseen_share.max() < diagnosis.MUCH_UNSEEN
+    return _result(graph, plan, pool, estimates, bool(converged), notes)
 
 
 def _pilot_length(graph: Graph, plan: Plan) -> int:
@@ -151,14 +160,14 @@ def _to_precision(graph: Graph, runner: Runner, seed: int, precision: float, bud
     plan, pool, stage = runner.plan, Pool(), 0
     tasks = _tasks(plan, seed, stage, min(_pilot_length(graph, plan), budget), least=8)
     spent, later = 0.0, 10.0 * len(tasks) * tasks[0].completions
+    tails = Tails(graph, plan)
     while True:
         asked, events = pool.asked, pool.events
         runner.run(tasks, pool, later)
         asked, events = pool.asked - asked, pool.events - events
         price = max(events / asked / _EVENTS_PER_COMPLETION, 1)
         spent += price * asked
-        estimates = Estimates(plan, pool)
-        doubts = diagnosis.doubts(graph, plan, pool, estimates)
+        estimates, doubts = _examine(graph, plan, pool, tails)
         # A station that hardly any job visits may not claim more than a tenth of the budget.
         excused = estimates.seldom_visited(precision * max(budget / 10 / pool.asked, 1) ** 0.5)
         reached, measure = estimates.worst_precision(plan.names, excused)
@@ -227,13 +236,15 @@ def _result(
         if graph.population is not None:
             most = min(most or graph.population, graph.population)
         detail = StationHistograms(histograms, number, most, constant)
+        spread = Spread(detail, pool.sections, number)
         stations[station.name] = StationResult(*values[number], detail=detail)  # type: ignore[misc]
-        half_widths[station.name] = StationResult(*widths[number])
+        half_widths[station.name] = StationResult(*widths[number], detail=spread)  # type: ignore[misc]
     if estimates.optional:
         stations = _with_optional(graph, plan, estimates, stations, 0)
         half_widths = _with_optional(graph, plan, estimates, half_widths, 1)
     totals, total_widths = np.array(list(estimates.network.values()))[:, :, 0].T.tolist()
     journeys = JourneyHistogram(plan.journey_binning, pool.journey_bins, *clock)
+    journey_spread = Spread(journeys, pool.journey_sections[:, None, None], 0)
     return Result(
         stations,
         NetworkResult(*totals, detail=journeys),  # type: ignore[misc]
@@ -242,5 +253,5 @@ def _result(
         iterations=pool.replications,
         warnings=tuple(notes),
         own_loads=own_loads(graph, stations.values(), totals[1]),
-        half_width=Measures(half_widths, NetworkResult(*total_widths)),
+        half_width=Measures(half_widths, NetworkResult(*total_widths, detail=journey_spread)),  # type: ignore[misc]
     )

@@ -14,9 +14,10 @@ from qcore.studies.addresses import matching, no_station
 
 _MEASURE = re.compile(r"(?:(.+)\.)?\s*([A-Za-z_]\w*)\s*(?:\(([^()]*)\))?\s*", re.DOTALL)
 _TARGET = re.compile(r"(.*[^\s<>])\s*(<=|>=|<|>|≤|≥)([^<>=≤≥]+)", re.DOTALL)
+SERVICE_LEVELS = ("wait_probability", "wait_cdf", "response_cdf")
 _STATION_KEYS = (
     *(*STATION_MEASURES, *OPTIONAL_MEASURES),
-    *("departure_scv", "wait_quantile", "response_quantile"),
+    *("departure_scv", "wait_quantile", "response_quantile", *SERVICE_LEVELS),
 )
 _NETWORK_KEYS = (*NETWORK_MEASURES, "response_quantile")
 _LONGEST_TEXT = 2_000
@@ -26,7 +27,10 @@ _TIE = 1e-12
 
 @dataclass(frozen=True)
 class Measure:
-    """One number of a result. The network's have no ``station``, and quantiles have a ``level``."""
+    """One number of a result. The network's have no ``station``.
+
+    ``level`` is the argument of a quantile, or the time of a distribution function.
+    """
 
     station: str | None
     key: str
@@ -34,7 +38,11 @@ class Measure:
 
     @property
     def label(self) -> str:
-        return self.key if self.level is None else f"{self.key}({self.level!r})"
+        return self.key if self.level is None else f"{self.key}({self._argument})"
+
+    @property
+    def _argument(self) -> str:
+        return repr(self.level).removesuffix(".0" if self.key.endswith("_cdf") else "")
 
     def name_among(self, names: Collection[str]) -> str:
         if self.station is None:
@@ -61,6 +69,20 @@ def _number(text: str, name: str) -> float:
     return check.number(value, name) / (100 if text.endswith("%") else 1)
 
 
+def _argument(key: str, text: str | None) -> float | None:
+    if key.endswith("_quantile"):
+        if text is None:
+            raise ModelError(f"{key} needs its level, as in {key}(0.99)")
+        return check.quantile_level(_number(text, "a quantile's level"))
+    if key.endswith("_cdf"):
+        if text is None or "%" in text or (time := _number(text, f"the time of {key}")) < 0:
+            raise ModelError(f"{key} needs a time of 0 or more, as in {key}(20)")
+        return time
+    if text is not None:
+        raise ModelError(f"{key} takes no level")
+    return None
+
+
 def measures_named(text: Any, names: Collection[str]) -> list[Measure]:
     """Those that a text such as ``cpu.mean_jobs`` or ``*.wait_quantile(0.9)`` stands for."""
     parts = isinstance(text, str) and len(text) <= _LONGEST_TEXT and _MEASURE.fullmatch(text)
@@ -77,11 +99,8 @@ def measures_named(text: Any, names: Collection[str]) -> list[Measure]:
         example = f"{next(iter(names))}.{key}"
         raise ModelError(f"{key} is a measure of a station; name one, as in {example!r}")
     check.choice(key, "measure", _STATION_KEYS if stations else _NETWORK_KEYS)
-    if key.endswith("_quantile") != (level is not None):
-        problem = f"needs its level, as in {key}(0.99)" if level is None else "takes no level"
-        raise ModelError(f"{key} {problem}")
-    p = None if level is None else check.quantile_level(_number(level, "a quantile's level"))
-    return [Measure(station, key, p) for station in stations or (None,)]
+    argument = _argument(key, level)
+    return [Measure(station, key, argument) for station in stations or (None,)]
 
 
 @dataclass(frozen=True)

@@ -135,7 +135,7 @@ def _more_helps(key: str, wanted: Target) -> bool:
     measure = wanted.measures[0].key
     if key == "capacity":
         return wanted.upper == (measure == "loss_probability")
-    return wanted.upper != (measure == "throughput")
+    return wanted.upper != (measure in ("throughput", "wait_cdf", "response_cdf"))
 
 
 def _own_values(solver: _Solver, singles: list[Parameter], targets: list[Target]) -> dict[str, int]:

@@ -27,7 +27,7 @@ from qcore.network.model import graph_of
 from qcore.network.results import NETWORK_MEASURES, STATION_MEASURES, Measures
 from qcore.studies import executors
 from qcore.studies.grid import MAX_SWEEP_POINTS, values_of
-from qcore.studies.measures import Measure, measures_named
+from qcore.studies.measures import SERVICE_LEVELS, Measure, measures_named
 from qcore.studies.parameters import Parameter, check_distinct, parameter, with_values
 
 __all__ = ["Sweep", "sweep"]
@@ -55,7 +55,7 @@ _NOT_RUN = _Outcome(error="not run: the sweep was interrupted")
 
 
 def _has_width(measure: Measure) -> bool:
-    return measure.key in STATION_MEASURES or measure.key in OPTIONAL_MEASURES
+    return measure.key in (*STATION_MEASURES, *OPTIONAL_MEASURES, *SERVICE_LEVELS)
 
 
 @dataclass(frozen=True)

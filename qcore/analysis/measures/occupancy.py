@@ -78,6 +78,18 @@ class Occupancy(ABC):
         wait = queued / self.throughput
         return time, float(wait / mean) if (mean := time.moment(1)) else 1.0
 
+    @property
+    def wait_probability(self) -> float:
+        return min(max(self._waiting, 0.0), 1.0)
+
+    def wait_cdf(self, time: float) -> float:
+        if not time or self._waiting < 1e-15:
+            return 1 - self.wait_probability
+        if exact := self._exact_time(with_service=False):
+            return exact.cdf(time)
+        wait, stretch = self._approximate_wait
+        return wait.cdf(time / stretch) if stretch else 1.0
+
     def wait_quantile(self, p: float) -> float:
         if 1 - p >= self._waiting:
             return 0.0

@@ -89,5 +89,17 @@ class Detail:
         queue = self._lone.queue
         return queue.response_quantile(p) * self.mean_response / queue.mean_response
 
+    @property
+    def wait_probability(self) -> float:
+        return self._lone.queue.wait_probability
+
+    def wait_cdf(self, time: float) -> float:
+        queue = self._lone.queue
+        return queue.wait_cdf(time * queue.mean_wait / self.mean_wait) if self.mean_wait else 1.0
+
+    def response_cdf(self, time: float) -> float:
+        queue = self._lone.queue
+        return queue.response_cdf(time * queue.mean_response / self.mean_response)
+
     def response_transform(self) -> tuple[Transform, float]:
         return self._lone.response_transform()
