@@ -38,10 +38,7 @@ class Spread(NamedTuple):
         width = self._width(1 - p, with_service)
         low = times.quantile(max(p - width, 0.0))
         high = times.quantile(p + width) if p + width < 1 else math.inf
-        if self.side:
-            return low if self.side < 0 else high
-        value = times.quantile(p)
-        return max(high - value, value - low)
+        return {-1: low, 0: (high - low) / 2, 1: high}[self.side]
 
     def _share(self, time: float, *, with_service: bool, above: bool = False) -> float:
         tail = self.histograms.times(with_service=with_service).tail(time)
