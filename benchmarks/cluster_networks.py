@@ -173,7 +173,7 @@ def errors(cases):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--write", metavar="FILE")
-    parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1013), metavar=("FROM", "TO"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1014), metavar=("FROM", "TO"))
     parser.add_argument("--completions", type=int, default=5_000_000, help="for each station")
     arguments = parser.parse_args()
     if arguments.write:

@@ -103,6 +103,14 @@ def test_hundreds_of_servers():
         assert measure(ours, key) == pytest.approx(measure(exact, key), rel=0.01)
 
 
+def test_an_overloaded_pool_passes_on_no_more_than_it_serves():
+    pool = {"arrivals": law(1, 30), "service": law(1096), "servers": 800, "capacity": 801}
+    pool |= {"overflow": {"o": 0.9}, "routes": {"z": 1}}
+    result = solve(build(pool=pool, o=delay(1, pool=1), z={"service": law(1)}))
+    assert result.stations["z"].arrival_rate == pytest.approx(800 / 1096, rel=0.02)
+    assert result.stations["z"].arrival_rate <= 800 / 1096 * (1 + 1e-8)
+
+
 def test_many_clusters_in_one_network():
     stations = {}
     for i in range(20):

@@ -15,7 +15,7 @@ from qcore.analysis.multiscale.clusters.routing import Flows, Routing
 from qcore.analysis.multiscale.clusters.space import Space, space_for
 from qcore.network.station import Station
 
-_FIRST_SWEEPS, _MOST_STEPS = 4, 24
+_FIRST_SWEEPS, _MOST_STEPS, _MOST_RELIEFS = 4, 24, 3000
 # The first weights are this many times wider than those of M/M/c/K: for a member without overflow,
 # for one that has some, and for one that takes some.
 _WIDER = 1.5, 2.5, 4.0
@@ -43,7 +43,7 @@ class Size(NamedTuple):
 # Each is as fine as leaves it faster than simulating 200,000 completions a station.
 SIZES = (
     Size(3, 2, 8, 16, 4),
-    Size(4, 1, 6, 6, 2),
+    Size(4, 1, 6, 4, 2),
     Size(7, 1, 4, 4, 0),
     Size(9, 1, 4, 3, 0),
     Size(14, 1, 3, 2, 0),
@@ -195,7 +195,12 @@ class JointChain:
             if served > 0:
                 odds = max(odds, refused[0] / (served * self.routing.once[i]))
             losses[i] = odds / (1 + odds)
-        flows = self.routing.flows(self.entering, losses)
-        if not np.isfinite(flows).all():
-            raise UnsolvedError("their flows are not finite")
-        return flows
+        max_rates = np.array([member.max_rate for member in self.members])
+        for _ in range(_MOST_RELIEFS):
+            flows = self.routing.flows(self.entering, losses)
+            loads = np.maximum(flows.served / max_rates, 1)
+            if loads.max() < 1 + 1e-9:
+                return flows
+            # A pool that is hardly ever idle can come out a little more than busy.
+            losses = np.where(self.routing.finite, 1 - (1 - losses) / loads, 0)
+        raise UnsolvedError("their flows exceed their service rates")

@@ -16,10 +16,13 @@ class Entry:
     """A MAP or a fit, whose jobs are offered to members by ``links``.
 
     Its functions are the constant, and for each phase but the first, its indicator less its mean.
-    If it is ``fitted``, those are modes, and the strongest come first.
+    If it is ``fitted``, those are modes, and the strongest come first. The phases of a
+    ``smooth`` renewal process are soon forgotten, and so have a high grade.
     """
 
-    def __init__(self, D0: Array, D1: Array, links: Links, *, fitted: bool = False) -> None:
+    def __init__(
+        self, D0: Array, D1: Array, links: Links, *, fitted: bool = False, smooth: bool = False
+    ) -> None:
         size, generator = len(D0), D0 + D1
         duals = np.eye(size)
         if size > 1:
@@ -31,7 +34,7 @@ class Entry:
         self.generator, self.events = (duals @ D @ functions for D in (generator, D1))
         self.generator[:, 0] = 0
         self.rate, self.links = float(self.events[0, 0]), links
-        later = [k if fitted else min(k, 2) for k in range(1, size)]
+        later = [k if fitted else 3 if smooth else min(k, 2) for k in range(1, size)]
         self.grades = (1, *later)
         self.is_poisson = size == 1 and not fitted
 

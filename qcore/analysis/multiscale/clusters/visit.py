@@ -87,7 +87,8 @@ class ClusterSolver:
 
     def _entry(self, gate: int, stream: Stream, member: int) -> Entry:
         if (source := stream.process) is not None and source.phases <= _MOST_GIVEN_PHASES:
-            return Entry(source.D0, source.D1, [(member, 1.0)])
+            smooth = source.is_renewal and source.scv < 1
+            return Entry(source.D0, source.D1, [(member, 1.0)], smooth=smooth)
         flat = self.network.inflow(gate, stream, False, 0).matrices()
         phases = math.isqrt(len(flat) // 2)
         D0, D1 = flat.reshape(2, phases, phases)
