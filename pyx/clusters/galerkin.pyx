@@ -144,7 +144,7 @@ cdef class Products:
     """The products that are kept (37), each found by the sum of its functions' keys.
 
     Functions are numbered node by node, from ``starts[node]``, which is the constant. A row of
-    ``table`` lists a product's other functions, and then −1. The rows are all those with at most
+    ``table`` lists a product's other functions, and then −1. The rows are among those with at most
     ``ungraded`` functions, or with grades whose product is at most ``limit``.
     """
 

@@ -1,7 +1,7 @@
 """The functions of its state by which a member of a cluster is described.
 
 Which ones are kept, and their grades, were chosen on the networks of seeds 0 to 11 of
-benchmarks/cluster_networks.py. More of them cost time, and gained little there.
+benchmarks/cluster_networks.py, and on the field corpus. More of them gained little there.
 """
 
 import math

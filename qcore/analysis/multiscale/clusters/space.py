@@ -16,6 +16,8 @@ from qcore.analysis.multiscale.clusters.moves import Terms
 # Up to this many products, elimination is quicker than GMRES; up to the second, it steps in
 # where GMRES fails.
 _LARGEST_QUICK, _LARGEST_DENSE = 200, 1500
+# Among more nodes than this, pairs whose grades multiply to more than the second add only time.
+_FEW_NODES, _HIGHEST_PAIR = 4, 8
 _MOST_STEPS = 120
 # A restart asks for less: rounding may be what kept GMRES from the first.
 _TOLS = 1e-9, 1e-7
@@ -40,6 +42,8 @@ class Space:
             allowed = nodes[rows[:, -1:]] < nodes[varying]
             if order > ungraded:
                 allowed &= grade[:, None] * flat[varying] <= limit
+            elif len(grades) > _FEW_NODES:
+                allowed &= grade[:, None] * flat[varying] <= _HIGHEST_PAIR
             old, new = np.nonzero(allowed)
             rows, grade = (
                 np.column_stack([rows[old], varying[new]]),
