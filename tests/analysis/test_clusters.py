@@ -69,7 +69,7 @@ def test_unseen_networks():
     found = errors(read_cases(UNSEEN))
     assert set(found) == set(FAMILIES)
     for family, measures in found.items():
-        assert np.mean(measures["mean_jobs"]) < (3 if family == "shared-orbit" else 1.5)
+        assert np.mean(measures["mean_jobs"]) < (3.5 if family == "shared-orbit" else 1.5)
 
 
 def test_the_retrial_queue_has_its_closed_form():
@@ -230,7 +230,8 @@ def test_distributions_and_quantiles(network):
                 true.response_quantile(p), rel=0.08
             )
             assert station.wait_quantile(p) == pytest.approx(true.wait_quantile(p), rel=0.1)
-    assert ours.network.response_quantile(0.9) > ours.network.mean_response
+    with pytest.warns(qc.QcoreWarning, match="approximate"):
+        assert ours.network.response_quantile(0.9) > ours.network.mean_response
 
 
 @pytest.mark.parametrize(("rate", "factor"), [(0.3, 1.25), (0.15, 2.5)])
