@@ -76,3 +76,19 @@ def unpacked_stamp(cell: str) -> str:
 def is_packed_stamp(cell: str) -> bool:
     shaped = re.fullmatch(r"(19|20)\d{10}(\d\d(\d{3})?)?", cell)
     return bool(shaped and is_packed_date(cell[:8]) and is_time_of_day(unpacked_clock(cell[8:], 4)))
+
+
+def _stamp_if_valid(date: str, clock: str) -> str:
+    text = unpacked_clock(clock, 6)
+    return f"{unpacked_date(date)} {text}" if is_packed_date(date) and is_time_of_day(text) else ""
+
+
+def unpacked_short_stamp(cell: str) -> str:
+    """From 240305100003; empty if it is not written so."""
+    return _stamp_if_valid(cell[:6], cell[6:]) if re.fullmatch(r"\d{12}", cell) else ""
+
+
+def unpacked_dotted_stamp(cell: str) -> str:
+    """From 20240305.100003, whose last zeros may be lost; empty if it is not written so."""
+    match = re.fullmatch(r"((?:19|20)\d{6})(?:\.(\d{1,6}))?", cell)
+    return _stamp_if_valid(match[1], (match[2] or "").ljust(6, "0")) if match else ""

@@ -68,6 +68,13 @@ def several_kinds(columns: Sequence[Column], chosen: Column, filtered: set[int])
             return
 
 
+def _counts_up(filled: Sequence[str]) -> bool:
+    """Whether text in no known form begins with a year or an epoch, and keeps an order."""
+    digits = [re.sub(r"\D", "", cell[:40]) for cell in filled[:50]]
+    dated = all(re.match(r"(19|20)\d{9}|1\d{9}", text) for text in digits)
+    return dated and len(set(digits)) > 2 and sorted(digits) in (digits, digits[::-1])
+
+
 def unused_times(
     columns: Sequence[Column], chosen: Column, *, as_times: bool, picked: bool
 ) -> Iterator[str]:
@@ -87,7 +94,7 @@ def unused_times(
             continue
         named = named_kind(column)
         timely = 2 * sum(bool(_LOOKS_TIMELY(cell[:40])) for cell in filled[:50]) > len(filled[:50])
-        unread = column.form == "text" and (timely or named == "timestamps")
+        unread = column.form == "text" and (timely or named == "timestamps" or _counts_up(filled))
         if incomplete:
             doubtful = column in times or unread or named == "time" or column.form == "clock"
             doubtful |= bool(_CLOCK_WORDS.search(column.words))

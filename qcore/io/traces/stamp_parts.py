@@ -21,6 +21,8 @@ from qcore.io.traces.digit_dates import (
     is_serial,
     unpacked_clock,
     unpacked_date,
+    unpacked_dotted_stamp,
+    unpacked_short_stamp,
     unpacked_stamp,
 )
 from qcore.io.traces.names import named_kind, names_an_end
@@ -42,7 +44,7 @@ _IS_MONTH_AND_DAY = re.compile(
     rf"\d\d?[-/]\d\d?|{MONTH}[ -] ?\d\d?|\d\d?[ -]{MONTH}", re.I
 ).fullmatch
 _ZONE_WORDS = re.compile(r"\b(tz|(time)?zone|offset|utc)\b")
-_DATE_WORDS = re.compile(r"\b(date|day|datum|tag|fecha|jour|ymd|yyyymmdd)\b|date$")
+_DATE_WORDS = re.compile(r"\b(date|dt|day|datum|tag|fecha|jour|ymd|yyyymmdd)\b|date$")
 _PART_WORDS = re.compile(r"date|day|datum|fecha|time|(uhr)?zeit|heure|hora|of| ")
 _CALENDAR = {
     "year": r"year|yr|yyyy|jahr",
@@ -154,10 +156,22 @@ def _days(columns: Sequence[Column]) -> list[_Part]:
         elif column.form == "number" and _mostly(is_packed_date, column, 0.95):
             filled = _filled(column)
             steady = len(set(map(len, filled))) == 1 and 2 * len(set(filled)) <= len(filled)
-            if _DATE_WORDS.search(column.words) or (steady and not column.name):
+            full = all(re.match(r"(19|20)\d{6}", digits_of(cell)) for cell in filled)
+            unnamed = (steady and not column.name) or (full and _in_order(column))
+            if _DATE_WORDS.search(column.words) or unnamed:
                 days.append(_own(column, unpacked_date))
     calendar = _calendar_day(columns)
     return days or ([calendar] if calendar else [])
+
+
+def _fill_a_clock_face(filled: Sequence[str]) -> bool:
+    """Whether the minutes and seconds vary so much that other numbers would have passed 59."""
+    clocks = [digits_of(cell).partition(".")[0] for cell in filled]
+    return len({text[-2:] for text in clocks}) >= 10 and len({text[-4:-2] for text in clocks}) >= 3
+
+
+def _are_round(filled: Sequence[str]) -> bool:
+    return all(digits_of(cell).endswith("000") for cell in filled)
 
 
 def _clock(column: Column, days: Sequence[_Part]) -> _Part | None:
@@ -176,8 +190,12 @@ def _clock(column: Column, days: Sequence[_Part]) -> _Part | None:
         return _own(column, from_serial) if are_whole_seconds(column.head) else None
     widths = {len(digits_of(cell).partition(".")[0]) for cell in filled}
     packed_before = any(d.text is unpacked_date and d.fields[0] == column.number - 2 for d in days)
-    named = re.fullmatch(r"(\w+ )?(time|(uhr)?zeit|heure|hora|hhmm(ss)?)", column.words)
-    if not (named or (packed_before and widths == {6})) or not 3 <= max(widths, default=0) <= 9:
+    named = re.fullmatch(r"(\w+ )?(time|(uhr)?zeit|heure|hora|tm|hhmm(ss)?)", column.words)
+    beside = any(abs(d.fields[0] - column.parts[0]) == 1 for d in days)
+    evident = beside and max(widths, default=0) == 6 and _fill_a_clock_face(filled)
+    # Round amounts, such as 150000, pass for times of day too.
+    padded = packed_before and widths == {6} and not (column.name and _are_round(filled))
+    if not (named or evident or padded) or not 3 <= max(widths, default=0) <= 9:
         return None
     width = 4 if max(widths) <= 4 else 6 if max(widths) <= 6 else 9
     if width == 4 and any("." in digits_of(cell) for cell in filled):
@@ -252,7 +270,7 @@ def _endings(
         if stamp and stamp["hour"] and (stamp[key] or stamp["zone"]):
             continue
         for column in (*columns[position : position + 1], *anywhere):
-            zone = key == "zone" and bool(_ZONE_WORDS.search(column.words))
+            zone = key == "zone" and _holds_zones(column)
             if column.number - 1 != position and not (zone or (key == "half" and twelve_hours)):
                 continue
             short = len(column.example) == 3 and column.form == "number"  # +02, or a temperature
@@ -292,10 +310,30 @@ def _in_order(column: Column) -> bool:
     return abs(steps.sum()) >= 0.7 * np.count_nonzero(steps)
 
 
+def _unpacker(column: Column) -> Callable[[str], str] | None:
+    """For 240305100003 and 20240305.100003, which only many valid values tell from numbers."""
+    for unpack in (unpacked_short_stamp, unpacked_dotted_stamp):
+        if _mostly(unpack, column, 0.99):
+            clocks = [unpack(cell)[-8:].replace(":", "") for cell in _filled(column)]
+            return unpack if _fill_a_clock_face(clocks) else None
+    return None
+
+
+def _unpacked_or_itself(unpack: Callable[[str], str], cell: str) -> str:
+    return unpack(cell) or cell
+
+
+def _holds_zones(column: Column) -> bool:
+    """By its name, or because it changes between two, such as CET and CEST."""
+    if _ZONE_WORDS.search(column.words):
+        return True
+    return column.form == "text" and _mostly(_IS_ZONE, column) and len(set(_filled(column))) == 2
+
+
 def _whole_stamps(columns: Sequence[Column], delimiter: str | None, serials: bool) -> list[Column]:
     """Every timestamp that takes more than reading one field as it is."""
     days, found = _days(columns), []
-    anywhere = [c for c in columns if _ZONE_WORDS.search(c.words) or _mostly(_IS_HALF, c)]
+    anywhere = [c for c in columns if _holds_zones(c) or _mostly(_IS_HALF, c)]
     for column in columns:
         timely = column.form in ("date", "clock") or named_kind(column) or "sec" in column.words
         endings = _endings(column, columns, anywhere, delimiter) if timely else []
@@ -315,6 +353,9 @@ def _whole_stamps(columns: Sequence[Column], delimiter: str | None, serials: boo
         elif column.form == "number" and _mostly(is_packed_stamp, column, 0.95):
             if named_kind(column) not in ("gaps", "sizes"):
                 found.append(_joined(column, [_own(column, unpacked_stamp)], columns))
+        elif column.form == "number" and (unpack := _unpacker(column)):
+            part = _own(column, partial(_unpacked_or_itself, unpack))
+            found.append(_joined(column, [part], columns))
         elif serials and _holds_serials(column) and (column.head % 1).any():
             found.append(_joined(column, [_own(column, from_serial)], columns))
         elif column.form == "number":
@@ -328,7 +369,8 @@ def _whole_stamps(columns: Sequence[Column], delimiter: str | None, serials: boo
         found.append(_joined(columns[days[0].fields[0]], [days[0], clock], columns))
     for day in days:
         owner = columns[day.fields[0]]
-        sure = len(day.fields) > 1 or (owner.name and len(digits_of(owner.example)) == 8)
+        named = owner.form == "text" or _DATE_WORDS.search(owner.words)
+        sure = len(day.fields) > 1 or (owner.name and named and len(digits_of(owner.example)) == 8)
         if owner.form != "date" and sure and not any(day.fields[0] in c.parts for c in found):
             found.append(_joined(owner, [day], columns))
     return [column for column in found if column.form != "text" and len(column.head)]

@@ -85,9 +85,12 @@ def syntaxes(
     clock = _clock_pattern(commas=commas, separators=":") + zone
     loose = _clock_pattern(commas=commas, separators=":.-") + zone
     forms = [f"{day}(?:{_BETWEEN}{loose}){'' if inside else '?'}" for day in _FULL_DATES]
+    if not inside:  # in a line, the six digits could be a process's number
+        forms.append(rf"{_FULL_DATES[0]}[t_ -]{_PACKED_CLOCK}{zone}")
     forms += [
         rf"{_PACKED_DATE}[t_ -]{'' if inside else '?'}{_PACKED_CLOCK}{zone}",
         rf"(?-i:[IWEF])?{_PACKED_DATE}{_BETWEEN}{clock}",
+        rf"(?P<a>\d{{4}}):(?P<b>\d\d):(?P<c>\d\d) {clock}",  # Exif
         rf"{_YEARLESS_DATES[0]} {clock} (?P<c>(?:19|20)\d\d)",
         *(rf"{clock}(?:,? +|\] ?\[){_WEEKDAY}{day}" for day in _FULL_DATES[:4]),
         *(f"{day},? +{clock}(?P<c>)" for day in _YEARLESS_DATES),
