@@ -153,8 +153,12 @@ def _has_comment(block: bytes) -> bool:
 
 def _single_spaced(block: bytes) -> bytes:
     """Aligned columns, with one space between fields and none around them."""
-    letters = np.frombuffer(block.replace(b"\t", b" "), np.uint8)
-    space, blank = letters == ord(" "), letters <= ord(" ")
+    block = block.replace(b"\t", b" ")
+    letters = np.frombuffer(block, np.uint8)
+    blank = letters <= ord(" ")
+    if b" " not in (block[:1], block[-1:]) and not (blank[1:] & blank[:-1]).any():
+        return block
+    space = letters == ord(" ")
     letters = letters[~(space & np.append(blank[1:], True))]
     starts = np.insert(letters[:-1] == ord("\n"), 0, True)
     return letters[~(starts & (letters == ord(" ")))].tobytes()
