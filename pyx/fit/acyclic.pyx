@@ -10,7 +10,7 @@ squares of exp(T), and the rest by a uniformised series, so stiff rates cost onl
 The decay of the slowest phase is taken out of the squares, which therefore cannot underflow.
 """
 
-from libc.math cimport exp, floor, frexp, ldexp, log, sqrt
+from libc.math cimport exp, floor, frexp, ldexp, log, modf, sqrt
 from libc.stdlib cimport free, malloc
 
 cimport dense
@@ -89,8 +89,9 @@ cdef double forward(
     cdef Py_ssize_t* members
     cdef double likelihood = 0, half, last
     for j in range(n):
-        w.whole[j] = floor(points[j] * fastest)
-        w.monomials[j], w.monomials[n + j] = 1, points[j] * fastest - w.whole[j]
+        # A subtraction would be fused with the product, and leave far more than 1 beyond 2^53.
+        w.monomials[n + j] = modf(points[j] * fastest, w.whole + j)
+        w.monomials[j] = 1
         likelihood -= weights[j] * (w.slowest * w.whole[j] + w.monomials[n + j])
     for k in range(2, w.terms):
         for j in range(n):

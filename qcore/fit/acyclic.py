@@ -75,7 +75,16 @@ def coxian(values: ArrayLike, phases: int = 8, *, tol: float = 1e-7, max_iter: i
     likelihood = _step_on(samples, samples.fine_strata)(run.parameters)[0]
     law = _law(run.parameters, samples.mean)
     run = replace(run, likelihood=likelihood)
-    return samples.result("coxian", law, run, parameters=2 * phases - 1)
+    notes = _shape_notes(samples.scv, phases)
+    return samples.result("coxian", law, run, *notes, parameters=2 * phases - 1)
+
+
+def _shape_notes(scv: float, phases: int) -> list[str]:
+    if scv * phases >= 0.8:
+        return []
+    return [
+        f"the values have SCV {scv:.3g}, but {phases} phase(s) cannot go below {1 / phases:.3g}"
+    ]
 
 
 def _step_on(samples: Samples, strata: Strata) -> Step:

@@ -11,6 +11,7 @@ from qcore._checks import MAX_CAPACITY, MAX_SERVERS
 from qcore._memory import within_memory
 from qcore._providers import provider
 from qcore.errors import ModelError, UnsupportedError
+from qcore.fit.heavy_load import heavy_load_note
 from qcore.fit.stand_in import batch_stand_in, matrix_form, stand_in
 from qcore.processes import BMAP, MEP, Process, Sampler
 from qcore.processes.markovian import MatrixProcess
@@ -120,8 +121,12 @@ def solve_queue(
     if isinstance(service, MEP) and isinstance(arrivals, BMAP):
         raise UnsupportedError("batch arrivals need a service that is not a MEP")
     if failures is not None:
-        return _solve_with_failures(arrivals, service, _failures(failures), capacity, count)
-    return solve_checked(arrivals, service, capacity, count)
+        result = _solve_with_failures(arrivals, service, _failures(failures), capacity, count)
+    else:
+        result = solve_checked(arrivals, service, capacity, count)
+    if capacity is None and (note := heavy_load_note(arrivals, result.utilization)):
+        return dataclasses.replace(result, warnings=(*result.warnings, note))
+    return result
 
 
 def solve_checked(

@@ -105,3 +105,17 @@ def test_odd_values_keep_their_mean(values, phases):
 def test_too_many_phases_are_refused():
     with pytest.raises(qc.ModelError, match="phases is 65; the limit is 64"):
         qc.fit.coxian([1, 2], 65)
+
+
+@pytest.mark.parametrize("sigma", [8, 10])
+def test_values_that_span_more_digits_than_a_float_has(sigma):
+    values = np.random.default_rng(1).lognormal(0, sigma, 3000)
+    fit = qc.fit.coxian(values)
+    assert fit.mean_log_likelihood == pytest.approx(fit.score(values), abs=1e-6)
+    assert fit.score(values) > qc.fit.hyperexponential(values, 8).score(values) - 0.01
+
+
+def test_too_few_phases_for_steady_values_are_pointed_out():
+    times = np.random.default_rng(1).exponential(1, 1000)
+    assert "cannot go below 0.125" in qc.fit.coxian(100 + times).warnings[0]
+    assert not qc.fit.coxian(times, phases=1).warnings

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from qcore.analysis.flows import solve_component
 from qcore.analysis.measures.end_to_end import EndToEnd
 from qcore.errors import ConvergenceError
+from qcore.fit.heavy_load import heavy_load_note
 from qcore.network.graph import Graph
 from qcore.network.results import (
     UNVISITED,
@@ -64,6 +65,14 @@ def _totals(graph: Graph, stations: Sequence[StationResult]) -> tuple[float, flo
     return finished, lost / (finished + lost), jobs, finishing_jobs / finished
 
 
+def _heavy_load_notes(graph: Graph, stations: Sequence[StationResult]) -> Iterable[str]:
+    for i in graph.sources:
+        station = graph.stations[i]
+        note = heavy_load_note(station.arrivals, stations[i].utilization)
+        if note and station.capacity is None:
+            yield f"station {station.name!r}: {note}"
+
+
 def network_result(
     graph: Graph,
     stations: Sequence[StationResult],
@@ -80,6 +89,7 @@ def network_result(
             notes.append(f"station {name!r}: no job reaches it")
         elif not math.isfinite(result.throughput + result.loss_probability + result.mean_jobs):
             raise ConvergenceError(f"{method} broke down at station {name!r}: {result}")
+    notes += _heavy_load_notes(graph, stations)
     totals = _totals(graph, stations)
     return Result(
         dict(zip(graph.names, as_reported(graph, stations), strict=True)),
