@@ -294,7 +294,11 @@ class StationSolver:
         departures, most = outcome.departures, self.servers / self.service.mean
         if throughput > most:
             departures, throughput = departures and departures.split(most / throughput), most
-        sums = lost, throughput, throughput * mean, outcome.waiting, outcome.variance
+        # Where the queue is nearly always full, a fit's negative probabilities can overfill it.
+        waiting, capacity = outcome.waiting, self.station.capacity
+        if capacity and waiting + throughput * mean > capacity:
+            waiting = max(capacity - throughput * mean, 0.0)
+        sums = lost, throughput, throughput * mean, waiting, outcome.variance
         values = station_measures(throughput + lost, mean, servers, *sums)
         wait, response = values[6:8]
         result = StationResult(*values, Detail(queue, wait, response, outcome.mass))
