@@ -27,6 +27,8 @@ def read(tmp_path, header, form, times=TIMES, **options):
         ("ERDAT,ERZET,q", "%Y%m%d,%H%M%S"),
         ("dt,tm,q", "%Y%m%d,%H:%M:%S"),
         ("a,b,q", "%Y-%m-%d,%H%M%S"),
+        ("Date,Time,q", "%Y-%m-%d,%H.%M.%S"),
+        ("yr,mo,dy,hr,mn,sc,q", "%Y,%m,%d,%H,%M,%S"),
         ("t,q", "%y%m%d%H%M%S"),
         ("t,q", "%Y%m%d.%H%M%S"),
         ("t,q", "%Y-%m-%d %H%M%S"),

@@ -43,16 +43,20 @@ _IS_ZONED_TIME = re.compile(
 _IS_MONTH_AND_DAY = re.compile(
     rf"\d\d?[-/]\d\d?|{MONTH}[ -] ?\d\d?|\d\d?[ -]{MONTH}", re.I
 ).fullmatch
+_IS_DOTTED_CLOCK = re.compile(r"\d\d?\.\d\d\.\d\d").fullmatch
+_IS_DOTTED_DATE = re.compile(
+    r"\d\d?\.(0[1-9]|1[0-2])\.\d\d|(0?[1-9]|1[0-2])\.(0[1-9]|[12]\d|3[01])\.\d\d"
+).fullmatch
 _ZONE_WORDS = re.compile(r"\b(tz|(time)?zone|offset|utc)\b")
 _DATE_WORDS = re.compile(r"\b(date|dt|day|datum|tag|fecha|jour|ymd|yyyymmdd)\b|date$")
 _PART_WORDS = re.compile(r"date|day|datum|fecha|time|(uhr)?zeit|heure|hora|of| ")
 _CALENDAR = {
     "year": r"year|yr|yyyy|jahr",
-    "month": r"month|mon|monat",
-    "day": r"day( ?of ?month)?|dd|date|tag",
+    "month": r"month|mon?|monat",
+    "day": r"day( ?of ?month)?|dd|dy|date|tag",
     "hour": r"hours?|hr|hh|stunde",
-    "minute": r"minutes?|min",
-    "second": r"seconds?|sec|ss|sekunde",
+    "minute": r"minutes?|min|mn",
+    "second": r"seconds?|sec|sc|ss|sekunde",
 }
 _FRACTIONS = {
     3: r"m(illi)?s(ec(ond)?s?)?",
@@ -146,6 +150,8 @@ def _days(columns: Sequence[Column]) -> list[_Part]:
     """The dates without a time of day."""
     days = []
     for column in columns:
+        if _mostly(_IS_DOTTED_CLOCK, column, 0.95) and not _mostly(_IS_DOTTED_DATE, column):
+            continue
         if column.form != "number" and _mostly(_is_day, column, 0.95):
             timed = any(map(_MIDNIGHT.search, _filled(column)))
             days.append(_own(column, (lambda cell: _MIDNIGHT.sub("", cell)) if timed else None))
@@ -182,7 +188,7 @@ def _clock(column: Column, days: Sequence[_Part]) -> _Part | None:
         plain = all(without_dummy_date(cell) == cell for cell in _filled(column))
         return _own(column, None if plain else without_dummy_date)
     filled = _filled(column)
-    if column.form != "number" and not _mostly(re.compile(r"\d\d?\.\d\d\.\d\d").fullmatch, column):
+    if column.form != "number" and not _mostly(_IS_DOTTED_CLOCK, column):
         return None
     if column.form != "number":
         return _own(column)
