@@ -72,7 +72,7 @@ def test_periodic_arrivals_at_constant_servers():
 
 
 # Each of the first few once broke something.
-@pytest.mark.parametrize("seed", [29, 63, 193, 306, 881, *range(16, 29), *range(30, 55)])
+@pytest.mark.parametrize("seed", [29, 63, 193, 306, 453, 799, 881, *range(16, 29), *range(30, 55)])
 def test_extreme_models(seed):
     assert "These figures come from" not in "".join(check(extreme_model(seed)).warnings)
 

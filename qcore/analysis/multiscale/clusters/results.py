@@ -50,6 +50,8 @@ def member_result(chain: JointChain, i: int) -> StationResult:
     queue = member.jobs - member.family.busy
     bent = float(mass @ queue)
     waiting = min(max(float(member.mass(chain.coefficients(i)) @ queue), bent / 2), 2 * bent)
+    if station.capacity:  # the equations can overfill a station that is nearly always full
+        waiting = min(waiting, max(station.capacity - busy, 0.0))
     if 1e-50 < busy + waiting < member.top * (1 - 1e-12):
         mass = tilt(np.log(mass), busy + waiting, 0.0)[0]
     variance = float(mass @ (member.jobs - busy - waiting) ** 2)
