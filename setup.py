@@ -10,6 +10,7 @@ from setuptools import Extension, setup
 
 # Listed by hand: a glob that matches nothing would build a wheel without kernels.
 KERNELS = [
+    "blocking/blocking",
     "closed/closed_galerkin",
     "closed/marie",
     "closed/mva",

@@ -10,6 +10,7 @@ import pytest
 
 import qcore as qc
 from tests.hard_models import EXP, MODELS, PERIODIC, STIFF, dense_blocks, law, line
+from tests.reference.lines import line as blocking_line
 
 DELAY = 0.3
 PATIENCE = 20 if os.environ.get("QCORE_CHECKED") == "1" else 2  # in seconds of processor time
@@ -27,6 +28,7 @@ LONG = {
     "likelihood": lambda: qc.merge(PERIODIC, qc.Erlang(100, rate=1)).log_likelihood(VALUES),
     "sampling": lambda: STIFF.sample(2 * 10**8),
     "exact": lambda: qc.solve(line(9, EXP(2), 4), "exact"),
+    "blocking": lambda: qc.solve(blocking_line([{"mean": 1, "scv": 0.1}] * 3000, 2), effort=3),
     "marie": lambda: qc.solve(line(2000, qc.Erlang(2, rate=1), population=50_000), "marie"),
     "mva": lambda: qc.solve(line(300, EXP(1), population=10**6), "mva"),
     "multiscale": lambda: qc.solve(line(2000, law(1, 0.2), 10**4), "multiscale"),

@@ -79,7 +79,8 @@ def breaks(old, new):
     if any(rest and not kept for rest, kept in zip(rests, new_rests, strict=True)):
         return "it takes no further arguments"
     for name, default in defaults.items():
-        if name not in new_defaults or default not in (None, new_defaults[name]):
+        # A default may become None, which leaves the choice to the function.
+        if name not in new_defaults or (default and new_defaults[name] not in (default, "None")):
             return f"{name} is gone, or has another default"
     required = [name for name, x in new_defaults.items() if x is None and name not in defaults]
     return f"it requires {required}" if required else None

@@ -47,17 +47,19 @@ METHODS = {
     "mva": Method("product_form.mva", _CLOSED),
     "marie": Method("closed.marie", _CLOSED),
     "exact": Method("ctmc.exact", _LOSSY | _CLOSED | _LINES | {Feature.BATCHES}),
+    "blocking": Method("blocking", _LOSSY | _CLOSED | _LINES | {Feature.BATCHES}),
     "slotted": Method("slotted", _SLOTTED),
 }
 # What ``auto`` tries, most accurate first. A module's ``preferred(graph)``, if it has one, says
 # whether it suits the model.
-_AUTO = ("jackson", "mva", "exact", "multiscale", "marie", "slotted")
+_AUTO = ("jackson", "mva", "exact", "multiscale", "marie", "blocking", "slotted")
 # What it tries, with these options, if that method breaks down or meets one of its limits.
 _FALLBACKS: tuple[tuple[str, dict[str, Any]], ...] = (
     ("multiscale", {}),
     ("multiscale", {"effort": 1}),
     ("marie", {}),
     ("fifiqueues", {}),
+    ("blocking", {"effort": 1}),
     ("exact", {}),
 )
 # For each effort, how much larger than usual a chain for ``exact`` may be.

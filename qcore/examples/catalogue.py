@@ -6,6 +6,7 @@ from typing import Any
 from qcore import _checks as check
 from qcore.errors import ModelError
 from qcore.examples import thesis
+from qcore.examples.factory import production_line
 from qcore.examples.generator import generated
 from qcore.network import Network
 
@@ -14,6 +15,7 @@ EXAMPLES: dict[str, tuple[Callable[..., Network], str]] = {
     "web-server": (thesis.web_server, "a measured web server with its files in memory"),
     "disk-server": (thesis.disk_server, "the same server, reading from its disk"),
     "server-group": (thesis.server_group, "a main web server in front of five disk servers"),
+    "production-line": (production_line, "six machines that break down and block one another"),
     "generated": (generated, "a random network of any size"),
 }
 
@@ -27,7 +29,8 @@ def example(name: str, **options: Any) -> Network:
     """A bundled model.
 
     ``feedback``, ``web-server``, ``disk-server`` and ``server-group`` take the ``rate`` of their
-    arrivals. ``generated`` takes ``stations``, ``seed`` and ``feedback``.
+    arrivals. ``production-line`` takes ``buffer``, and
+    ``generated`` takes ``stations``, ``seed`` and ``feedback``.
 
     >>> len(example("generated", stations=1000, seed=7, feedback=True).stations)
     1000

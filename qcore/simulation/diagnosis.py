@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from qcore._kernels import simulator as kernel
 from qcore.errors import UnstableError
-from qcore.network import ordering
+from qcore.network.deadlock import blocking_circle
 from qcore.network.graph import Graph
 from qcore.processes import Pareto, Trace
 from qcore.processes.resolution import ties_hint
@@ -121,18 +121,6 @@ def doubts(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> list[s
     return []
 
 
-def _deadlock_risk(graph: Graph) -> list[str]:
-    """The stations of a circle that could fill up and block itself."""
-    blocking = set(graph.blocking)
-    links = [[j for j, _ in routes if j in blocking] for routes in graph.routes] if blocking else []
-    reached = (i for part in graph.components for i in part if i in blocking)
-    for part in ordering.components(links, reached):
-        room = sum(graph.stations[i].capacity or 0 for i in part)
-        if len(part) > 1 and room <= (graph.population or room):
-            return [graph.names[i] for i in sorted(part)]
-    return []
-
-
 def _heavy_tailed(graph: Graph, plan: Plan) -> NDArray[np.bool_]:
     """A mean wait obeys the central limit theorem only if service has a fourth moment."""
     services = (graph.stations[i].service for i in plan.order)
@@ -195,6 +183,6 @@ def remarks(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> list[
             f"{marked(plan, heavy)}: Pareto service this heavy gives waiting times with a very "
             "long tail; means converge slowly from below, and their intervals are too narrow"
         )
-    if circle := _deadlock_risk(graph):
+    if circle := [graph.names[i] for i in sorted(blocking_circle(graph))]:
         notes.append(f"{_listed(circle)} can deadlock; it did not happen in this run")
     return notes

@@ -14,7 +14,7 @@ def test_an_example_is_written_and_solved_from_its_file(name, suffix, tmp_path, 
     path = str(tmp_path / f"model.{suffix}")
     assert main(["example", name, "--output", path]) == 0
     assert qc.load(path) == qc.example(name)
-    assert main(["solve", path, "--method", "fifiqueues", "--format", "json"]) == 0
+    assert main(["solve", path, "--format", "json"]) == 0
     assert json.loads(capsys.readouterr().out)["network"]["throughput"] > 0
 
 

@@ -14,8 +14,9 @@ from qcore.analysis.ctmc.layout import Layout, Markovian, count_states
 from qcore.analysis.ctmc.sparse_chain import Rows, stationary
 from qcore.analysis.measures.occupancy import Occupancy
 from qcore.analysis.measures.totals import network_result
-from qcore.errors import DeadlockError, UnsupportedError
+from qcore.errors import UnsupportedError
 from qcore.fit.stand_in import batch_stand_in, stand_in
+from qcore.network.deadlock import deadlock_error
 from qcore.network.graph import Graph
 from qcore.network.results import UNVISITED, Result, StationResult
 from qcore.processes import BMAP, MAP, MEP, Process
@@ -134,12 +135,7 @@ def _explore(model: Markovian) -> tuple[Layout, state_space.Explorer, Rows]:
         ) from None
     except state_space.Deadlock as stuck:
         names = tuple(model.graph.names[model.members[k]] for k in stuck.args[0])
-        raise DeadlockError(
-            f"deadlock: sooner or later stations {', '.join(map(repr, names))} are full and block "
-            'one another for ever; let one of them drop or overflow (when_full = "drop"), or '
-            "give them more room than there are jobs",
-            names,
-        ) from None
+        raise deadlock_error(names) from None
 
 
 @dataclass

@@ -1,0 +1,194 @@
+"""Sweeps over the chains, until their tables settle."""
+
+import itertools
+import math
+
+import numpy as np
+
+from qcore._checks import Array
+from qcore._kernels.blocking import CROWDED, FLOW, MEAN_JOBS, OFFERED, PACE, REFUSED, TILT, Sweeper
+from qcore.analysis.anderson import Anderson
+from qcore.analysis.blocking.assembly import Assembly
+from qcore.analysis.blocking.detail import choose_detail
+from qcore.analysis.blocking.lines import Lines
+from qcore.analysis.blocking.nodes import Node
+
+# A pool of blocked jobs grows once it is full for this share of the time.
+_CROWDED = 1e-4
+# A chain's own cycles stop at this share of the last sweep's residual, or after so many.
+_INNER_TOLERANCE, _MOST_CYCLES = 0.5, 3
+# A relative change of a station's mean number of jobs counts this much less than one of a flow.
+_DRIFT = 3
+# Likewise for the odds of the population, which conditioning then makes exact.
+_SHORTFALL = 10
+# Anderson's extrapolation begins below this residual.
+_NEAR = 0.05
+_LARGEST_TILT = 0.1
+# A flow this much thinner than the largest need not settle to all its digits.
+_FAINT = 1e-7
+# After so many whole steps without progress, it starts again with shorter ones.
+_PATIENCE, _SHORTENING, _SHORTEST_STEP = 12, 0.4, 0.05
+_COARSE_MOVES = 100
+_UNSTEERED_SWEEPS = 2
+# A solution at another pace has a small weight, and gets this many times the tolerance.
+_LOOSER = 3
+
+
+class Unsettled(Exception):
+    """The arguments are the node that is furthest from it, and the words for how far."""
+
+
+class _Population:
+    """Tilts every link of a closed network until the chains hold its jobs: equation (8)."""
+
+    def __init__(self, nodes: list[Node], population: int) -> None:
+        self.places = sum(node.capacity or 0 for node in nodes)
+        self.wanted = self._odds(population)
+        self.gain, self.shortfall = 1 / len(nodes), 0.0
+        self.limit, self.slow = _LARGEST_TILT, 0
+
+    def _odds(self, jobs: float) -> float:
+        return math.log(max(jobs, 1e-9) / max(self.places - jobs, 1e-9))
+
+    def __call__(self, readings: Array) -> float:
+        """Sets the tilt for the next sweep, and says how far the chains are off."""
+        shortfall = self.wanted - self._odds(readings[:, MEAN_JOBS].sum())
+        left = shortfall / self.shortfall if self.shortfall else 0.0
+        self.slow = (self.slow + 1) * (left > 0.7)
+        if left < -0.3 and abs(shortfall) > _NEAR / 10:
+            self.gain, self.limit = self.gain / 2, self.limit * 0.7
+        elif self.slow > 2 and self.gain * abs(shortfall) < self.limit:
+            self.gain *= 1.2
+        elif self.slow > 2:
+            self.limit = min(self.limit * 1.1, _LARGEST_TILT)
+        self.shortfall = shortfall
+        readings[:, TILT] = math.exp(min(max(self.gain * shortfall, -self.limit), self.limit))
+        return abs(shortfall) / _SHORTFALL
+
+
+def _with_counted_neighbours(nodes: list[Node]) -> set[Node]:
+    links = [k for node in nodes for k in node.inlets + node.outlets if k.holds and not k.supply]
+    return {end for link in links for end in (link.sender, link.receiver)}
+
+
+class _Balance:
+    """Compares what each chain is offered with what its senders' chains send."""
+
+    def __init__(self, nodes: list[Node]) -> None:
+        number = {node: k for k, node in enumerate(nodes)}
+        links = [link for node in nodes for link in node.inlets if link.sender in number]
+        self.receivers = np.array([number[link.receiver] for link in links], dtype=np.intp)
+        self.senders = np.array([number[link.sender] for link in links], dtype=np.intp)
+        self.kinds = np.array([REFUSED if link.overflow else FLOW for link in links], dtype=np.intp)
+        self.shares = np.array([link.onward_share for link in links])
+        self.sources = np.array([node.source_rate - node.source_excess for node in nodes])
+
+    def worst(self, readings: Array, *, tilted: bool) -> float:
+        """The largest relative gap. A tilt that is there to stay does not count."""
+        sent = self.shares * readings[self.senders, self.kinds]
+        sent = np.bincount(self.receivers, sent, len(readings)) + self.sources * readings[:, PACE]
+        gaps = np.abs(readings[:, OFFERED] - sent) / (sent + _FAINT * readings[:, FLOW].max())
+        return max(float(gaps.max()) - tilted * abs(readings[0, TILT] - 1), 0.0)
+
+
+class Iteration:
+    """The chains of one network. ``sweeps`` and ``residual`` are for the result."""
+
+    def __init__(
+        self, nodes: list[Node], population: int | None, tol: float, max_iter: int
+    ) -> None:
+        self.nodes, self.population, self.tol, self.max_iter = nodes, population, tol, max_iter
+        self.lines, self.balance = Lines(nodes), _Balance(nodes)
+        self.sweeps, self.residual, self.step = 0, 0.0, 1.0
+        self.coarse = False
+        """Whether it has had to fall back on small chains, which are solved exactly."""
+        self._assemble()
+
+    def _assemble(self) -> None:
+        self.assembly = Assembly(self.nodes, closed=self.population is not None, exact=self.coarse)
+        self.sweeper = Sweeper(self.assembly.chains, self.lines.before, self.lines.after)
+        self.readings = self.sweeper.readings
+
+    def settle(self) -> None:
+        """From nothing. Pools that are too small grow, and then it starts again."""
+        while True:
+            if not self._attempt(fresh=True):
+                if self.step < 1 and not self.coarse:
+                    choose_detail(self.nodes, _COARSE_MOVES)
+                    self.coarse = True
+                else:
+                    self._shorten_step()
+            elif not len(crowded := np.flatnonzero(self.readings[:, CROWDED] > _CROWDED)):
+                return
+            else:
+                for node in _with_counted_neighbours([self.nodes[k] for k in crowded]):
+                    node.most_pooled *= 2
+            self._assemble()
+
+    def resettle(self, pace: float) -> None:
+        """From the present tables, with the sources at this pace, and less closely."""
+        self.readings[:, PACE] = pace
+        while not self._attempt(fresh=False):
+            self._shorten_step()
+
+    def _shorten_step(self) -> None:
+        self.step = max(_SHORTENING * self.step, _SHORTEST_STEP)
+
+    def _sweep(self, accuracy: float, step: float) -> Array:
+        """There and back. Gives each node's relative change in its mean number of jobs."""
+        count, before = len(self.nodes), self.readings[:, MEAN_JOBS].copy()
+        order = np.append(np.arange(count), np.arange(count - 2, 0, -1))
+        self.sweeps += 1
+        try:
+            self.sweeper.sweep(order, _INNER_TOLERANCE * accuracy, _MOST_CYCLES, step)
+        except FloatingPointError as error:
+            raise Unsettled(self.nodes[error.args[0]], "has no steady state") from None
+        jobs = self.readings[:, MEAN_JOBS]
+        return np.abs(jobs - before) / (jobs + 1e-3)
+
+    def _attempt(self, *, fresh: bool) -> bool:
+        """Whether it settles, or finds a pool that is too small, before progress stops."""
+        readings, closed = self.readings, self.population is not None
+        control = _Population(self.nodes, self.population) if self.population else None
+        tables, tol = np.split(self.assembly.tables, 2)[0], self.tol * (1 if fresh else _LOOSER)
+        anderson, residual, least, stuck = Anderson(), 1.0 if fresh else _NEAR, math.inf, 0
+        self.lines.begin(readings, steering=not closed)
+        for sweep in itertools.count():
+            point, before = tables.copy(), readings.copy()
+            step = 1.0 if fresh and not sweep else self.step
+            drifts = self._sweep(min(residual, 1), step)
+            change = self.balance.worst(readings, tilted=closed)
+            residual = max(change, drifts.max() / _DRIFT / step, self.lines.imbalance(readings))
+            applied = readings.copy()
+            residual = max(residual, control(readings) if control else 0.0)
+            steady = fresh and (drifts.max() < _NEAR * step or stuck * step > _PATIENCE / 2)
+            if residual < tol + self.lines.slack or (
+                steady and readings[:, CROWDED].max() > _CROWDED
+            ):
+                readings[:], self.residual = applied, residual if fresh else self.residual
+                return True
+            if self.sweeps >= self.max_iter:
+                how = f"still changes by {residual:.2g} after {self.sweeps} sweeps"
+                raise Unsettled(self.nodes[int(drifts.argmax())], how)
+            least, stuck = (residual, 0) if residual < 0.8 * least else (least, stuck + 1)
+            if stuck * self.step > _PATIENCE * (1 + self.lines.steering):
+                break
+            if (
+                (sweep >= _UNSTEERED_SWEEPS or not fresh)
+                and not self.lines.steer(readings, before)
+                and residual < _NEAR
+            ):
+                self._extrapolate(anderson, point, before)
+        return False
+
+    def _extrapolate(self, anderson: Anderson, point: Array, before: Array) -> None:
+        """Only with whole steps: after shorter ones, the chains hold more than their tables."""
+        if self.step < 1:
+            return
+        tables, weights = np.split(self.assembly.tables, 2)
+        closed = self.population is not None
+        tilts = (before[0, TILT], self.readings[0, TILT], float(closed))
+        proposal = anderson.propose(*map(np.append, (point, tables, weights), tilts))
+        np.clip(proposal[:-1], tables / 2, tables * 2, out=tables)
+        if closed:
+            self.readings[:, TILT] = min(max(proposal[-1], 1 - _LARGEST_TILT), 1 + _LARGEST_TILT)

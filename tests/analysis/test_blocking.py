@@ -1,0 +1,236 @@
+"""The blocking method, against exact chains, closed forms and reference figures."""
+
+import json
+import math
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import qcore as qc
+from benchmarks.blocking_networks import anything, job_shop
+from benchmarks.blocking_networks import line as random_line
+from qcore._kernels.blocking import balance_line
+from tests.reference.lines import LARGEST_STABLE_RATE, cases, line, network, unlimited_first
+
+FIELD = Path(__file__).parents[2] / "benchmarks" / "field.jsonl"
+FAMILIES = ("line", "blocking-network", "wards", "pallet-loop")
+MEANS = ("throughput", "loss_probability", "mean_jobs", "var_jobs", "mean_wait", "blocked_share")
+SMOOTH, ROUGH = {"mean": 1, "scv": 0.25}, {"mean": 0.9, "scv": 3}
+BREAKS = {"up": {"mean": 30}, "repair": {"mean": 4}}
+
+
+def solve(model, **options):
+    return qc.solve(model, "blocking", **options)
+
+
+def assert_close(model, measures=MEANS, *, rel, truth=None, **options):
+    ours, truth = solve(model, **options), truth or qc.solve(model, "exact")
+    for name, station in truth.stations.items():
+        for key in measures:
+            wanted = pytest.approx(getattr(station, key), rel=rel, abs=rel / 20)
+            assert getattr(ours.stations[name], key) == wanted, (name, key)
+    return ours, truth
+
+
+@pytest.mark.parametrize(("name", "model", "figures"), [pytest.param(*c, id=c[0]) for c in cases()])
+def test_reference_figures(name, model, figures):
+    result = solve(model)
+    for figure in figures:
+        # Three stations are too few for the conditioning to be close in a closed network.
+        flow, other = (0.08, 0.3) if model.population else (0.03, 0.05)
+        error = flow if figure.measure == "throughput" else other
+        assert figure.read(result) == figure.approx(error)
+
+
+def test_the_field_corpus_is_within_its_stated_errors():
+    errors = {"throughput": [], "mean_jobs": []}
+    for case in map(json.loads, FIELD.read_text().splitlines()):
+        if case["family"] in FAMILIES:
+            result = qc.solve(qc.Network.from_dict(case["model"]))
+            assert result.method == "blocking"
+            for key, found in errors.items():
+                truths = case["truth"].items()
+                found += [abs(getattr(result.stations[k], key) / t[key][0] - 1) for k, t in truths]
+    assert np.mean(errors["throughput"]) < 0.01
+    assert max(errors["throughput"]) < 0.05
+    assert np.mean(errors["mean_jobs"]) < 0.03
+    assert max(errors["mean_jobs"]) < 0.25
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        line([SMOOTH, ROUGH], 3),
+        line([ROUGH, SMOOTH], 300),
+        line([{"mean": 2, "scv": 0.5}, {"mean": 3}], 2, servers=[2, 3]),
+        line([{"mean": 1}] * 2, 4, failures=[BREAKS, BREAKS | {"clock": "always"}]),
+        network([SMOOTH, ROUGH], [2, 3], arrivals={"rate": 0.8}),
+    ],
+    ids=["short", "folded", "pools", "failures", "fed"],
+)
+def test_two_stations_whose_summaries_hide_nothing_are_exact(model):
+    ours, truth = assert_close(model, (*MEANS, "down_share"), rel=2e-3, effort=3, tol=1e-6)
+    expected = truth.stations["m2"].jobs_distribution
+    assert ours.stations["m2"].jobs_distribution == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("arrivals", "capacity"),
+    [
+        (qc.MMPP([[-0.1, 0.1], [0.2, -0.2]], [0.3, 1.5]), None),
+        (qc.Erlang(3, rate=0.9), 500),
+        (qc.BMAP([[[-0.3]], [[0.1]], [[0.0]], [[0.2]]]), 2),
+        (qc.BMAP([[[-0.3]], [[0.1]], [[0.0]], [[0.2]]]), None),
+    ],
+)
+def test_a_lone_station_is_its_queue(arrivals, capacity):
+    model = network([SMOOTH], [capacity], arrivals=arrivals)
+    queue = qc.solve_queue(arrivals, model.stations["m1"].service, capacity)
+    station = solve(model, tol=1e-7).stations["m1"]
+    for key in ("throughput", "loss_probability", "mean_jobs", "var_jobs"):
+        assert getattr(station, key) == pytest.approx(getattr(queue, key), rel=3e-3, abs=1e-12)
+
+
+def test_conditioning_is_exact_for_product_form():
+    routing = [[0, 0.6, 0.4], [1, 0, 0], [0.5, 0.5, 0]]
+    laws = [{"mean": 1}, {"mean": 1.2}, {"mean": 3}]
+    model = network(laws, [None] * 3, routing=routing, population=7, servers=[1, 1, 2])
+    assert_close(model, ("throughput", "mean_jobs"), rel=0.01, truth=qc.solve(model, "mva"))
+
+
+def test_pools_that_are_only_counted():
+    routing = [[0, 0, 0.7], [0, 0, 0.6], [0, 0, 0]]
+    laws = [{"mean": 4}, {"mean": 3}, {"mean": 2.5}]
+    model = network(laws, [5, 6, 3], arrivals={"rate": 1}, routing=routing, servers=[5, 6, 3])
+    model.update_station("m2", arrivals={"rate": 1.1})
+    assert_close(model, ("throughput", "mean_jobs"), rel=0.02)
+
+
+def test_a_pool_grows_until_it_holds_all_the_blocked_jobs():
+    model = network([{"mean": 10}, {"mean": 1}], [40, 1], arrivals={"rate": 1.3}, servers=[40, 1])
+    ours, _ = assert_close(model, ("throughput", "mean_jobs", "blocked_share"), rel=0.01)
+    assert ours.stations["m1"].blocked_share > 0.5
+
+
+def test_dropping_overflow_and_self_loops_beside_blocking():
+    routing = [[0.2, 0.8, 0, 0], [0, 0, 0.9, 0], [0, 0, 0, 0], [0, 0, 1, 0]]
+    model = network(
+        [{"mean": 0.7}, SMOOTH, ROUGH, {"mean": 2}], [3, 2, 3, 2], {"rate": 0.9}, routing
+    )
+    model.update_station("m1", overflow={"m4": 0.7})
+    model.update_station("m3", when_full="drop")
+    assert_close(model, ("throughput", "loss_probability", "mean_jobs"), rel=0.06)
+
+
+def test_quantiles_follow_the_simulation_and_survive_pickling():
+    model = network([{"mean": 0.8}, SMOOTH, {"mean": 0.9}], [6, 3, 3], arrivals={"rate": 0.7})
+    ours = pickle.loads(pickle.dumps(solve(model)))
+    truth = qc.simulate(model, completions=600_000, seed=1)
+    for name, station in truth.stations.items():
+        for key in ("wait_quantile", "response_quantile"):
+            wanted = pytest.approx(getattr(station, key)(0.9), rel=0.12)
+            assert getattr(ours.stations[name], key)(0.9) == wanted
+
+
+@pytest.mark.parametrize("buffer", [0, 2])
+def test_constant_machines_run_at_the_pace_of_the_slowest(buffer):
+    result = solve(line([{"mean": mean, "scv": 0} for mean in (0.9, 1, 0.8, 0.95)], buffer))
+    assert result.network.throughput == pytest.approx(1, rel=0.03)
+    assert result.network.throughput <= 1
+
+
+def test_a_queue_before_a_line_that_cannot_keep_up_names_the_largest_stable_rate():
+    with pytest.raises(qc.UnstableError, match="largest stable rate is") as caught:
+        qc.solve(unlimited_first(0.7))
+    stated = float(str(caught.value).split("stable rate is ")[1].split(",")[0])
+    assert (caught.value.station, stated) == ("m1", pytest.approx(LARGEST_STABLE_RATE, rel=0.005))
+    assert qc.solve(unlimited_first(0.66)).network.throughput == pytest.approx(0.66)
+
+
+@pytest.mark.parametrize(("population", "stuck"), [(4, False), (5, True), (None, True)])
+def test_a_circle_that_the_jobs_can_fill_is_a_deadlock(population, stuck):
+    routing = [[0, 0.5, 0.5], [1, 0, 0], [1 if population else 0.5, 0, 0]]
+    source = None if population else {"rate": 0.1}
+    model = network([{"mean": 1}] * 3, [2, 3, 9], source, routing, population)
+    if stuck:
+        with pytest.raises(qc.DeadlockError) as caught:
+            solve(model)
+        assert caught.value.stations == ("m1", "m2")
+    else:
+        assert_close(model, ("throughput",), rel=0.08)
+
+
+def test_auto_leaves_a_large_exact_chain_alone():
+    assert qc.solve(line([{"mean": 1}] * 3, 1)).method == "exact"
+    assert qc.solve(line([{"mean": 1}] * 8, 4)).method == "blocking"
+
+
+def test_the_coarse_level_solves_a_line_of_markovian_buffers():
+    starved, blocked, _ = balance_line(np.array([1.0, 2.0]), np.array([3.0]))
+    chances = 2.0 ** np.arange(4) / 15
+    assert (starved[0], blocked[0]) == pytest.approx((chances[0], chances[-1]), rel=1e-6)
+    starved, blocked, _ = balance_line(np.array([1, 1, 1.5, 1, 1]), np.full(4, 5.0))
+    assert (blocked > starved).tolist() == [True, True, False, False]
+
+
+def test_a_long_line_needs_no_more_sweeps_than_a_short_one():
+    model = random_line(np.random.default_rng(6), 400, (0.5, 1.0))
+    result = solve(model, effort=1)
+    truth = qc.simulate(model, completions=4_000_000, seed=1)
+    assert result.iterations < 40
+    assert result.network.throughput == pytest.approx(truth.network.throughput, rel=0.03)
+
+
+def assert_sound(model, result):
+    offered = {name: s.arrivals.rate if s.arrivals else 0.0 for name, s in model.stations.items()}
+    for name, station in model.stations.items():
+        found = result.stations[name]
+        for target, share in station.routes.items():
+            offered[target] += share * found.throughput
+        for target, share in station.overflow.items():
+            offered[target] += share * found.arrival_rate * found.loss_probability
+        assert found.utilization + found.blocked_share + found.down_share <= 1 + 1e-9
+        chances = found.jobs_distribution
+        assert chances @ np.arange(len(chances)) == pytest.approx(
+            found.mean_jobs, rel=2e-3, abs=1e-9
+        )
+        assert station.saturated or found.mean_jobs <= (station.capacity or math.inf) * (1 + 1e-9)
+    for name, station in model.stations.items():
+        assert station.saturated or result.stations[name].arrival_rate == pytest.approx(
+            offered[name]
+        )
+    assert result.network.mean_jobs == pytest.approx(model.population or result.network.mean_jobs)
+
+
+@settings(max_examples=15, deadline=None)
+@given(st.integers(0, 10**6), st.floats(1e-6, 1e6))
+def test_the_unit_of_time_does_not_matter(seed, factor):
+    model = job_shop(np.random.default_rng(seed))
+    scaled = model.copy()
+    for name, station in model.stations.items():
+        arrivals = station.arrivals and station.arrivals.scaled(mean=station.arrivals.mean * factor)
+        service = station.service.scaled(mean=station.service.mean * factor)
+        scaled.update_station(name, arrivals=arrivals, service=service)
+    result, other = solve(model, effort=1), solve(scaled, effort=1)
+    assert_sound(model, result)
+    assert other.network.mean_jobs == pytest.approx(result.network.mean_jobs, rel=5e-3)
+
+
+@pytest.mark.parametrize(
+    "seeds", [range(1000, 1012), pytest.param(range(1000), marks=pytest.mark.slow)], ids=len
+)
+def test_random_networks_settle_or_are_refused_for_a_true_reason(seeds):
+    solved = 0
+    for seed in seeds:
+        model = anything(np.random.default_rng(seed))
+        try:
+            result = solve(model)
+        except (qc.DeadlockError, qc.UnstableError):
+            continue
+        assert_sound(model, result)
+        solved += 1
+    assert solved > len(seeds) / 2
