@@ -21,12 +21,18 @@ from qcore.network.results import Result
 from qcore.network.station import Station
 from qcore.processes import MEP
 
+_ITS_OWN = (Feature.BLOCKING, Feature.SATURATED, Feature.FAILURES)
 # The moves that a chain may have, for each effort.
 _MOVES = (1_000, 4_000, 40_000)
 # Lines with failures need more, and get this many times as many.
 _FAILURES_FACTOR = 4
 # Past so many stations they share one budget, until each is left with this much of its own.
 _LARGE_NETWORK, _LEAST_SHARE = 100, 0.3
+
+
+def preferred(graph: Graph) -> bool:
+    """Other networks have methods that are made for them."""
+    return not graph.features.keys().isdisjoint(_ITS_OWN)
 
 
 def refusal(graph: Graph) -> str | None:
