@@ -25,7 +25,6 @@ KERNELS = [
     "fit/em",
     "fit/probes",
     "linalg/dense",
-    "multiscale/lindley",
     "multiscale/multiscale",
     "multiscale/neighbourhoods",
     "qbd/mg1",
