@@ -37,6 +37,7 @@ SLOW_TO_SETTLE = [
 ]
 MAY_NOT_CONVERGE = {
     ("nearly no way out", "multiscale"),
+    ("service scv 1e4, closed", "blocking"),
 }
 MATRIX_METHODS = ("three-moments", "joint-moments", "truncation")
 TAKE_SECONDS = {

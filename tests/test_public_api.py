@@ -140,6 +140,20 @@ def test_every_kernel_is_built_and_has_a_stub():
     assert sorted(Path(source).name for source in sources) == stubs
 
 
+def test_no_package_reads_the_private_members_of_another():
+    defined, read = {}, {}
+    for path in (ROOT / "qcore").rglob("*.py"):
+        package = path.relative_to(ROOT).parts[1]
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            name = getattr(node, "attr", None) or getattr(node, "name", None)
+            name = name or getattr(node, "id", None)
+            if isinstance(name, str) and re.match(r"_[a-z]", name):
+                loads = isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Load)
+                (read if loads else defined).setdefault(name, set()).add(package)
+    foreign = {name: read[name] - defined[name] for name in read.keys() & defined.keys()}
+    assert {name: packages for name, packages in foreign.items() if packages} == {}
+
+
 def test_solving_imports_nothing_heavy():
     heavy = ["numba", "pandas", "matplotlib", "pyarrow", "scipy.stats", "scipy.optimize"]
     program = (
