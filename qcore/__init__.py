@@ -47,7 +47,7 @@ _NAMES = {
     ),
     "queues": ("QueueResult", "solve_queue"),
     "network": ("Network", "Result"),
-    "analysis.methods": ("solve",),
+    "precision": ("solve",),
     "simulation": ("simulate",),
     "io": ("load", "load_process", "read_trace", "save"),
     "examples": ("example",),

@@ -1,6 +1,5 @@
 from qcore import fit as fit
 from qcore import qbd as qbd
-from qcore.analysis.methods import solve as solve
 from qcore.errors import ConvergenceError as ConvergenceError
 from qcore.errors import DeadlockError as DeadlockError
 from qcore.errors import InfeasibleError as InfeasibleError
@@ -17,6 +16,7 @@ from qcore.io import read_trace as read_trace
 from qcore.io import save as save
 from qcore.network import Network as Network
 from qcore.network import Result as Result
+from qcore.precision import solve as solve
 from qcore.processes import BMAP as BMAP
 from qcore.processes import MAP as MAP
 from qcore.processes import MEP as MEP

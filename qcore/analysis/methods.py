@@ -62,6 +62,7 @@ _FALLBACKS: tuple[tuple[str, dict[str, Any]], ...] = (
     ("blocking", {"effort": 1}),
     ("exact", {}),
 )
+ADVICE = "; use simulate, or give solve a precision= (--precision), which lets it simulate"
 # For each effort, how much larger than usual a chain for ``exact`` may be.
 _PATIENCE = {1: 0.2, 2: 1.0, 3: 40.0}
 
@@ -103,7 +104,7 @@ def _choose(graph: Graph, effort: int) -> str:
         return able[0]
     nearest = "slotted" if graph.slotted else "multiscale" if graph.population is None else "marie"
     reason = refusal("exact" if graph.blocking and not graph.slotted else nearest, graph)
-    raise UnsupportedError(f"no analytic method can take this model: {reason}; use simulate")
+    raise UnsupportedError(f"no analytic method can take this model: {reason}{ADVICE}")
 
 
 @within_memory
@@ -127,10 +128,11 @@ def solve(network: Network, method: str = "auto", **options: Any) -> Result:
             raise ModelError(f"method {method!r} has no option {key!r}; {hint}")
     if sampler := graph.features.get(Feature.SAMPLERS):
         raise UnsupportedError(
-            f"{sampler}, which only simulate can use; to analyse it, give an array of its samples"
+            f"{sampler}, which only simulate can use, unless it is replaced by an array of its "
+            f"samples{ADVICE}"
         )
     if heavy := graph.features.get(Feature.INFINITE_VARIANCE):
-        raise UnsupportedError(f"{heavy}, which only simulate can use")
+        raise UnsupportedError(f"{heavy}, which only simulate can use{ADVICE}")
     graph.check_overflow_ends()
     if method == "auto":
         return _solve_automatically(graph, options)

@@ -14,6 +14,8 @@ from qcore.io.files import path_text, write_atomically
 from qcore.report.sections import summarised
 from qcore.report.tables import Rows, csv_table, printable, text_table
 
+PRECISION_OPTIONS = ("precision", "max_completions", "seed")
+
 
 def add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a .toml, .json, .jsimg or .jsimw file")
@@ -35,6 +37,19 @@ def add_method(parser: argparse.ArgumentParser, methods: Iterable[str]) -> None:
     parser.add_argument(
         "--effort", type=int, metavar="N", help="multiscale: 1 is fastest, 3 most accurate"
     )
+
+
+def add_precision(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--precision",
+        type=float,
+        metavar="SHARE",
+        help="bring the intervals within this share of the values, simulating if need be",
+    )
+    parser.add_argument(
+        "--max-completions", type=float, metavar="N", help="the budget of each simulation"
+    )
+    parser.add_argument("--seed", type=int, metavar="N", help="makes any simulation repeatable")
 
 
 def add_vary(parser: argparse.ArgumentParser, metavar: str, examples: str) -> None:

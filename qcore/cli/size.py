@@ -9,6 +9,7 @@ from qcore.io import load, save
 from qcore.report.sections import as_text
 from qcore.report.studies import sizing_rows, sizing_sections
 from qcore.studies.size import size
+from qcore.studies.verification import SIMULATION
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -21,15 +22,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
         required=True,
         action="append",
         metavar="TARGET",
-        help="such as 'cpu.loss_probability<=1e-6' or 'cpu.wait_quantile(0.8)<=0.33'; "
-        "may be repeated",
+        help="such as 'cpu.loss_probability<=1e-6' or 'cpu.wait_cdf(20)>=0.8'; may be repeated",
     )
     parser.add_argument(
         "--goal",
         choices=("least", "greatest"),
         help="default: the least capacity, servers or service rate, the greatest arrival rate",
     )
-    common.add_method(parser, METHODS)
+    common.add_method(parser, (*METHODS, SIMULATION))
+    common.add_precision(parser)
+    parser.add_argument(
+        "--verify", action="store_true", help="simulate the answer, and correct it if it misses"
+    )
     common.add_workers(parser, "multiscale: threads")
     parser.add_argument("--save", metavar="FILE", help="write the sized model")
     common.add_listing(parser)
@@ -41,8 +45,10 @@ def run(arguments: argparse.Namespace) -> None:
         raise ModelError("size varies one parameter; name several stations with *, or use sweep")
     network = load(arguments.model)
     common.check_destinations(arguments)
-    options = common.given(arguments, "goal", "method", "effort", "workers")
-    sizing = size(network, arguments.vary[0], arguments.until, **options)
+    options = common.given(
+        arguments, "goal", "method", "effort", "workers", *common.PRECISION_OPTIONS
+    )
+    sizing = size(network, arguments.vary[0], arguments.until, verify=arguments.verify, **options)
     common.warn(sizing.warnings)
     text = as_text(sizing_sections(sizing, everything=arguments.all))
     common.emit(arguments, data=sizing.to_dict(), rows=sizing_rows(sizing), text=text)

@@ -3,10 +3,12 @@
 import argparse
 
 from qcore import _checks as check
-from qcore.analysis.methods import METHODS, solve
+from qcore.analysis.methods import METHODS
 from qcore.cli import common
+from qcore.cli.main import NO_ANSWER
 from qcore.io import load
 from qcore.network import Network, Result
+from qcore.precision import solve
 from qcore.report.results import result_sections
 from qcore.report.sections import as_text
 from qcore.studies.measures import Measure
@@ -63,12 +65,15 @@ def emit_result(arguments: argparse.Namespace, network: Network, result: Result)
 def configure(parser: argparse.ArgumentParser) -> None:
     common.add_model(parser)
     common.add_method(parser, METHODS)
+    common.add_precision(parser)
     common.add_workers(parser, "multiscale: threads")
     add_result_output(parser)
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run(arguments: argparse.Namespace) -> int:
     network = load(arguments.model)
     common.check_destinations(arguments)
-    options = common.given(arguments, "effort", "workers")
-    emit_result(arguments, network, solve(network, arguments.method, **options))
+    options = common.given(arguments, "effort", "workers", *common.PRECISION_OPTIONS)
+    result = solve(network, arguments.method, **options)
+    emit_result(arguments, network, result)
+    return NO_ANSWER if result.steps and not result.converged else 0

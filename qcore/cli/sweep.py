@@ -13,8 +13,6 @@ from qcore.report.sections import as_text
 from qcore.report.studies import sweep_sections
 from qcore.studies.sweep import SIMULATION, sweep
 
-_SIMULATION_OPTIONS = ("precision", "completions", "max_completions", "seed")
-
 
 def configure(parser: argparse.ArgumentParser) -> None:
     common.add_model(parser)
@@ -33,11 +31,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     common.add_method(parser, (*METHODS, SIMULATION))
     common.add_workers(parser, "processes", default=1)
     common.add_scheduler(parser)
-    simulation = parser.add_argument_group(f"with --method {SIMULATION}, as for qcore simulate")
-    simulation.add_argument("--precision", type=float, metavar="SHARE")
-    simulation.add_argument("--completions", type=float, metavar="N")
-    simulation.add_argument("--max-completions", type=float, metavar="N")
-    simulation.add_argument("--seed", type=int, metavar="N")
+    common.add_precision(parser)
+    parser.add_argument(
+        "--completions", type=float, metavar="N", help=f"with --method {SIMULATION}: a run's length"
+    )
     common.add_output(parser)
     common.add_plot(parser, "the measures against the first parameter")
 
@@ -56,10 +53,16 @@ def _grid(texts: list[str]) -> dict[str, str]:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    options: dict[str, Any] = common.given(arguments, "effort", *_SIMULATION_OPTIONS)
-    for key in _SIMULATION_OPTIONS:
-        if key in options and arguments.method != SIMULATION:
-            raise ModelError(f"--{key.replace('_', '-')} needs --method {SIMULATION}")
+    options: dict[str, Any] = common.given(
+        arguments, "effort", "completions", *common.PRECISION_OPTIONS
+    )
+    if arguments.method != SIMULATION:
+        if "completions" in options:
+            raise ModelError(f"--completions needs --method {SIMULATION}")
+        for key in common.PRECISION_OPTIONS:
+            if key in options and "precision" not in options:
+                flag = key.replace("_", "-")
+                raise ModelError(f"--{flag} needs --method {SIMULATION}, or --precision")
     network, grid = load(arguments.model), _grid(arguments.vary)
     common.check_destinations(arguments)
     with common.executor_of(arguments) as executor:

@@ -289,6 +289,7 @@ class Result(Viewable, Measures):
     ``iterations`` counts the sweeps over the slowest loop, or a simulation's replications.
     ``half_width`` holds a simulation's 95% half-widths, and is None for analysis.
     ``low`` and ``high`` have the same shape, and bound the true values; see docs/errors.md.
+    ``steps`` says what ``solve`` did to reach a precision, in order.
     ``own_loads`` ranks the stations as bottlenecks where failures or saturated arrivals make
     ``utilization`` a poor guide: each one's flow over the most that it could pass on its own.
     """
@@ -301,6 +302,7 @@ class Result(Viewable, Measures):
     half_width: Measures | None = None
     own_loads: tuple[float, ...] = ()
     error_model: ErrorModel | None = field(default=None, compare=False)
+    steps: tuple[str, ...] = ()
 
     @cached_property
     def _bounds(self) -> Bounds | None:
@@ -335,6 +337,8 @@ class Result(Viewable, Measures):
             "warnings": list(self.warnings),
             **super().to_dict(),
         }
+        if self.steps:
+            table["steps"] = list(self.steps)
         if self.half_width is not None:
             table["half_width"] = self.half_width.to_dict()
         for end, measures in zip(ENDS, self._bounds or (None, None), strict=True):

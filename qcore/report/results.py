@@ -71,6 +71,7 @@ def result_sections(
         down = result.stations[leading[0]].down_share
         repairs = f" and down_share {cell(float(down))}" if down else ""
         lines.append(f"bottleneck: {leading[0]}, at utilization {cell(float(load))}{repairs}")
+    lines += [f"step {number}: {step}" for number, step in enumerate(result.steps, 1)]
     if count <= _MOST_LISTED:
         return [table(result.stations), *lines]
     sections: list[Any] = [*lines, f"The {_LEADING} busiest of {count:,} stations:", table(leading)]

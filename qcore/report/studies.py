@@ -55,6 +55,9 @@ def sweep_sections(sweep: Sweep, *, everything: bool = False) -> Sections:
 def sizing_sections(sizing: Sizing, *, everything: bool = False) -> Sections:
     wanted = f"the {sizing.goal} for {' and '.join(sizing.targets)}"
     achieved = ", ".join(f"{name} {value:.6g}" for name, value in sizing.achieved.items())
+    if sizing.verification is not None:
+        verdict = {True: "confirms", False: "refutes", None: "cannot decide"}[sizing.verified]
+        achieved += f"; simulation {verdict} the target{'s' * (len(sizing.targets) > 1)}"
     if not isinstance(sizing.value, dict):
         headline = f"{sizing.parameter} = {sizing.value:.10g} is {wanted}, with {achieved}"
         return [headline, *result_sections(sizing.result, everything=everything)]

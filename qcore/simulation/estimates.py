@@ -13,6 +13,8 @@ from qcore.simulation.distributions import SECTIONS, UNSEEN
 from qcore.simulation.plan import SERVERS, UNLIMITED, Plan
 from qcore.simulation.replication import Outcome
 
+# The measures that a precision does not apply to.
+UNGOVERNED = ("var_jobs", "blocked_share", "down_share")
 _SELDOM = 1e-3  # of the mean station's arrivals
 _MARGIN = 1.25  # on what unseen tails add, which is itself worked out from estimates
 _NORMAL_975 = 1.959963984540054
@@ -48,16 +50,18 @@ def _ratio(amounts: Array, bases: Array) -> tuple[Array, Array]:
     return value, _half_width(amounts - value * bases, base)
 
 
+def floors(mean_response: Any) -> dict[str, Any]:
+    """Small losses and waits would take for ever, so a precision counts them as at least these."""
+    return {"loss_probability": 0.05, "mean_wait": mean_response / 10}
+
+
 def _precisions(measures: dict[str, tuple[Array, Array]]) -> dict[str, Array]:
-    """Relative half-widths. Small losses and waits would take for ever, so they have a floor."""
-    floors: dict[str, Any] = {
-        "loss_probability": 0.05,
-        "mean_wait": measures["mean_response"][0] / 10,
-    }
+    """Relative half-widths."""
+    least = floors(measures["mean_response"][0])
     return {
-        key: _over(width, np.maximum(value, floors.get(key, 0)))
+        key: _over(width, np.maximum(value, least.get(key, 0)))
         for key, (value, width) in measures.items()
-        if key != "var_jobs"
+        if key not in UNGOVERNED
     }
 
 

@@ -91,12 +91,9 @@ def simulate(
             other = "max_completions" if precision is None else "precision"
             raise ModelError(f"give either {other} or completions, not both")
         completions = check.count(completions, "completions", most=MAX_COMPLETIONS)
-    precision = DEFAULT_PRECISION if precision is None else check.positive(precision, "precision")
-    if precision >= 1:
-        raise ModelError(f"precision is {precision:g}; it must be below 1 (0.01 is 1%)")
-    budget = DEFAULT_BUDGET if max_completions is None else max_completions
-    budget = check.count(budget, "max_completions", most=MAX_COMPLETIONS)
-    root = _root_seed(seed)
+    precision = DEFAULT_PRECISION if precision is None else precision_of(precision)
+    budget = budget_of(max_completions)
+    root = root_seed(seed)
 
     plan = Plan(graph)
     loads.refuse_overload(plan)
@@ -115,7 +112,42 @@ def simulate(
     return result
 
 
-def _root_seed(seed: Any) -> int:
+@within_memory
+def simulate_stations(
+    network: Network,
+    watched: list[str],
+    precision: float,
+    *,
+    seed: int,
+    max_completions: int,
+    workers: int,
+) -> Result:
+    """Simulate until the ``watched`` stations have the precision, or without any, the totals."""
+    graph = graph_of(network)
+    if reasons := obstacles(graph, FEATURES):
+        raise UnsupportedError(f"simulate cannot take this model: {reasons[0]}")
+    plan = Plan(graph)
+    loads.refuse_overload(plan)
+    if graph.population is not None:
+        plan.first_jobs = loads.closed_start(plan, graph.population)
+    with Runner(plan, workers, None, progress=False) as runner:
+        ignored = ~np.isin(plan.names, watched)
+        return _to_precision(graph, runner, seed, precision, max_completions, ignored)
+
+
+def precision_of(given: Any) -> float:
+    if (precision := check.positive(given, "precision")) >= 1:
+        raise ModelError(f"precision is {precision:g}; it must be below 1 (0.01 is 1%)")
+    return precision
+
+
+def budget_of(given: Any) -> int:
+    budget = DEFAULT_BUDGET if given is None else given
+    return check.count(budget, "max_completions", most=MAX_COMPLETIONS)
+
+
+def root_seed(seed: Any) -> int:
+    """One whole number, from which all of a run's random numbers follow."""
     if seed is None:
         return secrets.randbits(128)
     if isinstance(seed, np.random.Generator | np.random.SeedSequence):
@@ -155,8 +187,14 @@ def _pilot_length(graph: Graph, plan: Plan) -> int:
     return int(max(per_station * len(plan.order), 50 * (graph.population or 0), 100_000))
 
 
-def _to_precision(graph: Graph, runner: Runner, seed: int, precision: float, budget: int) -> Result:
-    """Add replications when a few more will do; otherwise start again with longer ones."""
+def _to_precision(
+    graph: Graph, runner: Runner, seed: int, precision: float, budget: int, ignored: Any = None
+) -> Result:
+    """Add replications when a few more will do; otherwise start again with longer ones.
+
+    With a mask of ``ignored`` stations, the precision applies to the others alone. If there are
+    none, it applies to the totals.
+    """
     plan, pool, stage = runner.plan, Pool(), 0
     tasks = _tasks(plan, seed, stage, min(_pilot_length(graph, plan), budget), least=8)
     spent, later = 0.0, 10.0 * len(tasks) * tasks[0].completions
@@ -170,7 +208,14 @@ def _to_precision(graph: Graph, runner: Runner, seed: int, precision: float, bud
         estimates, doubts = _examine(graph, plan, pool, tails)
         # A station that hardly any job visits may not claim more than a tenth of the budget.
         excused = estimates.seldom_visited(precision * max(budget / 10 / pool.asked, 1) ** 0.5)
-        reached, measure = estimates.worst_precision(plan.names, excused)
+        if ignored is None:
+            reached, measure = estimates.worst_precision(plan.names, excused)
+        else:
+            excused &= ~ignored
+            estimates.no_loss_seen &= ~ignored
+            reached, measure = estimates.worst_precision(
+                plan.names, excused | ignored, totals=ignored.all()
+            )
         if reached <= precision and not doubts:
             break
         shortfall = min(reached / precision, 1e100) ** 2

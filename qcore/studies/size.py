@@ -1,27 +1,33 @@
 """The least capacity or servers, or the greatest load, that meets a target."""
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from qcore import _checks as check
 from qcore._providers import Viewable
-from qcore.analysis.methods import METHODS, solve
-from qcore.errors import InfeasibleError, ModelError
+from qcore.analysis.methods import METHODS
+from qcore.errors import InfeasibleError, ModelError, QcoreError, UnsupportedError
 from qcore.network import Network, Result
 from qcore.network.model import MAX_POPULATION, graph_of
+from qcore.precision import solve
+from qcore.studies import verification
 from qcore.studies.measures import Target, target
 from qcore.studies.parameters import Parameter, has_no_waiting_room, parameter, with_values
 from qcore.studies.size_each import JointSearch, StationSearch
 from qcore.studies.size_search import CONCLUSIVE, Axis, Search
+from qcore.studies.verification import SIMULATION, Judge
 
 __all__ = ["InfeasibleError", "Sizing", "size"]
 
 MAX_SIZED = 10**7
 # A rate or a mean is sought within this factor of the model's.
 _REACH = 1e12
+_OF_RUNS = ("seed", "max_completions")
 _COUNTS = ("capacity", "servers")
 
 
@@ -30,6 +36,8 @@ class Sizing(Viewable):
     """``value`` is a number, or one for each station by name. ``network`` is the sized model.
 
     ``result`` is its analysis, and ``achieved`` has the measure nearest to each target's bound.
+    ``verification`` is the simulation that ``verify`` asked for. ``verified`` is its verdict on the
+    targets: None if there was none, or if its intervals leave that open.
     """
 
     parameter: str
@@ -41,9 +49,11 @@ class Sizing(Viewable):
     result: Result
     solves: int
     warnings: tuple[str, ...]
+    verification: Result | None = None
+    verified: bool | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        return {
+        table = {
             "parameter": self.parameter,
             "goal": self.goal,
             "targets": list(self.targets),
@@ -53,18 +63,20 @@ class Sizing(Viewable):
             "warnings": list(self.warnings),
             "result": self.result.to_dict(),
         }
+        if self.verification is not None:
+            table.update(verified=self.verified, verification=self.verification.to_dict())
+        return table
 
 
 @dataclass
 class _Solver:
     network: Network
-    method: str
-    options: dict[str, Any]
+    evaluate: Callable[[Network], Result]
     solves: int = 0
 
     def __call__(self, parameters: Sequence[Parameter], values: Sequence[Any]) -> Result:
         self.solves += 1
-        return solve(with_values(self.network, parameters, values), self.method, **self.options)
+        return self.evaluate(with_values(self.network, parameters, values))
 
 
 def _natural_goal(varied: Parameter, targets: list[Target]) -> str:
@@ -99,9 +111,11 @@ def _axis(network: Network, varied: Parameter) -> Axis:
 
 
 def _one_value(
-    solver: _Solver, varied: Parameter, targets: list[Target], goal: str
+    solver: _Solver, varied: Parameter, targets: list[Target], goal: str, start: float | None
 ) -> tuple[Any, list[str]]:
     names, axis = solver.network.stations, _axis(solver.network, varied)
+    if start is not None:
+        axis = dataclasses.replace(axis, start=start)
     search = Search(lambda value: solver([varied], [value]), targets, axis, goal == "least")
     bounds: list[tuple[float, float | None, Target]] = []
     for which in range(len(targets)):
@@ -138,7 +152,9 @@ def _more_helps(key: str, wanted: Target) -> bool:
     return wanted.upper != (measure in ("throughput", "wait_cdf", "response_cdf"))
 
 
-def _own_values(solver: _Solver, singles: list[Parameter], targets: list[Target]) -> dict[str, int]:
+def _own_values(
+    solver: _Solver, singles: list[Parameter], targets: list[Target], starts: dict[str, int] | None
+) -> dict[str, int]:
     network, key = solver.network, singles[0].key
     axes = {each.stations[0]: _axis(network, each) for each in singles}
     if key == "servers":  # a station with too few may be unstable, and then nothing is learnt
@@ -153,6 +169,7 @@ def _own_values(solver: _Solver, singles: list[Parameter], targets: list[Target]
             start, low = enough + math.isqrt(enough), 1 if station.capacity else enough
         else:
             start, low = int(min(station.capacity or axis.low + 16, axis.low + 64)), int(axis.low)
+        start = starts[name] if starts else start
         searches[name] = StationSearch(Axis(low, min(start, axis.high), axis.high, True), [])
     for each in targets:
         for measure in each.measures if _more_helps(key, each) else ():
@@ -169,6 +186,76 @@ def _own_values(solver: _Solver, singles: list[Parameter], targets: list[Target]
     return values
 
 
+@dataclass
+class _Problem:
+    network: Network
+    name: str
+    varied: Parameter
+    targets: list[Target]
+    goal: str
+
+    def search(self, evaluate: Callable[[Network], Result], near: Sizing | None = None) -> Sizing:
+        """The answer by one way of evaluating a model, sought from that of another."""
+        network, varied, targets = self.network, self.varied, self.targets
+        solver, start = _Solver(network, evaluate, near.solves if near else 0), near and near.value
+        same = all(tuple(m.station for m in each.measures) == varied.stations for each in targets)
+        value: Any
+        notes = varied.notes(network)
+        if varied.key in _COUNTS and self.goal == "least" and same and varied.name.count("*"):
+            parameters = [dataclasses.replace(varied, stations=(name,)) for name in varied.stations]
+            value = _own_values(solver, parameters, targets, start)
+            values = list(value.values())
+        else:
+            value, more = _one_value(solver, varied, targets, self.goal, start)
+            parameters, values, notes = [varied], [value], notes + more
+        result = solver(parameters, values)
+        achieved = {}
+        for each in targets:
+            reading, measure = each.worst(result)
+            achieved[measure.name_among(network.stations)] = reading
+            notes += measure.caveats(result)
+        notes += verification.short_trace_warnings(targets, network)
+        return Sizing(
+            self.name,
+            self.goal,
+            tuple(each.text for each in targets),
+            value,
+            achieved,
+            with_values(network, parameters, values),
+            result,
+            solver.solves,
+            tuple(dict.fromkeys([*notes, *result.warnings])),
+        )
+
+    def by_simulation(self, judge: Judge) -> Sizing:
+        for each in judge.too_rare():
+            raise UnsupportedError(
+                f"{each.text}: a run of {judge.length:,} completions sees too few such losses; "
+                "raise max_completions, or size by analysis"
+            )
+        near = None
+        with contextlib.suppress(QcoreError):
+            near = self.search(solve)
+        return self.search(judge, near)
+
+    def verify(self, sizing: Sizing, judge: Judge) -> Sizing:
+        """With the simulation's verdict. One value that clearly misses is sought again."""
+        run = judge(sizing.network)
+        notes = verification.missed_warnings(self.targets, run)
+        if notes and not isinstance(sizing.value, dict) and not judge.too_rare():
+            wrong, sizing = sizing.value, self.search(judge, sizing)
+            notes = [
+                f"analysis gave {wrong:.8g}, but there {notes[0]}; this value is by simulation"
+            ]
+            run = sizing.result
+        return dataclasses.replace(
+            sizing,
+            warnings=tuple(dict.fromkeys([*notes, *sizing.warnings, *run.warnings])),
+            verification=run,
+            verified=verification.verdict(self.targets, run),
+        )
+
+
 def size(
     network: Network,
     vary: str,
@@ -176,6 +263,7 @@ def size(
     *,
     goal: str | None = None,
     method: str = "auto",
+    verify: bool = False,
     **options: Any,
 ) -> Sizing:
     """Find the value of the parameter ``vary`` at which the targets in ``until`` just hold.
@@ -183,7 +271,11 @@ def size(
     ``goal`` is "least" or "greatest". By default it is the least capacity, servers or service
     rate, and the greatest arrival rate. If ``vary`` and the targets name the same several
     stations, as in ``*.capacity`` and ``*.loss_probability<=1e-4``, each gets its own capacity or
-    servers. ``method`` and ``options`` are `solve`'s. Raises ``InfeasibleError`` if none will do.
+    servers. ``method`` is one of `solve`'s or "simulation", and gets the ``options``.
+
+    ``verify`` simulates the answer, with any ``seed`` and ``max_completions``, and searches on by
+    simulation if it clearly misses. A warning says if a target lies inside its measure's interval.
+    Raises ``InfeasibleError`` if no value will do.
 
     >>> network = Network()
     >>> network.add_station("q", arrivals={"rate": 0.9}, service={"rate": 1})
@@ -196,37 +288,26 @@ def size(
     targets = [target(text, network.stations) for text in texts]
     natural = _natural_goal(varied, targets)
     goal = natural if goal is None else check.choice(goal, "goal", ("least", "greatest"))
-    solver = _Solver(network, check.choice(method, "method", ("auto", *METHODS)), options)
+    check.choice(method, "method", ("auto", *METHODS, SIMULATION))
+    check.flag(verify, "verify")
     for each in targets:
         if each.upper and each.bound <= 0 and each.measures[0].key == "loss_probability":
             raise ModelError(f"{each.text}: no buffer makes a loss impossible; try, say, 1e-12")
 
-    same = all(tuple(m.station for m in each.measures) == varied.stations for each in targets)
-    value: Any
-    notes = varied.notes(network)
-    if varied.key in _COUNTS and goal == "least" and same and varied.name.count("*"):
-        parameters = [dataclasses.replace(varied, stations=(name,)) for name in varied.stations]
-        value = _own_values(solver, parameters, targets)
-        values = list(value.values())
+    problem = _Problem(network, vary, varied, targets, goal)
+    options = verification.shared_options(method, options, "workers")
+    if method == SIMULATION:
+        sizing = problem.by_simulation(Judge(targets, options))
+        if verify:
+            verdict = verification.verdict(targets, sizing.result)
+            sizing = dataclasses.replace(sizing, verification=sizing.result, verified=verdict)
+    elif verify:
+        own = {key: x for key, x in options.items() if key in (*_OF_RUNS, "precision", "workers")}
+        judge = Judge(targets, verification.shared_options(SIMULATION, own, "workers"))
+        if options.get("precision") is None:
+            options = {key: x for key, x in options.items() if key not in _OF_RUNS}
+        sizing = problem.verify(problem.search(partial(solve, method=method, **options)), judge)
     else:
-        value, more = _one_value(solver, varied, targets, goal)
-        parameters, values, notes = [varied], [value], notes + more
-    result = solver(parameters, values)
-    achieved = {}
-    for each in targets:
-        reading, measure = each.worst(result)
-        achieved[measure.name_among(network.stations)] = reading
-        notes += measure.caveats(result)
-    sized, notes = with_values(network, parameters, values), [*notes, *result.warnings]
-    texts = tuple(each.text for each in targets)
-    return Sizing(
-        vary,
-        goal,
-        texts,
-        value,
-        achieved,
-        sized,
-        result,
-        solver.solves,
-        tuple(dict.fromkeys(notes)),
-    )
+        sizing = problem.search(partial(solve, method=method, **options))
+    inside = verification.inside_warnings(targets, sizing.verification or sizing.result)
+    return dataclasses.replace(sizing, warnings=(*inside, *sizing.warnings))

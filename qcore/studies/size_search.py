@@ -14,6 +14,7 @@ from qcore.studies.measures import Measure, Target
 
 # A result that an iteration left this rough is worth fewer digits.
 _DIGITS, _ROUGH_DIGITS, _ROUGH = 8, 4, 1e-8
+_SIMULATED_DIGITS = 3
 # A doubling that closes less than this share of the gap to the bound has stalled.
 STALLED = 1e-3
 _STALLS, _FIRST_STALL = 2, 64
@@ -71,7 +72,9 @@ class Search:
             try:
                 result = self.solve(value)
                 if result.residual > _ROUGH:
-                    self.digits = _ROUGH_DIGITS
+                    self.digits = min(self.digits, _ROUGH_DIGITS)
+                if "simulation" in result.method:
+                    self.digits = _SIMULATED_DIGITS
                 self.readings[value] = [target.worst(result) for target in self.targets]
             except QcoreError as error:
                 self.failures[value] = error.with_traceback(None)

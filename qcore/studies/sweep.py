@@ -3,7 +3,6 @@
 import itertools
 import math
 import operator
-import secrets
 import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -19,22 +18,23 @@ from qcore import _checks as check
 from qcore._checks import Array
 from qcore._providers import Viewable
 from qcore._renamed import Restorable
-from qcore.analysis.methods import METHODS, solve
+from qcore.analysis.methods import METHODS
 from qcore.errors import ModelError, QcoreError, QcoreWarning
 from qcore.network import Network
 from qcore.network.features import OPTIONAL_MEASURES
 from qcore.network.model import graph_of
 from qcore.network.results import NETWORK_MEASURES, STATION_MEASURES, Measures
+from qcore.precision import solve
 from qcore.studies import executors
 from qcore.studies.grid import MAX_SWEEP_POINTS, values_of
 from qcore.studies.measures import SERVICE_LEVELS, Measure, measures_named
 from qcore.studies.parameters import Parameter, check_distinct, parameter, with_values
+from qcore.studies.verification import SIMULATION, shared_options
 
 __all__ = ["Sweep", "sweep"]
 
 MAX_SWEEP_NUMBERS = 10_000_000
 MAX_SWEEP_WORKERS = 256
-SIMULATION = "simulation"
 _LEADING_KEYS = ("loss_probability", "utilization", "mean_jobs", *OPTIONAL_MEASURES)
 _STATION_NUMBERS = operator.attrgetter(*STATION_MEASURES)
 _NETWORK_NUMBERS = operator.attrgetter(*NETWORK_MEASURES)
@@ -86,7 +86,7 @@ class _Job:
             else:
                 result = solve(network, self.method, **self.options)
             numbers, notes = self._numbers(result, self.measures), result.warnings
-            if result.half_width is not None:
+            if self.method == SIMULATION and result.half_width is not None:
                 widths = self.measures and list(filter(_has_width, self.measures))
                 numbers += self._numbers(result.half_width, widths)
             for measure in self.measures or ():
@@ -225,18 +225,6 @@ def _chosen(measures: Any, network: Network, optional: list[str]) -> list[Measur
     return list(dict.fromkeys(found))
 
 
-def _simulation_options(options: dict[str, Any]) -> dict[str, Any]:
-    for key in options:
-        check.choice(
-            key, "option", ("precision", "completions", "max_completions", "seed", "start")
-        )
-    # One seed for all points lets their differences show through the noise.
-    seed = options.get("seed")
-    if isinstance(seed, np.random.Generator | np.random.SeedSequence):
-        seed = int.from_bytes(np.random.default_rng(seed).bytes(16))
-    return options | {"seed": secrets.randbits(128) if seed is None else seed}
-
-
 def _reporter(progress: Any, total: int, stack: ExitStack) -> Callable[[int], object] | None:
     """A function to tell how many more points are done."""
     if callable(progress):
@@ -290,7 +278,8 @@ def sweep(
     A parameter is named like ``cpu.capacity``, ``cpu.service.rate``, ``cpu.routes.disk`` or
     ``population``; its values are a list, or a text such as "10:100:10". ``measures`` picks the
     columns, and may name quantiles. ``method`` is one of `solve`'s or "simulation", and gets the
-    ``options``. Points run on ``workers`` processes, or on an ``executor`` or a Dask client.
+    ``options``, such as ``precision``. Points run on ``workers`` processes, or on an
+    ``executor`` or a Dask client.
 
     A point that fails is a row with its reason. After Ctrl-C the finished points are returned.
 
@@ -316,8 +305,9 @@ def sweep(
             f"{count:,} points of {len(chosen):,} measures pass the limit of "
             f"{MAX_SWEEP_NUMBERS:,} numbers; name the measures that you need"
         )
-    if check.choice(method, "method", ("auto", *METHODS, SIMULATION)) == SIMULATION:
-        options = _simulation_options(options)
+    options = shared_options(
+        check.choice(method, "method", ("auto", *METHODS, SIMULATION)), options
+    )
     workers = check.count(workers, "workers", most=MAX_SWEEP_WORKERS)
     if executor is not None and workers > 1:
         raise ModelError("give either workers or executor, not both")

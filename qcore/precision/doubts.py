@@ -1,0 +1,33 @@
+"""How far a result is from a precision."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from qcore.network import Result
+from qcore.simulation.estimates import UNGOVERNED, floors
+
+
+def distances(part: Any, *others: Any) -> dict[str, float]:
+    """For each measure of a station, or of the totals, how far the others differ from it."""
+    values, found = part.to_dict(), {}
+    least = floors(values["mean_response"])
+    for key, value in values.items():
+        if key not in UNGOVERNED:
+            gap = max([abs(getattr(other, key) - value) for other in others])
+            found[key] = gap and gap / (max(value, least.get(key, 0.0)) or gap)
+    return found
+
+
+def distance(part: Any, *others: Any) -> float:
+    return max(distances(part, *others).values())
+
+
+def station_doubts(result: Result) -> Mapping[str, float]:
+    """The precision of each station; 1 if the method gives no intervals."""
+    low, high = result.low, result.high
+    if low is None or high is None:
+        return dict.fromkeys(result.stations, 1.0)
+    return {
+        name: distance(each, low.stations[name], high.stations[name])
+        for name, each in result.stations.items()
+    }

@@ -1,0 +1,153 @@
+"""What a result's intervals say about a target, and simulations that run until they say enough."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from qcore import _checks as check
+from qcore.errors import UnsupportedError
+from qcore.network import Network, Result
+from qcore.processes import Trace
+from qcore.studies.measures import Measure, Target
+
+SIMULATION = "simulation"
+_SIMULATION_OPTIONS = ("precision", "completions", "max_completions", "seed", "start")
+_PRECISION, _BUDGET = 0.02, 10**8
+_FIRST_PRECISION, _REFINEMENT, _FINEST = 0.1, 2.5, 1e-5
+# A run, or a trace, must be long enough for so many losses to say how likely they are.
+_LEAST_LOSSES = 100
+
+
+def shared_options(method: str, options: dict[str, Any], *more: str) -> dict[str, Any]:
+    """The options for every point of a study. ``more`` are others that a simulation may get."""
+    if method == SIMULATION:
+        for key in options:
+            check.choice(key, "option", (*_SIMULATION_OPTIONS, *more))
+    elif options.get("precision") is None:
+        return options
+    from qcore.simulation.run import root_seed
+
+    # One seed for all points lets their differences show through the noise.
+    return options | {"seed": root_seed(options.get("seed"))}
+
+
+def interval(measure: Measure, result: Result) -> tuple[float, float] | None:
+    """The measure's low and high ends, if the result has them."""
+    if result.low is None or result.high is None:
+        return None
+    try:
+        return measure.read(result.low), measure.read(result.high)
+    except UnsupportedError:
+        return None
+
+
+def undecided(target: Target, result: Result) -> list[tuple[Measure, float, float]]:
+    """The measures with the target's bound inside their interval, and its ends."""
+    found = ((measure, interval(measure, result)) for measure in target.measures)
+    return [(m, *ends) for m, ends in found if ends and len(set(map(target.allows, ends))) > 1]
+
+
+def _missed(target: Target, result: Result) -> list[Measure]:
+    """The measures that miss the target by more than their error."""
+    doubtful = {measure for measure, *_ in undecided(target, result)}
+    return [m for m in target.measures if m not in doubtful and not target.allows(m.read(result))]
+
+
+def verdict(targets: Sequence[Target], result: Result) -> bool | None:
+    """Whether the targets hold, or None if the intervals leave that open."""
+    if any(_missed(target, result) for target in targets):
+        return False
+    return True if result.converged and not any(undecided(x, result) for x in targets) else None
+
+
+def missed_warnings(targets: Sequence[Target], result: Result) -> list[str]:
+    return [
+        f"the simulation misses {target.text}: {measure.name_among(result.stations)} is "
+        f"{measure.read(result):.4g}"
+        for target in targets
+        for measure in _missed(target, result)
+    ]
+
+
+def inside_warnings(targets: Sequence[Target], result: Result) -> list[str]:
+    notes = []
+    simulated = result.method == SIMULATION
+    advice = "leave a margin" if simulated else "verify=True (--verify) checks it by simulation"
+    for target in targets:
+        if found := undecided(target, result):
+            measure, low, high = found[0]
+            more = f", and likewise at {len(found) - 1:,} more" if len(found) > 1 else ""
+            notes.append(
+                f"the target {target.text} lies inside the interval of "
+                f"{measure.name_among(result.stations)}, {low:.4g} to {high:.4g}{more}, so it may "
+                f"be missed; {advice}"
+            )
+    return notes
+
+
+def _losses(targets: Sequence[Target]) -> list[Target]:
+    return [each for each in targets if each.upper and each.measures[0].key == "loss_probability"]
+
+
+def short_trace_warnings(targets: Sequence[Target], network: Network) -> list[str]:
+    """A trace says nothing of events that are rarer than its own length."""
+    traces = [
+        (len(process), name)
+        for name, station in network.stations.items()
+        for process in station.processes
+        if isinstance(process, Trace)
+    ]
+    length, name = min(traces, default=(0, None))
+    return [
+        f"station {name!r}: a trace of {length:,} values is too short to support {target.text}; "
+        f"the bursts that cause such a loss would show in about {_LEAST_LOSSES / target.bound:.0e}"
+        for target in _losses(targets)
+        if length and 0 < length * target.bound < _LEAST_LOSSES / 10
+    ]
+
+
+class Judge:
+    """Simulates a network just long enough to tell whether the targets hold.
+
+    It gives up on a measure that is known to ``precision`` and still too near its bound.
+    """
+
+    def __init__(self, targets: Sequence[Target], options: dict[str, Any]) -> None:
+        from qcore.simulation.run import budget_of, precision_of
+
+        self.targets, self.options = targets, dict(options, progress=False)
+        self.fixed = options.get("completions") is not None
+        key = "completions" if self.fixed else "max_completions"
+        self.options[key] = self.length = budget_of(
+            _BUDGET if options.get(key) is None else options[key]
+        )
+        if not self.fixed:
+            given = self.options.pop("precision", None)
+            self.precision = _PRECISION if given is None else precision_of(given)
+
+    def too_rare(self) -> list[Target]:
+        """The targets on losses that a plain run of this length cannot count."""
+        return [each for each in _losses(self.targets) if each.bound * self.length < _LEAST_LOSSES]
+
+    def _is_settled(self, result: Result) -> bool:
+        if verdict(self.targets, result) is False or not result.converged:
+            return True
+        for target in self.targets:
+            for measure, low, high in undecided(target, result):
+                scale = abs(target.bound)
+                if measure.key.endswith("_cdf"):
+                    scale = min(scale, 1 - scale)
+                if high - low > 2 * self.precision * scale:
+                    return False
+        return True
+
+    def __call__(self, network: Network) -> Result:
+        from qcore.simulation import simulate
+
+        if self.fixed:
+            return simulate(network, **self.options)
+        precision = max(_FIRST_PRECISION, self.precision)
+        while True:
+            result = simulate(network, precision=precision, **self.options)
+            if self._is_settled(result) or self.too_rare() or precision < _FINEST:
+                return result
+            precision /= _REFINEMENT

@@ -1,0 +1,73 @@
+"""Sizing by simulation, and checking a size by it."""
+
+import json
+
+import numpy as np
+import pytest
+import scipy.stats
+
+import qcore as qc
+from qcore.cli.main import main
+from tests.simulation.models import queue
+
+# M/M/1/K at load 0.7 loses 0.0184 with 8 places, and 0.0269 with 7.
+LOSS = "q.loss_probability<=0.022"
+
+
+@pytest.mark.parametrize("vary", ["q.capacity", "*.capacity"])
+def test_simulation_finds_the_least_capacity(vary):
+    sizing = qc.size(queue(0.7, 1), vary, vary[0] + LOSS[1:], method="simulation", seed=1)
+    assert sizing.network.stations["q"].capacity == 8
+    assert sizing.result.method == "simulation"
+    assert not sizing.warnings
+
+
+def test_simulation_finds_a_rate_and_says_that_it_is_on_the_edge():
+    target = "q.mean_response<=2"
+    sizing = qc.size(queue(0.3, 1), "q.arrivals.rate", target, method="simulation", seed=1)
+    assert sizing.value == pytest.approx(0.5, rel=0.03)
+    assert "lies inside the interval of q.mean_response" in sizing.warnings[0]
+
+
+def test_a_model_without_an_analysis_is_sized():
+    network = queue(2, scipy.stats.pareto(1.9, scale=0.9 / 1.9), servers=1, capacity=1)
+    with pytest.warns(qc.QcoreWarning, match="variance is infinite"):
+        sizing = qc.size(
+            network, "q.servers", "q.loss_probability<=0.06", method="simulation", seed=1
+        )
+    assert sizing.value == 5  # Erlang's B formula holds for any law: 0.095 with 4, 0.037 with 5
+
+
+def test_a_right_answer_is_confirmed():
+    sizing = qc.size(queue(0.7, 1), "q.capacity", LOSS, verify=True, seed=1)
+    assert (sizing.value, sizing.verified, sizing.warnings) == (8, True, ())
+    assert sizing.verification.method == "simulation" != sizing.result.method
+    assert "simulation confirms the target" in repr(sizing)
+    assert "verified" not in qc.size(queue(0.7, 1), "q.capacity", LOSS).to_dict()
+
+
+def test_a_wrong_answer_is_corrected():
+    network = queue(qc.MMPP([[-0.02, 0.02], [0.02, -0.02]], [0.1, 0.9]), 1)
+    target = "q.mean_wait<=1.5"
+    arguments = network, "q.service.rate", target
+    true, rough = (qc.size(*arguments, method=method).value for method in ("auto", "qna"))
+    assert abs(rough / true - 1) > 0.05
+    sizing = qc.size(*arguments, method="qna", verify=True, seed=1)
+    assert sizing.value == pytest.approx(true, rel=0.02)
+    assert any("the simulation misses" in note for note in sizing.warnings)
+
+
+def test_a_trace_is_too_short_for_a_tiny_loss():
+    network = queue(np.random.default_rng(1).exponential(2, 2000), 1)
+    notes = qc.size(network, "q.capacity", "q.loss_probability<=1e-9").warnings
+    assert any("2,000 values is too short" in note for note in notes)
+    assert not any("too short" in note for note in qc.size(network, "q.capacity", LOSS).warnings)
+
+
+def test_the_command_verifies(tmp_path, capsys):
+    qc.save(queue(0.7, 1), path := tmp_path / "q.toml")
+    command = ["size", str(path), "--vary", "q.capacity", "--until", LOSS, "--format", "json"]
+    assert main([*command, "--verify", "--seed", "1"]) == 0
+    assert json.loads(capsys.readouterr().out)["verified"] is True
+    assert main([*command, "--method", "simulation", "--effort", "3"]) == 2
+    assert "effort" in capsys.readouterr().err
