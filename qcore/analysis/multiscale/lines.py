@@ -72,7 +72,7 @@ class Lines:
     def _follow(self, i: int, inlets: Sequence[Mapping[Any, float]]) -> list[int]:
         """The stations from the head to the last one whose wait or loss the line would improve."""
         stations, routes = self.graph.stations, self.graph.routes
-        members, length, smooth_before = [], 0, False
+        members, length, smooth_before, all_smooth = [], 0, False, True
         source: Any = stations[i].arrivals
         regular = source.scv < _VARIABLE
         while True:
@@ -89,7 +89,8 @@ class Lines:
                 break
             members.append(i)
             waits = smooth and smooth_before
-            loses = station.capacity and (smooth_before or regular)
+            all_smooth = all_smooth and smooth
+            loses = station.capacity and (all_smooth or regular)
             if (waits or loses) and i not in self.unhindered:
                 length = len(members)
             smooth_before = smooth_before or smooth
@@ -119,10 +120,11 @@ class Lines:
         self, members: Sequence[int], source: Process, chain: GapChain
     ) -> Iterator[tuple[int, Wait]]:
         trust, smooth_before, regular = 1.0, 0.0, _fade(source.scv, _REGULAR, _VARIABLE)
-        scvs = lost = total = 0.0
+        scvs, lost, total, all_smooth = 0.0, 0.0, 0.0, 1.0
         for i in members:
             station = self.graph.stations[i]
             service, smooth = station.service, _fade(station.service.scv, _SMOOTH, _VARIABLE)
+            all_smooth = min(all_smooth, smooth)
             if i not in self.unhindered:
                 if (passage := _passage(chain, station)) is None:
                     return
@@ -137,7 +139,7 @@ class Lines:
                     mean += exact * (max(alone - total, 0.0) - mean)
                     total = max(total, alone)
                 loses = station.capacity and i != members[0]
-                loss_share = trust * max(smooth_before, regular) if loses else 0.0
+                loss_share = trust * max(all_smooth, regular) if loses else 0.0
                 yield i, Wait(mean, trust * smooth * smooth_before, loss_share, passage)
             smooth_before = max(smooth_before, smooth)
 
