@@ -1,4 +1,4 @@
-"""Each method's error against simulation, by family of networks, and its time.
+"""Each method's error against simulation, by family of networks, its time, and its intervals.
 
     python -m benchmarks.accuracy [--methods auto,fifiqueues] [--effort N] [CORPUS ...]
 
@@ -24,6 +24,8 @@ UNSEEN = Path(__file__).with_name("unseen.jsonl")
 FIELD = Path(__file__).with_name("field.jsonl")
 SMOOTH = Path(__file__).with_name("smooth.jsonl")
 DEFAULT_METHODS = "auto,qna,fifiqueues,three-moments,joint-moments,truncation"
+COVERED = ("mean_jobs", "mean_wait", "loss_probability", "throughput")
+ALL = "(all)"
 SINGLE_SERVER = "all open, one server"
 # The simulations are too short to pin down smaller losses, or the waits of fewer jobs.
 LEAST_LOSS, LEAST_JOBS, LEAST_WAITING = 1e-3, 0.01, 0.05
@@ -45,14 +47,10 @@ class Score:
         self.seconds += seconds
         for name, values in truth.items():
             station = result.stations[name]
-            for errors, key, least in (
-                (self.jobs, "mean_jobs", LEAST_JOBS),
-                (self.waits, "mean_wait", LEAST_WAITING / (values["throughput"][0] or 1)),
-                (self.throughputs, "throughput", 0),
-                (self.losses, "loss_probability", LEAST_LOSS),
-            ):
-                if key in values and (true := values[key][0]) > least:
-                    errors.append(100 * abs(getattr(station, key) / true - 1))
+            lists = self.jobs, self.waits, self.losses, self.throughputs
+            for errors, key in zip(lists, COVERED, strict=True):
+                if counts(values, key):
+                    errors.append(100 * abs(getattr(station, key) / values[key][0] - 1))
 
     def row(self):
         return {
@@ -65,6 +63,53 @@ class Score:
             "throughput %": round(float(np.mean(self.throughputs)), 2),
             "ms a station": round(1e3 * self.seconds / len(self.jobs), 2),
         }
+
+
+def counts(truth, key):
+    """Whether a station's true value is large enough to be scored."""
+    waits = LEAST_WAITING / (truth["throughput"][0] or 1)
+    least = {"mean_jobs": LEAST_JOBS, "mean_wait": waits, "loss_probability": LEAST_LOSS}
+    return key in truth and truth[key][0] > least.get(key, 0)
+
+
+@dataclass
+class Coverage:
+    """How the intervals of one measure fare. Each row is value, low, high, truth, half-width."""
+
+    rows: list[tuple[float, ...]] = field(default_factory=list)
+
+    def row(self):
+        value, low, high, true, width = np.array(self.rows).T
+        inside, error = (low <= true) & (true <= high), np.abs(value - true)
+        near = (low <= true + width) & (true - width <= high)
+        return {
+            "values": len(value),
+            "inside %": round(100 * near.mean(), 1),
+            "strictly %": round(100 * inside.mean(), 1),
+            "strictly, inexact %": round(100 * inside[low < high].mean(), 1)
+            if (low < high).any()
+            else None,
+            "median half-width %": round(float(np.median(50 * (high - low) / true)), 1),
+            "errors over 10%": int((error > 0.1 * true).sum()),
+            "beyond the width": int(((error > 0.1 * true) & (error > high - low)).sum()),
+        }
+
+
+def coverage(cases, method="auto", **options):
+    """By measure and family. A truth is inside if its own 95% interval meets the result's."""
+    found = {key: defaultdict(Coverage) for key in COVERED}
+    for case in cases:
+        try:
+            result = qc.solve(qc.Network.from_dict(case["model"]), method, **options)
+        except (qc.UnsupportedError, qc.ConvergenceError):
+            continue
+        for name, truth in case["truth"].items() if result.low else ():
+            for key in (key for key in COVERED if counts(truth, key)):
+                ends = (getattr(x.stations[name], key) for x in (result, result.low, result.high))
+                row = (*ends, *truth[key])
+                for family in (case["family"], ALL):
+                    found[key][family].rows.append(row)
+    return found
 
 
 def read_cases(path=CORPUS):
@@ -90,6 +135,13 @@ def score(cases, method="auto", **options):
     return dict(sorted(scores.items()))
 
 
+def print_coverage(cases, title, **options):
+    for key, families in coverage(cases, **options).items():
+        rows = [{"family": name, **item.row()} for name, item in sorted(families.items())]
+        if rows:
+            print(f"\n{title}, intervals of {key}\n{text_table(rows)}")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("corpora", nargs="*", default=[CORPUS, UNSEEN, FIELD, SMOOTH])
@@ -105,6 +157,8 @@ def main():
                 continue
             print(f"\n{Path(path).name}, {method}")
             print(text_table([{"family": name, **item.row()} for name, item in scores.items()]))
+            if method == "auto":
+                print_coverage(cases, Path(path).name, **options)
 
 
 if __name__ == "__main__":

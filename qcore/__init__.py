@@ -63,6 +63,7 @@ __all__ = sorted([*_HOMES, *_NAMESPACES])
 _providers.MODULES.update(
     views="qcore.report.views",
     files="qcore.io.process_types",
+    simulation="qcore.simulation",
     tables="qcore.network.process_schema",
 )
 

@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-# The module that plays each role: "views", "files" and "tables". `qcore.__init__` fills this in.
+# The modules for "views", "files", "tables" and "simulation". `qcore.__init__` fills this in.
 MODULES: dict[str, str] = {}
 
 

@@ -9,9 +9,9 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
+from qcore._warnings import summarised
 from qcore.errors import ModelError
 from qcore.io.files import path_text, write_atomically
-from qcore.report.sections import summarised
 from qcore.report.tables import Rows, csv_table, printable, text_table
 
 PRECISION_OPTIONS = ("precision", "max_completions", "seed")

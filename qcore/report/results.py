@@ -2,7 +2,7 @@
 
 import heapq
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from qcore.network import Result
@@ -11,6 +11,9 @@ from qcore.report.tables import Rows, cell
 
 # Beyond so many stations, only the busiest and the lossiest are shown.
 _MOST_LISTED, _LEADING = 30, 10
+# The measures whose errors are shown, and the relative errors that are too small or large for a ±.
+_WITH_ERROR = ("throughput", "loss_probability", "mean_jobs", "mean_wait", "mean_response")
+_UNSEEN, _WIDE = 5e-5, 0.5
 
 Extras = Mapping[str | None, Mapping[str, float]]
 
@@ -25,12 +28,38 @@ def estimate(value: float, width: float | None) -> float | str:
     return f"{cell(value)} ± {cell(width) if decimals < 0 else format(width, '.2g')}"
 
 
+def bounded(value: float, low: float, high: float) -> float | str:
+    """The value with the longer side of its interval, or with both ends if they are far apart."""
+    side = max(high - value, value - low)
+    if side <= _UNSEEN * value:
+        return value
+    if side > _WIDE * value:
+        return f"{cell(value)} ({_rounded(low, math.floor)} to {_rounded(high, math.ceil)})"
+    percent = 100 * side / value
+    return (
+        f"{cell(value)} ±{math.ceil(10 * percent) / 10 if percent < 1 else math.ceil(percent):g}%"
+    )
+
+
+def _rounded(x: float, outwards: Callable[[float], int]) -> str:
+    if x < 1e-300:
+        return "0"
+    unit = 10.0 ** (math.floor(math.log10(x)) - 1)
+    return cell(outwards(x / unit) * unit)
+
+
 def _figures(result: Result, name: str | None, extras: Extras) -> dict[str, Any]:
     def part(measures: Any) -> dict[str, float]:
         return (measures.network if name is None else measures.stations[name]).to_dict()
 
-    widths = {} if result.half_width is None else part(result.half_width)
-    figures = {key: estimate(value, widths.get(key)) for key, value in part(result).items()}
+    values = part(result)
+    figures: dict[str, float | str] = dict(values)
+    if result.half_width is not None:
+        widths = part(result.half_width)
+        figures = {key: estimate(value, widths.get(key)) for key, value in values.items()}
+    elif result.low is not None:
+        low, high = part(result.low), part(result.high)
+        figures |= {k: bounded(values[k], low[k], high[k]) for k in _WITH_ERROR if k in values}
     return {**figures, **extras.get(name, {})}
 
 

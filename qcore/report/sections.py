@@ -1,35 +1,12 @@
 """A report is a list of lines and tables, which can be shown as text or as HTML."""
 
 import html
-import re
 from collections.abc import Iterable, Sequence
 
+from qcore._warnings import summarised
 from qcore.report.tables import Rows, html_table, printable, text_table
 
 Sections = Sequence[str | Rows]
-
-_MOST_ALIKE = 3
-_QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
-_STATION = re.compile(rf"station ({_QUOTED})")
-_NUMBER = re.compile(r"\d[\d.,]*(?:e[-+]?\d+)?")
-
-
-def summarised(warnings: Iterable[str]) -> list[str]:
-    """Each warning once; of many that differ only in their station and figures, just the first."""
-    groups: dict[str, list[str]] = {}
-    for warning in dict.fromkeys(warnings):
-        groups.setdefault(_NUMBER.sub("", _STATION.sub("", warning)), []).append(warning)
-    lines = []
-    for first, *others in groups.values():
-        if len(others) < _MOST_ALIKE:
-            lines += [first, *others]
-            continue
-        found = (_STATION.search(warning) for warning in (first, *others))
-        names = list(dict.fromkeys(match[1] for match in found if match))[1:]
-        listed = ", ".join(names[:_MOST_ALIKE]) + (", …" if len(names) > _MOST_ALIKE else "")
-        more = f"{len(names):,} more stations: {listed}" if names else f"{len(others):,} more"
-        lines.append(f"{first} (likewise {more})")
-    return lines
 
 
 def warning_lines(warnings: Iterable[str]) -> list[str]:

@@ -18,6 +18,7 @@ from qcore import _checks as check
 from qcore._checks import Array
 from qcore._providers import Viewable
 from qcore._renamed import Restorable
+from qcore.analysis.intervals import quick_warnings
 from qcore.analysis.methods import METHODS
 from qcore.errors import ModelError, QcoreError, QcoreWarning
 from qcore.network import Network
@@ -85,7 +86,7 @@ class _Job:
                 result = simulate(network, progress=False, **self.options)
             else:
                 result = solve(network, self.method, **self.options)
-            numbers, notes = self._numbers(result, self.measures), result.warnings
+            numbers, notes = self._numbers(result, self.measures), quick_warnings(result)
             if self.method == SIMULATION and result.half_width is not None:
                 widths = self.measures and list(filter(_has_width, self.measures))
                 numbers += self._numbers(result.half_width, widths)

@@ -198,7 +198,7 @@ def test_states_are_counted_and_flows_conserved(data):
         routes = {target: 1 if closed else 0.5}
         stations[name] = station(rate, scv, servers=servers, routes=routes, **keys)
     net = model(data.draw(st.integers(1, 6)) if closed else None, **stations)
-    markovian, _, states = exact._fitting(graph_of(net))
+    markovian, _, states, _ = exact._fitting(graph_of(net))
     assert exact._explore(markovian)[1].count == pytest.approx(states)
     result = qc.solve(net, method="exact")
     for name, target in zip("abc", "bca", strict=True):

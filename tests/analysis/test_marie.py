@@ -187,7 +187,7 @@ def test_equal_stations_get_equal_answers():
 
 
 def test_a_doubtful_answer_says_so():
-    assert "check with simulate" in qc.solve(hard_network(0, "ring", "mixed")).warnings[-1]
+    assert "in doubt" in qc.solve(hard_network(0, "ring", "mixed")).warnings[-1]
     assert not qc.solve(cycle(30, (law(1, 4), 1), (law(0.9, 0.5), 1), (0.8, 1)), "marie").warnings
 
 

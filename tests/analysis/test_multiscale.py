@@ -230,10 +230,9 @@ def test_more_effort_is_more_accurate_with_several_servers():
 
 def test_doubtful_stations_are_named(monkeypatch):
     monkeypatch.setattr(finding, "MOST_MEMBERS", 1)
-    assert any(
-        "'main_nic'" in w and "fitted badly" in w
-        for w in solve(qc.example("server-group")).warnings
-    )
+    note = solve(qc.example("server-group")).warnings[-1]
+    assert "'main_nic'" in note
+    assert "in doubt" in note
     assert solve(qc.example("feedback")).warnings == ()
 
 
@@ -257,4 +256,6 @@ def test_tight_loops_that_are_taken_apart_stay_near_the_truth(back, monkeypatch)
         network.update_station(name, capacity=40)
     exact = qc.solve(network, "exact")
     assert measure(ours, "mean_jobs") == pytest.approx(measure(exact, "mean_jobs"), rel=0.1)
-    assert any("tight a loop" in warning for warning in ours.warnings)
+    true = measure(exact, "mean_jobs")
+    assert np.all(np.less_equal(measure(ours.low, "mean_jobs"), true))
+    assert np.all(np.less_equal(true, measure(ours.high, "mean_jobs")))

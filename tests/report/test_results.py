@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 import qcore as qc
-from qcore.report.results import estimate
-from qcore.report.sections import summarised
+from qcore._warnings import summarised
+from qcore.report.results import bounded, estimate
 from tests.studies.models import lone
 
 
 def test_a_large_network_leads_with_its_worst_stations():
     result = qc.solve(qc.example("generated", stations=200), "fifiqueues")
-    frame, lines = result.to_pandas(), repr(result).splitlines()
+    frame, lines = result.to_pandas(), repr(result).split("\nwarning:")[0].splitlines()
     assert lines[1].startswith(f"bottleneck: {frame.utilization.idxmax()},")
     assert lines[-10].split()[0] == frame.loss_probability.idxmax()
 
@@ -17,6 +17,14 @@ def test_a_large_network_leads_with_its_worst_stations():
 def test_estimates_keep_their_meaningful_digits():
     assert estimate(6.50234, 0.0541) == "6.502 ± 0.054"
     assert estimate(1.234e-9, 2.71e-10) == "1.234e-09 ± 2.7e-10"
+
+
+def test_an_interval_is_shown_briefly_and_never_narrower():
+    assert bounded(2.5, 2.5, 2.5) == 2.5
+    assert bounded(2.5, 2.4, 2.55) == "2.5 ±5%"
+    assert bounded(2.0, 1.999, 2.0043) == "2 ±0.3%"
+    assert bounded(1e-7, 2.57e-9, 3.41e-6) == "1e-07 (2.5e-09 to 3.5e-06)"
+    assert bounded(0.0, 0.0, 0.25) == "0 (0 to 0.25)"
 
 
 def test_like_warnings_become_one():

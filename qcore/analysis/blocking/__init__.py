@@ -12,6 +12,7 @@ from qcore.analysis.blocking.profiles import Profile, profiles_of
 from qcore.analysis.blocking.results import station_results
 from qcore.analysis.blocking.smoothness import SPREAD, extrapolate, needs_extrapolation
 from qcore.analysis.blocking.surges import with_surges
+from qcore.analysis.measures.evidence import NO_EVIDENCE, Evidence, Findings
 from qcore.analysis.measures.totals import network_result
 from qcore.errors import ConvergenceError, QcoreError, UnstableError, UnsupportedError
 from qcore.network.deadlock import check_no_deadlock
@@ -28,6 +29,8 @@ _MOVES = (1_000, 4_000, 40_000)
 _FAILURES_FACTOR = 4
 # Past so many stations they share one budget, until each is left with this much of its own.
 _LARGE_NETWORK, _LEAST_SHARE = 100, 0.3
+# So few jobs are no measure for a change.
+_FEW_JOBS = 0.01
 
 
 def preferred(graph: Graph) -> bool:
@@ -49,11 +52,14 @@ def refusal(graph: Graph) -> str | None:
 
 def _run(
     graph: Graph, nodes: list[Node], tol: float, max_iter: int
-) -> tuple[list[Profile], int, float]:
+) -> tuple[list[Profile], list[float], Iteration]:
+    """The profiles, their delays before the surges, and the iteration that settled on them."""
     try:
         settled = Iteration(nodes, graph.population, tol, max_iter)
         settled.settle()
-        profiles = with_surges(settled, profiles_of(settled))
+        steady = profiles_of(settled)
+        delays = list(map(_delay, steady))
+        profiles = with_surges(settled, steady)
     except Unsettled as error:
         node, how = error.args
         raise ConvergenceError(
@@ -64,11 +70,12 @@ def _run(
         name = graph.names[error.args[0].index]
         raise _beyond_reach(name, f"has more than {MAX_STATES:,} states in its chain") from None
     if settled.coarse:
-        nodes[0].notes += (
-            "the chains from here on settled only with the least detail, so the figures may be "
-            "further off than usual",
-        )
-    return profiles, settled.sweeps, settled.residual
+        nodes[0].notes += ("the chains from here on settled only with the least detail",)
+    return profiles, delays, settled
+
+
+def _delay(profile: Profile) -> float:
+    return profile.waiting + profile.blocked
 
 
 def _beyond_reach(name: str, problem: str) -> UnsupportedError:
@@ -101,7 +108,8 @@ def solve(graph: Graph, *, effort: int = 2, tol: float = 1e-3, max_iter: int = 1
     nodes = make_nodes(graph)
     moves *= max(min(_LARGE_NETWORK / len(nodes), 1), _LEAST_SHARE)
     choose_detail(nodes, moves, _FAILURES_FACTOR if Feature.FAILURES in graph.features else 1)
-    profiles, sweeps, residual = _run(graph, nodes, *limits)
+    profiles, delays, settled = _run(graph, nodes, *limits)
+    rough = bool(settled.coarse)
     notes = [
         f"station {graph.names[node.index]!r}: {note}" for node in nodes for note in node.notes
     ]
@@ -112,15 +120,25 @@ def solve(graph: Graph, *, effort: int = 2, tol: float = 1e-3, max_iter: int = 1
         alike = [each.overloaded for each in coarse] == [each.overloaded for each in profiles]
         if alike:
             extrapolate(nodes, profiles, coarse)
+        rough = rough or not alike
         notes.append(
             "some times are too regular for the chains, so the figures are "
-            f"{'extrapolated from' if alike else 'those of'} more variable ones; check them with "
-            "simulate"
+            f"{'extrapolated from' if alike else 'those of'} more variable ones"
         )
     for node, profile in zip(nodes, profiles, strict=True):
         if profile.overloaded:
             raise _overload_error(graph.stations[node.index], profile)
     stations = station_results(graph, nodes, profiles)
+    evidence = [NO_EVIDENCE] * len(stations)
+    for node, profile, before in zip(nodes, profiles, delays, strict=True):
+        change = abs(_delay(profile) - before) / (_delay(profile) + _FEW_JOBS)
+        evidence[node.index] = Evidence(change=change, unrefined=rough)
     return network_result(
-        graph, stations, method="blocking", iterations=sweeps, residual=residual, warnings=notes
+        graph,
+        stations,
+        method="blocking",
+        iterations=settled.sweeps,
+        residual=settled.residual,
+        warnings=notes,
+        findings=Findings(evidence),
     )

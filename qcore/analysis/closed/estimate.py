@@ -17,3 +17,5 @@ class Estimate(NamedTuple):
     sweeps: int
     residual: float
     notes: list[str]
+    refined: bool = False
+    """Whether it is better than the fixed point alone."""

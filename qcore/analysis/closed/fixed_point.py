@@ -240,7 +240,7 @@ class Iteration:
                 if share < 1:
                     self.notes.append(
                         f"the iteration settled only with {share:.0%} of its correction for "
-                        "variability, so expect larger errors; check with simulate"
+                        "variability, so expect larger errors"
                     )
                 return self.estimate(uncorrected)
         problem = f"the rates still change by {self.residual:.2g}; try a larger max_iter, or"

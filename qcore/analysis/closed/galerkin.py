@@ -263,7 +263,7 @@ def refine(start: Iteration, first: Estimate) -> Estimate:
         except (np.linalg.LinAlgError, ZeroDivisionError):
             rounds = []
     if len(rounds) < len(_ROUNDS):
-        note = "its rates are too far apart to refine the fixed point; check with simulate"
+        note = "its rates are too far apart to refine the fixed point"
         return first._replace(notes=[*first.notes, note])
     throughput, means, doubts = _blend(rounds, start.network.throughput, first.means)
     throughput = max(throughput, start.network.throughput / 4)
@@ -287,5 +287,6 @@ def refine(start: Iteration, first: Estimate) -> Estimate:
         means=busy + waiting,
         distributions=distributions,
         doubts=doubts,
+        refined=True,
         notes=network.notes,
     )

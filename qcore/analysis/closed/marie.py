@@ -11,6 +11,7 @@ from qcore.analysis.closed import galerkin, smooth_ring
 from qcore.analysis.closed.estimate import Estimate
 from qcore.analysis.closed.fixed_point import Iteration
 from qcore.analysis.closed.visits import station_result, visit_ratios
+from qcore.analysis.measures.evidence import Evidence, Findings
 from qcore.analysis.measures.occupancy import Occupancy
 from qcore.analysis.measures.totals import network_result
 from qcore.errors import ConvergenceError
@@ -22,8 +23,7 @@ MAX_POPULATION = 100_000
 MAX_JOBS_TIMES_STATIONS = 10**9
 _AFFORDABLE_WORK = 1e10
 _SWEEPS = 100
-# A doubt of this share of a station's jobs, and of at least so many jobs, gets a warning.
-_DOUBTFUL = 0.1
+# So few jobs are no measure for a change.
 _FEW_JOBS = 0.01
 
 
@@ -77,15 +77,15 @@ def estimate(graph: Graph, tol: float, max_iter: int) -> Estimate:
         # More sweeps would not help, but Galerkin's method can start from exponential servers too.
         iteration = Iteration(graph)
         found = galerkin.refine(iteration, iteration.estimate(iteration.moments[:, 0]))
-        note = "the fixed point did not settle, so expect larger errors; check with simulate"
-        return found._replace(notes=[*found.notes, note])
+        note = "the fixed point did not settle, so expect larger errors"
+        return found._replace(notes=[*found.notes, note], refined=False)
     return galerkin.refine(iteration, first) if galerkin.suits(graph) else first
 
 
 def solve(graph: Graph, *, tol: float = 1e-4, max_iter: int = _SWEEPS) -> Result:
     """``tol`` and ``max_iter`` bound the relative change and the sweeps of the fixed point."""
     found = estimate(graph, check.positive(tol, "tol"), check.count(max_iter, "max_iter"))
-    jobs, results, notes = graph.population or 0, [], list(found.notes)
+    jobs, results = graph.population or 0, []
     rows = found.flows.tolist(), found.means.tolist(), found.distributions
     for station, flow, mean, (fewest, chances) in zip(graph.stations, *rows, strict=True):
         if fewest == 0 and len(chances) == 1:  # so light that the cutoff left no job
@@ -94,17 +94,14 @@ def solve(graph: Graph, *, tol: float = 1e-4, max_iter: int = _SWEEPS) -> Result
         servers = int(min(station.servers, jobs))
         detail = _Detail(station.service, servers, flow, mean, fewest, chances, jobs)
         results.append(station_result(station, flow, mean, variance, detail))
-    doubts = found.doubts / (found.means + _FEW_JOBS)
-    if doubts.max() > _DOUBTFUL:
-        notes.append(
-            f"station {graph.names[int(doubts.argmax())]!r}: mean_jobs may be "
-            f"{min(doubts.max(), 1):.0%} off, or more; check with simulate"
-        )
+    changes = (found.doubts / (found.means + _FEW_JOBS)).tolist()
+    evidence = [Evidence(change=change, unrefined=not found.refined) for change in changes]
     return network_result(
         graph,
         results,
         method="marie",
         iterations=found.sweeps,
         residual=found.residual,
-        warnings=notes,
+        warnings=found.notes,
+        findings=Findings(evidence),
     )

@@ -120,4 +120,4 @@ def solve(graph: Graph, tol: float, max_iter: int) -> Estimate | None:
     ]
     flows, means = np.full(len(order), 1 / (interval * unit)), busy + waiting
     doubts = np.abs(means - coarse) / 2
-    return Estimate(flows, means[back], distributions, doubts[back], sweeps, change, [])
+    return Estimate(flows, means[back], distributions, doubts[back], sweeps, change, [], True)

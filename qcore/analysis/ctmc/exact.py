@@ -12,6 +12,7 @@ from qcore._checks import Array
 from qcore._kernels import state_space
 from qcore.analysis.ctmc.layout import Layout, Markovian, count_states
 from qcore.analysis.ctmc.sparse_chain import Rows, stationary
+from qcore.analysis.measures.evidence import Findings
 from qcore.analysis.measures.occupancy import Occupancy
 from qcore.analysis.measures.totals import network_result
 from qcore.errors import UnsupportedError
@@ -38,6 +39,8 @@ _CHEAP_STATIONS = 40
 _PHASE_BUDGETS = (30, 20, 10, 5)
 # Stand-ins are made smaller until the chain is this small, if that is possible.
 _COMFORTABLE = 300_000
+# Enough for the second solve, which only measures what the stand-ins cost.
+_ROUGH_TOL = 1e-7
 
 
 def _is_markovian(process: Process | None) -> bool:
@@ -70,14 +73,14 @@ def _markovian(graph: Graph, max_phases: int) -> tuple[Markovian, list[str]]:
     return Markovian(graph, members, services, arrivals, failures), notes
 
 
-def _fitting(graph: Graph) -> tuple[Markovian, list[str], float]:
-    """The model that is solved, the notes on its stand-ins, and its number of states."""
+def _fitting(graph: Graph) -> tuple[Markovian, list[str], float, int]:
+    """The model that is solved, the notes on its stand-ins, its states, and their most phases."""
     for max_phases in _PHASE_BUDGETS:
         model, notes = _markovian(graph, max_phases)
         states = count_states(model, MAX_STATES)
         if states <= _COMFORTABLE or not notes:
             break
-    return model, notes, states
+    return model, notes, states, max_phases
 
 
 def _unbounded(graph: Graph) -> str | None:
@@ -284,7 +287,22 @@ def _check_no_loss(population: int, layout: Layout, explorer: state_space.Explor
 def solve(graph: Graph, *, tol: float = 1e-12, max_iter: int = 1000) -> Result:
     """``Result.residual`` bounds the relative error of every state's probability."""
     tol, max_iter = check.positive(tol, "tol"), check.count(max_iter, "max_iter")
-    model, notes, _ = _fitting(graph)
+    model, notes, _, phases = _fitting(graph)
+
+    def coarser() -> Result:
+        return _solve(graph, _markovian(graph, phases // 2)[0], [], _ROUGH_TOL, max_iter, None)
+
+    return _solve(graph, model, notes, tol, max_iter, Findings(coarser=coarser) if notes else None)
+
+
+def _solve(
+    graph: Graph,
+    model: Markovian,
+    notes: list[str],
+    tol: float,
+    max_iter: int,
+    findings: Findings | None,
+) -> Result:
     layout, explorer, rows = _explore(model)
     if graph.population is not None and any(graph.overflow):
         _check_no_loss(graph.population, layout, explorer)
@@ -295,5 +313,11 @@ def solve(graph: Graph, *, tol: float = 1e-12, max_iter: int = 1000) -> Result:
         notes.append(f"the probabilities settled, but the error bound is only {error:.2g}")
     stations = _measure(model, layout, explorer, pi)
     return network_result(
-        graph, stations, method="exact", iterations=cycles, residual=error, warnings=notes
+        graph,
+        stations,
+        method="exact",
+        iterations=cycles,
+        residual=error,
+        warnings=notes,
+        findings=findings,
     )

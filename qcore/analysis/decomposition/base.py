@@ -7,6 +7,7 @@ from typing import ClassVar, Generic, TypeVar
 
 from qcore._checks import Array
 from qcore.analysis.decomposition.wiring import Wiring
+from qcore.analysis.measures.evidence import NO_EVIDENCE, Evidence
 from qcore.network.graph import Graph
 from qcore.network.results import StationResult
 
@@ -25,6 +26,7 @@ class Visit(Generic[Stream]):
     warnings: tuple[str, ...] = ()
     message: Array | None = None
     """What one of the ``messengers`` tells its senders: a fixed number of dimensionless values."""
+    evidence: Evidence = NO_EVIDENCE
 
 
 class Decomposition(ABC, Generic[Stream]):

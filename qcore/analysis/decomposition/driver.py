@@ -16,6 +16,7 @@ from qcore._kernels.outlets import DEPARTURES, Outlet
 from qcore.analysis.decomposition.base import Decomposition, Stream, Visit
 from qcore.analysis.decomposition.guesses import Guesses, largest_change
 from qcore.analysis.decomposition.wiring import Group, Rates
+from qcore.analysis.measures.evidence import NO_EVIDENCE, Findings
 from qcore.analysis.measures.totals import network_result
 from qcore.errors import ConvergenceError, QcoreError
 from qcore.network.results import UNVISITED, Result
@@ -59,7 +60,7 @@ class _Run(Generic[Stream]):
         self.departures: list[Stream | None] = [None] * count
         self.refusals: list[Stream | None] = [None] * count
         self.streams = self.departures, self.refusals  # by an outlet's kind
-        self.results = [UNVISITED] * count
+        self.results, self.evidence = [UNVISITED] * count, [NO_EVIDENCE] * count
         self.warnings: dict[int, tuple[str, ...]] = {}
         self.overloads: dict[int, float] = {}
         self.sweeps, self.residual = 1, 0.0
@@ -92,6 +93,7 @@ class _Run(Generic[Stream]):
             iterations=self.sweeps,
             residual=self.residual,
             warnings=warnings,
+            findings=Findings(self.evidence),
         )
 
     def _visit_all(self, stations: Sequence[int]) -> None:
@@ -169,7 +171,7 @@ class _Run(Generic[Stream]):
         if refused is not None and not self._matters(self.method.rate(refused), i):
             refused = None
         self.results[i], self.departures[i] = visit.result, visit.departures
-        self.refusals[i] = refused
+        self.refusals[i], self.evidence[i] = refused, visit.evidence
         if visit.warnings or i in self.warnings:
             self.warnings[i] = visit.warnings
         if visit.message is not None and i in self.wiring.messengers:
@@ -212,7 +214,11 @@ class _Run(Generic[Stream]):
             self._sweep(entering, rates, messengers)
             return [
                 Visit(
-                    self.results[i], self.departures[i], self.refusals[i], self.warnings.get(i, ())
+                    self.results[i],
+                    self.departures[i],
+                    self.refusals[i],
+                    self.warnings.get(i, ()),
+                    evidence=self.evidence[i],
                 )
                 for i in loop
             ]

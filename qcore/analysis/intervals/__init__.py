@@ -1,37 +1,120 @@
 """How far off an analytic result may be. docs/errors.md describes the method."""
 
 import dataclasses
+import math
 from functools import cached_property
 
-from qcore.analysis.intervals.bounds import Widths, bounds_of
+from qcore._warnings import summarised
+from qcore.analysis.intervals.bounds import bounds_from_widths, combined
+from qcore.analysis.intervals.doubtful import doubt_note, doubtful, widths_between
+from qcore.analysis.intervals.fitted import WEIGHTS
+from qcore.analysis.intervals.replay import Replay, trace_lengths
+from qcore.analysis.intervals.widths import SIGNS, Scales, Widths
+from qcore.analysis.measures.evidence import NO_EVIDENCE, Findings
+from qcore.errors import QcoreError
 from qcore.network.graph import Graph
 from qcore.network.results import Bounds, Measures, Result
 
-_EXACT = ("jackson", "mva")
-# Until each method's own signs are calibrated, all stations get these.
-_WIDE = Widths(flow=0.02, loss=0.5, jobs=0.15, wait=0.25)
-_COVERED = ("exact", "multiscale", "marie", "blocking", "slotted", "fifiqueues")
+_PRODUCT_FORM = ("jackson", "mva")
+_NO_WIDTH = Widths(0.0, 0.0, 0.0, 0.0, 0.0)
+# The doubt of a station that a trace reaches, if no replay can be had.
+_TRACE_DOUBT = 0.7
+# If errors go with the root of a stand-in's SCV, they are 2.4 times the change from half its
+# phases. The least width allows for a change that happens to be small.
+_CHANGES, _LEAST_WIDTH = 3.0, 0.01
 
 
 def with_intervals(graph: Graph, result: Result) -> Result:
-    """The result, with an error model that does nothing until it is read."""
-    if result.method not in _EXACT + _COVERED:
-        return result
-    return dataclasses.replace(result, error_model=Intervals(graph, result))
+    """The result, with its warnings grouped and an error model that waits until it is read."""
+    known = result.method in (*_PRODUCT_FORM, "exact", *SIGNS)
+    errors = Intervals(graph, result) if known else None
+    notes = tuple(summarised(result.warnings))
+    return dataclasses.replace(result, warnings=notes, error_model=errors)
+
+
+def quick_warnings(result: Result) -> tuple[str, ...]:
+    """The result's warnings, as far as they need no replay."""
+    errors = result.error_model
+    if not isinstance(errors, Intervals) or errors.replay is None:
+        return result.warnings
+    return (*vars(result)["warnings"], *errors.replay.shortness())
 
 
 class Intervals:
-    warnings = ()
-
     def __init__(self, graph: Graph, result: Result) -> None:
         self.graph, self.result = graph, result
+        given = result.error_model
+        self.findings = given if isinstance(given, Findings) else Findings()
+
+    @property
+    def kind(self) -> str:
+        """The name of its weights."""
+        closed = self.result.method == "fifiqueues" and self.graph.population is not None
+        return "closed fifiqueues" if closed else self.result.method
+
+    def scales(self) -> Scales:
+        results = list(self.result.stations.values())
+        evidence = self.findings.stations or [NO_EVIDENCE] * len(results)
+        return Scales(self.graph, self.kind, results, evidence)
 
     @cached_property
-    def bounds(self) -> Bounds:
+    def replay(self) -> Replay | None:
+        lengths = {} if self.kind in _PRODUCT_FORM else trace_lengths(self.graph)
+        return Replay(self.graph, self.result, lengths) if lengths else None
+
+    @cached_property
+    def _replayed(self) -> Result | None:
+        return self.replay and self.replay.run()
+
+    @cached_property
+    def _widths(self) -> list[Widths]:
+        if self.kind not in SIGNS:
+            return [_NO_WIDTH] * len(self.graph.stations)
+        scales, weights = self.scales(), WEIGHTS[self.kind]
+        doubts = scales.doubts(weights.signs)
+        if self.replay is not None:
+            pairs = zip(doubts, self.replay.reached, strict=True)
+            doubts = [doubt + _TRACE_DOUBT * reached for doubt, reached in pairs]
+        return scales.widths(weights, doubts)
+
+    @cached_property
+    def bounds(self) -> Bounds | None:
         result = self.result
-        if result.method in _EXACT:
-            same = Measures(result.stations, result.network)
-            return same, same
-        exact = result.method == "exact" and not result.warnings
-        widths = [Widths() if exact else _WIDE] * len(result.stations)
-        return bounds_of(self.graph, result, widths)
+        if self.kind in _PRODUCT_FORM:
+            return (Measures(result.stations, result.network),) * 2
+        bounds = bounds_from_widths(self.graph, result, self._widths)
+        if self.replay is not None and self._replayed is not None:
+            return self.replay.bounds(self._replayed, bounds)
+        if self.findings.coarser is None:
+            return bounds
+        try:
+            coarse = self.findings.coarser() if self.replay is None else None
+        except QcoreError:
+            coarse = None
+        return coarse and (
+            combined(lambda end, *pair: end / _factor(*pair), bounds[0], result, coarse),
+            combined(lambda end, *pair: end * _factor(*pair), bounds[1], result, coarse),
+        )
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        replay, replayed = self.replay, self._replayed
+        if replayed is None and self.findings.coarser is None:
+            names = doubtful(self.result, self._widths) if self.kind in SIGNS else []
+        elif self.bounds is None:
+            names = self.graph.names
+        else:
+            columns = (each.stations.values() for each in (self.result, *self.bounds))
+            widths = list(map(widths_between, *columns))
+            names = doubtful(self.result, widths, replayed=replayed is not None)
+        notes = summarised(replay.shortness()) if replay else []
+        if names:
+            found = f"; {replay.disagreement(replayed, names[0])}" if replay and replayed else ""
+            notes.append(doubt_note(names) + found)
+        return tuple(notes)
+
+
+def _factor(value: float, coarser: float) -> float:
+    """How far off a value may be, given what rougher stand-ins make of it."""
+    change = abs(math.log(value / coarser)) if value and coarser else 0.0
+    return math.exp(min(_CHANGES * change + _LEAST_WIDTH, 100.0))

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from qcore.analysis.flows import solve_component
 from qcore.analysis.measures.end_to_end import EndToEnd
+from qcore.analysis.measures.evidence import Findings
 from qcore.errors import ConvergenceError
 from qcore.fit.heavy_load import heavy_load_note
 from qcore.network.graph import Graph
@@ -81,6 +82,7 @@ def network_result(
     iterations: int = 1,
     residual: float = 0.0,
     warnings: Iterable[str] = (),
+    findings: Findings | None = None,
 ) -> Result:
     """The result of an analysis, from one entry a station in the order of the model."""
     notes = list(warnings)
@@ -99,4 +101,5 @@ def network_result(
         residual=residual,
         warnings=tuple(notes),
         own_loads=own_loads(graph, stations, totals[1]),
+        error_model=findings,
     )

@@ -115,6 +115,7 @@ class Lines:
                 _set_loss(visit, wait)
             if wait.share:
                 visit.result = _with_wait(visit.result, wait, self.graph.stations[i])
+                visit.evidence = visit.evidence._replace(recursion=wait.share)
 
     def _waits(
         self, members: Sequence[int], source: Process, chain: GapChain

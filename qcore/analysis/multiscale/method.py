@@ -86,6 +86,7 @@ class Multiscale(Decomposition[Stream]):
             table.room.append(room if room < _UNLIMITED else _UNLIMITED)
             table.outlets.append(solver.outlets)
             self.solvers.append(solver)
+        self.apart = set(refused)
         for i, note in refused.items():
             self.solvers[i].notes += (note,)
         services = [grid.mixing_rate(solver.service) for solver in self.solvers]
@@ -160,6 +161,8 @@ class Multiscale(Decomposition[Stream]):
             visit = self.unhindered.visit(station, self.network, stream)
         else:
             visit = solver.visit(self.network, stream)
+        if station in self.apart:
+            visit.evidence = visit.evidence._replace(unrefined=True)
         self.lines.refine(station, visit, self.sources.get(station))
         self.unhindered.record((station,), (visit,))
         return visit

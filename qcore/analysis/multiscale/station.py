@@ -12,17 +12,14 @@ from qcore._checks import Array
 from qcore._kernels.multiscale import (
     CAUTION_STEPS,
     DEPTH_DEVIATIONS,
-    EXACT_FIT,
     FREE_VISITS,
     LONGEST_CHAIN,
     MOST_CHAIN_ENTRIES,
     MOST_DEPTH_RATIO,
     MOST_NEGATIVE,
     MOST_SERVERS,
-    POOR_FIT,
     SHORT_CHAIN,
     SLOW_RETURN,
-    TIGHT_LOOP,
     UNSEEN_MASS,
     WIDEST_LEVEL,
     Inflow,
@@ -36,6 +33,7 @@ from qcore._kernels.multiscale import (
 from qcore._kernels.servers import Servers
 from qcore.analysis.decomposition.base import Visit
 from qcore.analysis.decomposition.wiring import self_share
+from qcore.analysis.measures.evidence import Evidence
 from qcore.analysis.multiscale.batches import Parts, layers_of, parts_of, passed_on, ramp
 from qcore.analysis.multiscale.detail import Detail, LoneQueue
 from qcore.analysis.multiscale.grid import Effort
@@ -77,6 +75,9 @@ class StationSolver:
         self.servers = capacity if capacity < station.servers else station.servers
         self.law_states = effort.law_states
         self.service, self.notes = self._markovian_service()
+        self.lost_variance = 0.0
+        if self.notes and not station.failures:
+            self.lost_variance = abs(math.log((1 + self.service.scv) / (1 + station.service.scv)))
         routes, overflow = graph.routes[index], graph.overflow[index]
         self.repeats, self.retries = self_share(routes, index), self_share(overflow, index)
         self.outlets = int(len(routes) > bool(self.repeats))
@@ -276,17 +277,8 @@ class StationSolver:
         return 2 / math.sqrt(math.pi) * ratio * service.mean / (1 - repeats)
 
     def _report(self, outcome: Outcome, queue: LoneQueue, inflow: Inflow) -> Visit[Stream]:
-        notes, misfit = self.notes + outcome.notes, inflow.misfit
-        if inflow.loop_gain > TIGHT_LOOP and (self.service.phases > 1 or misfit > EXACT_FIT):
-            notes += (
-                f"{inflow.loop_gain:.0%} of its jobs come back to it, and in so tight a loop the "
-                "figures can be tens of percent off; check them with simulate",
-            )
-        if misfit > POOR_FIT and (self.outlets or isinstance(queue.arrivals, np.ndarray)):
-            notes += (
-                f"its arrival stream is fitted badly (misfit {misfit:.2f}), so figures here and "
-                "downstream may be further off than usual; check them with simulate",
-            )
+        notes = self.notes + outcome.notes
+        evidence = Evidence(inflow.misfit, inflow.loop_gain, bool(notes), self.lost_variance)
         # Jobs that the station routes to itself arrive again, and are never refused (33).
         throughput, lost = outcome.passed / (1 - self.repeats), outcome.lost / (1 - self.retries)
         mean, servers = self._holding(queue), self.station.servers
@@ -302,7 +294,7 @@ class StationSolver:
         values = station_measures(throughput + lost, mean, servers, *sums)
         wait, response = values[6:8]
         result = StationResult(*values, Detail(queue, wait, response, outcome.mass))
-        return Visit(result, departures, outcome.refused, notes)
+        return Visit(result, departures, outcome.refused, notes, evidence=evidence)
 
 
 def _own_notes(queue: QueueResult) -> tuple[str, ...]:

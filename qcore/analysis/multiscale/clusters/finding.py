@@ -68,10 +68,7 @@ class Cluster:
 
 
 def apart_note(reason: str) -> str:
-    return (
-        f"its jobs come back through stations that cannot be solved together with it ({reason}), "
-        "so the figures can be tens of percent off; check them with simulate"
-    )
+    return f"its jobs come back through stations that cannot be solved together with it ({reason})"
 
 
 def find_clusters(graph: Graph) -> tuple[list[Cluster], list[Cluster], dict[int, str]]:

@@ -12,6 +12,7 @@ from qcore._kernels.multiscale import LinearisedNetwork, Stream
 from qcore._kernels.outlets import DEPARTURES, REFUSALS
 from qcore.analysis.decomposition.base import Visit
 from qcore.analysis.decomposition.wiring import self_share
+from qcore.analysis.measures.evidence import Evidence
 from qcore.analysis.multiscale.clusters.chain import JointChain
 from qcore.analysis.multiscale.clusters.entry import Entry
 from qcore.analysis.multiscale.clusters.finding import Cluster, apart_note
@@ -24,8 +25,6 @@ from qcore.errors import ConvergenceError
 
 # A source with more phases is fitted, like any other stream.
 _MOST_GIVEN_PHASES = 6
-# A member warns if its doubt is larger.
-_DOUBTFUL = 0.2
 
 Visits = Sequence[Visit[Stream]]
 
@@ -55,6 +54,8 @@ class ClusterSolver:
                 ) from None
             visits = settle()
             visits[0].warnings += (apart_note(str(error)),)
+            for visit in visits:
+                visit.evidence = visit.evidence._replace(unrefined=True)
             return visits
         if settle is None or cluster.share == 1:
             return joint
@@ -64,6 +65,10 @@ class ClusterSolver:
         ):
             visit.result = blended(
                 cluster.graph.stations[i], visit.result, apart.result, cluster.share
+            )
+            visit.evidence = apart.evidence._replace(
+                loop_gain=(1 - cluster.share) * apart.evidence.loop_gain,
+                change=cluster.share * visit.evidence.change,
             )
             visit.departures = self._mixed(visit.departures, apart.departures, cluster.share)
             visit.refused = self._mixed(visit.refused, apart.refused, cluster.share)
@@ -100,12 +105,8 @@ class ClusterSolver:
             notes = tuple(
                 n for n in self.solvers[i].notes if n.startswith(("service:", "arrivals:"))
             )
-            if chain.doubts[k] > _DOUBTFUL:
-                notes += (
-                    "the stations that its jobs come back through are hard to solve together, so "
-                    "the figures may be further off than usual; check them with simulate",
-                )
-            visits.append(Visit(member_result(chain, k), None, None, notes))
+            evidence = Evidence(stand_in=bool(notes), change=float(chain.doubts[k]))
+            visits.append(Visit(member_result(chain, k), None, None, notes, evidence=evidence))
         self._pass_on(cluster, chain, visits)
         return visits
 
