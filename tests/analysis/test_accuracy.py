@@ -50,14 +50,14 @@ def test_hard_cases_of_the_papers(case, truth):
 @pytest.mark.parametrize(
     ("path", "family", "jobs", "worst", "wait"),
     [
-        (FIELD, "smooth-tandem", 0.6, 6, 2.5),
+        (FIELD, "smooth-tandem", 0.5, 5, 2),
         (FIELD, "fabric", 2, 10, 4),
         (SMOOTH, "smooth-line", 1, 10, 3),
         (SMOOTH, "periodic-line", 0.3, 2, 1.5),
         (SMOOTH, "pools", 8, 80, 110),
-        (SMOOTH, "mixed-line", 2, 50, 4),
+        (SMOOTH, "mixed-line", 2, 45, 4),
         (SMOOTH, "mixed-mesh", 2.5, 15, 4),
-        (SMOOTH, "periodic-merge", 3, 15, 30),
+        (SMOOTH, "periodic-merge", 2.5, 15, 20),
     ],
 )
 def test_error_with_smooth_times(path, family, jobs, worst, wait):

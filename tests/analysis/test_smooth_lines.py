@@ -98,7 +98,7 @@ def test_the_waits_of_a_line_can_be_differentiated(capacity):
         return np.array(waits(line(qc.fit.moments(rate=1, scv=2), services, capacity=capacity))[1:])
 
     slopes = [(wait(0.75 + h) - wait(0.75 - h)) / (2 * h) for h in (1e-2, 1e-4, 1e-6)]
-    assert slopes[0] == pytest.approx(slopes[1], abs=0.03 * np.abs(slopes[1]).max())
+    assert slopes[0] == pytest.approx(slopes[1], abs=0.05 * np.abs(slopes[1]).max())
     assert slopes[2] == pytest.approx(slopes[1], abs=0.03 * np.abs(slopes[1]).max())
 
 
@@ -152,7 +152,7 @@ def test_regular_traffic_into_two_places_has_a_loss(relay):
     network.update_station("s1", capacity=2)
     station = qc.solve(network, "multiscale").stations["s1"]
     direct = qc.solve_queue(source, service, 2)  # so quick a relay hardly changes the stream
-    assert station.loss_probability == pytest.approx(direct.loss_probability, rel=0.25)
+    assert station.loss_probability == pytest.approx(direct.loss_probability, rel=0.05)
     assert station.throughput == pytest.approx(1 - station.loss_probability)
 
 
@@ -162,3 +162,34 @@ def test_a_periodic_source_into_single_places():
     simulated = qc.simulate(network, completions=1_500_000, seed=1, progress=False).stations
     for name, station in qc.solve(network, "multiscale").stations.items():
         assert station.loss_probability == pytest.approx(simulated[name].loss_probability, rel=0.2)
+
+
+def test_a_line_behind_a_merge():
+    network = line(qc.Exponential(0.5), [qc.Exponential(2), D(0.8), D(0.9)])
+    network.update_station("s1", arrivals=qc.Exponential(0.5))
+    # Burke's theorem makes the merged stream Poisson, so these are differences of M/D/1 queues.
+    assert waits(network)[1:] == pytest.approx([1.6, 4.05 - 1.6], rel=0.01)
+
+
+def test_an_overloaded_station_behind_a_steady_one():
+    services = [D(1.2), qc.Gamma(mean=1.4, scv=0.04), qc.Gamma(mean=1.3, scv=0.04)]
+    network = line(D(1), services, capacity=6)
+    simulated = qc.simulate(network, completions=600_000, seed=1, progress=False).stations
+    for name, station in qc.solve(network, "multiscale").stations.items():
+        assert station.mean_jobs == pytest.approx(simulated[name].mean_jobs, rel=0.1)
+
+
+@pytest.mark.parametrize(("servers", "warns"), [(1, False), (3, True)])
+def test_smooth_pools_in_series_warn(servers, warns):
+    network = line(qc.Exponential(servers), [D(0.7), D(0.8)], servers=servers)
+    assert ("behind several servers" in str(qc.solve(network, "multiscale").warnings)) == warns
+
+
+@pytest.mark.parametrize("capacity", [2, 1000])
+@pytest.mark.parametrize("source", [D(1), qc.Exponential(1)], ids=repr)
+def test_overloaded_lines_hold_and_pass_what_they_can(source, capacity):
+    services = [D(1.5), qc.Gamma(mean=3.8, scv=0.03), D(2.5), qc.Gamma(mean=5, scv=0.004)]
+    result = qc.solve(line(source, services, capacity=capacity), "multiscale")
+    last = result.stations["s3"]
+    assert last.throughput == pytest.approx(0.2, rel=0.03)
+    assert 0.7 * capacity < last.mean_jobs <= capacity

@@ -19,10 +19,16 @@ _GAP_NODES, _WAIT_NODES = 56, 22
 _SHORT = np.array([1, 0.7, 0.45, 0.2])
 # The grid of waits spans so many lengths of the tail's decay.
 _TAIL = 10
+# A tail is taken to fall by at most this power of e with each job.
+_STEEPEST = 4
 # The edge of a full station is at least this wide, in services, so that losses do not step.
 _EDGE = 0.03
+# The services in a long queue are tilted by its decay rate. In overload the edge soon undoes that.
+_LEAST_TILT = -1.0
 # The predictors count the jobs to come until the server has idled for 1/s services.
-_HORIZONS = 0.3, 1.0, 0.05
+_HORIZONS = 0.3, 1.0, 0.1, 0.02
+# A server that never idles needs a discount on those counts, and ripples that tell them apart.
+_FAINT = 1e-8
 # In the projection, a state weighs at least this share of what independence would give it.
 _LEAST_WEIGHT = 0.1
 
@@ -62,7 +68,7 @@ class _Spline:
         shares = shares @ self.bends
         shares[rows, cell] += a
         shares[rows, cell + 1] += b
-        return shares.reshape(*points.shape, -1)
+        return shares.reshape(*points.shape, len(nodes))
 
 
 def _stretched(first: float, last: float, count: int) -> Array:
@@ -70,31 +76,37 @@ def _stretched(first: float, last: float, count: int) -> Array:
     return first * np.sinh(np.linspace(0, math.asinh(last / first), count))
 
 
-def _decay_rate(chain: GapChain, times: Array, chances: Array) -> float:
-    """Cramér's root θ, at which E exp(θ (services - gaps)) neither grows nor falls."""
+def _decay_rate(chain: GapChain, scv: float) -> float:
+    """Cramér's root θ for gamma services: E exp(θ (services - gaps)) neither grows nor falls."""
     gap, variance, long_run = chain.moments()
-    own = float(chances @ (times - 1) ** 2)
-    diffusion = 2 * (gap - 1) / (max(variance, long_run) + own + 1e-12)
+    scv += 1e-12
+    diffusion = 2 * (gap - 1) / (max(variance, long_run, 0) + scv)
     if diffusion < 1e-9:
         return diffusion
-    highest = min(4, 200 / times[-1])
-    tilts = np.geomspace(min(0.3 * diffusion, highest / 4), highest, 14)[:, None]
-    tilted = np.tensordot(np.exp(-tilts * chain.times), chain.kernel, 1)
-    radius = np.abs(np.linalg.eigvals(tilted)).max(axis=1) * (np.exp(tilts * times) @ chances)
-    growth = np.maximum.accumulate(np.log(radius + 1e-300) / tilts[:, 0])
-    return float(np.interp(0, growth, tilts[:, 0]))
+    # The unknown is ln E exp(θ service), in which the equation has no pole.
+    logs = np.geomspace(min(0.3 * diffusion, 1), _STEEPEST, 14)
+    tilts = -np.expm1(-logs * scv) / scv
+    tilted = np.tensordot(np.exp(-np.outer(tilts, chain.times)), chain.kernel, 1)
+    radius = np.abs(np.linalg.eigvals(tilted)).max(axis=1)
+    growth = np.maximum.accumulate(np.log(radius + 1e-300) / logs + 1)
+    return -math.expm1(-float(np.interp(0, growth, logs)) * scv) / scv
 
 
-def _wait_nodes(decay: float, scv: float, capacity: float) -> Array:
+def _wait_nodes(decay: float, longest_gap: float, scv: float, capacity: float) -> Array:
     """Close together near an empty station and near a full one."""
     last, spread = _TAIL / max(decay, 1e-9) + 2 + 12 * scv, 0.0
     if capacity < math.inf:
         spread = math.sqrt(capacity * scv)
         last = min(last, capacity - 0.8 + 4 * spread + 4 * scv)
-    fine = _stretched(0.05, last, 400)
-    place = np.log1p(fine / 0.2)
+    # An overloaded station is never nearly empty.
+    first = max(last - _TAIL / -decay - longest_gap / 2 - 2 - 8 * spread, 0) if decay < 0 else 0
+    first = first if capacity < math.inf else 0
+    fine = first + _stretched(0.05, last - first, 400)
+    place = np.log1p((fine - first) / 0.5)
     if capacity < math.inf:
-        place += 0.4 * np.arcsinh((fine - capacity + 1) / (1 + spread))
+        overload = (1 - math.tanh(decay * capacity / 4)) / 2
+        near_full = np.arcsinh((fine - capacity + 1) / (1 + spread - 0.7 * overload))
+        place = (1 - 0.6 * overload) * place + 0.4 * (1 + overload) * near_full
     return np.interp(np.linspace(place[0], place[-1], _WAIT_NODES), place, fine)
 
 
@@ -105,7 +117,7 @@ def _admitted(work: Array, decay: float, scv: float, capacity: float) -> Array:
     chance = np.ones_like(work)
     if capacity < math.inf:
         scale = scv + _EDGE**2 / (capacity - 1)
-        work = work * min(max(1 - decay * scv, 0.02), 2)  # a long queue's services are tilted
+        work = work * max(1 - max(decay, _LEAST_TILT) * scv, 1e-3)
         near = work > max(capacity - 1 - 6 * math.sqrt(capacity * scale), 0)
         x = work[near] / scale
         fewer, fits = gammaincc((capacity - 1) / scale, x), gammaincc(capacity / scale, x)
@@ -139,10 +151,10 @@ def serve(chain: GapChain, service: Process, capacity: float) -> Passage:
     # The mean service is the unit of time.
     mean, kernel, (times, chances) = service.mean, chain.kernel, points_of(service)
     gaps, times, states = chain.times / mean, times / mean, kernel.shape[1]
-    decay = _decay_rate(GapChain(gaps, kernel), times, chances)
-    waits = _wait_nodes(decay, service.scv, capacity)
+    decay = _decay_rate(GapChain(gaps, kernel), service.scv)
+    waits = _wait_nodes(decay, gaps[-1], service.scv, capacity)
     # A state is the work just after an arrival, less 1, and the stream's state.
-    work = np.append(-(1 if capacity == 1 else 1.1 - times[0]) * _SHORT, waits)
+    work = np.append(waits[0] - (1 if capacity == 1 else 1.1 - times[0]) * _SHORT, waits)
     on_work, size = _Spline(work), len(work) * states
     found = work[:, None] + 1 - gaps
     admitted, idle = _admitted(found, decay, service.scv, capacity), np.maximum(-found, 0)
@@ -165,7 +177,7 @@ def serve(chain: GapChain, service: Process, capacity: float) -> Passage:
     # From here on a step leads from one accepted job to the next, past any that are refused.
     skip, pi, one = _Inverse(stay.copy()) if refuses else None, arriving @ stay / taken, stay.sum(1)
     predictors = [
-        _Inverse(stay - _steps(onward * np.exp(-s * idle)[..., None], kernel)).times(one)
+        _Inverse(stay - _steps(onward * np.exp(-s * idle - _FAINT)[..., None], kernel)).times(one)
         for s in _HORIZONS
     ]
     prompt, pause = expected(np.exp(-idle)), expected(idle)
@@ -199,12 +211,14 @@ def serve(chain: GapChain, service: Process, capacity: float) -> Passage:
 def _projection(pi: Array, predictors: Array) -> tuple[Array, Array]:
     """Galerkin's projection on a constant and the predictors, as a left and a right factor."""
     least = _LEAST_WEIGHT * np.outer(pi.sum(axis=1), pi.sum(axis=0)).ravel()
-    pi = pi.ravel()
-    root = (pi**2 + least**2 + 1e-18) ** 0.25
+    place = np.repeat(np.linspace(0, math.pi, len(pi)), pi.shape[1])
+    pi, ripples = pi.ravel(), np.cos(np.outer(place, 1 + np.arange(predictors.shape[1])))
+    predictors = predictors + _FAINT * (1 + np.abs(pi @ predictors)) * ripples
+    root = (np.maximum(pi, 0) ** 2 + least**2 + 1e-18) ** 0.25
     basis = np.linalg.qr((predictors - pi @ predictors) * root[:, None])[0]
     right = np.column_stack([np.ones(len(pi)), basis / root[:, None]])
     left = np.vstack([pi, basis.T * root - np.outer(root @ basis, pi)])
     # The new states are the points of a Gauss rule, whose weights are positive.
-    turn = np.linalg.eigh(right.T @ ((predictors[:, 0] * root**2)[:, None] * right))[1]
+    turn = np.linalg.eigh(right.T @ ((predictors[:, 2] * root**2)[:, None] * right))[1]
     right = right @ (turn * turn[0])
     return np.linalg.solve(left @ right, left), right

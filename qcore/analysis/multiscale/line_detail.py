@@ -39,7 +39,7 @@ class LineDetail:
         beyond = np.clip(1 - weights.cumsum()[:-1], 1e-3 * _FAINTEST, 1)
         depths = np.append(0, -np.log(np.minimum.accumulate(beyond)))
         edges = np.append(0, (nodes[1:] + nodes[:-1]) / 2)
-        edges[1] = 0  # the first node holds the jobs that do not wait
+        edges[:2] = nodes[0]  # the first node holds the jobs that do not wait
         wanted, deepest = -np.log(tails), -math.log(_FAINTEST)
         near, far = np.interp([deepest - 1, deepest], depths, edges)
         waits = np.interp(np.minimum(wanted, deepest), depths, edges)

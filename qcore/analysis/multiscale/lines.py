@@ -6,12 +6,13 @@ bound, and no few cumulants hold it. "Smooth lines" in docs/multiscale.md has th
 
 import dataclasses
 import math
-from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qcore.analysis.decomposition.base import Visit
+from qcore.analysis.multiscale.detail import Detail
 from qcore.analysis.multiscale.gap_chain import GapChain, chain_of
 from qcore.analysis.multiscale.gap_queue import Passage, serve
 from qcore.analysis.multiscale.line_detail import LineDetail
@@ -20,9 +21,13 @@ from qcore.fit.stand_in import is_smooth
 from qcore.network.graph import Graph
 from qcore.network.results import StationResult
 from qcore.network.station import Station
-from qcore.processes import Process
+from qcore.processes import MEP, Process
 from qcore.queues.solve import solve_checked
 
+_POOL_NOTE = (
+    "with smooth services in series, the wait at or behind several servers can be several times "
+    "too long; check it with simulate"
+)
 # A service is smooth up to the first SCV, and left to the profiles from the second on.
 _SMOOTH, _VARIABLE = 0.15, 0.25
 # Behind a source with up to this SCV, losses come from the line whatever the services are.
@@ -31,6 +36,8 @@ _REGULAR = 0.2
 _FAINT_LOSS, _CLEAR_LOSS = 4e-5, 2e-4
 # A line ends before a service with a larger SCV, whose tail its points would miss.
 _MOST_SCV = 10.0
+# It also ends after so many variable services in a row, which leave nothing of a pace.
+_MOST_VARIABLE = 3
 # The reduction to the slowest server fades out as the SCVs, or the losses, add up to this.
 _NEARLY_CONSTANT, _MOST_LOST = 2e-3, 1e-4
 # A line fades out as a distribution function of waits falls back by these amounts.
@@ -53,28 +60,35 @@ def _fade(x: float, whole: float, none: float) -> float:
 
 
 class Lines:
-    """The lines of a network. Each starts at a station that only its own source feeds."""
+    """The lines of a network. Each starts at one of the ``heads`` that no other line reaches."""
 
     def __init__(
         self,
         graph: Graph,
         inlets: Sequence[Mapping[Any, float]],
-        heads: Iterable[int],
+        heads: Sequence[int],
         unhindered: Container[int],
     ) -> None:
         self.graph, self.unhindered = graph, unhindered
         self.members: dict[int, list[int]] = {}
         self.waits: dict[int, Wait] = {}
+        self.pooled = {i for i in heads if i not in unhindered and _is_pooled(graph, i, inlets[i])}
+        self.fed = {head for head in heads if inlets[head]}
+        reached: set[int] = set()
         for head in heads:
-            if not inlets[head] and len(members := self._follow(head, inlets)) > 1:
-                self.members[head] = members
+            if head not in reached and not (head in self.fed and head in unhindered):
+                passed, length = self._follow(head, inlets)
+                reached.update(passed)
+                if length > 1:
+                    self.members[head] = passed[:length]
 
-    def _follow(self, i: int, inlets: Sequence[Mapping[Any, float]]) -> list[int]:
-        """The stations from the head to the last one whose wait or loss the line would improve."""
+    def _follow(self, i: int, inlets: Sequence[Mapping[Any, float]]) -> tuple[list[int], int]:
+        """The stations from the head on, and how many lead to the last that the line improves."""
         stations, routes = self.graph.stations, self.graph.routes
         members, length, smooth_before, all_smooth = [], 0, False, True
         source: Any = stations[i].arrivals
-        regular = source.scv < _VARIABLE
+        variable = 0
+        regular = i not in self.fed and source.scv < _VARIABLE
         while True:
             station = stations[i]
             service = station.service
@@ -86,6 +100,8 @@ class Lines:
                 or (station.servers > 1 and station.capacity != 1 and i not in self.unhindered)
                 or any(j == i for j, _ in (*routes[i], *self.graph.overflow[i]))
             ):
+                break
+            if (variable := 0 if smooth else variable + 1) > _MOST_VARIABLE:
                 break
             members.append(i)
             waits = smooth and smooth_before
@@ -103,16 +119,20 @@ class Lines:
                 or stations[i].arrivals is not None
             ):
                 break
-        return members[:length]
+        return members, length
 
     def refine(self, i: int, visit: Visit[Any], source: Any) -> None:
         """Give a visit the line's wait, if there is one. A line's head is visited first."""
-        if i in self.members and (chain := chain_of(source)) is not None:
-            self.waits.update(self._waits(self.members[i], source, chain))
+        if i in self.pooled:
+            visit.warnings += (_POOL_NOTE,)
+        if i in self.members:
+            source = _fitted_arrivals(visit) if i in self.fed else source
+            if source is not None and (chain := chain_of(source)) is not None:
+                self.waits.update(self._waits(self.members[i], source, chain))
         if i in self.waits:
             wait = self.waits[i]
             if wait.loss_share and not self.graph.overflow[i]:
-                _set_loss(visit, wait)
+                _set_loss(visit, wait, self.graph.stations[i].capacity or math.inf)
             if wait.share:
                 visit.result = _with_wait(visit.result, wait, self.graph.stations[i])
                 visit.evidence = visit.evidence._replace(recursion=wait.share)
@@ -120,7 +140,8 @@ class Lines:
     def _waits(
         self, members: Sequence[int], source: Process, chain: GapChain
     ) -> Iterator[tuple[int, Wait]]:
-        trust, smooth_before, regular = 1.0, 0.0, _fade(source.scv, _REGULAR, _VARIABLE)
+        trust, smooth_before = 1.0, 0.0
+        regular = 0.0 if members[0] in self.fed else _fade(source.scv, _REGULAR, _VARIABLE)
         scvs, lost, total, all_smooth = 0.0, 0.0, 0.0, 1.0
         for i in members:
             station = self.graph.stations[i]
@@ -139,10 +160,34 @@ class Lines:
                 if exact and (alone := _alone(source, service)) is not None:
                     mean += exact * (max(alone - total, 0.0) - mean)
                     total = max(total, alone)
+                mean = min(mean, ((station.capacity or math.inf) - 1) * service.mean)
                 loses = station.capacity and i != members[0]
                 loss_share = trust * max(all_smooth, regular) if loses else 0.0
                 yield i, Wait(mean, trust * smooth * smooth_before, loss_share, passage)
             smooth_before = max(smooth_before, smooth)
+
+
+def _is_pooled(graph: Graph, i: int, inlets: Mapping[Any, float]) -> bool:
+    """Whether jobs can wait at this smooth station behind a smooth one, and either is a pool."""
+    station = graph.stations[i]
+    if len(inlets) != 1 or station.servers >= (station.capacity or math.inf):
+        return False
+    pair = station, graph.stations[next(iter(inlets)).station]
+    return all(each.service.scv <= _SMOOTH for each in pair) and any(
+        1 < each.servers < math.inf for each in pair
+    )
+
+
+def _fitted_arrivals(visit: Visit[Any]) -> Process | None:
+    """The process that stood for the station's inflow, if its gaps come to an end."""
+    detail = visit.result.detail
+    if not isinstance(detail, Detail):
+        return None
+    if isinstance(arrivals := detail.queue.arrivals, Process):
+        return arrivals
+    phases = math.isqrt(len(arrivals) // 2)
+    D0, D1 = arrivals.reshape(2, phases, phases)
+    return MEP.unchecked(D0, D1) if np.linalg.eigvals(D0).real.max() < 0 else None
 
 
 def _passage(chain: GapChain, station: Station) -> Passage | None:
@@ -163,7 +208,7 @@ def _alone(source: Process, service: Process) -> float | None:
         return None
 
 
-def _set_loss(visit: Visit[Any], wait: Wait) -> None:
+def _set_loss(visit: Visit[Any], wait: Wait, capacity: float) -> None:
     result, refused = visit.result, max(wait.passage.loss, 0.0)
     before, sure = result.loss_probability, _fade(refused, _CLEAR_LOSS, _FAINT_LOSS)
     loss = sure * refused + (1 - sure) * min(before, refused + _FAINT_LOSS)
@@ -177,7 +222,7 @@ def _set_loss(visit: Visit[Any], wait: Wait) -> None:
         loss_probability=max(loss, 1 - factor * (1 - before)) if loss > 1e-9 else loss,
         throughput=factor * result.throughput,
         utilization=min(factor * result.utilization, 1.0),
-        mean_jobs=factor * result.mean_jobs,
+        mean_jobs=min(factor * result.mean_jobs, capacity),
     )
     if visit.departures is not None:
         visit.departures = visit.departures.split(factor)

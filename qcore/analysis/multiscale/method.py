@@ -58,9 +58,10 @@ class Multiscale(Decomposition[Stream]):
         self.solvers: list[StationSolver] = []
         self.sources: dict[int, Source] = {}
         self.mixing: dict[int, float] = {}
-        heads = graph.sources if effort.modes > grid.EFFORTS[0].modes else ()
         clustered = {i for cluster in self.clusters for i in cluster.stations}
         self.unhindered = UnhinderedStations(graph, self.wiring.inlets, clustered)
+        heads = [i for i, *loop in graph.components if not loop and i not in clustered]
+        heads = heads if effort.modes > grid.EFFORTS[0].modes else []
         self.lines = Lines(graph, self.wiring.inlets, heads, self.unhindered)
         table = StationTable([], [], [], [], [], [], self._primaries())
         for i, station in enumerate(graph.stations):
