@@ -285,6 +285,7 @@ class StationSolver:
         # Under extreme overload, what passes is a small difference of large rates.
         departures, most = outcome.departures, self.servers / self.service.mean
         if throughput > most:
+            lost += throughput - most
             departures, throughput = departures and departures.split(most / throughput), most
         # Where the queue is nearly always full, a fit's negative probabilities can overfill it.
         waiting, capacity = outcome.waiting, self.station.capacity
