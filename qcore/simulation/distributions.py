@@ -46,7 +46,7 @@ class Binning(NamedTuple):
     def coarse(self, counts: NDArray[np.uint32]) -> NDArray[np.uint32]:
         return np.add.reduceat(counts, self.coarse_starts, axis=-1, dtype=np.uint32)
 
-    def index(self, which: int, time: float) -> int:
+    def bin_of(self, which: int, time: float) -> int:
         """The bin of a time that is not negative."""
         index = (int(np.float64(time).view(np.int64)) >> self.shift) - int(self.firsts[which])
         return min(max(index, 1), self.count - 1) if time else 0
@@ -60,7 +60,7 @@ class Binning(NamedTuple):
         """The share of the times above this one, interpolated as in ``quantile``."""
         if whole and time < 2**52:
             time = math.floor(time * (1 + 1e-12))
-        index = self.index(which, time)
+        index = self.bin_of(which, time)
         total, after = float(counts.sum()), float(counts[index + 1 :].sum())
         if not index or not counts[index]:
             return after / (total or 1)

@@ -223,6 +223,8 @@ def _to_precision(
         affordable = (budget - spent) / price
         if wanted > 100 * budget and not doubts:  # hopeless: a token share of the budget will do
             affordable = min(affordable, budget / 30 / price - pool.asked)
+        if estimates.unseen_share.max() > precision / 4:  # then the prediction is far too high
+            wanted = min(wanted, 8 * pool.asked)
         longer = min(wanted, affordable)
         if wanted > 3 * pool.asked and longer > 2 * pool.asked:
             # A short run predicts badly, so a much longer one is approached in stages.

@@ -197,7 +197,8 @@ class _Problem:
     def search(self, evaluate: Callable[[Network], Result], near: Sizing | None = None) -> Sizing:
         """The answer by one way of evaluating a model, sought from that of another."""
         network, varied, targets = self.network, self.varied, self.targets
-        solver, start = _Solver(network, evaluate, near.solves if near else 0), near and near.value
+        solver = _Solver(network, evaluate, near.solves if near else 0)
+        start = near.value if near else None
         same = all(tuple(m.station for m in each.measures) == varied.stations for each in targets)
         value: Any
         notes = varied.notes(network)

@@ -114,7 +114,8 @@ class Judge:
     def __init__(self, targets: Sequence[Target], options: dict[str, Any]) -> None:
         from qcore.simulation.run import budget_of, precision_of
 
-        self.targets, self.options = targets, dict(options, progress=False)
+        self.targets = targets
+        self.options: dict[str, Any] = options | {"progress": False}
         self.fixed = options.get("completions") is not None
         key = "completions" if self.fixed else "max_completions"
         self.options[key] = self.length = budget_of(
