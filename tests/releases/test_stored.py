@@ -65,3 +65,18 @@ def test_an_exported_jmt_model_opens():
 def test_a_fitted_process_opens(file):
     stored = READINGS[file.stem.replace("-", " ")]["table"]["process"]
     assert qc.load_process(file).to_dict() == stored
+
+
+@pytest.mark.parametrize("name", [name for name in READINGS if name.startswith("result")])
+def test_a_pickled_result_has_service_levels(name):
+    with zipfile.ZipFile(RELEASE / "pickles.zip") as archive:
+        result = pickle.loads(archive.read(f"{name}/fresh"))
+    for station in result.stations.values():
+        if station.detail is None:
+            with pytest.raises(qc.UnsupportedError, match="means only"):
+                station.wait_cdf(1)
+            continue
+        assert station.wait_probability == pytest.approx(1 - station.wait_cdf(0), abs=1e-9)
+        for kind in ("wait", "response"):
+            cdf, time = getattr(station, f"{kind}_cdf"), getattr(station, f"{kind}_quantile")(0.9)
+            assert cdf(0.99 * time - 1e-9) < 0.9 <= cdf(1.01 * time)
