@@ -21,6 +21,7 @@ FAMILIES = ("line", "blocking-network", "wards", "pallet-loop")
 MEANS = ("throughput", "loss_probability", "mean_jobs", "var_jobs", "mean_wait", "blocked_share")
 SMOOTH, ROUGH = {"mean": 1, "scv": 0.25}, {"mean": 0.9, "scv": 3}
 BREAKS = {"up": {"mean": 30}, "repair": {"mean": 4}}
+BURSTS = qc.MMPP([[-0.01, 0.01], [0.01, -0.01]], [0.2, 1.8])
 
 
 def solve(model, **options):
@@ -124,6 +125,72 @@ def test_dropping_overflow_and_self_loops_beside_blocking():
     model.update_station("m1", overflow={"m4": 0.7})
     model.update_station("m3", when_full="drop")
     assert_close(model, ("throughput", "loss_probability", "mean_jobs"), rel=0.06)
+
+
+@pytest.mark.parametrize(
+    ("servers", "capacity", "rate"), [(1, 10, 0.9), (20, 20, 15), (1, 130, 1.02)]
+)
+def test_overflow_comes_in_bursts_while_its_sender_is_full(servers, capacity, rate):
+    laws, nowhere = [{"mean": 1}, {"mean": 3 if servers == 1 else 0.3}], [[0, 0], [0, 0]]
+    model = network(laws, [capacity, 2], {"rate": rate}, nowhere, servers=[servers, 1])
+    model.update_station("m1", overflow={"m2": 1})
+    _, truth = assert_close(model, ("loss_probability",), rel=0.25)
+    assert truth.stations["m2"].loss_probability > 0.25
+
+
+@pytest.mark.parametrize(("servers", "receivers"), [(20, 1), (4, 2)])
+def test_a_pool_passes_on_the_bursts_of_its_source(servers, receivers):
+    routing = np.zeros((1 + receivers, 1 + receivers))
+    routing[0, 1:] = 1 / receivers
+    laws = [{"mean": 1}] + [{"mean": 0.7 * receivers}] * receivers
+    capacities, counts = [servers] + [20 // receivers] * receivers, [servers] + [1] * receivers
+    model = network(laws, capacities, BURSTS, routing.tolist(), servers=counts)
+    ours, truth = assert_close(model, ("throughput",), rel=0.04)
+    assert ours.network.mean_jobs == pytest.approx(truth.network.mean_jobs, rel=0.15)
+
+
+def test_a_queue_feels_the_long_repair_of_one_server_of_two():
+    laws = [{"mean": 1, "scv": 0.5}, {"mean": 2, "scv": 0.5}, {"mean": 1, "scv": 0.5}]
+    model = network(laws, [None, 4, 5], {"rate": 0.6}, servers=[1, 2, 1])
+    model.update_station("m2", failures={"up": {"mean": 1000}, "repair": {"mean": 200}})
+    truth = qc.simulate(model, completions=3_000_000, seed=1).stations["m1"]
+    assert solve(model).stations["m1"].mean_jobs == pytest.approx(truth.mean_jobs, rel=0.35)
+
+
+def test_a_store_holds_what_the_other_stations_leave():
+    routing = [[0, 1, 0], [0, 0, 1], [1, 0, 0]]
+    model = network([{"mean": 1}, SMOOTH, ROUGH], [None, 3, 2], routing=routing, population=200)
+    ours, truth = assert_close(model, ("throughput", "mean_jobs"), rel=0.15)
+    assert ours.stations["m1"].var_jobs == pytest.approx(truth.stations["m1"].var_jobs, rel=0.25)
+    assert ours.stations["m1"].jobs_distribution[:190].sum() < 1e-3
+
+
+@pytest.mark.parametrize(
+    "arrivals", [BURSTS, qc.BMAP([[[-0.06]], *[[[0.0]]] * 9, [[0.06]]])], ids=["bursts", "batches"]
+)
+def test_infinite_servers_that_are_often_blocked(arrivals):
+    model = network([{"mean": 3}, {"mean": 0.8}], [None, 3], arrivals, servers=["infinite", 1])
+    truth = qc.simulate(model, completions=3_000_000, seed=1)
+    assert solve(model).network.mean_jobs == pytest.approx(truth.network.mean_jobs, rel=0.25)
+
+
+def test_a_queue_too_wide_for_dense_algebra_is_refused(monkeypatch):
+    monkeypatch.setattr("qcore.analysis.blocking.assembly._MOST_DENSE_WORK", 1000)
+    model = network([{"mean": 3}, {"mean": 0.8}], [None, 3], BURSTS, servers=[10, 1])
+    with pytest.raises(qc.UnsupportedError, match="'m1' has a long queue with"):
+        solve(model)
+
+
+@pytest.mark.parametrize(
+    ("model", "words"),
+    [
+        (line([{"mean": 8, "scv": 0}, {"mean": 1}], 0, servers=[8, 1]), "less regular"),
+        (line([{"mean": 8}] * 2, 0, servers=[8, 8], failures=[BREAKS] * 2), "longer services"),
+        (network([SMOOTH] * 4, [3] * 4, None, np.roll(np.eye(4), 1, 1).tolist(), 11), "in step"),
+    ],
+)
+def test_known_weaknesses_are_warned_of(model, words):
+    assert any(words in warning for warning in solve(model).warnings)
 
 
 def test_quantiles_follow_the_simulation_and_survive_pickling():

@@ -21,16 +21,19 @@ from qcore._kernels.blocking import (
     Shape,
     Summary,
 )
-from qcore.analysis.blocking.detail import LONGEST_ITERATED
+from qcore.analysis.blocking.detail import COUNT, LONGEST_ITERATED
 from qcore.analysis.blocking.machines import Machine
 from qcore.analysis.blocking.nodes import Link, Node
-from qcore.analysis.blocking.ports import Layout, Room, Supply, any_neighbour
+from qcore.analysis.blocking.ports import Fill, Layout, Room, Supply, any_neighbour
+from qcore.errors import UnsupportedError
 
 MAX_STATES = 2_000_000
 # Up to so many states a level, elimination costs no more than the passes.
 _WIDEST_EXACT = 12
 # The same where the passes have failed to settle.
 _WIDEST_FORCED = 60
+# A folded chain is solved by dense algebra. The cubes of its levels' widths may sum to this.
+_MOST_DENSE_WORK = 5e9
 _UNIT = any_neighbour(0)
 _COUNT = Summary([0], [0], (), 0)
 
@@ -70,6 +73,15 @@ def _any_far_end(node: Node, end: End, number: int, sending: bool) -> Port:
     elif not sending and end.role == ROUTE and link and link.room and link.receiver.stalls_room:
         outlooks.add(STALLED)
     return any_neighbour(_most_held(node, end), tuple(sorted(outlooks)))
+
+
+def _check_width(node: Node, shape: Shape) -> None:
+    widths = np.bincount(shape.columns()[0]).astype(float)
+    if (widths**3).sum() > _MOST_DENSE_WORK:
+        raise UnsupportedError(
+            f"blocking cannot take this model: station {node.name!r} has a long queue with "
+            f"{widths.max():,.0f} states for each number of jobs; use simulate"
+        )
 
 
 def ends_of(node: Node) -> list[End]:
@@ -121,7 +133,9 @@ class Assembly:
             + 2
             + max([k.supply.reach for k in node.outlets if isinstance(k.supply, Supply)], default=0)
         )
-        high = 2 + max([k.room.reach for k in node.inlets if k.room], default=0)
+        reaches = [k.room.reach for k in node.inlets if k.room]
+        reaches += [n for k in node.outlets if isinstance(k.supply, Fill) for n in k.supply.free]
+        high = 2 + max(reaches, default=0)
         if node.saturated:
             capacity = node.servers
         elif capacity is None:
@@ -132,24 +146,24 @@ class Assembly:
             capacity, node.servers, node.saturated, node.repeats > 0, node.machine.port
         ), fold
 
-    def _summary(self, node: Node, detail: Supply | Room | None) -> Summary:
-        if detail is None or getattr(detail, "phases", True) is None:
+    def _summary(self, node: Node, detail: Supply | Fill | Room | None) -> Summary:
+        if detail is None or detail == COUNT:
             return _COUNT
         layout = self.layouts[node][0]
-        key = detail, layout.machine, layout.capacity if isinstance(detail, Room) else 0
+        key = detail, layout.machine, 0 if isinstance(detail, Supply) else layout.capacity
         if key not in self._summaries:
             self._summaries[key] = detail.summary(layout, node.machine)
         return self._summaries[key]
 
     def _link_ports(self, link: Link) -> tuple[Port, Port]:
         sender = any_neighbour(link.sender.servers * link.holds)
-        if link.supply and link.supply.phases is not None:
+        if link.supply and link.supply != COUNT:
             sender = self._outline(link.sender, link, link.supply)
         if link.room is None:
             return sender, any_neighbour(link.sender.servers * link.holds)
         return sender, self._outline(link.receiver, link, link.room)
 
-    def _outline(self, node: Node, link: Link, detail: Supply | Room | None) -> Port:
+    def _outline(self, node: Node, link: Link, detail: Supply | Fill | Room | None) -> Port:
         """The node's port on the link, whatever its neighbours do."""
         ends, sending = self.ends[node], node is link.sender
         far = [(end.role, _any_far_end(node, end, k, sending)) for k, end in enumerate(ends)]
@@ -231,6 +245,8 @@ class Assembly:
                 self._shapes[key] = Shape(layout, links, exact, MAX_STATES)
             except OverflowError:
                 raise OverflowError(node) from None
+            if fold is not None:
+                _check_width(node, self._shapes[key])
         return self._shapes[key], places
 
     def _chain(self, node: Node, shape: Shape, places: list[tuple[int, int]]) -> Chain:

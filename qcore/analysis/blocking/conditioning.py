@@ -21,10 +21,21 @@ _PERIOD = 12
 _FEW_WAVES, _MANY_WAVES = 12, 96
 
 
-def _waves(variances: list[float]) -> tuple[Array, Array]:
+def _period(variance: float) -> int:
+    return 2 * math.ceil(_PERIOD / 2 * math.sqrt(max(variance, 0))) + 7
+
+
+def _store(variances: dict[Node, float]) -> Node | None:
+    """The station, if there is one, that alone spreads too widely for the frequencies."""
+    widest, total = max(variances, key=variances.__getitem__), sum(variances.values())
+    alone = _period(total - variances[widest]) // 2 <= _MANY_WAVES < _period(total) // 2
+    return widest if alone else None
+
+
+def _waves(variances: list[float], *, store: bool) -> tuple[Array, Array]:
     """The frequencies, and their weights."""
-    period = 2 * math.ceil(_PERIOD / 2 * math.sqrt(sum(variances))) + 7
-    dominated = max(variances) > sum(variances) / 4 or period < 4 * _FEW_WAVES
+    period = 2 * _MANY_WAVES + 1 if store else _period(sum(variances))
+    dominated = store or max(variances) > sum(variances) / 4 or period < 4 * _FEW_WAVES
     k = np.arange(min(period // 2, _MANY_WAVES if dominated else _FEW_WAVES) + 1)
     weights = np.where(k > 0, 2.0, 1.0)
     if dominated and len(k) <= period // 2:  # a window, against the ripples of a cut series
@@ -64,16 +75,22 @@ def conditioned(nodes: list[Node], assembly: Assembly, population: int) -> list[
     """Each chain's probabilities, given the population."""
     chains = dict(zip(nodes, assembly.chains, strict=True))
     jobs = {node: chain.shape.columns()[0] for node, chain in chains.items()}
-    variances = [c.pi @ (jobs[n] - c.pi @ jobs[n]) ** 2 for n, c in chains.items()]
-    frequencies, weights = _waves(variances)
+    means = {node: chain.pi @ jobs[node] for node, chain in chains.items()}
+    variances = {n: float(c.pi @ (jobs[n] - means[n]) ** 2) for n, c in chains.items()}
+    store = _store(variances)
+    frequencies, weights = _waves(list(variances.values()), store=store is not None)
     turns = np.exp(1j * np.outer(np.arange(max(map(np.max, jobs.values())) + 1), frequencies))
+    own = dict.fromkeys(chains, turns)
+    if store is not None:  # it holds what the others leave, so one period of its jobs is enough
+        left = population - sum(means.values()) + means[store]
+        own[store] = turns * (np.abs(np.arange(len(turns)) - left) < _MANY_WAVES)[:, None]
     parents, branches = _spanning_forest(assembly, chains)
     messages: dict[tuple[Any, Any], Any] = {}
 
     def factors(node: Node, without: Node | None, outside: Any) -> list[Any]:
         others = [other for other in branches[node] if other is not without]
         heard = [(branches[node][other].pairs, messages[other, node]) for other in others]
-        return [(jobs[node], turns * outside), *heard]
+        return [(jobs[node], own[node] * outside), *heard]
 
     def send(node: Node, target: Node | None, outside: Any) -> None:
         """E[e^(iω × the jobs on this side) | the link's pair]; a root has no condition."""

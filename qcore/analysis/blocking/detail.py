@@ -4,9 +4,10 @@ import math
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+from qcore._kernels.blocking import STALLED
 from qcore.analysis.blocking.laws import MOST_PHASES
 from qcore.analysis.blocking.nodes import Link, Node
-from qcore.analysis.blocking.ports import Room, Supply
+from qcore.analysis.blocking.ports import Fill, Room, Supply
 
 # Beyond so many levels, a chain is folded and solved by dense algebra, whatever its width.
 LONGEST_ITERATED = 120
@@ -14,6 +15,10 @@ LONGEST_ITERATED = 120
 _MOST_INLETS, _MOST_OUTLETS = 4, 4
 # A sender with more servers has too many states to tell; the second is for one in a line.
 _MOST_SERVERS, _MOST_SERVERS_IN_LINE = 2, 8
+# Up to so many servers, a pool tells how full it is if bursts pass through it.
+_LARGEST_TOLD_POOL = 128
+# And up to so many combinations of the numbers of jobs blocked on a station's links.
+_MOST_COUNTS = 500
 # A longer chain pays for so many levels, or for half of its own.
 _LEVELS_PAID_FOR = 10
 # The cube of a folded chain's width may be this many times the moves.
@@ -43,6 +48,8 @@ _ROOMS = {
     Room((0, 1, 2, 4), 0, 0): 0.07,
 }
 _PHASED_RUNG = 2
+# The bands of a sender that tells how full it is, at each level of detail after the first.
+_FILL_BANDS = (1, 2, 3, 4, 6, 8)
 
 
 class _Ladder(NamedTuple):
@@ -152,6 +159,8 @@ def _core(node: Node) -> _Core:
         levels, max(_LEVELS_PAID_FOR, node.servers, levels / 2 * (levels < LONGEST_ITERATED))
     )
     share = node.servers**2 / phases
+    if any(link.holds and _tells_fill(link) for link in node.outlets):
+        share = node.servers / 2
     return _Core(
         width, share, int(paid), 1 + min(pooled, node.most_pooled), levels >= LONGEST_ITERATED
     )
@@ -190,12 +199,53 @@ def _chance_of_full(node: Node) -> float:
     )
 
 
-def _can_be_detailed(link: Link) -> bool:
-    sender, receiver = link.sender, link.receiver
-    in_line = len(sender.outlets) == len(receiver.inlets) == 1
-    if sender.servers > (_MOST_SERVERS_IN_LINE if in_line or not link.holds else _MOST_SERVERS):
+def _has_too_many_servers(link: Link) -> bool:
+    in_line = len(link.sender.outlets) == len(link.receiver.inlets) == 1
+    most = _MOST_SERVERS_IN_LINE if in_line or not link.holds else _MOST_SERVERS
+    return link.sender.servers > most
+
+
+def _tells_fill(link: Link) -> bool:
+    """Overflow comes only while its sender is full, and a pool passes its bursts on."""
+    sender = link.sender
+    if link.overflow:
+        return sender.capacity != sender.servers or _has_too_many_servers(link)
+    if not (sender.bursty and _has_too_many_servers(link)):
         return False
+    # Each count of blocked jobs multiplies the states of both chains.
+    counts = (
+        math.prod(k.sender.servers + 1 for k in links if k.holds)
+        for links in (sender.outlets, link.receiver.inlets)
+    )
+    return not link.holds or (sender.servers <= _LARGEST_TOLD_POOL and max(counts) <= _MOST_COUNTS)
+
+
+def _can_be_detailed(link: Link) -> bool:
+    if _has_too_many_servers(link) and not _tells_fill(link):
+        return False
+    sender, receiver = link.sender, link.receiver
     return link in sender.outlets[:_MOST_OUTLETS] and link in receiver.inlets[:_MOST_INLETS]
+
+
+def _fill(link: Link, bands: int) -> Fill:
+    sender = link.sender
+    if link.overflow:
+        free = [2**k for k in range(bands) if 2**k <= (sender.capacity or 0)]
+        return Fill((), tuple(free), sender.stalls_supply and bands > 1)
+    busy = {math.ceil(sender.servers * (k / bands) ** 2) for k in range(1, bands)}
+    return Fill(tuple(sorted(busy)), (), outlook=True)
+
+
+def _supplies(link: Link) -> tuple[list[Any], tuple[tuple[int, int], ...]]:
+    """The link's summaries at each level of detail, and their states: free, and blocked."""
+    traits = _traits(link.sender, sending=True)
+    if not _tells_fill(link):
+        return list(_SUPPLIES), _supply_sizes(traits, link.holds)
+    fills = [_fill(link, bands) for bands in _FILL_BANDS]
+    outlooks = max(traits.feeder_stages + bool(link.sender.inlets), 1)
+    sizes = [(len(k.busy + k.free) + 1) * (outlooks if k.outlook else 1) for k in fills]
+    held = link.sender.servers * link.holds
+    return [COUNT, *fills], ((1, held), *((size, size * held // 2) for size in sizes))
 
 
 def _rounded(weight: float) -> float:
@@ -207,7 +257,7 @@ def _stretched(summary: Any, node: Node) -> Any:
     """The bands are laid out for a small buffer. Stalls range over all of a large one."""
     room, stalls = (node.capacity or 0) - node.servers, node.stalls_supply or node.stalls_room
     if (
-        summary is None
+        not isinstance(summary, Supply | Room)
         or not stalls
         or not _SMALL_BUFFER < room < LONGEST_ITERATED - node.servers - 1
     ):
@@ -215,22 +265,26 @@ def _stretched(summary: Any, node: Node) -> Any:
     return summary._replace(bands=tuple(round(k * room / _SMALL_BUFFER) for k in summary.bands))
 
 
+def _watchful(room: Room | None, node: Node) -> Room | None:
+    """One stalled server of several does not fill its station, so it is told of at every level."""
+    if room is None or room.stalls < 0 or node.servers == 1 or STALLED not in node.machine.outlook:
+        return room
+    return room._replace(stalls=node.capacity or 0)
+
+
 def choose_detail(nodes: list[Node], moves: float, in_lines: float = 1.0) -> None:
     """Sets the summaries, so that a chain has about so many moves; in a line, a multiple."""
     for node in nodes:
-        for link in filter(_can_be_detailed, node.outlets):
-            link.supply, link.room = COUNT, None
+        for link in node.outlets:
+            link.supply, link.room = COUNT if _can_be_detailed(link) else None, None
     for node in nodes:
         inflow = node.source_rate + sum([link.flow for link in node.inlets])
         inlets = [link for link in node.inlets if link.supply]
         outlets = [link for link in node.outlets if link.supply and link.holds]
+        supplies = [_supplies(link) for link in inlets]
         ladders = [
-            _Ladder(
-                True,
-                _rounded((k.flow / inflow) ** 1.5),
-                _supply_sizes(_traits(k.sender, sending=True), k.holds),
-            )
-            for k in inlets
+            _Ladder(True, _rounded((k.flow / inflow) ** 1.5), sizes)
+            for k, (_, sizes) in zip(inlets, supplies, strict=True)
         ] + [
             _Ladder(
                 False,
@@ -241,10 +295,13 @@ def choose_detail(nodes: list[Node], moves: float, in_lines: float = 1.0) -> Non
         ]
         in_line = len(node.inlets) <= 1 and len(node.outlets) <= 1 and node.servers == 1
         rungs = _climb(_core(node), tuple(ladders), moves * (in_lines if in_line else 1))
-        for link, rung in zip(inlets, rungs, strict=False):
-            link.supply = _stretched(list(_SUPPLIES)[rung], link.sender)
+        for link, (summaries, _), rung in zip(inlets, supplies, rungs, strict=False):
+            link.supply = _stretched(summaries[rung], link.sender)
         for link, rung in zip(outlets, rungs[len(inlets) :], strict=True):
-            link.room = _stretched(list(_ROOMS)[rung], link.receiver)
+            link.room = _watchful(_stretched(list(_ROOMS)[rung], link.receiver), link.receiver)
+    for link in (link for node in nodes for link in node.outlets):
+        if link.supply == COUNT and _has_too_many_servers(link):  # counting is cheaper
+            link.supply = link.room = None
 
 
 def copy_detail(nodes: list[Node], twins: list[Node]) -> None:

@@ -18,7 +18,6 @@ _MOST_FITTED_PHASES = 4
 # Up to so many phases, a server with failures is taken as it is.
 _MOST_FAILING_PHASES = 6
 _MOST_REPAIR_PHASES = 3
-_LARGEST_BATCH = 12
 
 
 def is_too_smooth(process: Process, most_phases: int) -> bool:
@@ -87,11 +86,13 @@ def failing_server(
     return ServerPhases(moves, ends, np.vstack([starts, np.eye(down, len(moves))]), drift, 1)
 
 
-def unrolled(batches: BMAP, most_admitted: float, rate: float) -> tuple[MAP, bool]:
+def unrolled(
+    batches: BMAP, most_admitted: float, rate: float, largest_kept: int
+) -> tuple[MAP, bool]:
     """A MAP in which a batch's jobs follow one another at this rate, and whether it is exact.
 
-    Jobs beyond ``most_admitted`` are left out. Large batches become geometric ones, with the same
-    rate of jobs and the same mean size as a job sees it.
+    Jobs beyond ``most_admitted`` are left out. Batches beyond ``largest_kept`` make all geometric,
+    with the same rate of jobs and the same mean size as a job sees it.
     """
     blocks, m = np.array(batches.D), batches.phases
     if len(blocks) - 1 > most_admitted:
@@ -99,7 +100,7 @@ def unrolled(batches: BMAP, most_admitted: float, rate: float) -> tuple[MAP, boo
         blocks = np.concatenate([blocks[:most], blocks[most:].sum(axis=0)[None]])
     largest, sizes = len(blocks) - 1, np.arange(len(blocks))
     flows = sizes * (blocks.sum(axis=2) @ batches.phase_distribution)
-    if largest <= _LARGEST_BATCH:
+    if largest <= largest_kept:
         D0, D1 = np.zeros((2, largest * m, largest * m))
         later = np.arange(m, largest * m)
         D0[:m, :m], D1[:m] = blocks[0], np.hstack(list(blocks[1:]))
@@ -112,7 +113,7 @@ def unrolled(batches: BMAP, most_admitted: float, rate: float) -> tuple[MAP, boo
         D1 = np.kron([1 - going_on, going_on], np.vstack([np.diag(firsts), rate * unit]))
     process = MAP.unchecked(D0, D1)
     factor = flows.sum() / process.rate
-    return MAP.unchecked(D0 * factor, D1 * factor), largest <= _LARGEST_BATCH
+    return MAP.unchecked(D0 * factor, D1 * factor), largest <= largest_kept
 
 
 def without_correlation(process: MAP) -> PhaseType:

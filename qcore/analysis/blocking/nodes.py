@@ -9,6 +9,7 @@ from typing import Any
 
 from qcore._kernels.blocking import STALLED
 from qcore.analysis.blocking import laws
+from qcore.analysis.blocking.cautions import crowding_cautions, pool_cautions
 from qcore.analysis.blocking.machines import (
     Machine,
     one_server,
@@ -16,14 +17,14 @@ from qcore.analysis.blocking.machines import (
     server_machine,
     source_machine,
 )
-from qcore.analysis.blocking.ports import Room, Supply
+from qcore.analysis.blocking.ports import Fill, Room, Supply
 from qcore.analysis.flows import solve_component
 from qcore.errors import QcoreError
 from qcore.fit.stand_in import batch_stand_in
 from qcore.fit.two_moments import two_moment_law
 from qcore.network.graph import Graph
 from qcore.network.station import Station, locate
-from qcore.processes import BMAP, Erlang, Process
+from qcore.processes import BMAP, MAP, Erlang, Process
 from qcore.queues.servers import server_states
 
 # A larger capacity is solved as none, and the queue must then be stable.
@@ -34,6 +35,8 @@ _FAILING_PHASES = (6, 3, 2)
 _POOLED_PHASES = 4
 # The jobs of a batch follow one another this many times faster than anything else happens.
 _BATCH_SPEED = 1e3
+# Larger batches are taken as geometric. In an unlimited queue, the servers share the second limit.
+_LARGEST_BATCH, _BATCH_WIDTH = 12, 240
 # A pool of blocked jobs begins with room for so many, and grows if they are not enough.
 _FIRST_POOL = 14
 
@@ -48,7 +51,7 @@ class Link:
     overflow: bool
     flow: float = 0.0
     """A first guess."""
-    supply: Supply | None = None
+    supply: Supply | Fill | None = None
     """None if the link is only counted."""
     room: Room | None = None
 
@@ -63,6 +66,7 @@ class Node:
     """A station that jobs reach. ``work`` is a job's mean time on a server, repairs included."""
 
     index: int
+    name: str
     capacity: int | None
     servers: int
     work: float
@@ -84,6 +88,8 @@ class Node:
     stalls_supply: bool = False
     """Whether it, or a station before it, can stall."""
     stalls_room: bool = False
+    bursty: bool = False
+    """Whether a source that can stall feeds it, or a station before it."""
     most_pooled: int = _FIRST_POOL
     sharpness: list[float] = field(default_factory=list)
     """For each of its laws that is too smooth, the true SCV over the least that can be held."""
@@ -116,9 +122,11 @@ def _offered_rates(graph: Graph) -> list[float]:
 
 def _enough_servers(station: Station, rate: float) -> int:
     """So many that a job hardly ever waits for one, unless they are blocked."""
-    jobs = rate * laws.completion_moments(station.service, station.failures)[0]
-    bursts = 1.0 if station.arrivals is None else max(station.arrivals.index_of_dispersion(), 1)
-    return math.ceil(jobs + 8 * math.sqrt(jobs * bursts) + 4 * bursts + 4)
+    work, source = laws.completion_moments(station.service, station.failures)[0], station.arrivals
+    bounds = [(rate * work, 1.0 if source is None else max(source.index_of_dispersion(), 1))]
+    if isinstance(source, MAP):  # it sends no more than a Poisson process at its highest rate
+        bounds.append(((rate - source.rate + source.D1.sum(axis=1).max()) * work, 1.0))
+    return min(math.ceil(n + 8 * math.sqrt(n * bursts) + 4 * bursts + 4) for n, bursts in bounds)
 
 
 class _Machines:
@@ -156,7 +164,8 @@ class _Machines:
         if isinstance(arrivals, BMAP):
             most = math.inf if overflows else node.capacity or math.inf
             speed = _BATCH_SPEED * max(node.max_rate, arrivals.rate)
-            process, exact = laws.unrolled(arrivals, most, speed)
+            largest = min(_LARGEST_BATCH, _BATCH_WIDTH // (1 if node.capacity else node.servers))
+            process, exact = laws.unrolled(arrivals, most, speed, max(largest, 2))
             node.notes += (
                 () if exact else ("arrivals: the sizes of batches are taken as geometric",)
             )
@@ -197,6 +206,7 @@ def _node(graph: Graph, i: int, machines: _Machines, offered: Callable[[], list[
     work, variance = laws.completion_moments(station.service, station.failures)
     node = Node(
         i,
+        graph.names[i],
         None if capacity == math.inf else capacity,
         int(servers),
         work,
@@ -211,6 +221,8 @@ def _node(graph: Graph, i: int, machines: _Machines, offered: Callable[[], list[
         node.sharpness += _sharpness(station.service, _PHASES[node.servers - 1])
     elif station.failures is not None and servers <= len(_FAILING_PHASES):
         node.sharpness += _sharpness(station.service, _FAILING_PHASES[node.servers - 1])
+    else:
+        node.notes += pool_cautions(station)
     if servers > 1 and not station.service.is_renewal:
         node.notes += ("service: with several servers, its times are taken as independent",)
     if servers > 1 and station.failures is not None and station.failures.always:
@@ -284,6 +296,9 @@ def make_nodes(graph: Graph, spread: float = 1.0) -> list[Node]:
     bursty = [node for node in order if node.source and STALLED in node.source.outlook]
     for node in _reach(stalling + bursty, _receivers):
         node.stalls_supply = True
+    for node in _reach(bursty, _receivers):
+        node.bursty = True
+    order[0].notes += crowding_cautions(graph)
     for node in _reach(stalling, lambda node: (k.sender for k in node.inlets if k.holds)):
         node.stalls_room = True
     return [node for node in order if node.flow > 0]

@@ -73,6 +73,23 @@ class Supply(NamedTuple):
         return Summary(bands, sights, codes, NOTHING)
 
 
+class Fill(NamedTuple):
+    """How full a sender is: what a large pool tells its receiver, or a station its overflow."""
+
+    busy: tuple[int, ...]
+    """The numbers of jobs at which a new band begins."""
+    free: tuple[int, ...]
+    """Likewise for the numbers of free places."""
+    outlook: bool
+    """Whether it passes on its own feeder's outlook."""
+
+    def summary(self, layout: Layout, machine: Machine) -> Summary:
+        edges = [*self.busy, *(layout.capacity + 1 - places for places in self.free)]
+        bands = [sum(n >= edge for edge in edges) for n in range(layout.capacity + 1)]
+        sight = EVERYTHING if self.outlook else NOTHING
+        return Summary(bands, [sight] * len(bands), (), sight)
+
+
 class Room(NamedTuple):
     """How much a receiver tells its sender."""
 
