@@ -287,6 +287,19 @@ def test_the_unit_of_time_does_not_matter(seed, factor):
     assert other.network.mean_jobs == pytest.approx(result.network.mean_jobs, rel=5e-3)
 
 
+def test_a_loop_in_which_no_job_waits_holds_its_population():
+    model = anything(np.random.default_rng(450))
+    assert all(each.servers >= model.population for each in model.stations.values())
+    assert_close(model, ("throughput", "mean_jobs"), rel=1e-9)
+
+
+def test_a_bottleneck_behind_dropping_stations_is_not_overworked():
+    model = anything(np.random.default_rng(419))
+    result = solve(model)
+    assert_sound(model, result)
+    assert 0.99 < result.stations["s8"].mean_jobs <= 1 + 1e-12
+
+
 @pytest.mark.parametrize(
     "seeds", [range(1000, 1012), pytest.param(range(1000), marks=pytest.mark.slow)], ids=len
 )

@@ -22,6 +22,8 @@ from qcore.network.results import UNVISITED, StationResult
 from qcore.processes import Process
 from qcore.queues.measures import station_measures
 
+_MOST_EASINGS = 8
+
 
 def _tilted(chances: Array, mean: float) -> Array:
     """Factors e^(θ n) that give the chances of n = 0, 1, … this mean, or come near it."""
@@ -70,17 +72,18 @@ def _open_flows(graph: Graph, nodes: list[Node], profiles: list[Profile]) -> lis
     """What leaves each station and what it refuses, in turn, if the chains' losses are right."""
     by_index = {node.index: (node, profile) for node, profile in zip(nodes, profiles, strict=True)}
 
-    def terms(unknown: int) -> Iterable[tuple[int, float]]:
+    def terms(admitted: float, unknown: int) -> Iterable[tuple[int, float]]:
         index, refusals = divmod(unknown, 2)
         node, profile = by_index[index]
         for link in node.inlets:
             loss = profile.losses.get(loss_key(link), 0.0)
+            loss += (1 - loss) * (1 - admitted) * (loss > 0)
             yield (
                 2 * link.sender.index + link.overflow,
                 link.onward_share * (loss if refusals else 1 - loss),
             )
 
-    def solved(scale: float) -> list[float]:
+    def solved(scale: float, admitted: float) -> list[float]:
         flows = [0.0] * (2 * len(graph.stations))
         for index, (node, profile) in by_index.items():
             loss = profile.losses.get(None, 0.0)
@@ -92,13 +95,19 @@ def _open_flows(graph: Graph, nodes: list[Node], profiles: list[Profile]) -> lis
         for component in graph.components:
             unknowns = [2 * i + k for i in component if i in by_index for k in (0, 1)]
             for part in [unknowns] if len(component) > 1 else [[each] for each in unknowns]:
-                solve_component(part, terms, flows)
+                solve_component(part, functools.partial(terms, admitted), flows)
         return flows
 
-    flows = solved(1.0)
-    # What is left of the iteration, or an extrapolation, must not overwork a bottleneck.
-    load = max(flows[2 * node.index] / node.max_rate for node in nodes)
-    return solved(1 / load) if load > 1 else flows
+    # What is left of the iteration, or an extrapolation, must not overwork a bottleneck. The
+    # sources give way first, and then the stations that drop jobs.
+    scale = admitted = 1.0
+    for attempt in range(_MOST_EASINGS):
+        flows = solved(scale, admitted)
+        load = max(flows[2 * node.index] / node.max_rate for node in nodes)
+        if load <= 1 + 1e-12:
+            break
+        scale, admitted = scale / load, admitted / load**attempt
+    return flows
 
 
 def _closed_flows(graph: Graph, nodes: list[Node], profiles: list[Profile]) -> list[float]:
@@ -106,7 +115,9 @@ def _closed_flows(graph: Graph, nodes: list[Node], profiles: list[Profile]) -> l
     leaving = [visits[node.index] * (1 - node.repeats) for node in nodes]
     cycles = sum(profile.flow for profile in profiles) / sum(leaving)
     cycles = min(cycles, *(node.max_rate / each for node, each in zip(nodes, leaving, strict=True)))
-    cycles = min(cycles, (graph.population or 0) / sum(visits[n.index] * n.work for n in nodes))
+    undelayed = (graph.population or 0) / sum(visits[n.index] * n.work for n in nodes)
+    delayed = any(node.servers < (graph.population or 0) for node in nodes)
+    cycles = min(cycles, undelayed) if delayed else undelayed
     flows = [0.0] * (2 * len(graph.stations))
     for node, each in zip(nodes, leaving, strict=True):
         flows[2 * node.index] = float(cycles * each)
