@@ -154,6 +154,12 @@ static const double QC_CAUTION_STEPS[9] = {0.15, 0.25, 0.6, 0.2, 0.2, 0.2, 0.2, 
 #define QC_DEPTH_DEVIATIONS 15.0
 #define QC_LONGEST_CHAIN 100000
 #define QC_MOST_CHAIN_ENTRIES 1000000
+/* A chain is costly from this share of those bounds on, some 10 ms. It is then cut to this share of
+   its levels, which leaves out the same power of the unseen mass; and a loop solves it again only
+   when the queue's depth has drifted by this share. All three trade digits for time. */
+#define QC_COSTLY_CHAIN 0.05
+#define QC_COSTLY_DEPTH 0.5
+#define QC_DEPTH_DRIFT 0.02
 /* A station with more servers passes its streams on as a delay (29), which is cruder and quicker. */
 #define QC_MOST_SERVERS 2000
 /* A lone source is not fitted if a level then has at most so many states: exactness against time. */

@@ -33,6 +33,7 @@ cdef class Inflow:
     cdef ts.Inflow data
     cdef Stream stream
     cdef readonly object process
+    cdef tuple chain  # the last one solved for it: its mass, what leaves it, and the two rates
 
     @property
     def rate(self):
@@ -230,7 +231,7 @@ cdef class LinearisedNetwork:
 
     def respond(
         self, Inflow inflow not None, Servers servers, Py_ssize_t levels, double loop,
-        double refused=-1, double passed=-1, double spread=0,
+        double refused=-1, double passed=-1, double spread=0, bint again=False,
     ):
         """Solve the station with room for ``levels`` jobs, and describe what leaves it.
 
@@ -238,7 +239,8 @@ cdef class LinearisedNetwork:
         if given, replace those of the chain, which then stands in for a finer one. Without
         ``servers`` the station is a mere delay, whose times differ by ``spread`` on average. The
         answer is the distribution of the number of jobs, the rates that pass and are refused, and
-        the two streams; or None if the chain has no solution.
+        the two streams; or None if the chain has no solution. With ``again``, the chain is the last
+        one that was solved for this inflow.
         """
         cdef ts.Inflow* arriving = &inflow.data
         cdef ts.Station* station = self.network.stations + arriving.station
@@ -256,7 +258,13 @@ cdef class LinearisedNetwork:
         if servers is None:
             ts.act_as_delay(station.mean, passed, refused, &out)
             return (mass, *self.pass_on(inflow, &out, spread))
-        if not solve_chain(arriving, inflow.process, servers, levels, loop, &out):
+        if again:
+            mass, solved, out.rates[0], out.rates[1] = inflow.chain
+            out.mass, levels = values_of(mass), len(mass) - 1
+            own[:] = solved
+        elif solve_chain(arriving, inflow.process, servers, levels, loop, &out):
+            inflow.chain = mass, own.copy(), out.rates[0], out.rates[1]
+        else:
             return None
         arriving.negative = fmax(negative_share(mass), -out.rates[1] / out.rates[0])
         if inflow.process is None and arriving.order > 1:

@@ -39,6 +39,9 @@ POOR_FIT: float
 EXACT_FIT: float
 TIGHT_LOOP: float
 MOST_DEPTH_RATIO: float
+COSTLY_CHAIN: float
+COSTLY_DEPTH: float
+DEPTH_DRIFT: float
 
 class Stream:
     rate: float
@@ -98,6 +101,7 @@ class LinearisedNetwork:
         refused: float = ...,
         passed: float = ...,
         spread: float = ...,
+        again: bool = ...,
     ) -> tuple[Array, float, float, Stream | None, Stream | None] | None: ...
 
 def tail_depth(R: Array, pi: Array, unseen: float) -> float: ...

@@ -11,7 +11,10 @@ import numpy as np
 from qcore._checks import Array
 from qcore._kernels.multiscale import (
     CAUTION_STEPS,
+    COSTLY_CHAIN,
+    COSTLY_DEPTH,
     DEPTH_DEVIATIONS,
+    DEPTH_DRIFT,
     FREE_VISITS,
     LONGEST_CHAIN,
     MOST_CHAIN_ENTRIES,
@@ -51,6 +54,8 @@ from qcore.queues.servers import compiled_servers
 
 Answer = tuple[Array, float, float, Stream | None, Stream | None]
 _STEPS = *CAUTION_STEPS, 0.0
+# A loop's first sweep starts from Poisson streams, so its chains are never kept.
+_FRESH_VISITS = 2
 
 
 @dataclass(slots=True)
@@ -96,6 +101,9 @@ class StationSolver:
         self.visits, self.levels = 0, int(capacity) if self.short and self.outlets else 0
         self.tol, self.alone = effort.tol, alone
         self.kept: Inflow | None = None
+        # The inflow whose chain described what last left, and the queue's depth if that was costly.
+        self.chained: Inflow | None = None
+        self.costly_depth = 0.0
 
     def _markovian_service(self) -> tuple[MatrixProcess, tuple[str, ...]]:
         service, note = compact_stand_in(self.station.service, self.law_states, service=True)
@@ -139,23 +147,26 @@ class StationSolver:
         for attempt, step in enumerate(_STEPS):
             inflow = self._inflow(network, stream, caution)
             queue, outcome = self._lone_queue(stream, inflow), None
+            allowed = MOST_NEGATIVE * (1 + attempt / 4)
+            hopeless = 2 * allowed if step else math.inf
             try:
                 if self._is_short(stream, inflow, queue):
                     outcome = self._solve_short(network, inflow, queue.loop)
                 else:
-                    outcome = self._solve_long(network, inflow, queue)
+                    outcome = self._solve_long(network, stream, inflow, queue, hopeless)
             except QcoreError:
                 if stream.process is not None or caution >= 2:
                     raise  # otherwise the fit, not the model, may be at fault
             # The caution grows from nothing as a fit gets worse, and each attempt allows a little
             # more than the last. So the result does not jump where one more is needed.
             negative = max(inflow.negative, outcome.negative) if outcome else 1.0
-            excess = negative / (MOST_NEGATIVE * (1 + attempt / 4)) - 1
+            excess = negative / allowed - 1
             if outcome and (excess <= 0 or not step):
                 if self.visits >= FREE_VISITS and stream.process is None:
                     self.kept = inflow
                 return outcome, queue, inflow
             caution += step * min(excess, 1)
+            self.costly_depth = 0.0
         raise ConvergenceError("its chain is beyond the reach of floating-point numbers")
 
     def _solve_with_batches(
@@ -194,7 +205,7 @@ class StationSolver:
             sums += max(left, 0) * np.array([*rates / rates.sum(), fitted.waiting, fitted.variance])
             notes.update(dict.fromkeys(fitted.notes))
         loss, accepted, waiting, variance = sums.tolist()
-        answer = self._respond(network, inflow, lone.loop, loss, accepted)
+        answer = self._respond(network, inflow, lone.loop, loss, accepted, again=bool(self.outlets))
         assert answer is not None  # that chain has been solved before
         return Outcome(*answer[1:], waiting, variance, None, tuple(notes)), shown, inflow
 
@@ -215,6 +226,7 @@ class StationSolver:
     def _solve_short(
         self, network: LinearisedNetwork, inflow: Inflow, loop: float
     ) -> Outcome | None:
+        self.chained = inflow
         answer = network.respond(inflow, self.blocks, self.station.capacity or 0, loop)
         if answer is None:
             return None
@@ -223,8 +235,14 @@ class StationSolver:
         return Outcome(passed, lost, departures, refused, waiting, variance, mass)
 
     def _solve_long(
-        self, network: LinearisedNetwork, inflow: Inflow, lone: LoneQueue
+        self,
+        network: LinearisedNetwork,
+        stream: Stream,
+        inflow: Inflow,
+        lone: LoneQueue,
+        hopeless: float,
     ) -> Outcome | None:
+        """None if there is no solution, or its negative share is ``hopeless``."""
         queue, floor, depth, negative = lone.solve(), 0.0, 0.0, 0.0
         blocks = self.blocks if self.outlets else None
         fitted = isinstance(lone.arrivals, np.ndarray) and len(lone.arrivals) > 2
@@ -237,15 +255,20 @@ class StationSolver:
             mass = queue.chain.mass
             if not (depth < math.inf and queue.var_jobs > 0):
                 return None
-            negative = negative_share(mass)
+            if (negative := negative_share(mass)) >= hopeless:
+                return None
             floor = least_loss(mass, lone.capacity) if lone.capacity else 0.0
-        if blocks is not None and inflow is not self.kept:
-            width = blocks.states * min(getattr(queue.arrivals, "phases", 1), WIDEST_LEVEL)
-            most = max(min(LONGEST_CHAIN, MOST_CHAIN_ENTRIES // width**2), 2 * self.servers)
-            wanted = math.inf if self.short else max(depth + 1, self.servers + 1)
-            self.levels = int(min(wanted, max(most, SHORT_CHAIN), lone.capacity or math.inf))
+        again = abs(depth - self.costly_depth) < DEPTH_DRIFT * self.costly_depth
+        again &= self.visits > _FRESH_VISITS
+        if again:
+            assert self.chained is not None
+            network.rescale(self.chained, stream)
+        elif blocks is not None and inflow is not self.kept:
+            self._size_chain(queue, blocks, depth)
         loss = max(queue.loss_probability, floor)
-        answer = self._respond(network, inflow, lone.loop, loss, _accepted(queue, loss))
+        answer = self._respond(
+            network, inflow, lone.loop, loss, _accepted(queue, loss), again=again
+        )
         if answer is None:
             return None
         waiting = queue.mean_wait * queue.throughput
@@ -257,14 +280,40 @@ class StationSolver:
             )
         return Outcome(*answer[1:], waiting, queue.var_jobs, None, notes, negative)
 
+    def _size_chain(self, queue: QueueResult, blocks: Servers, depth: float) -> None:
+        """Choose the levels of the chain that describes what leaves a queue of this depth."""
+        width = blocks.states * min(getattr(queue.arrivals, "phases", 1), WIDEST_LEVEL)
+        most = max(min(LONGEST_CHAIN, MOST_CHAIN_ENTRIES // width**2), 2 * self.servers)
+        costly, wanted = COSTLY_CHAIN * most, math.inf if self.short else depth
+        if max(costly, SHORT_CHAIN) < wanted < math.inf:
+            shallow = _depth(queue, self.servers, UNSEEN_MASS * self.tol, COSTLY_DEPTH)
+            wanted = max(shallow, costly, SHORT_CHAIN)
+        wanted = max(wanted, self.servers) + 1
+        self.levels = int(min(wanted, max(most, SHORT_CHAIN), self.station.capacity or math.inf))
+        self.costly_depth = depth if self.levels > max(costly, SHORT_CHAIN) else 0.0
+
     def _respond(
-        self, network: LinearisedNetwork, inflow: Inflow, loop: float, loss: float, accepted: float
+        self,
+        network: LinearisedNetwork,
+        inflow: Inflow,
+        loop: float,
+        loss: float,
+        accepted: float,
+        *,
+        again: bool,
     ) -> Answer | None:
-        """The streams that leave, given the shares of the inflow that are lost and accepted."""
+        """The streams that leave, given the shares of the inflow that are lost and accepted.
+
+        With ``again`` they come from the last chain, which is not solved anew.
+        """
         blocks = self.blocks if self.outlets else None
         spread = self._spread() if blocks is None and self.outlets else 0.0
+        if again and self.chained is not None:
+            accepted *= (1 - self.chained.feedback) / (1 - inflow.feedback)
+            inflow = self.chained
+        self.chained = inflow
         rates = inflow.rate * loss, inflow.rate * accepted
-        return network.respond(inflow, blocks, self.levels, loop, *rates, spread)
+        return network.respond(inflow, blocks, self.levels, loop, *rates, spread, again)
 
     def _spread(self) -> float:
         """The mean difference of two stays (29), for a gamma law with their mean and SCV."""
@@ -308,8 +357,8 @@ def _accepted(queue: QueueResult, loss: float) -> float:
     return 1 - loss if loss < 0.5 else queue.throughput / queue.arrival_rate
 
 
-def _depth(queue: QueueResult, servers: float, unseen: float) -> float:
-    """The capacity of a chain that differs from the queue in this share of its busy time.
+def _depth(queue: QueueResult, servers: float, unseen: float, power: float = 1.0) -> float:
+    """The capacity of a chain that differs from the queue in ``unseen**power`` of its busy time.
 
     A station that is nearly always idle can still take all its jobs in long bursts.
     """
@@ -317,8 +366,8 @@ def _depth(queue: QueueResult, servers: float, unseen: float) -> float:
     if not isinstance(chain, Chain):  # batches, or so many servers that none waits
         mean = queue.mean_jobs / busy
         variance = (queue.var_jobs + queue.mean_jobs**2) / busy - mean**2
-        return mean + DEPTH_DEVIATIONS * math.sqrt(max(variance, 0))
-    unseen *= busy
+        return mean + power * DEPTH_DEVIATIONS * math.sqrt(max(variance, 0))
+    unseen = busy * unseen**power
     if chain.R is not None:
         return servers + tail_depth(chain.R, chain.pi, unseen)
     mass = np.abs(chain.mass)
