@@ -2,13 +2,19 @@
 
 import dataclasses
 
+import numpy as np
+
 from qcore._kernels.multiscale import Inflow, Stream
 from qcore.analysis.decomposition.base import Visit
 from qcore.analysis.multiscale.detail import LoneQueue
 from qcore.analysis.multiscale.grid import Effort
 from qcore.analysis.multiscale.station import Outcome, StationSolver
+from qcore.fit.stand_in import compact_stand_in
 from qcore.network.graph import Graph
+from qcore.network.station import Station
+from qcore.processes import PhaseType
 from qcore.processes.markovian import MatrixProcess
+from qcore.processes.signed import SignedLaw
 from qcore.queues.failures import FailingServers, MarkovianServer, finest_server
 from qcore.queues.many_servers import check_order
 from qcore.queues.unreliable import MOST_FITTED_PHASES, widest_level
@@ -19,11 +25,40 @@ _MOST_PHASES = 60
 _MOST_STATES = 40
 
 
+def _signed_completion(station: Station, states: int) -> tuple[SignedLaw, tuple[str, ...]] | None:
+    """The completion time in a few states, if a law is smooth and failures come at random."""
+    failures = station.failures
+    if failures is None or failures.always or not failures.up.is_exponential:
+        return None
+    given = {"service": station.service, "repair": failures.repair}
+    fits = {role: compact_stand_in(law, states, service=True) for role, law in given.items()}
+    service, repair = (law for law, _ in fits.values())
+    if not (
+        isinstance(service, SignedLaw | PhaseType) and isinstance(repair, SignedLaw | PhaseType)
+    ):
+        return None
+    if isinstance(service, PhaseType) and isinstance(repair, PhaseType):
+        return None
+    rate, unit = failures.up.rate, np.eye(service.phases)
+    T = np.block(
+        [
+            [service.D0 - rate * unit, np.kron(rate * repair.alpha[None], unit)],
+            [np.kron(repair.D1.sum(axis=1)[:, None], unit), np.kron(repair.D0, unit)],
+        ]
+    )
+    alpha = np.pad(service.alpha, (0, len(T) - service.phases))
+    mean = service.mean / failures.availability
+    scv = service.scv + rate * service.mean * (1 + repair.scv) * (repair.mean / mean) ** 2
+    notes = tuple(f"{role}: {note}" for role, (_, note) in fits.items() if note)
+    return SignedLaw(alpha, T, mean, scv), notes
+
+
 class UnreliableSolver(StationSolver):
     def __init__(self, graph: Graph, index: int, effort: Effort) -> None:
         station = graph.stations[index]
         assert station.failures is not None
-        most = MOST_FITTED_PHASES if len(graph.stations) == 1 else _MOST_PHASES
+        self.networked = len(graph.stations) > 1
+        most = _MOST_PHASES if self.networked else MOST_FITTED_PHASES
 
         def small(server: MarkovianServer) -> bool:
             return server.numbers.busy <= most or not server.notes
@@ -40,6 +75,8 @@ class UnreliableSolver(StationSolver):
                 self.blocks = crew.states(least_levels=2).compiled()
 
     def _markovian_service(self) -> tuple[MatrixProcess, tuple[str, ...]]:
+        if self.networked and (signed := _signed_completion(self.station, self.law_states)):
+            return signed
         return self.server.phases.completion_process(), self.server.notes
 
     def _lone_queue(self, stream: Stream, inflow: Inflow) -> LoneQueue:
@@ -57,6 +94,8 @@ class UnreliableSolver(StationSolver):
         return (solved.mean_response - solved.mean_wait) * (1 - queue.loop)
 
     def _report(self, outcome: Outcome, queue: LoneQueue, inflow: Inflow) -> Visit[Stream]:
+        if isinstance(queue.service, SignedLaw):  # distributions need a true law
+            queue = queue._replace(service=self.server.phases.completion_process())
         visit = super()._report(outcome, queue, inflow)
         utilization = visit.result.throughput * self.server.service.mean / self.servers
         down = self.server.failures.down_share(utilization)
