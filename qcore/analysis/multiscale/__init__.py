@@ -6,6 +6,7 @@ from qcore import _checks as check
 from qcore.analysis.decomposition.driver import decompose
 from qcore.analysis.multiscale.grid import EFFORTS
 from qcore.analysis.multiscale.method import Multiscale
+from qcore.analysis.multiscale.unhindered import without_idle_overflow
 from qcore.network.graph import Graph
 from qcore.network.results import Result
 
@@ -26,4 +27,9 @@ def solve(
         tol = 1e-6 if len(graph.stations) <= 100 else 1e-4
     chosen = EFFORTS[check.count(effort, "effort", most=len(EFFORTS)) - 1]
     chosen = dataclasses.replace(chosen, tol=check.positive(tol, "tol"))
-    return decompose(Multiscale(graph, chosen), tol=tol, max_iter=max_iter, workers=workers)
+    return decompose(
+        Multiscale(without_idle_overflow(graph), chosen),
+        tol=tol,
+        max_iter=max_iter,
+        workers=workers,
+    )

@@ -58,9 +58,9 @@ class Multiscale(Decomposition[Stream]):
         self.solvers: list[StationSolver] = []
         self.sources: dict[int, Source] = {}
         self.mixing: dict[int, float] = {}
-        clustered = {i for cluster in self.clusters for i in cluster.stations}
-        self.unhindered = UnhinderedStations(graph, self.wiring.inlets, clustered)
-        heads = [i for i, *loop in graph.components if not loop and i not in clustered]
+        grouped = {i for cluster in groups for i in cluster.stations}
+        self.unhindered = UnhinderedStations(graph, self.wiring.inlets, grouped)
+        heads = [i for i, *loop in graph.components if not loop]
         heads = heads if effort.modes > grid.EFFORTS[0].modes else []
         self.lines = Lines(graph, self.wiring.inlets, heads, self.unhindered)
         table = StationTable([], [], [], [], [], [], self._primaries())
@@ -102,7 +102,7 @@ class Multiscale(Decomposition[Stream]):
         table.top.extend(tops.tolist())
         near = neighbourhoods(self._add_gates(table))
         self.network = LinearisedNetwork(self.grid, span, effort, table, near)
-        self.together = ClusterSolver(self.network, self.grid, self.solvers)
+        self.together = ClusterSolver(self.network, self.grid, self.solvers, self.unhindered)
 
     def _add_gates(self, table: StationTable) -> list[dict[Outlet, float]]:
         """Give the kernel a station for each way into a cluster, and list all stations' inlets.
@@ -183,6 +183,9 @@ class Multiscale(Decomposition[Stream]):
     ) -> Sequence[Visit[Stream]]:
         visits = self.together.visit(self.loops[members[0]], streams, settle)
         self.unhindered.record(members, visits)
+        for i, visit in zip(members, visits, strict=True):
+            if i in self.unhindered and visit.result.throughput:
+                visit.result = self.unhindered.result(i, visit.result.throughput)
         return visits
 
     def conclude(self, stations: Sequence[int]) -> None:

@@ -1,7 +1,7 @@
 """Stations with a constant service, whose arrivals are too evenly spaced for any job to wait."""
 
 from collections.abc import Container, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from qcore._kernels.outlets import DEPARTURES, Outlet
 from qcore.analysis.decomposition.base import Visit
 from qcore.analysis.decomposition.wiring import self_share
 from qcore.network.graph import Graph
+from qcore.network.ordering import reachable
 from qcore.network.results import StationResult
 from qcore.processes import Deterministic, Process
 from qcore.queues.measures import station_measures
@@ -54,6 +55,29 @@ def _origins(
     return origins
 
 
+def without_idle_overflow(graph: Graph) -> Graph:
+    """The network, less the overflow of stations that only their own refused jobs could fill."""
+    spaced = {
+        i
+        for i in graph.sources
+        if graph.overflow[i] and not (station := graph.stations[i]).failures and station.arrivals
+        if time_range(station.service)[1] <= TIE * time_range(station.arrivals)[0]
+    }
+    while spaced:
+        onward = [
+            [j for j, _ in graph.routes[i]] if i in spaced else targets
+            for i, targets in enumerate(graph.successors)
+        ]
+        fed = reachable(onward, (j for i in graph.sources for j in onward[i]))
+        if not (filled := {i for i in spaced if fed[i]}):
+            stations = (
+                replace(s, overflow={}) if i in spaced else s for i, s in enumerate(graph.stations)
+            )
+            return Graph(tuple(stations), None, "continuous")
+        spaced -= filled
+    return graph
+
+
 class UnhinderedStations:
     """They need no chain, and pass their streams on unchanged. Those ``taken`` are left out."""
 
@@ -72,17 +96,20 @@ class UnhinderedStations:
             if i in self.details:
                 self.details[i] = visit.result.detail
 
-    def visit(self, i: int, network: LinearisedNetwork, stream: Stream) -> Visit[Stream]:
-        """The kernel must have been told that the station's delay is 0."""
+    def result(self, i: int, rate: float) -> StationResult:
         station, (origin, share) = self.graph.stations[i], self.origins[i]
-        rate, time = stream.rate, station.service.mean
+        time = station.service.mean
         busy = min(rate * time, 1.0)
         sums = 0.0, rate, busy, 0.0, busy * (1 - busy)
         spacer = self.graph.stations[origin].arrivals if origin in self else self.details[origin]
         detail = UnhinderedDetail(time, busy, station.capacity, spacer, share)
-        result = StationResult(*station_measures(rate, time, station.servers, *sums), detail)
-        answer = network.respond(network.inflow(i, stream, True, 0), None, 0, 0.0, 0.0, rate)
-        return Visit(result, answer and answer[3])
+        return StationResult(*station_measures(rate, time, station.servers, *sums), detail)
+
+    def visit(self, i: int, network: LinearisedNetwork, stream: Stream) -> Visit[Stream]:
+        """The kernel must have been told that the station's delay is 0."""
+        inflow = network.inflow(i, stream, True, 0)
+        answer = network.respond(inflow, None, 0, 0.0, 0.0, stream.rate)
+        return Visit(self.result(i, stream.rate), answer and answer[3])
 
 
 @dataclass(eq=False, slots=True)

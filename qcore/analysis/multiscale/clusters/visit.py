@@ -2,7 +2,8 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,19 +21,27 @@ from qcore.analysis.multiscale.clusters.member import UnsolvedError
 from qcore.analysis.multiscale.clusters.outflow import Outflow, Outlet
 from qcore.analysis.multiscale.clusters.overload import check_stability
 from qcore.analysis.multiscale.clusters.results import blended, member_result
+from qcore.analysis.multiscale.clusters.routing import Routing
 from qcore.analysis.multiscale.station import StationSolver
 from qcore.errors import ConvergenceError
 
 # A source with more phases is fitted, like any other stream.
 _MOST_GIVEN_PHASES = 6
+# A fit misjudges how much of a batch finds room, so batches get more: this many over the members.
+_MOST_BATCH_PHASES = 64
 
 Visits = Sequence[Visit[Stream]]
 
 
 class ClusterSolver:
     def __init__(
-        self, network: LinearisedNetwork, grid: Array, solvers: Sequence[StationSolver]
+        self,
+        network: LinearisedNetwork,
+        grid: Array,
+        solvers: Sequence[StationSolver],
+        unhindered: Container[int],
     ) -> None:
+        self.unhindered = unhindered
         self.network, self.grid, self.solvers = network, grid, solvers
         self.overlaps: dict[int, dict[int, Stream]] = {}
         """For a station that several outlets of a cluster feed, and for each such cluster: what
@@ -78,20 +87,29 @@ class ClusterSolver:
 
     def _solved(self, cluster: Cluster, streams: Sequence[Stream | None]) -> JointChain:
         stations = [cluster.graph.stations[i] for i in cluster.stations]
+        routing = cluster.routing
+        if delays := [k for k, i in enumerate(cluster.stations) if i in self.unhindered]:
+            # Signed laws would let jobs wait where none can.
+            overflow = list(routing.overflow)
+            for k in delays:
+                stations[k] = replace(stations[k], servers=math.inf, capacity=None)
+                overflow[k] = []
+            routing = Routing(routing.routes, overflow, [s.capacity is not None for s in stations])
         entries = [
-            self._entry(cluster.gates[i], stream, k)
+            self._entry(cluster.gates[i], stream, k, len(stations))
             for k, (i, stream) in enumerate(zip(cluster.stations, streams, strict=True))
             if stream is not None
         ]
-        check_stability(stations, entries, cluster.routing, thorough=False)
+        check_stability(stations, entries, routing, thorough=False)
         try:
-            return JointChain(stations, entries, cluster.routing).solve()
+            return JointChain(stations, entries, routing).solve()
         except UnsolvedError:
-            check_stability(stations, entries, cluster.routing, thorough=True)
+            check_stability(stations, entries, routing, thorough=True)
             raise
 
-    def _entry(self, gate: int, stream: Stream, member: int) -> Entry:
-        if (source := stream.process) is not None and source.phases <= _MOST_GIVEN_PHASES:
+    def _entry(self, gate: int, stream: Stream, member: int, size: int) -> Entry:
+        most = max(_MOST_GIVEN_PHASES, _MOST_BATCH_PHASES // size if stream.batches else 0)
+        if (source := stream.process) is not None and source.phases <= most:
             smooth = source.is_renewal and source.scv < 1
             return Entry(source.D0, source.D1, [(member, 1.0)], smooth=smooth)
         flat = self.network.inflow(gate, stream, False, 0).matrices()
