@@ -4,22 +4,23 @@ import numpy as np
 
 from libc.math cimport ceil
 from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
-from libc.stdlib cimport free
+from libc.stdlib cimport free, realloc
 from libc.string cimport memcpy, memset
 
 from simulator_state cimport (
     ACTIVITIES, FREE, HOLDING, IN_REPAIR, NEVER, OUT_OF_MEMORY, PUT_OFF, RUNNING, STANDSTILL,
-    SUPPLY_FAILED, TOO_MANY_JOBS, WORKING, Binning, Crew, EventSet, Extra, Job, Server, Source,
-    Station, Stream, Timer, Visit, World, add_stays, allocate_places, bin_of, count_tallies,
+    SUPPLY_FAILED, TOO_MANY_JOBS, WORKING, Binning, Crew, EventSet, Extra, Job, Period, Server,
+    Source, Station, Stream, Timer, Visit, World, add_stays, allocate_places, bin_of, count_tallies,
     occupancy, pop_visit, prefetch, push_visit, queued, rounded, set_key, stop, take_held,
 )
 from variates cimport (
-    REPLAY, SUPPLIED, Column, Law, Random, build_ziggurat, choose, fill, from_bits, to_bits,
-    uniform, walk,
+    CELLS, CHAIN, REPLAY, SERIES, SLOTTED_CHAIN, SUPPLIED, TRIES, Column, Entries, Law, Random,
+    build_ziggurat, chain_residual, choose, fill, from_bits, residual, to_bits, uniform, walk,
 )
 
 include "simulator_events.pxi"
 include "simulator_failures.pxi"
+include "simulator_copies.pxi"
 
 build_ziggurat()
 
@@ -94,6 +95,7 @@ cdef class Replication:
         cdef double *blocks = <double *> self.zeros(total * sizeof(double))
         cdef Stream *stream
         self.world.streams = <Stream *> self.zeros(rows.shape[0] * sizeof(Stream))
+        self.world.stream_count = rows.shape[0]
         for number in range(rows.shape[0]):
             stream = self.world.streams + number
             stream.law = Law(rows[number, 0], -1, 0, &parameters[rows[number, 1]],
@@ -186,10 +188,12 @@ cdef class Replication:
         cdef Source *source
         cdef Station *station
         world.sources = <Source *> self.zeros(rows.shape[0] * sizeof(Source))
+        world.source_count = rows.shape[0]
         with nogil:
             for number in range(rows.shape[0]):
                 leaf, source = world.station_count + number, world.sources + number
-                source[0] = Source(world.streams + rows[number, 0], scales[leaf], rows[number, 1])
+                source.gaps, source.station = world.streams + rows[number, 0], rows[number, 1]
+                source.scale = scales[leaf]
                 set_key(&world.events, leaf,
                         key_of(world, leaf, source.scale * draw(world, source.gaps, True)))
             for number in range(world.station_count):
@@ -343,6 +347,9 @@ cdef class Replication:
                 waits.append((world.held[entry].sender, number))
                 entry = world.held[entry].behind
         return waits
+
+
+include "simulator_ensemble.pxi"
 
 
 def spread_flows(const int64_t[::1] starts, const int32_t[::1] targets, const double[::1] shares,

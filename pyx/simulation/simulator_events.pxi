@@ -6,9 +6,10 @@ cdef struct Rarely:
     void (*assign_server)(World *, int64_t, Job, double) noexcept nogil
     void (*reuse_server)(World *, int64_t, int32_t, double) noexcept nogil
     bint (*change_server)(World *, int64_t, Visit *, double) noexcept nogil
+    double (*tracked_gap)(World *, Source *, double) noexcept nogil
 
 
-cdef Rarely rarely = Rarely(assign_server, reuse_server, change_server)
+cdef Rarely rarely = Rarely(assign_server, reuse_server, change_server, tracked_gap)
 
 
 cdef void refill(World *world, Stream *stream) noexcept nogil:
@@ -97,11 +98,12 @@ cdef void begin_service(World *world, int64_t number, Job job, double now) noexc
     cdef int64_t steps = 0
     cdef double time
     visit.job, visit.wait = job, now - job.arrived
-    visit.phase, visit.sender, visit.behind = -1, number, -1
+    visit.phase, visit.sender, visit.behind, visit.first_phase = -1, number, -1, -1
     if extra.own_chains:
         if extra.phases:  # any idle server, at random; without a limit, always a new one
             server = taken + <uint32_t> (uniform(&world.random.scalar) * (extra.servers - taken))
             visit.phase, extra.phases[server] = extra.phases[server], extra.phases[taken]
+            visit.first_phase = visit.phase
         time = walk(&world.random.scalar, &station.service.law, &visit.phase, &steps)
         world.work_left -= steps // 4
     else:
@@ -214,19 +216,22 @@ cdef double release(World *world, Visit visit, double now) noexcept nogil:
     return close_cycle(world, visit.sender, visit.job.born, now)
 
 
-cdef void block(World *world, Visit visit, int64_t target, double now) noexcept nogil:
-    cdef Extra *sender = world.extras + visit.sender
-    cdef Extra *receiver = world.extras + target
-    cdef int64_t entry = take_held(world)
-    if entry < 0:
-        stop(world, OUT_OF_MEMORY, target)
-        return
-    world.held[entry] = visit
+cdef inline void line_up(World *world, Extra *receiver, int64_t entry) noexcept nogil:
     if receiver.first_blocked < 0:
         receiver.first_blocked = entry
     else:
         world.held[receiver.last_blocked].behind = entry
     receiver.last_blocked = entry
+
+
+cdef void block(World *world, Visit visit, int64_t target, double now) noexcept nogil:
+    cdef Extra *sender = world.extras + visit.sender
+    cdef int64_t entry = take_held(world)
+    if entry < 0:
+        stop(world, OUT_OF_MEMORY, target)
+        return
+    world.held[entry] = visit
+    line_up(world, world.extras + target, entry)
     note_blocked(sender, now)
     sender.blocked += 1
     schedule_servers(world, visit.sender)
@@ -300,6 +305,8 @@ cdef void set_clock_back(World *world, double now) noexcept nogil:
             move_back(&world.held[i].job, now)
             i = world.held[i].behind
         world.work_left -= 1 + station.jobs // 8
+    for number in range(world.source_count):
+        world.sources[number].began -= now
     set_keys_back(world, &world.events, now)
     world.elapsed += now
     world.now = 0
@@ -329,7 +336,10 @@ cdef int64_t run_events(World *world, int64_t completions) noexcept nogil:
         number, now = key & leaf_mask, from_bits(key & ~leaf_mask)
         if number >= world.station_count:
             source = world.sources + (number - world.station_count)
-            time = source.scale * draw(world, source.gaps, True)
+            if source.tracked:
+                time = source.scale * rarely.tracked_gap(world, source, now)
+            else:
+                time = source.scale * draw(world, source.gaps, True)
             set_key(&world.events, number, key_of(world, number, now + time))
             world.entered += 1
             target, born = source.station, now

@@ -2,14 +2,17 @@
 # A station's own event set orders them, and its first is the station's entry in the world's.
 
 
-cdef double next_time(World *world, Timer *timer, int32_t *phase) noexcept nogil:
+cdef double next_time(World *world, Timer *timer, Period *period) noexcept nogil:
     cdef int64_t steps = 0
     cdef double time
-    if not timer.own_chains:
-        return timer.scale * draw(world, timer.stream, True)
-    time = walk(&world.random.scalar, &timer.stream.law, phase, &steps)
-    world.work_left -= steps // 4
-    return timer.scale * time
+    if timer.own_chains:
+        period.first_phase = period.phase
+        time = walk(&world.random.scalar, &timer.stream.law, &period.phase, &steps)
+        world.work_left -= steps // 4
+    else:
+        time = draw(world, timer.stream, True)
+    period.length = timer.scale * time
+    return period.length
 
 
 cdef inline void note_activities(Crew *crew, double now) noexcept nogil:
@@ -41,6 +44,7 @@ cdef inline void withdraw(Crew *crew, int32_t which) noexcept nogil:
 cdef void schedule_server(World *world, Crew *crew, int32_t which, double now) noexcept nogil:
     cdef Server *server = crew.servers + which
     cdef uint64_t key = NEVER
+    server.since = now
     if server.task == WORKING and not server.down:
         if crew.always:
             server.up_left = max(server.changes - now, 0)
@@ -64,8 +68,8 @@ cdef void assign_server(World *world, int64_t number, Job job, double now) noexc
         which = crew.ready[<int32_t> (uniform(&world.random.scalar) * crew.ready_count)]
     cdef Server *server = crew.servers + which
     withdraw(crew, which)
-    server.visit = Visit(now, now - job.arrived, job, which, number, -1)
-    server.work_left = next_time(world, &crew.service, &server.service_phase)
+    server.visit = Visit(now, now - job.arrived, job, which, number, -1, -1)
+    server.work_left = next_time(world, &crew.service, &server.service)
     set_state(crew, server, WORKING, server.down, now)
     schedule_server(world, crew, which, now)
     extra.busy += 1
@@ -107,7 +111,7 @@ cdef bint change_server(World *world, int64_t number, Visit *finished, double no
     cdef bint ends = False
     cdef double step
     if server.down:
-        server.up_left = next_time(world, &crew.up, &server.up_phase)
+        server.up_left = next_time(world, &crew.up, &server.up)
         server.changes = now + server.up_left
         set_state(crew, server, server.task, False, now)
         if server.task == FREE:
@@ -124,7 +128,7 @@ cdef bint change_server(World *world, int64_t number, Visit *finished, double no
         if not ends or server.up_left == 0:
             if server.task == FREE:
                 withdraw(crew, which)
-            server.changes = now + next_time(world, &crew.repair, &server.repair_phase)
+            server.changes = now + next_time(world, &crew.repair, &server.repair)
             crew.failures += 1
             set_state(crew, server, server.task, True, now)
     schedule_server(world, crew, which, now)
@@ -141,8 +145,8 @@ cdef void start_crew(World *world, Crew *crew, int32_t servers, bint whole_ticks
     crew.counts[<int> FREE] = servers
     for which in range(servers):
         server = crew.servers + which
-        server.service_phase = server.up_phase = server.repair_phase = -1
-        server.up_left = next_time(world, &crew.up, &server.up_phase)
+        server.service = server.up = server.repair = Period(0, -1, -1)
+        server.up_left = next_time(world, &crew.up, &server.up)
         server.up_left *= 1 - uniform(&world.random.scalar)
         server.changes = server.up_left = ceil(server.up_left) if whole_ticks else server.up_left
         make_ready(crew, which)
@@ -154,6 +158,7 @@ cdef void set_crew_back(World *world, Crew *crew, int32_t servers, double now) n
     crew.changed -= now
     for which in range(servers):
         crew.servers[which].changes -= now
+        crew.servers[which].since -= now
         move_back(&crew.servers[which].visit.job, now)
     set_keys_back(world, &crew.events, now)
     world.work_left -= servers // 8

@@ -4,7 +4,7 @@ from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free, realloc
 from libc.string cimport memcpy
 
-from variates cimport Column, Law, Random, to_bits
+from variates cimport Column, Entries, Law, Random, to_bits
 
 
 cdef extern from "simulation/event_set.h" nogil:
@@ -48,6 +48,7 @@ cdef struct Visit:
     int32_t phase
     int32_t sender
     int32_t behind
+    int32_t first_phase  # of its own chain; `phase` is the one in which the service ends
 
 
 cdef struct Station:
@@ -87,18 +88,26 @@ cdef struct Timer:
     bint own_chains  # whether each server keeps its own phase of the process
 
 
+cdef struct Period:
+    # The time that a timer last gave a server, and the phases in which it begins and ends.
+    double length
+    int32_t first_phase
+    int32_t phase
+
+
 cdef struct Server:
     # One that can fail. The `phase` of its visit is the server's number.
     Visit visit
-    double work_left  # both as of the moment at which it last began to serve
+    double work_left  # both as of `since`, the moment at which it last began to serve
     double up_left
+    double since
     double changes  # when the repair ends, or the up time if that always runs
     int32_t task
     bint down
     int32_t place  # in the list of those ready
-    int32_t service_phase
-    int32_t up_phase
-    int32_t repair_phase
+    Period service
+    Period up
+    Period repair
 
 
 cdef struct Crew:
@@ -144,6 +153,11 @@ cdef struct Source:
     Stream *gaps
     double scale
     int64_t station
+    bint tracked  # whether the rest is kept, as splitting needs: it describes the gap in progress
+    int32_t first_phase
+    int32_t phase
+    int32_t pending
+    double began
 
 
 cdef struct Stay:
@@ -185,6 +199,9 @@ cdef struct World:
     int64_t finished
     double journeys
     Random random
+    int64_t source_count
+    int64_t stream_count
+    Entries entries
     # In a large network each update of a histogram misses the cache. They are put off and made
     # together, so that the misses overlap.
     int64_t stay_count

@@ -4,6 +4,10 @@ from libc.stdint cimport int32_t, int64_t, uint64_t
 cdef extern from "simulation/variates.h" nogil:
     enum:
         LANES
+        SERIES
+        CHAIN
+        SLOTTED_CHAIN
+        CELLS
         REPLAY
         SUPPLIED
 
@@ -32,3 +36,15 @@ cdef extern from "simulation/variates.h" nogil:
     int32_t choose(Bits *g, const Column *table, int64_t size)
     double walk(Bits *g, Law *law, int32_t *phase, int64_t *steps)
     int64_t fill(Random *random, Law *law, double *out, int64_t size)
+
+
+cdef extern from "simulation/residuals.h" nogil:
+    const int TRIES
+
+    ctypedef struct Entries:
+        const double *weights
+        const int32_t *outcomes
+
+    double residual(Bits *g, const Law *law, Entries entries, double age)
+    double chain_residual(Bits *g, Law *law, Entries entries, double age, int32_t first,
+                          int32_t *phase)

@@ -18,6 +18,16 @@ SQUARED_GAPS: int
 BLOCKED: int
 DOWN: int
 FAILURES: int
+READ_JOBS: int
+READ_SERVICE_AGE: int
+READ_SERVICE_PHASE: int
+READ_DOWN: int
+READ_REPAIR_AGE: int
+READ_GAP_AGE: int
+READ_GAP_PHASE: int
+READ_BATCH: int
+READINGS: int
+BANDS: int
 
 class Crowded(Exception): ...
 
@@ -32,6 +42,29 @@ class Replication:
     def forget(self) -> None: ...
     def level_times(self) -> tuple[NDArray[np.float64], NDArray[np.int64]]: ...
     def deadlocked(self) -> list[tuple[int, int]]: ...
+
+class Ensemble(Replication):
+    def __init__(
+        self,
+        plan: Any,
+        seed: NDArray[np.uint64],
+        supplies: Mapping[int, Any],
+        places: int,
+        copies: int,
+        ramps: NDArray[np.float64],
+        base: float,
+    ) -> None: ...
+    def wander(self, events: int) -> None: ...
+    def gather(self) -> None: ...
+    def step(
+        self,
+        events: int,
+        tallies: NDArray[np.float64],
+        parents: NDArray[np.int32] | None = None,
+        losses: NDArray[np.float64] | None = None,
+        seen: NDArray[np.float64] | None = None,
+    ) -> None: ...
+    def any_deadlocked(self) -> list[tuple[int, int]]: ...
 
 def spread_flows(
     starts: NDArray[np.int64],

@@ -57,13 +57,19 @@ def status_of(arguments: argparse.Namespace, result: Result) -> int:
 def configure(parser: argparse.ArgumentParser) -> None:
     common.add_model(parser)
     add_options(parser)
+    parser.add_argument(
+        "--rare",
+        metavar="STATION",
+        help="find this station's small loss by splitting; --precision (default 0.1) is then its",
+    )
     add_result_output(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
     network = load(arguments.model)
     common.check_destinations(arguments)
+    options = options_of(arguments, network)
     with common.executor_of(arguments) as executor:
-        result = simulate(network, executor=executor, **options_of(arguments, network))
+        result = simulate(network, executor=executor, rare=arguments.rare, **options)
     emit_result(arguments, network, result)
     return status_of(arguments, result)

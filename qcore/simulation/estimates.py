@@ -43,7 +43,7 @@ def _half_width(residuals: Array, mean_base: Array) -> Array:
     return _over(student_975(batches - 1) * np.sqrt(variance), mean_base)
 
 
-def _ratio(amounts: Array, bases: Array) -> tuple[Array, Array]:
+def ratio(amounts: Array, bases: Array) -> tuple[Array, Array]:
     """Σ amounts / Σ bases over the batches, and its half-width by the delta method."""
     base = bases.mean(axis=0)
     value = _over(amounts.mean(axis=0), base)
@@ -135,33 +135,33 @@ class Estimates:
         per_server = np.where(servers < UNLIMITED, 1 / servers, 0)
         self.offered, self.departures = offered.sum(axis=0), departures.sum(axis=0)
         self.stations = {
-            "arrival_rate": _ratio(offered, time),
-            "throughput": _ratio(departures, time),
-            "loss_probability": _ratio(totals[kernel.REFUSED], offered),
-            "utilization": _ratio(totals[kernel.SERVING] * per_server, ticks),
-            "mean_jobs": _ratio(totals[kernel.AREA], ticks),
+            "arrival_rate": ratio(offered, time),
+            "throughput": ratio(departures, time),
+            "loss_probability": ratio(totals[kernel.REFUSED], offered),
+            "utilization": ratio(totals[kernel.SERVING] * per_server, ticks),
+            "mean_jobs": ratio(totals[kernel.AREA], ticks),
             "var_jobs": self._variance(ticks),
-            "mean_wait": _ratio(totals[kernel.WAITS] * plan.tick, departures),
-            "mean_response": _ratio(totals[kernel.RESPONSES] * plan.tick, departures),
+            "mean_wait": ratio(totals[kernel.WAITS] * plan.tick, departures),
+            "mean_response": ratio(totals[kernel.RESPONSES] * plan.tick, departures),
         }
         shares = {"blocked_share": kernel.BLOCKED, "down_share": kernel.DOWN}
         self.optional = {
-            key: _ratio(totals[shares[key]] * per_server, ticks) for key in plan.optional_measures
+            key: ratio(totals[shares[key]] * per_server, ticks) for key in plan.optional_measures
         }
         for key in ("utilization", "loss_probability"):
             np.clip(self.stations[key][0], 0, 1, out=self.stations[key][0])
         inside = totals[kernel.JOBS].sum(axis=1, keepdims=True)
         lost = np.zeros_like(time) if plan.closed else entered - finished - inside
         self.network = {
-            "throughput": _ratio(finished, time),
-            "loss_probability": _ratio(lost, lost + finished),
-            "mean_jobs": _ratio(totals[kernel.AREA].sum(axis=1, keepdims=True), ticks),
-            "mean_response": _ratio(journeys * plan.tick, finished),
+            "throughput": ratio(finished, time),
+            "loss_probability": ratio(lost, lost + finished),
+            "mean_jobs": ratio(totals[kernel.AREA].sum(axis=1, keepdims=True), ticks),
+            "mean_response": ratio(journeys * plan.tick, finished),
         }
         if plan.closed:  # Little's law is exact here, and does not wait for cycles to end
             jobs = np.array([float(plan.first_jobs.sum())])
             self.network["mean_jobs"] = jobs, np.zeros(1)
-            self.network["mean_response"] = _ratio(jobs * time, finished)
+            self.network["mean_response"] = ratio(jobs * time, finished)
         self.time, self.ended = float(time.sum()), float((finished + lost).sum())
         self._bound_rare_events(plan, float(entered.sum()))
         self.unseen_share = np.zeros(len(plan.order))
@@ -169,7 +169,7 @@ class Estimates:
     def _variance(self, ticks: Array) -> tuple[Array, Array]:
         areas, squares = self.totals[kernel.AREA], self.totals[kernel.SQUARED_AREA]
         mean = areas.sum(axis=0) / ticks.sum()
-        value, half_width = _ratio(squares - mean * (2 * areas - mean * ticks), ticks)
+        value, half_width = ratio(squares - mean * (2 * areas - mean * ticks), ticks)
         return np.maximum(value, 0), half_width
 
     def _bound_rare_events(self, plan: Plan, entered: float) -> None:

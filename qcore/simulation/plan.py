@@ -21,7 +21,7 @@ from qcore.simulation.streams import Streams, Use, burstiness, common_tick, has_
 UNLIMITED = 2**32 - 1
 # Over all stations with failures: each has a record of its own in every replication.
 MAX_FAILING_SERVERS = 10**6
-CAPACITY, SERVERS, SATURATED = 1, 2, 6  # columns of Plan.stations
+CAPACITY, SERVERS, PLAIN, OWN_CHAINS, SATURATED = 1, 2, 3, 5, 6  # columns of Plan.stations
 # The clock is set back before its rounding reaches this share of the shortest mean time.
 _RESOLUTION = 2.0**-16
 

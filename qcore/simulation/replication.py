@@ -83,7 +83,14 @@ def _supplies(plan: Plan, task: Task, rng: np.random.Generator) -> dict[int, tup
     return supplies
 
 
-def _deadlock(plan: Plan, waits: list[tuple[int, int]]) -> DeadlockError:
+def start_of(plan: Plan, task: Task) -> tuple[NDArray[np.uint64], dict[int, Any], int]:
+    """The kernel's seed, supplies and allowance of places."""
+    sequence = np.random.SeedSequence(task.seed, spawn_key=(task.stage, task.number))
+    rng = np.random.default_rng(sequence)
+    return rng.bit_generator.random_raw(SEED_WORDS), _supplies(plan, task, rng), MAX_PLACES
+
+
+def deadlock(plan: Plan, waits: list[tuple[int, int]]) -> DeadlockError:
     successors: list[list[int]] = [[] for _ in plan.order]
     for sender, target in waits:
         successors[sender].append(target)
@@ -101,7 +108,7 @@ def _deadlock(plan: Plan, waits: list[tuple[int, int]]) -> DeadlockError:
     )
 
 
-def _crowded(plan: Plan, number: int) -> QcoreError:
+def crowded(plan: Plan, number: int) -> QcoreError:
     name = plan.names[number]
     problem = f"the simulator's {MAX_PLACES:,} places for jobs ran out"
     if not can_grow(plan)[number]:
@@ -111,11 +118,8 @@ def _crowded(plan: Plan, number: int) -> QcoreError:
 
 class _Run:
     def __init__(self, plan: Plan, task: Task, tick: Tick | None) -> None:
-        sequence = np.random.SeedSequence(task.seed, spawn_key=(task.stage, task.number))
-        rng = np.random.default_rng(sequence)
-        seed = rng.bit_generator.random_raw(SEED_WORDS)
         self.plan, self.tick = plan, tick
-        self.world = kernel.Replication(plan, seed, _supplies(plan, task, rng), MAX_PLACES)
+        self.world = kernel.Replication(plan, *start_of(plan, task))
         self.completions = self.events = 0
 
     def advance(self, completions: int) -> None:
@@ -126,7 +130,7 @@ class _Run:
             self.completions += done
             self.events += events
             if waits := self.world.deadlocked():
-                raise _deadlock(self.plan, waits)
+                raise deadlock(self.plan, waits)
             if self.tick is not None:
                 self.tick(done)
 
@@ -178,7 +182,7 @@ def replicate(plan: Plan, task: Task, tick: Tick | None = None) -> Outcome:
             if batch % 2 or batch == task.batches - 1:
                 coarse.append(run.coarse_histograms())
     except kernel.Crowded as error:
-        raise _crowded(plan, error.args[0]) from None
+        raise crowded(plan, error.args[0]) from None
     stations, network = (np.diff(np.array(part), axis=0) for part in zip(*marks, strict=True))
     return Outcome(
         stations,

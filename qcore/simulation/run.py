@@ -1,6 +1,7 @@
 """``simulate``: how long to run, and the result."""
 
 import dataclasses
+import itertools
 import math
 import secrets
 import warnings
@@ -29,6 +30,8 @@ from qcore.simulation import diagnosis, loads
 from qcore.simulation.distributions import Histograms, JourneyHistogram, StationHistograms
 from qcore.simulation.estimates import Estimates, Pool
 from qcore.simulation.plan import Plan
+from qcore.simulation.rare.part import Part, part_of
+from qcore.simulation.rare.run import Splitting, with_loss
 from qcore.simulation.replication import Task
 from qcore.simulation.runner import Progress, Runner
 from qcore.simulation.spreads import NoSpread, Spread
@@ -36,6 +39,7 @@ from qcore.simulation.tails import Tails
 
 MAX_COMPLETIONS = 10**11
 DEFAULT_PRECISION = 0.01
+DEFAULT_RARE_PRECISION = 0.1
 DEFAULT_BUDGET = 10**9
 
 _BATCHES = 16  # at least, over all replications
@@ -64,12 +68,16 @@ def simulate(
     executor: Executor | None = None,
     start: Result | None = None,
     progress: Progress = None,
+    rare: str | None = None,
 ) -> Result:
     """Estimate a network's steady state, with 95% half-widths in ``Result.half_width``.
 
     Run until the half-widths are within ``precision`` (default 0.01) of the values, or for a
     number of ``completions``: services ended, at all stations together and warm-up included. If
     ``max_completions`` (default 10⁹) do not reach the precision, ``converged`` is False.
+
+    ``rare`` names a station whose loss is too small for that. It is found by splitting, and
+    ``precision`` (default 0.1) is that of this loss alone; all else comes from a short run.
 
     Replications run on ``workers`` threads or on an ``executor``; one ``seed`` gives the same
     numbers on any of them. ``start`` is a result whose mean queue lengths the run starts from.
@@ -86,12 +94,16 @@ def simulate(
     graph = graph_of(network)
     if reasons := obstacles(graph, FEATURES):
         raise UnsupportedError(f"simulate cannot take this model: {reasons[0]}")
+    part = None if rare is None else part_of(graph, rare)
     if completions is not None:
+        if part is not None:
+            raise ModelError("rare runs to a precision; give max_completions, not completions")
         if precision is not None or max_completions is not None:
             other = "max_completions" if precision is None else "precision"
             raise ModelError(f"give either {other} or completions, not both")
         completions = check.count(completions, "completions", most=MAX_COMPLETIONS)
-    precision = DEFAULT_PRECISION if precision is None else precision_of(precision)
+    default = DEFAULT_PRECISION if part is None else DEFAULT_RARE_PRECISION
+    precision = default if precision is None else precision_of(precision)
     budget = budget_of(max_completions)
     root = root_seed(seed)
 
@@ -104,7 +116,9 @@ def simulate(
     for note in plan.notes:
         warnings.warn(note, QcoreWarning, stacklevel=3)
     with Runner(plan, workers, executor, progress) as runner:
-        if completions is None:
+        if part is not None:
+            result = _by_splitting(graph, part, runner, root, precision, budget)
+        elif completions is None:
             result = _to_precision(graph, runner, root, precision, budget)
         else:
             result = _for_completions(graph, runner, root, completions)
@@ -248,6 +262,32 @@ def _to_precision(
             f"{pool.asked * shortfall:.1g}; raise max_completions, or ask for less"
         )
     return _result(graph, plan, pool, estimates, reached <= precision and not doubts, notes)
+
+
+def _by_splitting(
+    graph: Graph, part: Part, runner: Runner, seed: int, precision: float, budget: int
+) -> Result:
+    """A short ordinary run of the whole network, and then splitting for the one loss."""
+    plan, name = runner.plan, part.names[part.target]
+    length, allowance = _pilot_length(graph, plan), budget // 4
+    for stage in itertools.count():
+        length, pool = min(length, allowance) or 1, Pool()
+        runner.run(_tasks(plan, seed, stage, length), pool, later=10**7)
+        estimates, allowance = Estimates(plan, pool), allowance - length
+        doubts = diagnosis.doubts(graph, plan, pool, estimates)
+        if not doubts or 8 * length > min(allowance, budget // 30):
+            break
+        length *= 8
+    estimates.no_loss_seen[plan.names.index(name)] = False
+    notes = doubts + diagnosis.remarks(graph, plan, pool, estimates)
+    result = _result(graph, plan, pool, estimates, not doubts, notes)
+    loss, width = (x[plan.names.index(name)] for x in estimates.stations["loss_probability"])
+    if width <= precision * loss:
+        return result
+    part.first_jobs = loads.given_start(part, result, graph.population)
+    warm_up = length * len(part.means) // len(plan.means) // 8
+    splitting = Splitting(part, runner, seed, budget - budget // 4 + allowance, warm_up)
+    return with_loss(result, name, splitting.estimate(precision))
 
 
 def _with_optional(

@@ -70,22 +70,28 @@ class Runner(ExitStack):
 
     def run(self, tasks: Sequence[Task], pool: Pool, later: float = 0) -> None:
         """Add the tasks' outcomes to the pool. ``later`` completions are expected to follow."""
+        self.each(replicate, self.plan, tasks, pool.add, later)
+
+    def each(
+        self, run: Callable[..., Any], plan: Plan, tasks: Sequence[Any], add: Any, later: float
+    ) -> None:
+        """Call ``add(run(plan, task, tick))`` for each task, in order."""
         self.expected = self.done + sum(task.completions for task in tasks) + later
         if self.executor is None:
             for task in tasks:
-                pool.add(replicate(self.plan, task, self._count_and_report))
+                add(run(plan, task, self._count_and_report))
             return
         nearby = isinstance(self.executor, futures.ThreadPoolExecutor)
         if isinstance(self.executor, futures.ProcessPoolExecutor):
             self._check_pickling()
         tick = self._count if nearby else None
-        pending = [self.executor.submit(replicate, self.plan, task, tick) for task in tasks][::-1]
+        pending = [self.executor.submit(run, plan, task, tick) for task in tasks][::-1]
         try:
             while pending:
                 self._report()
                 if futures.wait(pending[-1:], _REPORT_SECONDS).done:
                     outcome = pending.pop().result()
-                    pool.add(outcome)
+                    add(outcome)
                     self._count(0 if nearby else outcome.completions)
         finally:
             for future in pending:

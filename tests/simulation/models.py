@@ -24,6 +24,15 @@ def queue(arrivals=1, service=1, time="continuous", **keys):
     return model(time=time, q={"arrivals": arrivals, "service": service, **keys})
 
 
+def tandem_with_a_rare_loss():
+    """The third station, "q", loses about 1e-9. Its slower feeders must fill first."""
+    return model(
+        a={"arrivals": POISSON, "service": {"rate": 1.5}, "capacity": 20, "routes": {"b": 1}},
+        b={"service": {"rate": 1.5}, "capacity": 20, "routes": {"q": 1}},
+        q={"service": {"rate": 2}, "capacity": 28},
+    )
+
+
 def run(network, completions=300_000, **options):
     return qc.simulate(network, completions=completions, **{"seed": 1, **options})
 

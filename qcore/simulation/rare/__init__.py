@@ -1,0 +1,1 @@
+"""Small losses, simulated by splitting. docs/rare-losses.md has the method."""

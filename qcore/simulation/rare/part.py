@@ -1,0 +1,165 @@
+"""The part of a network that can influence one station, laid out for splitting."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+
+from qcore import _checks as check
+from qcore._checks import Array
+from qcore._kernels import simulator as kernel
+from qcore.errors import ModelError, UnsupportedError
+from qcore.network.features import Feature, obstacles
+from qcore.network.graph import Graph
+from qcore.network.station import Routes, Station
+from qcore.processes import Geometric, HypoExponential, PhaseType, Process
+from qcore.processes.sampling import Kind
+from qcore.simulation.plan import OWN_CHAINS, PLAIN, SERVERS, UNLIMITED, Plan, Timer
+from qcore.simulation.streams import has_memory
+
+# Those whose state the kernel knows how to copy.
+FEATURES = {
+    *(Feature.OPEN, Feature.CLOSED, Feature.CONTINUOUS_TIME, Feature.SLOTTED_TIME),
+    *(Feature.CAPACITIES, Feature.SEVERAL_SERVERS, Feature.INFINITE_SERVERS, Feature.OVERFLOW),
+    *(Feature.BATCHES, Feature.BLOCKING, Feature.SAMPLERS, Feature.INFINITE_VARIANCE),
+    *(Feature.SATURATED, Feature.FAILURES),
+}
+# The importance looks at so many stations, the nearest. More would be learnt less well.
+_MOST_WATCHED = 33
+_LONGEST_CHAIN = 16  # a longer series of phases is slow to walk, and nearly constant
+
+
+def _influences(graph: Graph, target: int) -> list[int]:
+    """The stations that feed the target or block it, and those that do so to them, nearest first."""
+    causes: list[list[int]] = [[] for _ in graph.names]
+    blocking = set(graph.blocking)
+    for i in sorted(i for component in graph.components for i in component):
+        causes[i] += [j for j, _ in graph.routes[i] if j in blocking]
+        for j in graph.successors[i]:
+            causes[j].append(i)
+    found, seen = [target], {target}
+    for i in found:
+        found += [j for j in dict.fromkeys(causes[i]) if j not in seen]
+        seen.update(causes[i])
+    return found
+
+
+def _as_chain(law: Process) -> Process:
+    """What remains of a series of unequal phases is easiest to draw from its chain."""
+    if isinstance(law, HypoExponential) and len(set(law.rates)) > 1:
+        return PhaseType(law.alpha, law.T) if len(law.rates) <= _LONGEST_CHAIN else law
+    return law
+
+
+def _cut_off(station: Station, kept: set[str]) -> Station:
+    """The station, with its jobs for any but the kept ones leaving the network."""
+
+    def inside(shares: Mapping[str, float]) -> Routes:
+        return Routes((name, share) for name, share in shares.items() if name in kept)
+
+    arrivals, failures = station.arrivals, station.failures
+    if failures is not None:
+        up, repair = _as_chain(failures.up), _as_chain(failures.repair)
+        failures = dataclasses.replace(failures, up=up, repair=repair)
+    return dataclasses.replace(
+        station,
+        service=_as_chain(station.service),
+        arrivals=None if arrivals is None else _as_chain(arrivals),
+        failures=failures,
+        routes=inside(station.routes),
+        overflow=inside(station.overflow),
+    )
+
+
+def _ages(law: Process) -> bool:
+    """Whether the time that has passed is worth watching, as a sign of what will follow."""
+    exponential = isinstance(law, PhaseType) and len(law.alpha) == 1
+    return not (exponential or isinstance(law, Geometric))
+
+
+def part_of(graph: Graph, name: str) -> "Part":
+    """Raises ``ModelError`` unless the station of this name can refuse a job."""
+    if not isinstance(name, str):
+        raise ModelError(f"rare must be the name of a station, not {check.show(name)}")
+    if name not in graph.index:
+        hint = check.suggestion(name, graph.names)
+        raise ModelError(f"rare: there is no station {name!r}; {hint}")
+    target = graph.index[name]
+    if not any(target in component for component in graph.components):
+        raise ModelError(f"rare: no job reaches station {name!r}, so it loses none")
+    if not graph.can_fill(graph.stations[target]):
+        raise ModelError(f"rare: station {name!r} has no capacity to fill, so it loses no job")
+    members = _influences(graph, target)
+    nearest = [graph.names[i] for i in members]
+    kept = set(nearest)
+    stations = tuple(_cut_off(graph.stations[i], kept) for i in sorted(members))
+    inner = Graph(stations, graph.population, "slotted" if graph.slotted else "continuous")
+    if reasons := obstacles(inner, FEATURES):
+        raise UnsupportedError(f"rare cannot take this model: {reasons[0]}")
+    part = Part(inner, nearest[:_MOST_WATCHED])
+    if not part.can_lose[part.target]:
+        raise ModelError(f"rare: station {name!r} blocks its senders when full, so it loses no job")
+    return part
+
+
+class Part(Plan):
+    """A plan with no plain station, in which every chain is walked one time at a time.
+
+    ``watched`` has the station and its source (or -1) for each name given, the target first.
+    ``units`` has the natural size of each of their readings, or 0 for one that tells nothing.
+    ``ranks`` orders the phases of each chain by their rate of jobs; it is indexed as tables are.
+    """
+
+    def __init__(self, graph: Graph, watched: list[str]) -> None:
+        super().__init__(graph)
+        stations = [graph.stations[i] for i in self.order]
+        chains = np.isin(self.streams[:, 0], (Kind.CHAIN, Kind.SLOTTED_CHAIN))
+        self.stations[:, PLAIN] = False
+        for row, station in zip(self.stations, stations, strict=True):
+            if chains[row[0]] and not station.failures:
+                lasting = has_memory(type(station.service)) and row[SERVERS] < UNLIMITED
+                row[OWN_CHAINS] = 1 if lasting else -1
+
+        def walked(timer: Timer) -> Timer:
+            return timer._replace(own_chains=bool(chains[timer.stream]))
+
+        self.crews = {
+            n: crew._replace(
+                service=walked(crew.service), up=walked(crew.up), repair=walked(crew.repair)
+            )
+            for n, crew in self.crews.items()
+        }
+        self.ranks = np.zeros(len(self.table_starts))
+        for _, parameters, table, _ in self.streams[chains]:
+            phases = int(self.parameters[parameters])
+            self.ranks[table : table + phases] = self._ranks(table, phases)
+
+        number = {name: n for n, name in enumerate(self.names)}
+        source = {int(station): k for k, station in enumerate(self.sources[:, 1])}
+        pairs = [(number[name], source.get(number[name], -1)) for name in watched]
+        self.target, self.watched = pairs[0][0], np.array(pairs, dtype=np.int64)
+        self.units = np.concatenate([self._units(stations[n], n, k) for n, k in pairs])
+
+    def _ranks(self, table: int, phases: int) -> Array:
+        starts = self.table_starts[table : table + phases + 1]
+        entries = slice(starts[0], starts[-1])
+        flows = self.weights[entries] * (self.outcomes[entries] // phases)
+        return (
+            np.add.reduceat(flows, starts[:-1] - starts[0]).argsort(kind="stable").argsort() * 1.0
+        )
+
+    def _units(self, station: Station, number: int, source: int) -> Array:
+        units = np.zeros(kernel.READINGS)
+        units[kernel.READ_JOBS] = 1
+        units[kernel.READ_SERVICE_AGE] = self.means[number] * _ages(station.service)
+        units[kernel.READ_SERVICE_PHASE] = has_memory(type(station.service))
+        if station.failures:
+            units[kernel.READ_DOWN] = 1
+            repair = self.crews[number].repair.mean
+            units[kernel.READ_REPAIR_AGE] = repair * _ages(station.failures.repair)
+        if station.arrivals is not None:
+            gap = self.means[len(self.order) + source]
+            units[kernel.READ_GAP_AGE] = gap * _ages(station.arrivals)
+            units[kernel.READ_GAP_PHASE] = has_memory(type(station.arrivals))
+            units[kernel.READ_BATCH] = station.arrivals.has_batches
+        return units
