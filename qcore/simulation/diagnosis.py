@@ -14,6 +14,7 @@ from qcore.simulation.estimates import Estimates, Pool
 from qcore.simulation.plan import SERVERS, Plan
 from qcore.simulation.streams import burstiness
 
+NO_LOSS_SEEN = "no loss was seen; the half-width of loss_probability is an upper bound on it"
 _LONG_QUEUE = 20
 _CLEAR_GROWTH = 100  # jobs in a replication
 _CLEAR_SCORE = 5  # standard errors
@@ -162,10 +163,7 @@ def remarks(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> list[
         )
     unseen = estimates.offered == 0
     if (estimates.no_loss_seen & ~unseen).any():
-        notes.append(
-            f"{marked(plan, estimates.no_loss_seen & ~unseen)}: no loss was seen; the half-width "
-            "of loss_probability is an upper bound on it"
-        )
+        notes.append(f"{marked(plan, estimates.no_loss_seen & ~unseen)}: {NO_LOSS_SEEN}")
     if unseen.any():
         notes.append(f"{marked(plan, unseen)}: no job arrived during the run")
     if len(plan.order) < len(graph.names):

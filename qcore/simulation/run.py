@@ -31,7 +31,7 @@ from qcore.simulation.distributions import Histograms, JourneyHistogram, Station
 from qcore.simulation.estimates import Estimates, Pool
 from qcore.simulation.plan import Plan
 from qcore.simulation.rare.part import Part, part_of
-from qcore.simulation.rare.run import Splitting, with_loss
+from qcore.simulation.rare.run import with_split_loss
 from qcore.simulation.replication import Task
 from qcore.simulation.runner import Progress, Runner
 from qcore.simulation.spreads import NoSpread, Spread
@@ -147,6 +147,25 @@ def simulate_stations(
     with Runner(plan, workers, None, progress=False) as runner:
         ignored = ~np.isin(plan.names, watched)
         return _to_precision(graph, runner, seed, precision, max_completions, ignored)
+
+
+@within_memory
+def simulate_loss(
+    network: Network,
+    name: str,
+    result: Result,
+    precision: float,
+    *,
+    seed: int,
+    max_completions: int,
+    workers: int,
+) -> Result:
+    """A simulation's ``result``, with the loss of one station found by splitting."""
+    graph = graph_of(network)
+    part = part_of(graph, name)
+    warm_up = _pilot_length(graph, part) // _BATCHES
+    with Runner(part, workers, None, progress=False) as runner:
+        return with_split_loss(result, part, runner, seed, precision, max_completions, warm_up)
 
 
 def precision_of(given: Any) -> float:
@@ -269,25 +288,21 @@ def _by_splitting(
 ) -> Result:
     """A short ordinary run of the whole network, and then splitting for the one loss."""
     plan, name = runner.plan, part.names[part.target]
-    length, allowance = _pilot_length(graph, plan), budget // 4
+    length, allowance, tails = _pilot_length(graph, plan), budget // 4, Tails(graph, plan)
     for stage in itertools.count():
         length, pool = min(length, allowance) or 1, Pool()
         runner.run(_tasks(plan, seed, stage, length), pool, later=10**7)
-        estimates, allowance = Estimates(plan, pool), allowance - length
-        doubts = diagnosis.doubts(graph, plan, pool, estimates)
+        estimates, doubts = _examine(graph, plan, pool, tails)
+        allowance -= length
         if not doubts or 8 * length > min(allowance, budget // 30):
             break
         length *= 8
     estimates.no_loss_seen[plan.names.index(name)] = False
     notes = doubts + diagnosis.remarks(graph, plan, pool, estimates)
     result = _result(graph, plan, pool, estimates, not doubts, notes)
-    loss, width = (x[plan.names.index(name)] for x in estimates.stations["loss_probability"])
-    if width <= precision * loss:
-        return result
-    part.first_jobs = loads.given_start(part, result, graph.population)
-    warm_up = length * len(part.means) // len(plan.means) // 8
-    splitting = Splitting(part, runner, seed, budget - budget // 4 + allowance, warm_up)
-    return with_loss(result, name, splitting.estimate(precision))
+    warm_up = length * len(part.means) // len(plan.means) // _BATCHES
+    rest = budget - budget // 4 + allowance
+    return with_split_loss(result, part, runner, seed, precision, rest, warm_up)
 
 
 def _with_optional(

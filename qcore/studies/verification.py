@@ -1,5 +1,6 @@
 """What a result's intervals say about a target, and simulations that run until they say enough."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +16,8 @@ _PRECISION, _BUDGET = 0.02, 10**8
 _FIRST_PRECISION, _REFINEMENT, _FINEST = 0.1, 2.5, 1e-5
 # A run, or a trace, must be long enough for so many losses to say how likely they are.
 _LEAST_LOSSES = 100
+# A station's loss is found by splitting if its bound is this small, to these precisions in turn.
+_SMALL_LOSS, _SPLIT_PRECISIONS = 1e-5, (0.3, 0.1)
 
 
 def shared_options(method: str, options: dict[str, Any], *more: str) -> dict[str, Any]:
@@ -124,15 +127,22 @@ class Judge:
         if not self.fixed:
             given = self.options.pop("precision", None)
             self.precision = _PRECISION if given is None else precision_of(given)
+            self.split_precisions = (_SPLIT_PRECISIONS[0], given) if given else _SPLIT_PRECISIONS
+        self.split = [each for each in _losses(targets) if self._can_split(each)]
+
+    def _can_split(self, target: Target) -> bool:
+        small = target.bound <= max(_SMALL_LOSS, _LEAST_LOSSES / self.length)
+        return small and not self.fixed and all(each.station for each in target.measures)
 
     def too_rare(self) -> list[Target]:
-        """The targets on losses that a plain run of this length cannot count."""
-        return [each for each in _losses(self.targets) if each.bound * self.length < _LEAST_LOSSES]
+        """The targets on losses that a plain run of this length cannot count, nor splitting."""
+        plain = (each for each in _losses(self.targets) if each not in self.split)
+        return [each for each in plain if each.bound * self.length < _LEAST_LOSSES]
 
     def _is_settled(self, result: Result) -> bool:
         if verdict(self.targets, result) is False or not result.converged:
             return True
-        for target in self.targets:
+        for target in (each for each in self.targets if each not in self.split):
             for measure, low, high in undecided(target, result):
                 scale = abs(target.bound)
                 if measure.key.endswith("_cdf"):
@@ -150,5 +160,21 @@ class Judge:
         while True:
             result = simulate(network, precision=precision, **self.options)
             if self._is_settled(result) or self.too_rare() or precision < _FINEST:
-                return result
+                return self._with_small_losses(network, result)
             precision /= _REFINEMENT
+
+    def _with_small_losses(self, network: Network, result: Result) -> Result:
+        from qcore.simulation.diagnosis import NO_LOSS_SEEN
+        from qcore.simulation.run import simulate_loss
+
+        seed, workers = self.options["seed"], self.options.get("workers", 1)
+        options = {"seed": seed, "workers": workers, "max_completions": self.length}
+        for precision in self.split_precisions:
+            doubtful = (found for target in self.split for found in undecided(target, result))
+            for name in dict.fromkeys(str(measure.station) for measure, *_ in doubtful):
+                result = simulate_loss(network, name, result, precision, **options)
+                notes = tuple(note for note in result.warnings if NO_LOSS_SEEN not in note)
+                result = dataclasses.replace(result, warnings=notes)
+            if not result.converged:
+                break
+        return result

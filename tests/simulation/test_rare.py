@@ -11,7 +11,6 @@ import pytest
 from scipy import integrate, stats
 
 import qcore as qc
-from qcore import processes
 from qcore.cli.main import main
 from qcore.network.model import graph_of
 from qcore.simulation.rare.part import part_of
@@ -88,7 +87,7 @@ def test_agrees_with_the_exact_chain(name):
 
 
 def test_slotted_time():
-    bursts = {"type": "mmbp", "P": [[0.9, 0.1], [0.05, 0.95]], "rates": [0.6, 0.1]}
+    bursts = qc.MMBP(0.9, 0.95, 0.6, 0.1)
     for arrivals, capacity in ((geometric(0.3), 12), (bursts, 18)):
         network = queue(arrivals, geometric(0.6), time="slotted", capacity=capacity)
         assert_finds(network, qc.solve(network).stations["q"].loss_probability)
@@ -119,23 +118,32 @@ def uniform_time(rng):
     return 0.2 + 0.4 * rng.random()
 
 
+NORMAL = qc.Normal(mean=0.25, scv=0.4)
+UNIFORM = stats.uniform(0.2, 0.4)
+# SciPy's first five are turned into the simulator's own laws, and the last into a table.
 LAWS = {
-    "constant": (constant(0.4), lambda t: t < 0.4, 10),
-    "uniform": (processes.Uniform(0.2, 0.6), stats.uniform(0.2, 0.4).sf, 10),
-    "sampler": (uniform_time, stats.uniform(0.2, 0.4).sf, 10),
-    "gamma": (processes.Gamma(0.5, 0.5), stats.gamma(0.5, scale=0.5).sf, 14),
-    "lognormal": (processes.Lognormal(-2, 0.8), stats.lognorm(0.8, scale=math.exp(-2)).sf, 14),
-    "weibull": (processes.Weibull(0.7, 0.15), stats.weibull_min(0.7, scale=0.15).sf, 14),
-    "pareto": (processes.Pareto(4.5, 0.2), stats.pareto(4.5, scale=0.2).sf, 14),
-    "normal": (processes.Normal(0.2, 0.2), stats.truncnorm(-1, math.inf, 0.2, 0.2).sf, 10),
-    "scipy": (stats.rayleigh(scale=0.25), stats.rayleigh(scale=0.25).sf, 10),
+    "uniform": (UNIFORM, None, 10),
+    "gamma": (stats.gamma(0.5, scale=0.5), None, 14),
+    "lognormal": (stats.lognorm(0.8, scale=0.13), None, 14),
+    "weibull": (stats.weibull_min(0.7, scale=0.15), None, 14),
+    "pareto": (stats.pareto(4.5, scale=0.2), None, 14),
+    "rayleigh": (stats.rayleigh(scale=0.25), None, 10),
+    "constant": (constant(0.4), lambda t: float(t < 0.4), 10),
+    "sampler": (uniform_time, UNIFORM.sf, 10),
+    "normal": (
+        NORMAL,
+        lambda t: (
+            stats.norm.sf((t - NORMAL.mu) / NORMAL.sigma) / stats.norm.sf(-NORMAL.mu / NORMAL.sigma)
+        ),
+        10,
+    ),
 }
 
 
 @pytest.mark.parametrize("name", LAWS)
 def test_any_law_of_service(name):
     law, survival, capacity = LAWS[name]
-    assert_finds(queue(1, law, capacity=capacity), mg1k_loss(survival, capacity))
+    assert_finds(queue(1, law, capacity=capacity), mg1k_loss(survival or law.sf, capacity))
 
 
 def test_a_trace_keeps_its_place_in_every_copy():
@@ -209,7 +217,7 @@ def test_a_precision_out_of_reach_is_reported(budget):
 
 
 def test_a_loss_that_cannot_happen_is_reported():
-    result, loss, width = split(queue(constant(1), processes.Uniform(0.1, 0.9), capacity=3))
+    result, loss, width = split(queue(constant(1), qc.Uniform(0.1, 0.9), capacity=3))
     assert (loss, result.converged) == (0, False)
     assert width > 0
     assert "at most 1 of 3 places" in result.warnings[0]

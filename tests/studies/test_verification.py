@@ -57,6 +57,21 @@ def test_a_wrong_answer_is_corrected():
     assert any("the simulation misses" in note for note in sizing.warnings)
 
 
+@pytest.mark.parametrize("vary", ["q.capacity", "*.capacity"])
+def test_a_small_loss_is_confirmed_by_splitting(vary):
+    # M/M/1/K at load 0.25 loses 7.0e-10 with 15 places, and 2.8e-9 with 14.
+    target = f"{vary[0]}.loss_probability<=1.4e-9"
+    sizing = qc.size(queue(1, 4), vary, target, verify=True, seed=1)
+    assert (sizing.network.stations["q"].capacity, sizing.verified) == (15, True)
+    assert sizing.verification.stations["q"].loss_probability == pytest.approx(7e-10, rel=0.4)
+    assert not sizing.warnings
+
+
+def test_a_small_loss_is_sized_by_splitting():
+    target = "q.loss_probability<=1.4e-9"
+    assert qc.size(queue(1, 4), "q.capacity", target, method="simulation", seed=1).value == 15
+
+
 def test_a_trace_is_too_short_for_a_tiny_loss():
     network = queue(np.random.default_rng(1).exponential(2, 2000), 1)
     notes = qc.size(network, "q.capacity", "q.loss_probability<=1e-9").warnings

@@ -30,7 +30,7 @@ _LONGEST_CHAIN = 16  # a longer series of phases is slow to walk, and nearly con
 
 
 def _influences(graph: Graph, target: int) -> list[int]:
-    """The stations that feed the target or block it, and those that do so to them, nearest first."""
+    """The stations that feed or block the target, and those that do so to them, nearest first."""
     causes: list[list[int]] = [[] for _ in graph.names]
     blocking = set(graph.blocking)
     for i in sorted(i for component in graph.components for i in component):
@@ -112,6 +112,7 @@ class Part(Plan):
 
     def __init__(self, graph: Graph, watched: list[str]) -> None:
         super().__init__(graph)
+        self.population = graph.population
         stations = [graph.stations[i] for i in self.order]
         chains = np.isin(self.streams[:, 0], (Kind.CHAIN, Kind.SLOTTED_CHAIN))
         self.stations[:, PLAIN] = False

@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from qcore._checks import Array
-from qcore.network.results import Measures, Result
+from qcore.network.results import Measures, Result, StationResult
 from qcore.processes import Trace
+from qcore.simulation import loads
 from qcore.simulation.estimates import ratio
 from qcore.simulation.plan import CAPACITY
 from qcore.simulation.rare import importance
@@ -85,7 +86,8 @@ class Splitting:
             return self._measure(precision, climb)
         capacity = self.part.stations[self.part.target, CAPACITY]
         doubt = f"splitting saw no loss, and at most {self.highest:,} of {capacity:,} places taken"
-        doubt += "; a loss may be impossible, and the half-width is only an ordinary run's bound"
+        doubt += "; a loss may be impossible, or need a larger max_completions"
+        doubt += ", and the half-width is only an ordinary run's bound"
         return Estimate(None, 0, 0, doubt)
 
     def _run(
@@ -112,7 +114,7 @@ class Splitting:
             stride, looks = self.design.stride, max(_PILOT_STATES // self.design.copies, 16)
             affordable = (_LEARNING * self.budget - self.spent) / self._step_cost
             steps = min(max(events / stride, _LEAST_STEPS), _MOST_PILOT_STEPS)
-            if pilots and affordable < steps:
+            if affordable < (steps if pilots else looks):
                 break
             every = max(int(min(steps, affordable)) // looks, 1)
             cost = every * looks * self._step_cost
@@ -193,26 +195,38 @@ class Splitting:
         return Estimate(loss or None, width, len(parts), doubt)
 
 
-def with_loss(result: Result, name: str, estimate: Estimate) -> Result:
-    """An ordinary run's result, with this station's loss replaced."""
-    assert result.half_width is not None
-    notes = [f"station {name!r}: {estimate.doubt}"] if estimate.doubt else []
-    result = dataclasses.replace(
-        result,
-        converged=result.converged and not notes,
-        warnings=(*notes, *result.warnings),
-    )
-    if estimate.loss is None:
+def _changed(measures: Measures, name: str, loss: float) -> dict[str, StationResult]:
+    station = dataclasses.replace(measures.stations[name], loss_probability=loss)
+    return {**measures.stations, name: station}
+
+
+def with_split_loss(
+    result: Result,
+    part: Part,
+    runner: Runner,
+    seed: int,
+    precision: float,
+    budget: int,
+    warm_up: int,
+) -> Result:
+    """An ordinary run's result, with the loss of the part's target replaced if it is too rough."""
+    name, widths = part.names[part.target], result.half_width
+    assert widths is not None
+    loss, width = (each.stations[name].loss_probability for each in (result, widths))
+    if width <= precision * loss:
         return result
-
-    def changed(measures: Measures, value: float) -> dict[str, Any]:
-        station = dataclasses.replace(measures.stations[name], loss_probability=value)
-        return {**measures.stations, name: station}
-
-    widths = Measures(changed(result.half_width, estimate.half_width), result.half_width.network)
+    part.first_jobs = loads.given_start(part, result, part.population)
+    estimate = Splitting(part, runner, seed, budget, warm_up).estimate(precision)
+    if estimate.doubt:
+        notes = f"station {name!r}: {estimate.doubt}", *result.warnings
+        result = dataclasses.replace(result, converged=False, warnings=notes)
+    if estimate.loss is None or (
+        estimate.doubt and width * estimate.loss < loss * estimate.half_width
+    ):
+        return result
     return dataclasses.replace(
         result,
-        stations=changed(result, estimate.loss),
-        half_width=widths,
+        stations=_changed(result, name, estimate.loss),
+        half_width=Measures(_changed(widths, name, estimate.half_width), widths.network),
         iterations=estimate.replications,
     )
