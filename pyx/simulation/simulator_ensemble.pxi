@@ -72,9 +72,9 @@ cdef class Ensemble(Replication):
     cdef const double[::1] ranks
     cdef const double[:, ::1] ramps
     cdef double base
-    cdef int64_t count, gathered, target
+    cdef int64_t count, reserve, gathered, target
 
-    def __init__(self, plan, seed, supplies, int64_t places, int64_t copies,
+    def __init__(self, plan, seed, supplies, int64_t places, int64_t copies, int64_t reserve,
                  const double[:, ::1] ramps, double base):
         super().__init__(plan, seed, supplies, places)
         cdef const double[::1] weights = plan.weights
@@ -86,6 +86,7 @@ cdef class Ensemble(Replication):
             self.world.sources[number].phase = self.world.sources[number].first_phase = -1
         self.watched, self.tables, self.ranks = plan.watched, plan.table_starts, plan.ranks
         self.ramps, self.base, self.count, self.target = ramps, base, copies, plan.target
+        self.reserve = reserve
         self.copies = <Copy *> self.zeros(copies * sizeof(Copy))
         self.moved = <Copy *> self.zeros(copies * sizeof(Copy))
         self.members = <int32_t *> self.zeros(copies * sizeof(int32_t))
@@ -189,8 +190,9 @@ cdef class Ensemble(Replication):
 
     cdef void resample(self, Tally *tally) noexcept nogil:
         # Each band in use gets an equal number of copies, drawn by weight, which share its weight.
+        # The first gets the reserve too.
         cdef int32_t ends[BANDS + 1]
-        cdef int64_t i, band, at, quota, chosen, last, used = 0, filled = 0, start = 0
+        cdef int64_t i, band, at, extra, quota, chosen, last, used = 0, filled = 0, start = 0
         cdef double weight, passed, offset
         memset(ends, 0, sizeof(ends))
         for i in range(self.count):
@@ -205,7 +207,8 @@ cdef class Ensemble(Replication):
         for band in range(BANDS):
             if ends[band] == start:
                 continue
-            quota, weight = (self.count - filled + used - 1) // used, 0
+            extra, weight = 0 if filled else self.reserve, 0
+            quota = extra + (self.count - filled - extra + used - 1) // used
             for at in range(start, ends[band]):
                 weight += self.moved[self.members[at]].weight
             weight /= quota

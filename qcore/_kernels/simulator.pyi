@@ -51,6 +51,7 @@ class Ensemble(Replication):
         supplies: Mapping[int, Any],
         places: int,
         copies: int,
+        reserve: int,
         ramps: NDArray[np.float64],
         base: float,
     ) -> None: ...

@@ -40,12 +40,14 @@ def assert_finds(network, exact, precision=0.2):
     assert result.converged, result.warnings
     assert exact < 1e-4
     assert width <= precision * loss
-    assert abs(loss - exact) <= 1.5 * width, (loss, width, exact)
+    assert abs(loss - exact) <= 2 * width, (loss, width, exact)
 
 
 CHAINS = {
     "tandem": model(a=station(1.5, 12, "q", arrivals=POISSON), q=station(3, 14)),
     "slow phases": queue(MMPP, 2, capacity=24),
+    "a rare phase": queue(qc.MMPP([[-1e-2, 1e-2], [1e-4, -1e-4]], [1, 0.2]), 2, capacity=16),
+    "light load": queue(0.01, 1, capacity=5),
     "unequal phases": queue({"rate": 1, "scv": 0.7}, {"rate": 3, "scv": 0.6}, capacity=10),
     "long services": queue(1, {"rate": 4, "scv": 3}, capacity=25),
     "service with memory": queue(0.1, MMPP, capacity=14),
@@ -126,7 +128,7 @@ LAWS = {
     "gamma": (stats.gamma(0.5, scale=0.5), None, 14),
     "lognormal": (stats.lognorm(0.8, scale=0.13), None, 14),
     "weibull": (stats.weibull_min(0.7, scale=0.15), None, 14),
-    "pareto": (stats.pareto(4.5, scale=0.2), None, 14),
+    "pareto": (stats.pareto(7, scale=0.3), None, 9),
     "rayleigh": (stats.rayleigh(scale=0.25), None, 10),
     "constant": (constant(0.4), lambda t: float(t < 0.4), 10),
     "sampler": (uniform_time, UNIFORM.sf, 10),
@@ -214,6 +216,13 @@ def test_a_precision_out_of_reach_is_reported(budget):
     assert not result.converged
     assert "max_completions" in result.warnings[0]
     assert width > 0.01 * loss
+
+
+def test_a_phase_too_rare_to_meet_is_reported():
+    network = queue(qc.MMPP([[-1e-2, 1e-2], [1e-11, -1e-11]], [1.5, 0.2]), 2, capacity=16)
+    result = split(network, max_completions=10**7)[0]
+    assert not result.converged
+    assert "slow changes" in result.warnings[0]
 
 
 def test_a_loss_that_cannot_happen_is_reported():

@@ -23,10 +23,14 @@ class Importance(NamedTuple):
 
 
 class Design(NamedTuple):
-    """How an ensemble runs: ``stride`` events a step, after ``warm_up`` events of one copy."""
+    """How an ensemble runs: ``stride`` events a step, after ``warm_up`` events of one copy.
+
+    Of the ``copies``, ``reserve`` go to the lowest band, beyond its share of the others.
+    """
 
     importance: Importance
     copies: int
+    reserve: int
     stride: int
     warm_up: int
 
@@ -69,7 +73,7 @@ def run_ensemble(part: Part, job: Job, tick: Tick | None = None) -> Record:
     )
     try:
         ensemble = kernel.Ensemble(
-            part, *start_of(part, job.task), design.copies, *design.importance
+            part, *start_of(part, job.task), design.copies, design.reserve, *design.importance
         )
         _gather(part, ensemble, design, tick)
         length = job.every or max(_EVENTS_BETWEEN_TICKS // (design.copies * design.stride), 1)

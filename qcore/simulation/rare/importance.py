@@ -15,7 +15,7 @@ from qcore.simulation.rare.part import Part
 
 # These trade speed only: the estimate is unbiased with any importance.
 _BANDS_PER_NAT = 1.0
-_FIRST_BANDS = 32
+_FIRST_BANDS, _FIRST_BONUS = 32, 2
 _TARGET_PIECES = 6  # straight ones, over the target's jobs
 _KNOT_RATIO = 3  # between the knots of any other count or age
 _MOST_PHASE_PIECES = 7
@@ -27,13 +27,17 @@ _TARGET_PENALTY, _HEIGHT_PENALTY, _BEND_PENALTY, _KINK_PENALTY = 1e-5, 0.005, 0.
 _ROUNDS, _TRUST = 12, 0.35
 _HORIZONS = 4  # in a pilot; a loss counts 1/e as much for each that lies before it
 _LARGEST_LOG = 200
+_STAND_IN = 0.98  # a quantile of the target's jobs
 
 
 def first_importance(part: Part) -> Importance:
-    """The target's jobs alone."""
+    """The target's jobs, and a little for busy phases of sources and for servers that are down."""
     capacity = part.stations[part.target, CAPACITY]
-    ramp = kernel.READ_JOBS, 0, 1 / capacity, min(capacity, _FIRST_BANDS), 0, 0
-    return Importance(np.array([ramp], dtype=float), 0.5)
+    ramps = [(kernel.READ_JOBS, 0, 1 / capacity, min(capacity, _FIRST_BANDS), 0, 0)]
+    for reading in np.flatnonzero(part.units[: _BENT_STATIONS * kernel.READINGS]):
+        if reading % kernel.READINGS in (kernel.READ_GAP_PHASE, kernel.READ_DOWN):
+            ramps.append((reading, 0, 1, _FIRST_BONUS, 0, 0))
+    return Importance(np.array(ramps, dtype=float), 0.5)
 
 
 def highest_level(record: Record) -> int:
@@ -67,9 +71,10 @@ class _Lineage:
         groups = self.bands + kernel.BANDS * np.repeat(np.arange(looks), copies)
         shares = np.bincount(groups, self.weights)[groups] / np.bincount(groups[children])[groups]
         self.exposures = shares * np.bincount(children, minlength=len(groups))
-        if not self.losses.any():  # the highest level stands in for a loss
-            highest = self.readings[:, kernel.READ_JOBS] == highest_level(record)
-            self.losses = (self.exposures * highest).reshape(looks, copies)
+        if not self.losses.any():  # the highest levels stand in for a loss
+            levels = self.readings[:, kernel.READ_JOBS]
+            highest = levels >= np.quantile(levels, _STAND_IN)
+            self.losses[:-1] = (self.exposures * highest).reshape(looks, copies)[:-1]
 
     def futures(self, fitted: Array, trust: float) -> Array:
         """Each state's weighted losses to come. At every later look, the share ``trust`` of them
@@ -163,7 +168,8 @@ def learn(part: Part, record: Record) -> tuple[Importance, int] | None:
     # What a reading adds changes as the target fills: jobs upstream matter most half-way.
     own = reading == kernel.READ_JOBS
     bent = ~own & (reading < _BENT_STATIONS * kernel.READINGS)
-    u = 2 * lineage.readings[:, [kernel.READ_JOBS]] / part.stations[part.target, CAPACITY] - 1
+    capacity = part.stations[part.target, CAPACITY]
+    u = 2 * lineage.readings[:, [kernel.READ_JOBS]] / capacity - 1
     terms = np.hstack([rises, rises[:, bent] * u, rises[:, bent] * u**2, np.ones_like(u)])
     heights = np.where(own, _TARGET_PENALTY, _HEIGHT_PENALTY)
     penalties = np.diag(np.r_[heights, np.full(2 * bent.sum(), _BEND_PENALTY), 0])
@@ -177,7 +183,11 @@ def learn(part: Part, record: Record) -> tuple[Importance, int] | None:
     order = values.argsort()
     passed = lineage.weights[order].cumsum()
     median = values[order[np.searchsorted(passed, passed[-1] / 2)]]
-    span = values.max() - median
+    span, most = values.max() - median, lineage.readings[:, kernel.READ_JOBS].max()
+    if unseen := capacity - most:  # the places not yet reached go on at the mean slope
+        height = unseen * max(ramps[own, 3].sum(), 1) / max(most, 1)
+        ramps = np.vstack([ramps, (kernel.READ_JOBS, most, 1 / unseen, height, 0, 0)])
+        span += height
     scale = min(_BANDS_PER_NAT, (kernel.BANDS - 8) / max(span, 1))
     ramps[:, 3:] *= scale
     return Importance(ramps, 0.5 - scale * median), int(scale * span) + 1

@@ -11,6 +11,7 @@ from qcore._kernels import simulator as kernel
 from qcore.errors import ModelError, UnsupportedError
 from qcore.network.features import Feature, obstacles
 from qcore.network.graph import Graph
+from qcore.network.results import Measures
 from qcore.network.station import Routes, Station
 from qcore.processes import Geometric, HypoExponential, PhaseType, Process
 from qcore.processes.sampling import Kind
@@ -26,6 +27,7 @@ FEATURES = {
 }
 # The importance looks at so many stations, the nearest. More would be learnt less well.
 _MOST_WATCHED = 33
+_LEAST_UTILIZATION = 0.05  # a server that is seldom used may still be busy on the way to a loss
 _LONGEST_CHAIN = 16  # a longer series of phases is slow to walk, and nearly constant
 
 
@@ -131,9 +133,9 @@ class Part(Plan):
             for n, crew in self.crews.items()
         }
         self.ranks = np.zeros(len(self.table_starts))
+        self._longest_phase = 0.0
         for _, parameters, table, _ in self.streams[chains]:
-            phases = int(self.parameters[parameters])
-            self.ranks[table : table + phases] = self._ranks(table, phases)
+            self._study_chain(table, int(self.parameters[parameters]))
 
         number = {name: n for n, name in enumerate(self.names)}
         source = {int(station): k for k, station in enumerate(self.sources[:, 1])}
@@ -141,13 +143,23 @@ class Part(Plan):
         self.target, self.watched = pairs[0][0], np.array(pairs, dtype=np.int64)
         self.units = np.concatenate([self._units(stations[n], n, k) for n, k in pairs])
 
-    def _ranks(self, table: int, phases: int) -> Array:
+    def _study_chain(self, table: int, phases: int) -> None:
         starts = self.table_starts[table : table + phases + 1]
-        entries = slice(starts[0], starts[-1])
-        flows = self.weights[entries] * (self.outcomes[entries] // phases)
-        return (
-            np.add.reduceat(flows, starts[:-1] - starts[0]).argsort(kind="stable").argsort() * 1.0
-        )
+        entries, rows = slice(starts[0], starts[-1]), np.repeat(np.arange(phases), np.diff(starts))
+        rates, (jobs, targets) = self.weights[entries], np.divmod(self.outcomes[entries], phases)
+        flows = np.bincount(rows, rates * jobs)
+        self.ranks[table : table + phases] = flows.argsort(kind="stable").argsort()
+        leaving = np.bincount(rows, rates * (targets != rows))
+        self._longest_phase = (1 / leaving[leaving > 0]).max(initial=self._longest_phase)
+
+    def longest_spell(self, result: Measures) -> float:
+        """About how many events pass in the longest phase of a chain, or between two failures."""
+        stations, longest = [result.stations[name] for name in self.names], self._longest_phase
+        for n, crew in self.crews.items():
+            running = 1 if crew.always else max(stations[n].utilization, _LEAST_UTILIZATION)
+            longest = max(longest, crew.up.mean * self.tick / (running * self.stations[n, SERVERS]))
+        arrivals = (1 / self.means[len(stations) :]).sum() / self.tick
+        return float(longest * (arrivals + sum(each.throughput for each in stations)))
 
     def _units(self, station: Station, number: int, source: int) -> Array:
         units = np.zeros(kernel.READINGS)

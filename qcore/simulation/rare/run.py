@@ -32,6 +32,10 @@ _FIRST_STAGE = 1_000  # of the seeds; the ordinary run has those below
 _LEAST_COPIES, _COPIES_PER_BAND = 192, 20
 _MOVE = 0.85  # the bands that a step should move a copy, as a root mean square
 _LONGEST_STRIDE = 2**15
+# No importance hastens a slow change of phase or a failure. Where one takes so many events, the
+# lowest band gets a reserve of copies, which must meet it several times in a pilot and in a batch.
+_LONG_SPELL, _RESERVE = 2_000, 512
+_PILOT_SPELLS, _BATCH_SPELLS = 6, 2
 
 _LEAST_PILOTS = 3
 _FRUITLESS_PILOTS = 4  # in a row, that neither lose a job nor get higher
@@ -43,6 +47,8 @@ _LEARNING = 0.25  # of the work that measuring is expected to take, and of the b
 _PILOT, _SETTLING, _BATCH = 8, 3, 3
 _SHORTEST_CLIMB = 8
 _REPLICATIONS, _FIRST_BATCHES, _MOST_STEPS = 8, 3, 2**18
+# If the budget is under this share of the need, one part in so many of it will do.
+_HOPELESS, _TOKEN = 0.01, 30
 _EVEN_BATCHES = 12  # the losses must be spread as if over so many equal batches
 
 
@@ -70,14 +76,19 @@ def _climb(tallies: Array) -> int:
 
 
 class Splitting:
-    """``budget`` counts events. ``warm_up`` of them bring one copy to its steady state."""
+    """``budget`` counts events. ``warm_up`` of them bring one copy to its steady state, and
+    the part's longest spell lasts for ``spell`` of them."""
 
-    def __init__(self, part: Part, runner: Runner, seed: int, budget: int, warm_up: int) -> None:
+    def __init__(
+        self, part: Part, runner: Runner, seed: int, budget: int, warm_up: int, spell: float
+    ) -> None:
         self.part, self.runner, self.seed, self.budget = part, runner, seed, budget
         self.stage, self.spent, self.highest = _FIRST_STAGE, 0, 0
-        self.shortest_stride = len(part.means) * 2 // 3 + 1
+        self.shortest_stride = max(len(part.means) * 2 // 3, 1)
+        self.spell, reserve = spell, _RESERVE if spell > _LONG_SPELL else 0
+        first = importance.first_importance(part)
         self.design = Design(
-            importance.first_importance(part), _LEAST_COPIES, 2 * len(part.means), warm_up
+            first, 2 * _LEAST_COPIES + reserve, reserve, self.shortest_stride, warm_up
         )
 
     def estimate(self, precision: float) -> Estimate:
@@ -107,13 +118,18 @@ class Splitting:
     def _step_cost(self) -> int:
         return self.design.copies * self.design.stride
 
+    @property
+    def _spell_steps(self) -> float:
+        return self.spell / (_RESERVE * self.design.stride)
+
     def _learn(self, precision: float) -> int | None:
         """Improve the design while that pays. Returns the climb, or None if no job was lost."""
         events, climb, pilots, fruitless = _LEAST_STEPS * self.design.stride, 0.0, 0, 0
         while fruitless < _FRUITLESS_PILOTS:
             stride, looks = self.design.stride, max(_PILOT_STATES // self.design.copies, 16)
             affordable = (_LEARNING * self.budget - self.spent) / self._step_cost
-            steps = min(max(events / stride, _LEAST_STEPS), _MOST_PILOT_STEPS)
+            steps = max(events / stride, _LEAST_STEPS, _PILOT_SPELLS * self._spell_steps)
+            steps = min(steps, _MOST_PILOT_STEPS)
             if affordable < (steps if pilots else looks):
                 break
             every = max(int(min(steps, affordable)) // looks, 1)
@@ -145,7 +161,7 @@ class Splitting:
         stride = min(max(round(self.design.stride * factor), self.shortest_stride), _LONGEST_STRIDE)
         self.design = self.design._replace(stride=stride)
         if learnt := importance.learn(self.part, record):
-            copies = max(_COPIES_PER_BAND * learnt[1], _LEAST_COPIES)
+            copies = max(_COPIES_PER_BAND * learnt[1], _LEAST_COPIES) + self.design.reserve
             self.design = self.design._replace(importance=learnt[0], copies=copies)
 
     def _trace_steps(self) -> int:
@@ -157,6 +173,7 @@ class Splitting:
     def _measure(self, precision: float, climb: int) -> Estimate:
         """Rounds of replications with one design, whose batches all have one length."""
         length = max(_BATCH * climb, self._trace_steps() // _FIRST_BATCHES)
+        length = max(length, int(_BATCH_SPELLS * self._spell_steps))
         settling, count, parts = _SETTLING * climb, _FIRST_BATCHES, []
 
         def affordable() -> float:
@@ -166,6 +183,7 @@ class Splitting:
 
         share = affordable() / (settling + count * length)
         if share < 1:
+            share = min(share, _MOST_STEPS / length) / (1 if share > _HOPELESS else _TOKEN)
             settling, length = max(int(share * settling), 0), max(int(share * length), 1)
         while True:
             for record in self._run(_REPLICATIONS, settling + count * length, 0, len(parts)):
@@ -182,7 +200,7 @@ class Splitting:
             needed = self.spent + _REPLICATIONS * max(wanted, 0) * length * self._step_cost
             most = min(affordable() - settling, max(_MOST_STEPS, length)) // length
             count = int(min(max(math.ceil(wanted), 2), 4 * len(batches) // _REPLICATIONS, most))
-            hopeless = needed > 100 * self.budget and self.spent > self.budget / 30
+            hopeless = needed * _HOPELESS > self.budget and self.spent * _TOKEN > self.budget
             if count < 1 or hopeless or share < 1:
                 break
         doubt = (
@@ -190,7 +208,7 @@ class Splitting:
             f"to {width / (loss or 1):.2g}, and would need about {needed:.1g} completions"
         )
         if share < 1 or not loss:
-            doubt = "the budget is too small for splitting to reach its steady state"
+            doubt = "the budget is too small for splitting to meet all the slow changes that matter"
         doubt += "; the loss may be larger than its interval says; raise max_completions"
         return Estimate(loss or None, width, len(parts), doubt)
 
@@ -216,7 +234,8 @@ def with_split_loss(
     if width <= precision * loss:
         return result
     part.first_jobs = loads.given_start(part, result, part.population)
-    estimate = Splitting(part, runner, seed, budget, warm_up).estimate(precision)
+    spell = part.longest_spell(result)
+    estimate = Splitting(part, runner, seed, budget, warm_up, spell).estimate(precision)
     if estimate.doubt:
         notes = f"station {name!r}: {estimate.doubt}", *result.warnings
         result = dataclasses.replace(result, converged=False, warnings=notes)
