@@ -1,6 +1,6 @@
 # Copies of a world's state, for splitting. No station is plain here, so nothing is drawn in advance
 # but the ends of the times in progress, and every chain is walked one time at a time. A copy holds
-# what decides the future: not the measurements, the times of waiting jobs or the blocks of variates.
+# what decides the future: no measurements, no times of waiting jobs and no blocks of variates.
 
 
 cdef inline bint is_chain(const Stream *stream) noexcept nogil:
