@@ -38,11 +38,11 @@ def figures_of(result: Result, name: str, error: float = 0.0) -> Figures:
     return Figures(result.stations[name], *ends, error)
 
 
-def _passed_on(result: StationResult) -> float:
-    """The share of any further arrivals that the station would serve."""
+def _turned_away(result: StationResult) -> float:
+    """The share of any further arrivals that the station would refuse."""
     idle = max(1 - result.utilization - result.blocked_share - result.down_share, 0.0)
     loss = result.loss_probability
-    return (1 - loss) * idle / (idle + loss) if loss else 1.0
+    return loss * (1 + idle) / (idle + loss) if loss else 0.0
 
 
 def _arrival_changes(graph: Graph, results: Sequence[StationResult]) -> list[float]:
@@ -52,10 +52,10 @@ def _arrival_changes(graph: Graph, results: Sequence[StationResult]) -> list[flo
         station, result = graph.stations[i], results[i]
         if not station.saturated:
             changes[i] += (station.arrivals.rate if station.arrivals else 0.0) - result.arrival_rate
-        served, refused = _passed_on(result), result.arrival_rate * result.loss_probability
+        away, refused = _turned_away(result), result.arrival_rate * result.loss_probability
         for links, flow, slope in (
-            (graph.routes[i], result.arrival_rate - refused, served),
-            (graph.overflow[i], refused, 1 - served),
+            (graph.routes[i], result.arrival_rate - refused, 1 - away),
+            (graph.overflow[i], refused, away),
         ):
             for j, p in links:
                 changes[j] += p * flow
@@ -71,8 +71,9 @@ def _rebalanced(
     if not old.throughput:
         return old
     offered = max(old.arrival_rate + change, 0.0)
-    served = old.arrival_rate * (1 - old.loss_probability) + _passed_on(old) * change
-    served = min(max(served, 0.0), offered)
+    refused = old.arrival_rate * old.loss_probability + _turned_away(old) * change
+    refused = min(max(refused, 0.0), offered)
+    served = offered - refused
     factor, wait = served / old.throughput, old.mean_wait
     if wait and not keep_times:
         # In a birth-and-death chain, d E[N] / d log(arrival rate) is Var[N]; M/G/1 bounds it.
@@ -86,9 +87,7 @@ def _rebalanced(
         old,
         arrival_rate=offered,
         throughput=served,
-        loss_probability=1 - served / offered
-        if old.loss_probability > 1e-9 and offered
-        else old.loss_probability,
+        loss_probability=refused / offered if offered else 0.0,
         utilization=min(old.utilization * factor, 1.0),
         mean_jobs=served * response,
         mean_wait=wait,
@@ -110,7 +109,11 @@ def _end(new: Any, old: Any, end: Any, sign: int, errors: Mapping[str, float]) -
 def _moved(old: Figures, new: StationResult, *, extrapolated: bool) -> Figures:
     least = floors(new.mean_response)
     errors = {key: old.error * max(x, least.get(key, 0.0)) for key, x in new.to_dict().items()}
-    if not new.loss_probability:
+    # The floor is a licence for the precision, and no reason to widen a small loss.
+    if 0 < new.loss_probability < least["loss_probability"]:
+        moved = old.error * new.loss_probability * (1 - math.log(new.loss_probability))
+        errors["loss_probability"] = min(errors["loss_probability"], moved)
+    elif not new.loss_probability:
         errors["loss_probability"] = 0.0
     if extrapolated:
         shift = _EXTRAPOLATION_ERROR * abs(new.mean_wait - old.value.mean_wait)

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from qcore import _checks as check
@@ -15,6 +16,7 @@ from qcore.network.model import graph_of
 from qcore.precision.assembly import Figures, assemble, figures_of, with_totals
 from qcore.precision.doubts import distances, station_doubts
 from qcore.precision.parts import Cutter, Part
+from qcore.precision.small_losses import with_small_losses
 from qcore.processes import Trace
 from qcore.simulation.run import (
     budget_of,
@@ -62,9 +64,10 @@ class _Ladder:
         self.network, self.graph, self.precision = network, graph_of(network), precision
         self.simulation, self.replayed = simulation, _replayed(self.graph)
         self.steps: list[str] = []
+        self.analysis: Result | None = None
 
     def climb(self, method: str, options: dict[str, Any]) -> Result:
-        result = self._analyse(method, options)
+        result = self.analysis = self._analyse(method, options)
         if not result or self.replayed or _worst(result) > self.precision:
             result = self._chain(self.network, self.precision, "the whole network") or (
                 result and self._in_parts(result)
@@ -131,7 +134,18 @@ class _Ladder:
 
     def _simulate_all(self) -> Result:
         self.steps.append(f"{'a replay' if self.replayed else 'a simulation'} of the whole network")
-        return simulate(self.network, precision=self.precision, progress=False, **self.simulation)
+        run = simulate(self.network, precision=self.precision, progress=False, **self.simulation)
+        return self._keep_small_losses(run, [*self.graph.names, None])
+
+    def _keep_small_losses(self, run: Result, names: Sequence[str | None]) -> Result:
+        if self.analysis is None or self.replayed:
+            return run
+        run, kept = with_small_losses(run, self.analysis, names)
+        if stations := [name for name in kept if name is not None]:
+            self.steps.append(
+                f"the analysis, for the losses too small to count at {_named(stations)}"
+            )
+        return run
 
     def _settle(self, part: Part) -> Result:
         error, count = max(part.errors.values()), len(part.network.stations)
@@ -146,7 +160,8 @@ class _Ladder:
         self.steps.append(f"{'a replay' if replay else 'a simulation'} of {what}")
         # Parts that shared their random numbers would share their errors.
         own = self.simulation | {"seed": self.simulation["seed"] + len(self.steps)}
-        return simulate_stations(part.network, part.watched, precision, **own)
+        run = simulate_stations(part.network, part.watched, precision, **own)
+        return self._keep_small_losses(run, part.watched)
 
     def _in_parts(self, analysis: Result) -> Result | None:
         """The analysis with its doubtful stations done better, or None if that will not do."""

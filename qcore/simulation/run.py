@@ -229,7 +229,9 @@ def _to_precision(
     none, it applies to the totals.
     """
     plan, pool, stage = runner.plan, Pool(), 0
-    tasks = _tasks(plan, seed, stage, min(_pilot_length(graph, plan), budget), least=8)
+    # Totals are precise so soon that the pilot's short warm-ups would leave a bias.
+    first = _pilot_length(graph, plan) * (8 if ignored is not None and ignored.all() else 1)
+    tasks = _tasks(plan, seed, stage, min(first, budget), least=8)
     spent, later = 0.0, 10.0 * len(tasks) * tasks[0].completions
     tails = Tails(graph, plan)
     while True:

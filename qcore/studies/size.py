@@ -215,7 +215,6 @@ class _Problem:
             reading, measure = each.worst(result)
             achieved[measure.name_among(network.stations)] = reading
             notes += measure.caveats(result)
-        notes += verification.short_trace_warnings(targets, network)
         return Sizing(
             self.name,
             self.goal,

@@ -7,14 +7,13 @@ from typing import Any
 from qcore import _checks as check
 from qcore.errors import UnsupportedError
 from qcore.network import Network, Result
-from qcore.processes import Trace
 from qcore.studies.measures import Measure, Target
 
 SIMULATION = "simulation"
 _SIMULATION_OPTIONS = ("precision", "completions", "max_completions", "seed", "start")
 _PRECISION, _BUDGET = 0.02, 10**8
 _FIRST_PRECISION, _REFINEMENT, _FINEST = 0.1, 2.5, 1e-5
-# A run, or a trace, must be long enough for so many losses to say how likely they are.
+# A run must be long enough for so many losses to say how likely they are.
 _LEAST_LOSSES = 100
 # A station's loss is found by splitting if its bound is this small, to these precisions in turn.
 _SMALL_LOSS, _SPLIT_PRECISIONS = 1e-5, (0.3, 0.1)
@@ -89,23 +88,6 @@ def inside_warnings(targets: Sequence[Target], result: Result) -> list[str]:
 
 def _losses(targets: Sequence[Target]) -> list[Target]:
     return [each for each in targets if each.upper and each.measures[0].key == "loss_probability"]
-
-
-def short_trace_warnings(targets: Sequence[Target], network: Network) -> list[str]:
-    """A trace says nothing of events that are rarer than its own length."""
-    traces = [
-        (len(process), name)
-        for name, station in network.stations.items()
-        for process in station.processes
-        if isinstance(process, Trace)
-    ]
-    length, name = min(traces, default=(0, None))
-    return [
-        f"station {name!r}: a trace of {length:,} values is too short to support {target.text}; "
-        f"the bursts that cause such a loss would show in about {_LEAST_LOSSES / target.bound:.0e}"
-        for target in _losses(targets)
-        if length and 0 < length * target.bound < _LEAST_LOSSES / 10
-    ]
 
 
 class Judge:

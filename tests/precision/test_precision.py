@@ -143,6 +143,21 @@ def test_only_the_doubtful_stations_and_their_feeders_are_simulated(doubting):
     assert "step 2: a simulation" in repr(result)
 
 
+@pytest.mark.parametrize("count", [2, 8])
+def test_a_loss_too_small_to_count_stays_that_of_the_analysis(doubting, count):
+    doubting("s1")
+    network = line(count, capacity=50)
+    result, loss = (
+        qc.solve(network, precision=0.05, seed=1),
+        qc.solve(network).stations["s1"].loss_probability,
+    )
+    assert "simulation" in result.method
+    assert 0 < loss < 1e-7
+    assert result.stations["s1"].loss_probability == pytest.approx(loss, rel=1e-3, abs=0)
+    assert result.high.stations["s1"].loss_probability < 2 * loss
+    assert not any("no loss was seen" in note for note in result.warnings)
+
+
 def test_a_long_way_upstream_is_cut(doubting):
     doubting("s38")
     # By Burke's theorem, every station before the last two sees Poisson arrivals.
