@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from qcore.analysis import methods
-from qcore.errors import ModelError
+from qcore.errors import ConvergenceError, ModelError, UnsupportedError
 from qcore.network import Network, Result
 
 __all__ = ["solve"]
@@ -64,7 +64,13 @@ def solve(
     if precision is None:
         if seed is not None:
             raise ModelError("seed needs precision; without one, solve does not simulate")
-        return methods.solve(network, method, **options)
+        try:
+            return methods.solve(network, method, **options)
+        except (ConvergenceError, UnsupportedError) as error:
+            text = str(error)
+            if method == "auto" and "max_iter" not in options and methods.ADVICE not in text:
+                error.args = (text.removesuffix("; use simulate") + methods.ADVICE,)
+            raise
     from qcore.precision.ladder import solve_to_precision
 
     return solve_to_precision(network, method, precision, seed, options)

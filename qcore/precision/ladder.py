@@ -120,7 +120,7 @@ class _Ladder:
     def _chain(self, network: Network, precision: float, what: str) -> Result | None:
         """The exact answer, if there is one and it costs less than simulating."""
         graph = graph_of(network)
-        patience = min(_PATIENCE * (0.01 / precision) ** 2, 10 * _PATIENCE)
+        patience = _PATIENCE * min(0.01 / precision, 3) ** 2
         if methods.obstacles(graph, methods.METHODS["exact"].features):
             return None
         if not exact.preferred(graph, max(patience, 1)):
@@ -150,7 +150,7 @@ class _Ladder:
     def _settle(self, part: Part) -> Result:
         error, count = max(part.errors.values()), len(part.network.stations)
         # Balancing the flows afterwards moves the values a little.
-        precision = 0.98 * math.sqrt(self.precision**2 - error**2)
+        precision = 0.98 * self.precision * math.sqrt(1 - (error / self.precision) ** 2)
         what = f"{count:,} station{'s' * (count > 1)}, for {_named(part.watched)}"
         if part.cuts:
             what += f", with {part.cuts:,} fed from the analysis at an error of {error:.2g}"

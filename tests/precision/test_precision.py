@@ -217,6 +217,16 @@ def test_a_model_without_an_analysis_is_simulated():
         qc.solve(network, "qna", precision=0.05)
 
 
+def test_a_limit_of_the_analysis_points_to_precision(monkeypatch):
+    def fail(*_):
+        raise qc.ConvergenceError("it did not settle")
+
+    monkeypatch.setattr(methods, "_run", fail)
+    with pytest.raises(qc.ConvergenceError, match=r"did not settle.*precision="):
+        qc.solve(line(2))
+    assert qc.solve(line(2), precision=0.1, seed=1).method == "simulation"
+
+
 def test_traces_are_replayed_row_by_row():
     # Each job is done just before the next one comes, which no fit of the two columns can know.
     gaps = np.random.default_rng(1).exponential(size=500)
