@@ -42,7 +42,8 @@ def solved(cases):
     found = defaultdict(list)
     for case in cases:
         network = qc.Network.from_dict(case["model"])
-        for method in ("auto", "fifiqueues"):
+        # The smallest networks would otherwise go to ``exact``.
+        for method in ("multiscale" if case["family"] == "short-buffers" else "auto", "fifiqueues"):
             try:
                 errors = qc.solve(network, method).error_model
             except (qc.UnsupportedError, qc.ConvergenceError, qc.UnstableError):

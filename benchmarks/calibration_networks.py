@@ -1,6 +1,6 @@
 """The random networks on which the intervals are calibrated, beside other generators' corpora.
 
-``python -m benchmarks.calibration_networks FILE`` simulates them, which takes some five minutes.
+``python -m benchmarks.calibration_networks FILE`` simulates them, which takes some four minutes.
 """
 
 import argparse
@@ -94,6 +94,23 @@ def tiers(rng):
     return _network(stations)
 
 
+def short_buffers(rng):
+    """Few stations and few places, at any load, some with batches or with a way back."""
+    count, stations = int(rng.integers(2, 5)), {}
+    for i in range(count):
+        servers, scv = _pick(rng, 1, 1, 1, 2), _pick(rng, 0, 0.1, 0.25, 0.5, 1, 1, 3, 10)
+        stations[f"s{i}"] = {
+            "service": {"mean": servers * rng.uniform(0.2, 1.2), "scv": scv},
+            "servers": servers,
+            "capacity": servers + _pick(rng, 0, 1, 2, 4, 8),
+            "routes": {f"s{i + 1}": 1} if i + 1 < count else _pick(rng, {}, {}, {"s0": 0.3}),
+        }
+    batches = qc.BMAP([[[-1.0]], [[0.4]], [[0.3]], [[0.0]], [[0.3]]]).scaled(rate=1)
+    gaps = {"rate": 1, "scv": _pick(rng, 0.1, 0.25, 0.5, 1, 4)}
+    stations["s0"]["arrivals"] = _pick(rng, gaps, gaps, batches, _on_off(rng, 1.0))
+    return _network(stations)
+
+
 def slots(rng):
     p, q = 1 - np.exp(rng.uniform(-5, -1, 2))
     source = qc.MMBP(p, q, rng.uniform(0.5, 1), rng.uniform(0, 0.3))
@@ -124,6 +141,7 @@ FAMILIES = {
     "switches": (switches, 14),
     "tiers": (tiers, 16),
     "unreliable": (unreliable, 8),
+    "short-buffers": (short_buffers, 60),
     "slots": (slots, 16),
     **{f"closed-{laws}": (_closed(laws), 14) for laws in closed_networks.SCVS},
     **{f"blocking-{name}": (make, 12) for name, make in blocking_networks.FAMILIES.items()},
