@@ -30,6 +30,8 @@ USUAL, PULL = 0.01, 2e-4
 # Least weights, set by judgement: some signs are too rare in these networks to be fitted, and
 # other networks will have errors that no sign shows.
 LEAST = {"fed": 0.01, "any": 0.01, "misfit": 0.05, "loop": 0.2, "unrefined": 0.3}
+# The signs that weigh more in a loss than in a mean.
+LOSS_SIGNS = ("misfit", "loop", "change")
 HEADER = '''"""The weights that ``python -m benchmarks.calibrate`` fitted. It writes this file."""
 
 from qcore.analysis.intervals.widths import Weights
@@ -84,23 +86,21 @@ def cost_of(errors, widths, shares):
     return shares @ losses / shares.sum()
 
 
-def factor(pairs, weights, key, field):
-    """By how much the widths of this measure should grow."""
-    places, errors, shares = observed(pairs, key)
-    widths = widths_at(all_widths(pairs, weights), places, field)
+def flow_factor(pairs, weights):
+    """By how much the widths of the throughputs should grow."""
+    places, errors, shares = observed(pairs, "throughput")
+    widths = widths_at(all_widths(pairs, weights), places, "flow")
     errors, widths, shares = (each[widths > 0] for each in (errors, widths, shares))
     return min(np.geomspace(0.05, 20, 200), key=lambda x: cost_of(errors, x * widths, shares))
 
 
-def fit_signs(pairs, weights):
-    """A quantile regression of the logarithm of the error in jobs and waits."""
-    names = [
-        name for name in weights.signs if name in LEAST or any(any(s.signs[name]) for _, s in pairs)
-    ]
+def regress(pairs, weights, part, measures, floors):
+    """The weights, with one part fitted by a quantile regression of the errors' logarithms."""
     step = 1e-3  # small enough for the widths to be linear in it
-    units = [all_widths(pairs, weights._replace(signs={name: step})) for name in names]
-    fixed, parts = all_widths(pairs, weights._replace(signs={})), []
-    for key, field in (("mean_jobs", "jobs"), ("mean_wait", "wait")):
+    names = list(getattr(weights, part))
+    units = [all_widths(pairs, weights._replace(**{part: {name: step}})) for name in names]
+    fixed, parts = all_widths(pairs, weights._replace(**{part: {}})), []
+    for key, field in measures:
         places, errors, shares = observed(pairs, key)
         base = widths_at(fixed, places, field)
         slopes = np.array([widths_at(unit, places, field) - base for unit in units]).T / step
@@ -113,36 +113,39 @@ def fit_signs(pairs, weights):
         pull = PULL * np.mean((logs - math.log(USUAL)) ** 2)
         return cost_of(errors, base + slopes @ np.exp(logs), shares) + pull
 
-    least = np.log([LEAST.get(name, 1e-4) for name in names])
-    best = minimize(cost, least.clip(math.log(USUAL)), bounds=[(x, None) for x in least]).x
-    return weights._replace(signs=dict(zip(names, np.exp(best).tolist(), strict=True)))
+    least = np.log([floors.get(name, 1e-4) for name in names])
+    start = np.maximum(least, np.log(list(getattr(weights, part).values())))
+    best = minimize(cost, start, bounds=[(x, None) for x in least]).x
+    return weights._replace(**{part: dict(zip(names, np.exp(best).tolist(), strict=True))})
 
 
 def calibrate(pairs):
-    weights = Weights(dict.fromkeys(pairs[0][1].signs, USUAL), 1.0, 0.2)
+    signs = pairs[0][1].signs
+    seen = [name for name in signs if any(any(scales.signs[name]) for _, scales in pairs)]
+    weights = Weights({name: USUAL for name in signs if name in (*seen, *LEAST)}, {"doubt": 1}, 0.2)
+    if lossy := bool(observed(pairs, "loss_probability")[0]):
+        weights.loss.update((name, 0.1) for name in LOSS_SIGNS if name in seen)
     for _ in range(2):
-        weights = fit_signs(pairs, weights)
-        if observed(pairs, "loss_probability")[0]:
-            weights = weights._replace(
-                loss=weights.loss * factor(pairs, weights, "loss_probability", "loss")
-            )
+        queues = ("mean_jobs", "jobs"), ("mean_wait", "wait")
+        weights = regress(pairs, weights, "signs", queues, LEAST)
+        if lossy:
+            weights = regress(pairs, weights, "loss", [("loss_probability", "loss")], {})
         if pairs[0][1].coupled:
-            set_by_flow = [
-                (c, s) for c, s in pairs if not any(x.arrivals for x in s.graph.stations)
-            ]
-            weights = weights._replace(
-                flow=weights.flow * factor(set_by_flow, weights, "throughput", "flow")
-            )
+            sourceless = [(c, s) for c, s in pairs if not any(x.arrivals for x in s.graph.stations)]
+            weights = weights._replace(flow=weights.flow * flow_factor(sourceless, weights))
     return weights
+
+
+def _listed(weights):
+    return "{" + ", ".join(f'"{name}": {weight:.2g}' for name, weight in weights.items()) + "}"
 
 
 def write(found):
     text = HEADER + "WEIGHTS = {\n"
     for kind, pairs in sorted(found.items()):
         signs, loss, flow = calibrate(pairs)
-        listed = ", ".join(f'"{name}": {weight:.2g}' for name, weight in signs.items())
-        factors = f"loss={loss:.2g}" + (f", flow={flow:.2g}" if pairs[0][1].coupled else "")
-        text += f'# From {len(pairs)} networks.\n"{kind}": Weights({{{listed}}}, {factors}),\n'
+        parts = [_listed(signs), f"loss={_listed(loss)}", f"flow={flow:.2g}" * pairs[0][1].coupled]
+        text += f'# From {len(pairs)} networks.\n"{kind}": Weights({", ".join(parts)}),\n'
     Path(fitted.__file__).write_text(text + "}\n")
     subprocess.run([sys.executable, "-m", "ruff", "format", fitted.__file__], check=True)
 

@@ -100,6 +100,7 @@ def open_signs(
     )
     misfit, loop, stand_in, _, change, recursion, unrefined = zip(*evidence, strict=True)
     regular = tuple(fed[i] * regular[i] * (1 - recursion[i]) for i in every)
+    pooled = [1 < station.servers < math.inf for station in stations]
     return {
         "fed": fed,
         "misfit": [fed[i] * min(misfit[i], 1.0) for i in every],
@@ -111,11 +112,12 @@ def open_signs(
         "bursty": [fed[i] * bursty[i] ** 2 for i in every],
         "regular": regular,
         "smooth": [regular[i] * smooth[i] for i in every],
+        "smooth_pool": [regular[i] * smooth[i] * pooled[i] for i in every] if any(pooled) else (),
         "critical": [fed[i] * math.log1p(results[i].var_jobs ** 0.5 / 10) for i in every],
         "failures": fed if Feature.FAILURES in graph.features else (),
         "stand_in": stand_in,
         "long_tail": [stand_in[i] * long_tail[i] for i in every],
-        "pool": [stand_in[i] * long_tail[i] * (1 < stations[i].servers < math.inf) for i in every],
+        "pool": [stand_in[i] * long_tail[i] * pooled[i] for i in every],
     }
 
 

@@ -45,7 +45,8 @@ class Weights(NamedTuple):
     """The fitted coefficients of one method."""
 
     signs: Mapping[str, float]
-    loss: float
+    loss: Mapping[str, float]
+    """For a loss: the weight of the ``doubt``, and what some signs add to that."""
     flow: float = 0.0
     """For a flow that no source sets: that of a closed network, or of a saturated station."""
 
@@ -65,12 +66,15 @@ class Scales:
         self.inlets = inlets_of(graph, results)
         self.signs = SIGNS[method](graph, results, evidence, self.inlets)
 
+    def _weighed(self, sums: list[float], weights: Mapping[str, float]) -> list[float]:
+        for name, weight in weights.items():
+            if any(values := self.signs.get(name, ())):
+                sums = [sum_ + weight * x for sum_, x in zip(sums, values, strict=True)]
+        return sums
+
     def doubts(self, weights: Mapping[str, float]) -> list[float]:
         """For each station, how far off the scale of its queue may be."""
-        doubts = [each.lost_variance for each in self.evidence]
-        for name, values in self.signs.items():
-            if (weight := weights.get(name)) and any(values):
-                doubts = [sum_ + weight * x for sum_, x in zip(doubts, values, strict=True)]
+        doubts = self._weighed([each.lost_variance for each in self.evidence], weights)
         if not self.coupled:
             for component in self.graph.components:
                 for i in component:
@@ -79,9 +83,10 @@ class Scales:
         return doubts
 
     def widths(self, weights: Weights, doubts: Sequence[float]) -> list[Widths]:
-        results, pairs = self.results, zip(self.results, doubts, strict=True)
+        results, weight = self.results, weights.loss.get("doubt", 0.0)
         shared = sum(doubts) / len(doubts) if self.coupled else 0.0
-        losses = [loss_width(r.loss_probability, weights.loss * (d + shared)) for r, d in pairs]
+        in_loss = self._weighed([weight * (doubt + shared) for doubt in doubts], weights.loss)
+        losses = list(map(loss_width, [x.loss_probability for x in results], in_loss))
         offered, flows, losses = self._flows(weights.flow * shared, losses)
         widths = []
         for i, (station, result) in enumerate(zip(self.graph.stations, results, strict=True)):
