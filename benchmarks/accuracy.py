@@ -128,7 +128,8 @@ def score(cases, method="auto", **options):
             continue
         seconds = time.perf_counter() - start
         scores[case["family"]].add(result, case["truth"], seconds)
-        # Only the corpora of mild laws, which have no waits, are summed up.
+        scores[ALL].add(result, case["truth"], seconds)
+        # Only the corpora of mild laws have no waits.
         timed = any("mean_wait" in values for values in case["truth"].values())
         if case["family"] not in ("closed", "multiserver") and not timed:
             scores[SINGLE_SERVER].add(result, case["truth"], seconds)
@@ -157,8 +158,11 @@ def main():
                 continue
             print(f"\n{Path(path).name}, {method}")
             print(text_table([{"family": name, **item.row()} for name, item in scores.items()]))
-            if method == "auto":
-                print_coverage(cases, Path(path).name, **options)
+    if "auto" in arguments.methods.split(","):
+        # The intervals were calibrated on the other corpora.
+        fresh = [path for path in arguments.corpora if Path(path) not in (UNSEEN, SMOOTH)]
+        cases = [case for path in fresh for case in read_cases(path)]
+        print_coverage(cases, " and ".join(Path(path).name for path in fresh), **options)
 
 
 if __name__ == "__main__":

@@ -215,11 +215,6 @@ static const double QC_CAUTION_STEPS[9] = {0.15, 0.25, 0.6, 0.2, 0.2, 0.2, 0.2, 
 #define QC_FREE_VISITS 25
 
 /* ---- Warnings: missed errors against false alarms */
-/* The misfit (21) that is called poor, and that below which a stream counts as exactly fitted. */
-#define QC_POOR_FIT 0.25
-#define QC_EXACT_FIT 1e-3
-/* The return gain that is called tight. Chosen: together with QC_WHOLE_RETURN. */
-#define QC_TIGHT_LOOP 0.7
 /* How many times longer than its chain a queue may be. */
 #define QC_MOST_DEPTH_RATIO 4.0
 
