@@ -64,7 +64,7 @@ class Intervals:
 
     @cached_property
     def _replayed(self) -> Result | None:
-        return self.replay and self.replay.run()
+        return None if self.replay is None else self.replay.run()
 
     @cached_property
     def _widths(self) -> list[Widths]:
@@ -87,11 +87,13 @@ class Intervals:
             return self.replay.bounds(self._replayed, bounds)
         if self.findings.coarser is None:
             return bounds
+        if self.replay is not None:
+            return None  # a rougher fit of a trace would share the faults of this one
         try:
-            coarse = self.findings.coarser() if self.replay is None else None
+            coarse = self.findings.coarser()
         except QcoreError:
-            coarse = None
-        return coarse and (
+            return None
+        return (
             combined(lambda end, *pair: end / _factor(*pair), bounds[0], result, coarse),
             combined(lambda end, *pair: end * _factor(*pair), bounds[1], result, coarse),
         )

@@ -11,8 +11,8 @@ from qcore.network.results import SHARES, Bounds, Measures, NetworkResult, Stati
 from qcore.network.station import Station
 
 # How much of the greatest possible dependence between a job's time and its fate is allowed for.
-# Chosen: the most that the calibration's networks show.
-_DEPENDENCE = 0.3
+# Chosen: the calibration's networks show up to 0.3, and overloaded single places somewhat more.
+_DEPENDENCE = 0.5
 
 
 def _ends(
