@@ -26,7 +26,7 @@ from qcore.queues.solve import solve_checked
 
 _POOL_NOTE = (
     "with smooth services in series, the wait at or behind several servers can be several times "
-    "too long; check it with simulate"
+    "too long"
 )
 # A service is smooth up to the first SCV, and left to the profiles from the second on.
 _SMOOTH, _VARIABLE = 0.15, 0.25
