@@ -33,6 +33,7 @@ KERNELS = [
     "simulation/simulator",
     "station/servers",
     "station/station",
+    "tails/tails",
 ]
 
 CHECKED = os.environ.get("QCORE_CHECKED") == "1"

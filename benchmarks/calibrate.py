@@ -18,6 +18,7 @@ import qcore as qc
 from benchmarks.accuracy import counts, read_cases
 from qcore.analysis.intervals import fitted
 from qcore.analysis.intervals.widths import Weights
+from qcore.analysis.tails import unrefined
 
 CORPORA = [
     Path(__file__).with_name(f"{name}.jsonl")
@@ -47,7 +48,7 @@ def solved(cases):
         # The smallest networks would otherwise go to ``exact``.
         for method in ("multiscale" if case["family"] == "short-buffers" else "auto", "fifiqueues"):
             try:
-                errors = qc.solve(network, method).error_model
+                errors = unrefined(qc.solve(network, method)).error_model
             except (qc.UnsupportedError, qc.ConvergenceError, qc.UnstableError):
                 continue
             if errors.kind not in ("jackson", "mva", "exact"):

@@ -13,6 +13,7 @@ from qcore import _checks as check
 from qcore._memory import within_memory
 from qcore.analysis.intervals import with_intervals
 from qcore.analysis.measures.soundness import check_soundness
+from qcore.analysis.tails import with_tails
 from qcore.errors import ConvergenceError, ModelError, UnsupportedError
 from qcore.network.features import Feature, obstacles
 from qcore.network.graph import Graph
@@ -169,4 +170,5 @@ def _run(method: str, graph: Graph, options: dict[str, Any]) -> Result:
     except (ArithmeticError, np.linalg.LinAlgError) as error:
         raise ConvergenceError(f"{method} broke down in its arithmetic: {error}") from error
     check_soundness(graph, result)
-    return with_intervals(graph, result)
+    result = with_intervals(graph, result)
+    return with_tails(graph, result) if method == "multiscale" else result

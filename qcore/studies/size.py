@@ -73,10 +73,15 @@ class _Solver:
     network: Network
     evaluate: Callable[[Network], Result]
     solves: int = 0
+    latest: tuple[Any, Result] | None = None
 
     def __call__(self, parameters: Sequence[Parameter], values: Sequence[Any]) -> Result:
+        """An analysis that is asked for again is kept, with the small losses that it has found."""
         self.solves += 1
-        return self.evaluate(with_values(self.network, parameters, values))
+        asked = list(parameters), list(values)
+        if self.latest is None or self.latest[0] != asked or self.latest[1].half_width is not None:
+            self.latest = asked, self.evaluate(with_values(self.network, parameters, values))
+        return self.latest[1]
 
 
 def _natural_goal(varied: Parameter, targets: list[Target]) -> str:

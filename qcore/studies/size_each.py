@@ -2,12 +2,14 @@
 
 Every solve of the network moves all the stations' searches one step, by a secant on the logarithm
 of the measure. The stations disturb one another, so the last rounds try one place less at each.
+Small losses in a large network are too dear to read so often; `JointSearch._by_tails` sizes those.
 """
 
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
+from qcore.analysis.tails import unrefined
 from qcore.errors import ConvergenceError, InfeasibleError, QcoreError
 from qcore.network import Result
 from qcore.studies.measures import Measure, Target
@@ -17,6 +19,9 @@ _MOST_ROUNDS = 200
 # Up to so many stations are trimmed one at a time; more in so many groups.
 _TRIMMED_SINGLY, _GROUPS = 16, 4
 _FIRST_STALL, _STALLS = 256, 3
+# Beyond so many stations, losses below this are sized by their tails' slopes. The ordinary solves
+# end when no capacity moves by that share, and the first so many refined ones may take places away.
+_MANY, _SMALL_LOSS, _NEAR, _TWO_WAY_ROUNDS = 100, 1e-5, 0.25, 2
 
 Values = dict[str, int]
 
@@ -44,6 +49,19 @@ class StationSearch:
             ratio = math.log(max(value, 1e-300)) - math.log(max(target.bound, 1e-300))
             excess = max(excess, ratio if target.upper else -ratio)
         return holds, excess
+
+    @property
+    def wants_small_loss(self) -> bool:
+        return bool(self.demands) and all(
+            measure.key == "loss_probability" and target.bound < _SMALL_LOSS
+            for target, measure in self.demands
+        )
+
+    def along_tail(self, value: int, excess: float) -> int:
+        """The capacity at which a geometric tail through this loss would meet the target."""
+        depth = -math.log(min(target.bound for target, _ in self.demands))
+        ratio = min(max(depth / max(depth - excess, 1.0), 0.5), 2.0)
+        return int(min(max(math.ceil(value * ratio), self.axis.low), self.axis.high))
 
     def step(self, value: int, result: Result) -> int | None:
         """The next value to try, or None if there is no hope."""
@@ -86,7 +104,11 @@ class JointSearch:
 
     def run(self) -> tuple[Values, Result]:
         values = {name: int(each.axis.start) for name, each in self.stations.items()}
-        values, result = self._settle(values)
+        result = self.solve(values)
+        dear = len(values) > _MANY and self.key == "capacity" and result.method == "multiscale"
+        if dear and all(each.wants_small_loss for each in self.stations.values()):
+            return self._by_tails(self._settle(values, result, roughly=True)[0])
+        values, result = self._settle(values, result)
         singly = len(values) <= _TRIMMED_SINGLY
         names, count = list(values), len(values) if singly else _GROUPS
         for _ in range(_MOST_ROUNDS if singly else 2):
@@ -97,15 +119,35 @@ class JointSearch:
                 break
         return values, result
 
-    def _settle(self, values: Values) -> tuple[Values, Result]:
+    def _settle(
+        self, values: Values, result: Result, *, roughly: bool = False
+    ) -> tuple[Values, Result]:
         for _ in range(_MOST_ROUNDS):
-            result = self.solve(values)
+            result = unrefined(result) if roughly else result
             steps = {name: each.step(values[name], result) for name, each in self.stations.items()}
             if hopeless := [name for name, step in steps.items() if step is None]:
                 raise self._infeasible(hopeless, values, result)
-            if steps == values:
+            before, values = values, {name: step or 0 for name, step in steps.items()}
+            near = _NEAR * roughly
+            if all(abs(values[name] - old) <= near * old for name, old in before.items()):
                 return values, result
-            values = {name: step or 0 for name, step in steps.items()}
+            result = self.solve(values)
+        raise ConvergenceError(f"the stations' sizes did not settle in {_MOST_ROUNDS} solves")
+
+    def _by_tails(self, values: Values) -> tuple[Values, Result]:
+        """Capacities that meet every target, and are near the least that do."""
+        for round_ in range(_MOST_ROUNDS):
+            result, steps = self.solve(values), {}
+            for name, each in self.stations.items():
+                holds, excess = each.judge(result)
+                if round_ < _TWO_WAY_ROUNDS or not holds:
+                    # A margin keeps the next change upstream from undoing this one.
+                    steps[name] = each.along_tail(values[name], excess + 0.2 * (1 + round_))
+            if not steps:
+                return values, result
+            if round_ >= _TWO_WAY_ROUNDS and all(values[name] == x for name, x in steps.items()):
+                raise self._infeasible(list(steps), values, result)
+            values = values | steps
         raise ConvergenceError(f"the stations' sizes did not settle in {_MOST_ROUNDS} solves")
 
     def _missing(self, result: Result) -> set[str]:

@@ -5,6 +5,7 @@ import pytest
 
 import qcore as qc
 from benchmarks.random_networks import FAMILIES, random_model
+from qcore.analysis.tails import unrefined
 
 
 def scan(network, name, key, factors):
@@ -13,7 +14,7 @@ def scan(network, name, key, factors):
     process = getattr(network.stations[name], key)
     for factor in factors:
         network.update_station(name, **{key: process.scaled(rate=process.rate * factor)})
-        stations = qc.solve(network, "multiscale").stations.values()
+        stations = unrefined(qc.solve(network, "multiscale")).stations.values()
         rows.append(
             [(s.mean_jobs, s.mean_wait + 1e-9, s.loss_probability + 1e-9) for s in stations]
         )

@@ -1,0 +1,118 @@
+import dataclasses
+import math
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import qcore as qc
+from benchmarks import accuracy
+from benchmarks.rare_networks import rare_network
+from qcore._kernels.tails import Band
+from qcore.analysis.tails import unrefined
+
+CASES = accuracy.read_cases(Path(accuracy.__file__).with_name("rare.jsonl"))
+
+
+def tandem(capacity):
+    first = {"arrivals": {"rate": 1, "scv": 0.25}, "service": {"rate": 1.2, "scv": 4}}
+    second = {"service": {"rate": 1.6, "scv": 0.25}, "capacity": capacity, "routes": {"c": 0.5}}
+    stations = {"a": {**first, "capacity": 30, "routes": {"b": 1}}, "b": second}
+    return qc.Network.from_dict({"stations": {**stations, "c": {"service": {"rate": 1}}}})
+
+
+def losses(result, name):
+    return [each.stations[name].loss_probability for each in (result.low, result, result.high)]
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case["id"])
+def test_the_corpus(case):
+    result = qc.solve(qc.Network.from_dict(case["model"]))
+    factor = 1.2 if case["family"] == "rare-exact" else 2
+    for name, truth in case["truth"].items():
+        value = truth["loss_probability"][0]
+        assert 1 / factor < result.stations[name].loss_probability / value < factor
+
+
+@pytest.mark.parametrize("seed", [5, 6, 9, 10, 11, 20])
+def test_against_the_whole_chain(seed):
+    network = rare_network(seed)
+    exact = qc.solve(network, "exact").stations["z"].loss_probability
+    low, value, high = losses(qc.solve(network, "multiscale"), "z")
+    assert value == pytest.approx(exact, rel=0.1, abs=0)
+    assert exact / 3 < low < exact < high < 3 * exact
+
+
+def test_a_tail_that_steepens_beyond_the_feeders_capacity():
+    low, value, high = losses(qc.solve(tandem(30), "multiscale"), "b")
+    assert low < 1.76606e-8 < high
+    assert value == pytest.approx(1.76606e-8, rel=0.15, abs=0)
+
+
+def test_a_tail_too_steep_for_a_few_phases_gets_a_wide_interval():
+    low, _, high = losses(qc.solve(tandem(40), "multiscale"), "b")
+    assert low < 4.4e-15 < high < 1e-9
+
+
+@settings(max_examples=10, deadline=None, derandomize=True)
+@given(st.floats(0.2, 0.6), st.integers(20, 40))
+def test_burkes_theorem(load, capacity):
+    network = qc.Network()
+    network.add_station("b", service={"mean": load}, capacity=capacity)
+    network.add_station("a", arrivals={"rate": 1}, service={"mean": 0.7}, routes={"b": 1})
+    exact = (1 - load) * load**capacity / (1 - load ** (capacity + 1))
+    found = qc.solve(network, "multiscale").stations["b"].loss_probability
+    assert math.log(found / exact) == pytest.approx(0, abs=0.02)
+
+
+def test_flows_balance_with_the_refined_losses():
+    result = qc.solve(tandem(25), "multiscale")
+    a, b, c = result.stations.values()
+    assert b.loss_probability != unrefined(result).stations["b"].loss_probability
+    assert b.throughput == pytest.approx(a.throughput * (1 - b.loss_probability), rel=1e-12)
+    assert c.arrival_rate == pytest.approx(b.throughput / 2, rel=1e-12)
+    assert result.network.loss_probability == pytest.approx(1 - result.network.throughput, rel=1e-9)
+
+
+def test_every_view_has_the_refined_loss():
+    result = qc.solve(tandem(30), "multiscale")
+    copy, station = pickle.loads(pickle.dumps(result)), result.stations["b"]
+    loss = station.loss_probability
+    assert result.to_dict()["stations"]["b"]["loss_probability"] == loss
+    assert result.records()[1]["loss_probability"] == loss
+    assert dataclasses.replace(station, mean_jobs=0).loss_probability == loss
+    assert copy.stations["b"] == station == qc.solve(tandem(30), "multiscale").stations["b"]
+    assert losses(copy, "b") == losses(result, "b")
+
+
+def test_nothing_is_refined_until_a_loss_or_a_flow_is_read():
+    result = qc.solve(tandem(30), "multiscale")
+    assert result.stations["b"].mean_wait > 0
+    assert result.network.mean_response > 0
+    assert result.warnings == unrefined(result).warnings
+    assert "losses" not in vars(result.error_model)
+
+
+@pytest.mark.parametrize("seed", [5, 11, 15])
+def test_sized_buffers_are_within_a_place_of_the_exact_chains(seed):
+    network, target = rare_network(seed), "z.loss_probability<=1e-9"
+    sized = qc.size(network, "z.capacity", target, method="multiscale").value
+    for capacity, holds in (sized + 1, True), (sized - 2, False):
+        network.update_station("z", capacity=capacity)
+        assert (qc.solve(network, "exact").stations["z"].loss_probability <= 1e-9) == holds
+
+
+def test_the_band_against_dense_algebra():
+    rng = np.random.default_rng(1)
+    rates = np.triu(np.tril(rng.random((12, 12)), 3), -2) * (1 - np.eye(12))
+    (origins, targets), (exits, vector) = np.array(np.nonzero(rates)), rng.random((2, 12))
+    generator = rates - np.diag(rates.sum(axis=1))
+    band = Band(origins, targets, rates[origins, targets], exits)
+    inverse = np.linalg.inv(np.diag(exits) - generator)
+    assert band.left(vector) == pytest.approx(vector @ inverse)
+    assert band.right(vector) == pytest.approx(inverse @ vector)
+    mass = Band(origins, targets, rates[origins, targets], 0 * exits).stationary()
+    assert mass @ generator == pytest.approx(0 * mass, abs=1e-12)
