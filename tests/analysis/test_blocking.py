@@ -149,6 +149,17 @@ def test_a_pool_passes_on_the_bursts_of_its_source(servers, receivers):
     assert ours.network.mean_jobs == pytest.approx(truth.network.mean_jobs, rel=0.15)
 
 
+@pytest.mark.parametrize(("receivers", "error"), [(10, 0.03), (20, 0.05)])
+def test_receivers_see_that_their_sender_is_blocked_elsewhere(receivers, error):
+    model, names = qc.Network(), [f"m{k}" for k in range(receivers)]
+    routes, slow = dict.fromkeys(names, 1 / receivers), {"mean": 0.375 * receivers, "scv": 0.5}
+    model.add_station("a", arrivals="saturated", service={"mean": 0.5, "scv": 0.5}, routes=routes)
+    for name in names:
+        model.add_station(name, service=slow, capacity=2, when_full="block")
+    truth = qc.simulate(model, completions=600_000, seed=1).network
+    assert solve(model).network.throughput == pytest.approx(truth.throughput, rel=error)
+
+
 def test_a_queue_feels_the_long_repair_of_one_server_of_two():
     laws = [{"mean": 1, "scv": 0.5}, {"mean": 2, "scv": 0.5}, {"mean": 1, "scv": 0.5}]
     model = network(laws, [None, 4, 5], {"rate": 0.6}, servers=[1, 2, 1])

@@ -13,6 +13,8 @@ from qcore.analysis.blocking.ports import Fill, Room, Supply
 LONGEST_ITERATED = 120
 # The links of a chain that can have summaries, at either side; the others are only counted.
 _MOST_INLETS, _MOST_OUTLETS = 4, 4
+# The kernel's limit on a chain's links.
+_MOST_LINKS = 16
 # A sender with more servers has too many states to tell; the second is for one in a line.
 _MOST_SERVERS, _MOST_SERVERS_IN_LINE = 2, 8
 # Up to so many servers, a pool tells how full it is if bursts pass through it.
@@ -220,11 +222,21 @@ def _tells_fill(link: Link) -> bool:
     return not link.holds or (sender.servers <= _LARGEST_TOLD_POOL and max(counts) <= _MOST_COUNTS)
 
 
+def _most_outlets(node: Node) -> int:
+    """One server is blocked on one link at a time, so each link adds just one state."""
+    if node.servers > 1:
+        return _MOST_OUTLETS
+    # Besides, there may be a source, two pools of counted inlets, and one of counted outlets.
+    return _MOST_LINKS - bool(node.source) - min(len(node.inlets), _MOST_INLETS + 2) - 1
+
+
 def _can_be_detailed(link: Link) -> bool:
     if _has_too_many_servers(link) and not _tells_fill(link):
         return False
     sender, receiver = link.sender, link.receiver
-    return link in sender.outlets[:_MOST_OUTLETS] and link in receiver.inlets[:_MOST_INLETS]
+    return (
+        link in sender.outlets[: _most_outlets(sender)] and link in receiver.inlets[:_MOST_INLETS]
+    )
 
 
 def _fill(link: Link, bands: int) -> Fill:
