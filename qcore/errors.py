@@ -8,8 +8,10 @@ class QcoreError(Exception):
 class ModelError(QcoreError, ValueError):
     """The input is invalid: a model, a file, a matrix or an argument.
 
-    ``station`` and ``key`` say where, when the fault lies in a network model.
+    ``station``, ``job_class`` and ``key`` say where, when the fault lies in a network model.
     """
+
+    job_class: str | None = None
 
     def __init__(self, message: str, station: str | None = None, key: str | None = None) -> None:
         super().__init__(message)

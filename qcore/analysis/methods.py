@@ -12,10 +12,11 @@ import numpy as np
 from qcore import _checks as check
 from qcore._memory import within_memory
 from qcore.analysis.intervals import with_intervals
+from qcore.analysis.measures.evidence import Findings
 from qcore.analysis.measures.soundness import check_soundness
 from qcore.analysis.tails import with_tails
 from qcore.errors import ConvergenceError, ModelError, UnsupportedError
-from qcore.network.features import Feature, obstacles
+from qcore.network.features import DISCIPLINES, STAGED, Feature, obstacles
 from qcore.network.graph import Graph
 from qcore.network.model import Network, graph_of
 from qcore.network.results import Result
@@ -25,10 +26,12 @@ class Method(NamedTuple):
     """``module`` has ``solve(graph, **options)``, and takes models with these ``features`` only.
 
     If it has ``refusal(graph)``, that gives a further reason why it cannot take one, or None.
+    Models with classes or disciplines go to the module ``by_class`` instead, if there is one.
     """
 
     module: str
     features: frozenset[Feature]
+    by_class: str | None = None
 
 
 _CONTINUOUS = frozenset({Feature.CONTINUOUS_TIME, Feature.SEVERAL_SERVERS})
@@ -37,20 +40,27 @@ _CLOSED = _CONTINUOUS | {Feature.CLOSED, Feature.INFINITE_SERVERS}
 _LOSSY = _OPEN | {Feature.CAPACITIES, Feature.OVERFLOW}
 _SLOTTED = _OPEN - {Feature.CONTINUOUS_TIME} | {Feature.SLOTTED_TIME, Feature.CAPACITIES}
 _LINES = frozenset({Feature.BLOCKING, Feature.SATURATED, Feature.FAILURES})
+_BY_CLASS = frozenset({Feature.CLASSES, Feature.SWITCHING}) | DISCIPLINES
+_MIXED = _OPEN | _CLOSED | _BY_CLASS
+_PRODUCT_FORM = _MIXED - {Feature.PRIORITY, Feature.PREEMPTIVE} | {Feature.SPEEDS, Feature.INSTANT}
 METHODS = {
-    "multiscale": Method("multiscale", _LOSSY | {Feature.BATCHES, Feature.FAILURES}),
-    "jackson": Method("product_form.jackson", _OPEN),
+    "multiscale": Method(
+        "multiscale", _LOSSY | _BY_CLASS | {Feature.BATCHES, Feature.FAILURES}, "classes"
+    ),
+    "jackson": Method("product_form.jackson", _PRODUCT_FORM),
     "qna": Method("moments.qna", _OPEN),
     "fifiqueues": Method("moments.fifiqueues", _LOSSY | _CLOSED),
     "three-moments": Method("moments.three_moments", _LOSSY),
     "joint-moments": Method("matrices.joint_moments", _LOSSY - {Feature.INFINITE_SERVERS}),
     "truncation": Method("matrices.truncation", _LOSSY - {Feature.INFINITE_SERVERS}),
-    "mva": Method("product_form.mva", _CLOSED),
-    "marie": Method("closed.marie", _CLOSED),
-    "exact": Method("ctmc.exact", _LOSSY | _CLOSED | _LINES | {Feature.BATCHES}),
+    "mva": Method("product_form.mva", _PRODUCT_FORM),
+    "marie": Method("closed.marie", _MIXED, "closed_classes"),
+    "exact": Method("ctmc.exact", _LOSSY | _CLOSED | _LINES | STAGED | {Feature.BATCHES}),
     "blocking": Method("blocking", _LOSSY | _CLOSED | _LINES | {Feature.BATCHES}),
     "slotted": Method("slotted", _SLOTTED),
 }
+# These take mixed networks too, but need classes of their own kind.
+_KIND = {"jackson": Feature.OPEN, "mva": Feature.CLOSED, "marie": Feature.CLOSED}
 # What ``auto`` tries, most accurate first. A module's ``preferred(graph)``, if it has one, says
 # whether it suits the model.
 _AUTO = ("jackson", "mva", "exact", "multiscale", "marie", "blocking", "slotted")
@@ -69,21 +79,34 @@ _PATIENCE = {1: 0.2, 2: 1.0, 3: 40.0}
 
 
 @functools.cache
-def _module(method: str) -> ModuleType:
-    return importlib.import_module(f"qcore.analysis.{METHODS[method].module}")
+def _imported(module: str) -> ModuleType:
+    return importlib.import_module(f"qcore.analysis.{module}")
+
+
+def _module(method: str, graph: Graph) -> ModuleType:
+    module, _, by_class = METHODS[method]
+    return _imported(by_class if by_class and not _BY_CLASS.isdisjoint(graph.features) else module)
 
 
 @functools.cache
 def options_of(method: str) -> dict[str, Any]:
     """A method's options, with their defaults."""
-    return dict(_module(method).solve.__kwdefaults__ or {})
+    return dict(_imported(METHODS[method].module).solve.__kwdefaults__ or {})
+
+
+def _unsuited(method: str, graph: Graph) -> str | None:
+    if reasons := obstacles(graph, METHODS[method].features):
+        return reasons[0]
+    if (kind := _KIND.get(method)) and kind not in graph.features:
+        return graph.features.get(Feature.OPEN) or graph.features[Feature.CLOSED]
+    return None
 
 
 def refusal(method: str, graph: Graph) -> str | None:
     """Why the method cannot take the model, or None if it can."""
-    if reasons := obstacles(graph, METHODS[method].features):
-        return reasons[0]
-    further = getattr(_module(method), "refusal", None)
+    if reason := _unsuited(method, graph):
+        return reason
+    further = getattr(_module(method, graph), "refusal", None)
     return further and further(graph)
 
 
@@ -94,9 +117,9 @@ def accepting_methods(graph: Graph) -> list[str]:
 
 def _choose(graph: Graph, effort: int) -> str:
     for method in (*_AUTO, "fifiqueues"):
-        if obstacles(graph, METHODS[method].features):
+        if _unsuited(method, graph):
             continue
-        preferred = getattr(_module(method), "preferred", None)
+        preferred = getattr(_module(method, graph), "preferred", None)
         patience = (_PATIENCE[effort],) if method == "exact" else ()
         if (preferred is None or preferred(graph, *patience)) and refusal(method, graph) is None:
             return method
@@ -166,9 +189,11 @@ def _run(method: str, graph: Graph, options: dict[str, Any]) -> Result:
     # Whatever overflows on the way, the result is checked.
     try:
         with np.errstate(all="ignore"):
-            result = _module(method).solve(graph, **options)
+            result = _module(method, graph).solve(graph, **options)
     except (ArithmeticError, np.linalg.LinAlgError) as error:
         raise ConvergenceError(f"{method} broke down in its arithmetic: {error}") from error
     check_soundness(graph, result)
+    if not isinstance(result.error_model, Findings | None):
+        return result  # it has brought its own intervals
     result = with_intervals(graph, result)
     return with_tails(graph, result) if method == "multiscale" else result

@@ -1,7 +1,7 @@
 """The one folder that the designer may read and write."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +10,20 @@ from qcore.errors import ModelError
 from qcore.io.files import path_text
 from qcore.io.model_files import SYNTAXES, read_document
 from qcore.io.traces.paths import files_of
-from qcore.network.station import fault
+from qcore.network.fields import class_fault, fault
 from qcore.processes.trace import FilePath
+
+
+def _processes_in(key: str, value: Any) -> Iterator[Any]:
+    """Whatever would be read as a process, in the value of a station's or a class's key."""
+    if key in ("arrivals", "service", "patience"):
+        yield value
+    elif key == "failures" and isinstance(value, Mapping):
+        yield from value.values()
+    elif key == "classes" and isinstance(value, Mapping):
+        for table in value.values():
+            for pair in table.items() if isinstance(table, Mapping) else ():
+                yield from _processes_in(*pair)
 
 
 class Folder:
@@ -42,15 +54,15 @@ class Folder:
 
     def check_paths(self, document: Mapping[str, Any]) -> None:
         """Refuse a model whose traces or process files lie outside."""
-        for name, table in document["stations"].items():
-            processes = [(key, table.get(key)) for key in ("arrivals", "service")]
-            if isinstance(table.get("failures"), Mapping):
-                processes += [("failures", period) for period in table["failures"].values()]
-            for key, process in processes:
-                try:
-                    self._check_process(process, self.path, follow=True)
-                except ModelError as error:
-                    raise fault(name, key, error) from None
+        for group, located in (("stations", fault), ("classes", class_fault)):
+            tables = document.get(group)
+            for name, table in tables.items() if isinstance(tables, Mapping) else ():
+                for key, value in table.items() if isinstance(table, Mapping) else ():
+                    try:
+                        for process in _processes_in(key, value):
+                            self._check_process(process, self.path, follow=True)
+                    except ModelError as error:
+                        raise located(name, key, error) from None
 
     def _holds_matches(self, path: FilePath) -> bool:
         """A pattern can lead outside through a link that it matches, or through ** and .."""

@@ -11,7 +11,7 @@ from typing import Any
 
 from qcore import _checks as check
 from qcore.errors import ModelError
-from qcore.network.station import fault
+from qcore.network.fields import fault
 
 MAX_DRAWN_STATIONS = 2_000
 _LONGEST_EDITABLE_LIST = 32

@@ -114,7 +114,8 @@ def _load(path: PathLike, build: Callable[[dict[str, Any], Path], Built]) -> Bui
     except ModelError as error:
         line = text and line_of(text, error)
         place = f"{name}: line {line}" if line else name
-        raise type(error)(f"{place}: {error}", error.station, error.key) from None
+        error.args = (f"{place}: {error}",)
+        raise error from None
 
 
 def _network(document: dict[str, Any], folder: Path) -> Network:

@@ -108,17 +108,22 @@ def line_of(text: str, error: ModelError) -> int | None:
     """The line of the station and the key that an error names, as far as they can be found."""
     text = re.sub(r"(?m)^[ \t]*#.*", "", re.sub(r"\r\n?", "\n", text))
     start, stop, line = 0, len(text), None
-    if error.station is not None:
-        name = key_pattern(error.station)
-        header = r"^[ \t]*\[[ \t]*stations[ \t]*\.[ \t]*"
+    if (owner := error.station or error.job_class) is not None:
+        name, group = key_pattern(owner), "stations" if error.station else "classes"
+        header = rf"^[ \t]*\[[ \t]*{group}[ \t]*\.[ \t]*"
         found = re.search(rf"(?m){header}{name}[ \t]*[.\]]", text) or re.search(
-            rf"(?m)(?:^[ \t]*(?:stations\.)?|(?<=[{{,\s])){name}\s*(?:[=:]\s*\{{|\.)", text
+            rf"(?m)(?:^[ \t]*(?:{group}\.)?|(?<=[{{,\s])){name}\s*(?:[=:]\s*\{{|\.)", text
         )
         if not found:
             return None
         start, line = found.end(), _line_at(text, found.start())
-        following = re.compile(rf"(?m){header}(?![ \t]*{name}[ \t]*[.\]])").search(text, start)
+        other = rf"(?m)^[ \t]*\[[ \t]*(?:stations|classes)[ \t]*\.(?![ \t]*{name}[ \t]*[.\]])"
+        following = re.compile(other).search(text, start)
         stop = following.start() if following else stop
+    if error.station and error.job_class:
+        inner = re.compile(rf"(?<![\w-]){key_pattern(error.job_class)}[ \t]*[=:.\]]")
+        if found := inner.search(text, start, stop):
+            return _line_at(text, found.start())
     if error.key is not None and "it is missing" not in str(error):
         key = re.compile(rf"(?<![\w-]){key_pattern(error.key)}[ \t]*[=:.\]]")
         if found := key.search(text, start, stop):

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 LINE_WIDTH = 100
+_TABLES = ("classes", "stations", "process")
 _BARE_KEY = re.compile(r"[A-Za-z0-9_-]+")
 
 
@@ -63,14 +64,24 @@ def table_text(header: str, table: Mapping[str, Any]) -> str:
 
 
 def station_text(name: str, table: Mapping[str, Any]) -> str:
-    return table_text(f"stations.{key_text(name)}", table)
+    header, classes = f"stations.{key_text(name)}", table.get("classes")
+    if not classes:
+        return table_text(header, table)
+    own = table_text(header, {key: value for key, value in table.items() if key != "classes"})
+    below = (table_text(f"{header}.classes.{key_text(c)}", keys) for c, keys in classes.items())
+    return "\n".join([own, *below])
+
+
+def class_text(name: str, table: Mapping[str, Any]) -> str:
+    return table_text(f"classes.{key_text(name)}", table)
 
 
 def dumps(document: Mapping[str, Any]) -> str:
     """The text of a model file or a process file."""
-    top = {key: value for key, value in document.items() if key not in ("stations", "process")}
+    top = {key: value for key, value in document.items() if key not in _TABLES}
     parts = [table_text("", top)] if top else []
     if "process" in document:
         parts.append(table_text("process", document["process"]))
+    parts += [class_text(*each) for each in document.get("classes", {}).items()]
     parts += [station_text(*station) for station in document.get("stations", {}).items()]
     return "\n".join(parts)

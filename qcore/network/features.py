@@ -5,6 +5,10 @@ from collections.abc import Callable, Collection, Iterator
 from enum import StrEnum
 from typing import TYPE_CHECKING
 
+from qcore.network.station import Station
+from qcore.processes import Process
+from qcore.processes.no_time import INSTANT
+
 if TYPE_CHECKING:
     from qcore.network.graph import Graph
 
@@ -26,16 +30,40 @@ class Feature(StrEnum):
     BLOCKING = "blocking"
     SATURATED = "saturated"
     FAILURES = "failures"
+    CLASSES = "classes"
+    SWITCHING = "class switching"
+    LCFS = "lcfs"
+    SHARING = "processor sharing"
+    PRIORITY = "priority"
+    PREEMPTIVE = "preemptive priority"
+    PATIENCE = "patience"
+    SPEEDS = "speeds"
+    INSTANT = "instant service"
+    ROUND_ROBIN = "round-robin"
+    SHORTEST_QUEUE = "shortest-queue"
+    POWER_OF_TWO = "power-of-two"
+    ORDERED_OVERFLOW = "ordered overflow"
+    MULTIPLIER = "multiplier"
 
 
+DISCIPLINES = frozenset({Feature.LCFS, Feature.SHARING, Feature.PRIORITY, Feature.PREEMPTIVE})
+STAGED = DISCIPLINES | {
+    *(Feature.CLASSES, Feature.SWITCHING, Feature.PATIENCE, Feature.SPEEDS, Feature.INSTANT),
+    *(Feature.ROUND_ROBIN, Feature.SHORTEST_QUEUE, Feature.POWER_OF_TWO),
+    *(Feature.ORDERED_OVERFLOW, Feature.MULTIPLIER),
+}
+"""With any of these, an engine works on the model's ``stages``."""
 _OF_THE_WHOLE = {
     Feature.SLOTTED_TIME: "its time is slotted",
     Feature.CONTINUOUS_TIME: "its time is continuous",
     Feature.OPEN: "it is open",
     Feature.CLOSED: "it is closed",
+    Feature.CLASSES: "it has classes",
 }
+_MIXED = {Feature.OPEN: "it has open classes", Feature.CLOSED: "it has closed classes"}
 _IN_ORDER = tuple(Feature)
 Users = Callable[["Graph"], Iterator[int]]
+Test = Callable[["Graph", Station], bool]
 
 # The stations that use a feature, and what a refusal says of the first. The tests are spelt out,
 # since a call for each station would be most of their cost.
@@ -80,8 +108,76 @@ _OF_A_STATION: dict[Feature, tuple[Users, str]] = {
         "has failures",
     ),
 }
+
+
+def _discipline(name: str, among_classes: bool = False) -> Test:
+    """It matters only where jobs can wait, and a priority only among classes."""
+    return lambda g, s: (
+        s.discipline == name and g.can_wait(s) and (bool(g.classes) or not among_classes)
+    )
+
+
+# The same for rarer features, which only stations that ``_is_rare`` picks can have.
+_OF_A_RARE_STATION: dict[Feature, tuple[Test, str]] = {
+    Feature.SWITCHING: (
+        lambda _, s: any(table.becomes for table in s.classes.values()),
+        "switches classes",
+    ),
+    Feature.LCFS: (_discipline("lcfs"), "serves the last to come first"),
+    Feature.SHARING: (_discipline("ps"), "has processor sharing"),
+    Feature.PRIORITY: (_discipline("priority", True), "has priorities"),
+    Feature.PREEMPTIVE: (_discipline("preemptive", True), "has preemptive priorities"),
+    Feature.PATIENCE: (lambda g, s: g.is_impatient(s), "has jobs with a patience"),
+    Feature.SPEEDS: (lambda _, s: any(x != 1 for x in s.speeds), "has speeds"),
+    Feature.INSTANT: (lambda _, s: s.instant, "has instant service"),
+    Feature.ROUND_ROBIN: (lambda _, s: s.routing == "round-robin", "has round-robin routing"),
+    Feature.SHORTEST_QUEUE: (
+        lambda _, s: s.routing == "shortest-queue",
+        "has shortest-queue routing",
+    ),
+    Feature.POWER_OF_TWO: (lambda _, s: s.routing == "power-of-two", "has power-of-two routing"),
+    Feature.ORDERED_OVERFLOW: (
+        lambda g, s: bool(s.backups) and g.can_fill(s),
+        "has a list as its overflow",
+    ),
+    Feature.MULTIPLIER: (lambda _, s: s.multiplier != 1, "has a multiplier"),
+}
+_OF_A_FLOW: dict[Feature, Callable[[Process], bool]] = {
+    Feature.SAMPLERS: lambda p: not p.can_be_analysed,
+    Feature.INFINITE_VARIANCE: lambda p: not p.has_variance,
+    Feature.BATCHES: lambda p: p.has_batches,
+}
 # The measures of a station that a result shows only if the model has the feature.
-OPTIONAL_MEASURES = {"blocked_share": Feature.BLOCKING, "down_share": Feature.FAILURES}
+OPTIONAL_MEASURES = {
+    "blocked_share": Feature.BLOCKING,
+    "down_share": Feature.FAILURES,
+    "abandon_probability": Feature.PATIENCE,
+}
+
+
+def _is_rare(s: Station) -> bool:
+    return bool(
+        s.classes
+        or s.patience
+        or s.speeds
+        or s.backups
+        or s.service is INSTANT
+        or s.discipline != "fcfs"
+        or s.routing != "random"
+        or s.multiplier != 1
+    )
+
+
+def _of_classes(graph: "Graph") -> dict[Feature, str]:
+    used = {Feature.CLASSES: _OF_THE_WHOLE[Feature.CLASSES]}
+    if graph.population is None and graph.stages.starts:
+        used |= _MIXED
+    for feature, test in _OF_A_FLOW.items():
+        for each in graph.classes:
+            if each.arrivals is not None and test(each.arrivals):
+                used[feature] = f"class {each.name!r} {_OF_A_STATION[feature][1]}"
+                break
+    return used
 
 
 def features_of(graph: "Graph") -> dict[Feature, str]:
@@ -93,6 +189,12 @@ def features_of(graph: "Graph") -> dict[Feature, str]:
         if (first := next(users(graph), None)) is not None:
             station = graph.stations[first]
             used[feature] = f"station {station.name!r} {clause.format(station)}"
+    rare = list(filter(_is_rare, graph.stations))
+    for feature, (test, clause) in _OF_A_RARE_STATION.items() if rare else ():
+        if name := next((s.name for s in rare if test(graph, s)), None):
+            used[feature] = f"station {name!r} {clause}"
+    if graph.classes:
+        used |= _of_classes(graph)
     return {feature: used[feature] for feature in _IN_ORDER if feature in used}
 
 

@@ -1,10 +1,10 @@
 """What solving or simulating a network gives."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from qcore import _checks as check
 from qcore._checks import Array
 from qcore._providers import Viewable
 from qcore.errors import QcoreWarning, UnsupportedError
-from qcore.network.features import Feature
+from qcore.network.features import OPTIONAL_MEASURES, Feature
+from qcore.network.fields import Frozen
 from qcore.network.levels import level_of
 from qcore.queues.measures import MEASURES
 from qcore.queues.result import QueueResult
@@ -55,6 +56,22 @@ def required_detail(detail: Any) -> Any:
     return detail
 
 
+Part = TypeVar("Part")
+
+
+class ByClass(Frozen[Part]):
+    """Results by the name of a class, in the order of the model."""
+
+    _advice = "a result is read-only"
+
+    def __missing__(self, name: str) -> Part:
+        hint = check.suggestion(name, self) if self else "there are none"
+        raise KeyError(f"there is no class {check.show(name)} here; {hint}")
+
+
+NO_CLASSES = ByClass[Any]()
+
+
 @dataclass(frozen=True, slots=True, repr=False)
 class StationResult:
     """One station's measures. Times are those of accepted jobs, for one visit.
@@ -62,7 +79,9 @@ class StationResult:
     ``arrival_rate`` is the offered rate, refused jobs included. ``utilization`` is per server,
     and so 0 with infinitely many. It is the share of a server's time spent serving;
     ``blocked_share`` is that spent holding a finished job, and ``down_share`` that under repair.
-    ``optional_measures`` names those of the two that the model uses, and that tables show.
+    ``abandon_probability`` is the share of accepted jobs whose patience ends; throughput and times
+    are those of the others. ``optional_measures`` names those of the three that the model uses,
+    and that tables show. ``classes`` has the same measures for each class that comes here.
     """
 
     arrival_rate: float
@@ -77,6 +96,8 @@ class StationResult:
     blocked_share: float = 0.0
     down_share: float = 0.0
     optional_measures: tuple[str, ...] = field(default=(), compare=False)
+    abandon_probability: float = 0.0
+    classes: Mapping[str, "StationResult"] = NO_CLASSES
 
     @property
     def jobs_distribution(self) -> Array:
@@ -162,7 +183,10 @@ def as_reported(graph: "Graph", results: Sequence[StationResult]) -> Sequence[St
         failures, down = station.failures, result.down_share
         if result is UNVISITED and failures and failures.up.can_be_analysed:
             down = failures.down_share(0.0) if failures.repair.can_be_analysed else 0.0
-        reported.append(replace(result, down_share=down, optional_measures=shown))
+        own = {c: replace(x, optional_measures=shown) for c, x in result.classes.items()}
+        reported.append(
+            replace(result, down_share=down, optional_measures=shown, classes=ByClass(own))
+        )
     return reported
 
 
@@ -219,24 +243,35 @@ class StationResults(dict[str, StationResult]):
 
 @dataclass(frozen=True, repr=False)
 class Measures:
-    """A number for every measure of every station and of the network."""
+    """A number for every measure of every station and of the network.
+
+    ``classes`` has the network's measures by the class in which a job entered or started.
+    """
 
     stations: Mapping[str, StationResult]
     network: NetworkResult
+    classes: Mapping[str, NetworkResult] = NO_CLASSES
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "stations", StationResults(self.stations))
+        if not isinstance(self.classes, ByClass):
+            object.__setattr__(self, "classes", ByClass(self.classes))
 
     def to_dict(self) -> dict[str, Any]:
-        stations = {name: result.to_dict() for name, result in self.stations.items()}
-        return {"stations": stations, "network": self.network.to_dict()}
+        stations: dict[str, Any] = {name: each.to_dict() for name, each in self.stations.items()}
+        table = {"stations": stations, "network": self.network.to_dict()}
+        if self.classes:
+            for name, each in self.stations.items():
+                stations[name]["classes"] = {c: x.to_dict() for c, x in each.classes.items()}
+            table["classes"] = {name: each.to_dict() for name, each in self.classes.items()}
+        return table
 
     def __repr__(self) -> str:
         return f"<Measures of {len(self.stations)} stations>"
 
 
 Bounds = tuple[Measures, Measures]
-SHARES = frozenset({"loss_probability", "utilization", "blocked_share", "down_share"})
+SHARES = frozenset({"loss_probability", "utilization", *OPTIONAL_MEASURES})
 
 
 class ErrorModel(Protocol):
@@ -257,14 +292,31 @@ class KnownErrors:
     warnings: tuple[str, ...] = ()
 
 
+def partwise(make: Callable[..., Any], first: Measures, *others: Measures) -> Measures:
+    """What ``make`` gives for each station, class and total, from that part of all of these."""
+
+    def station(*parts: StationResult) -> StationResult:
+        made = make(*parts)
+        if not parts[0].classes:
+            return made
+        own = {c: make(*(part.classes[c] for part in parts)) for c in parts[0].classes}
+        return replace(made, classes=ByClass(own))
+
+    every = first, *others
+    return Measures(
+        {name: station(*(each.stations[name] for each in every)) for name in first.stations},
+        make(*(each.network for each in every)),
+        {name: make(*(each.classes[name] for each in every)) for name in first.classes},
+    )
+
+
 def _shifted(values: Measures, widths: Measures, sign: int) -> Measures:
     def moved(part: Any, by: Any) -> Any:
         ends = {key: max(x + sign * getattr(by, key), 0.0) for key, x in part.to_dict().items()}
         ends.update({key: min(ends[key], 1.0) for key in SHARES.intersection(ends)})
         return replace(part, detail=by.detail and by.detail.end(sign), **ends)
 
-    stations = {name: moved(each, widths.stations[name]) for name, each in values.stations.items()}
-    return Measures(stations, moved(values.network, widths.network))
+    return partwise(moved, values, widths)
 
 
 class _Warnings:

@@ -10,8 +10,9 @@ from qcore.analysis import methods
 from qcore.analysis.multiscale.detail import LoneQueue
 from qcore.errors import QcoreError
 from qcore.network import Network, Result, ordering
+from qcore.network.fields import Routes
 from qcore.network.model import graph_of
-from qcore.network.station import Routes, Station
+from qcore.network.station import Station
 from qcore.precision.doubts import distance
 from qcore.processes import MAP, Gamma, HyperExponential, Process
 

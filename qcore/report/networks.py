@@ -7,7 +7,8 @@ from itertools import islice
 from typing import Any
 
 from qcore.network import Network
-from qcore.network.station import SATURATED, Station
+from qcore.network.fields import SATURATED
+from qcore.network.station import Station
 from qcore.processes import Process
 from qcore.queues.failures import Failures
 from qcore.report.sections import as_html

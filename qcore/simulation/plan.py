@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from qcore._kernels import sampling
 from qcore.errors import UnsupportedError
-from qcore.network.graph import Graph, Links
-from qcore.network.station import fault
+from qcore.network.fields import fault
+from qcore.network.graph import Graph
+from qcore.network.links import Links
 from qcore.processes import Deterministic, Process
 from qcore.processes.sampling import Kind
 from qcore.simulation.distributions import Binning

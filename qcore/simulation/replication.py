@@ -12,7 +12,7 @@ from qcore._kernels import simulator as kernel
 from qcore._kernels.sampling import SEED_WORDS
 from qcore.errors import DeadlockError, ModelError, QcoreError, UnstableError, UnsupportedError
 from qcore.network import ordering
-from qcore.network.station import fault
+from qcore.network.fields import fault
 from qcore.processes import Sampler, Trace
 from qcore.processes.sampler import Fill
 from qcore.simulation.loads import can_grow

@@ -9,7 +9,7 @@ import numpy as np
 
 from qcore import processes
 from qcore.errors import ModelError, UnsupportedError
-from qcore.network.station import fault
+from qcore.network.fields import fault
 from qcore.processes import Process
 from qcore.processes.banded import Banded, sparse_matrices
 from qcore.processes.markovian import MatrixProcess

@@ -8,8 +8,9 @@ from typing import Any
 from qcore import _checks as check
 from qcore.errors import ModelError
 from qcore.network import Network
+from qcore.network.fields import ROUNDING, fault
 from qcore.network.process_schema import process_from_dict
-from qcore.network.station import ROUNDING, Station, build_station, fault
+from qcore.network.station import Station, build_station
 from qcore.processes import Deterministic, Erlang, HyperExponential, HypoExponential, Process, Trace
 from qcore.studies.addresses import matching, no_station, splits
 

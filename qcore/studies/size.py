@@ -13,7 +13,8 @@ from qcore._providers import Viewable
 from qcore.analysis.methods import METHODS
 from qcore.errors import InfeasibleError, ModelError, QcoreError, UnsupportedError
 from qcore.network import Network, Result
-from qcore.network.model import MAX_POPULATION, graph_of
+from qcore.network.classes import MAX_POPULATION
+from qcore.network.model import graph_of
 from qcore.precision import solve
 from qcore.studies import verification
 from qcore.studies.measures import Target, target

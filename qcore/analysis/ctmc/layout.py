@@ -10,7 +10,8 @@ import numpy as np
 
 from qcore._checks import Array
 from qcore._kernels.state_space import Explorer
-from qcore.network.graph import Graph, Links
+from qcore.network.graph import Graph
+from qcore.network.links import Links
 from qcore.network.station import Station
 from qcore.processes import BMAP, MAP
 from qcore.processes.batch import blocks_of

@@ -81,7 +81,7 @@ class Intervals:
     def bounds(self) -> Bounds | None:
         result = self.result
         if self.kind in _PRODUCT_FORM:
-            return (Measures(result.stations, result.network),) * 2
+            return (Measures(result.stations, result.network, result.classes),) * 2
         bounds = bounds_from_widths(self.graph, result, self._widths)
         if self.replay is not None and self._replayed is not None:
             return self.replay.bounds(self._replayed, bounds)

@@ -7,7 +7,7 @@ from typing import Any
 
 from qcore.analysis.intervals.widths import Widths
 from qcore.network.graph import Graph
-from qcore.network.results import SHARES, Bounds, Measures, NetworkResult, StationResult
+from qcore.network.results import SHARES, Bounds, Measures, NetworkResult, StationResult, partwise
 from qcore.network.station import Station
 
 # How much of the greatest possible dependence between a job's time and its fate is allowed for.
@@ -135,6 +135,4 @@ def combined(pick: Callable[..., float], first: Measures, *others: Measures) -> 
         ends.update({key: min(ends[key], 1.0) for key in SHARES.intersection(ends)})
         return replace(parts[0], detail=None, **ends)
 
-    every = first, *others
-    stations = {name: one(*(each.stations[name] for each in every)) for name in first.stations}
-    return Measures(stations, one(*(each.network for each in every)))
+    return partwise(one, first, *others)

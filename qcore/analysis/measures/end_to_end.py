@@ -16,7 +16,8 @@ import numpy as np
 
 from qcore.analysis.decomposition.wiring import self_share
 from qcore.network import ordering
-from qcore.network.graph import Graph, Links
+from qcore.network.graph import Graph
+from qcore.network.links import Links
 from qcore.network.results import StationResult, required_detail
 from qcore.queues.inversion import Inverse, solve_tail
 from qcore.queues.transforms import Transform

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 from qcore.errors import ConvergenceError
+from qcore.network.features import STAGED
 from qcore.network.graph import Graph
 from qcore.network.results import Result, StationResult
 from qcore.processes import Gamma, Lognormal, PhaseType
@@ -21,7 +22,12 @@ def check_soundness(graph: Graph, answer: Result) -> None:
     """Raise ``ConvergenceError`` if no network like this one could have these results."""
     stations, method = list(answer.stations.values()), answer.method
     slack = _IMBALANCE + 10 * answer.residual
-    for i, fault in (_first_impossible(graph, stations, slack), _imbalance(graph, stations, slack)):
+    faults = [_first_impossible(graph, stations, slack)]
+    if STAGED.isdisjoint(graph.features):
+        faults.append(_imbalance(graph, stations, slack))
+    elif graph.classes:
+        faults.append(_classes_amiss(stations, slack))
+    for i, fault in faults:
         if fault:
             raise ConvergenceError(f"{method} broke down at station {graph.names[i]!r}: {fault}")
     if graph.population is not None:
@@ -44,6 +50,7 @@ def _first_impossible(
             0 <= loss <= _ROUNDING
             and 0 <= result.utilization <= _ROUNDING
             and 0 <= result.mean_jobs <= (station.capacity or most) * _ROUNDING
+            and 0 <= result.abandon_probability <= _ROUNDING
             and result.var_jobs >= 0
             and 0 <= result.mean_wait <= result.mean_response * _ROUNDING
             and 0 <= served <= offered * _ROUNDING
@@ -51,10 +58,28 @@ def _first_impossible(
             and offered + result.mean_jobs + result.var_jobs + result.mean_response < inf
         ):
             return i, f"a measure is out of its range in {result}"
-        if abs(offered * (1 - loss) - served) > slack * served + 1e-9 * offered:
+        kept = (1 - loss) * (1 - result.abandon_probability)
+        if abs(offered * kept - served) > slack * served + 1e-9 * offered:
             return i, f"of a rate of {offered:.6g} it loses {loss:.6g}, but serves {served:.6g}"
         if not loss and station.capacity and offered and _must_lose(graph, stations, i):
             return i, "its loss is exactly 0, although it can fill"
+    return 0, None
+
+
+def _classes_amiss(stations: Sequence[StationResult], slack: float) -> tuple[int, str | None]:
+    for i, total in enumerate(stations):
+        jobs = served = 0.0
+        for name, x in total.classes.items():
+            if not (
+                0 <= x.loss_probability <= _ROUNDING
+                and 0 <= x.mean_wait <= x.mean_response * _ROUNDING < math.inf
+                and min(x.mean_jobs, x.throughput, x.var_jobs) >= 0
+            ):
+                return i, f"a measure of class {name!r} is out of its range in {x}"
+            jobs, served = jobs + x.mean_jobs, served + x.throughput
+        for key, parts in (("mean_jobs", jobs), ("throughput", served)):
+            if not abs(parts - (whole := getattr(total, key))) <= slack * whole + _TINY:
+                return i, f"its {key} is {whole:.6g}, but that of its classes sums to {parts:.6g}"
     return 0, None
 
 
@@ -83,7 +108,7 @@ def _must_lose(graph: Graph, stations: Sequence[StationResult], i: int) -> bool:
     capacity, service = station.capacity or 0, station.service
     if graph.population or graph.slotted or station.when_full != "drop" or station.saturated:
         return False
-    if capacity > 10_000 or not service.is_renewal:
+    if capacity > 10_000 or not STAGED.isdisjoint(graph.features) or not service.is_renewal:
         return False
     source = station.arrivals
     if source is not None and source.is_exponential:

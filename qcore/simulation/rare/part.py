@@ -10,9 +10,10 @@ from qcore._checks import Array
 from qcore._kernels import simulator as kernel
 from qcore.errors import ModelError, UnsupportedError
 from qcore.network.features import Feature, obstacles
+from qcore.network.fields import Routes
 from qcore.network.graph import Graph
 from qcore.network.results import Measures
-from qcore.network.station import Routes, Station
+from qcore.network.station import Station
 from qcore.processes import Geometric, HypoExponential, PhaseType, Process
 from qcore.processes.sampling import Kind
 from qcore.simulation.plan import OWN_CHAINS, PLAIN, SERVERS, UNLIMITED, Plan, Timer

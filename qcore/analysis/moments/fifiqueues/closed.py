@@ -20,9 +20,9 @@ from qcore.analysis.measures.totals import network_result
 from qcore.analysis.moments.fifiqueues.open import CONTINUOUS_FIT, FiFiQueues
 from qcore.analysis.moments.streams import Moments
 from qcore.errors import ConvergenceError
+from qcore.network.fields import Routes
 from qcore.network.graph import Graph
 from qcore.network.results import Result, StationResult
-from qcore.network.station import Routes
 from qcore.processes import Exponential
 
 

@@ -9,7 +9,8 @@ from qcore._checks import Array
 from qcore.analysis.multiscale.clusters.moves import MOST_DETOURS
 from qcore.analysis.multiscale.clusters.routing import Routing
 from qcore.analysis.multiscale.clusters.servers import modes_of
-from qcore.network.graph import Graph, Links
+from qcore.network.graph import Graph
+from qcore.network.links import Links
 from qcore.network.ordering import components
 
 MOST_MEMBERS = 48
