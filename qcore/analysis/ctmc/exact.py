@@ -18,6 +18,7 @@ from qcore.analysis.measures.totals import network_result
 from qcore.errors import UnsupportedError
 from qcore.fit.stand_in import batch_stand_in, stand_in
 from qcore.network.deadlock import deadlock_error
+from qcore.network.features import STAGED
 from qcore.network.graph import Graph
 from qcore.network.results import UNVISITED, Result, StationResult
 from qcore.processes import BMAP, MAP, MEP, Process
@@ -98,6 +99,8 @@ def _too_large() -> str:
 
 
 def refusal(graph: Graph) -> str | None:
+    if staged := [clause for feature, clause in graph.features.items() if feature in STAGED]:
+        return staged[0]
     if reason := _unbounded(graph):
         return reason
     # Each queue of an open network at least doubles the states; no law need be fitted to see it.
@@ -112,6 +115,8 @@ def preferred(graph: Graph, patience: float = 1) -> bool:
 
     ``patience`` multiplies the states allowed.
     """
+    if not STAGED.isdisjoint(graph.features):
+        return False
     if len(graph.stations) > _CHEAP_STATIONS or _unbounded(graph):
         return False
     reached = sum(map(len, graph.components))
