@@ -8,6 +8,7 @@ from qcore._checks import Array
 from qcore.analysis.decomposition.base import Decomposition, Visit
 from qcore.analysis.decomposition.driver import decompose
 from qcore.analysis.product_form.erlang_formulas import jobs_moments
+from qcore.network.features import STAGED, obstacles
 from qcore.network.graph import Graph
 from qcore.network.results import Result, StationResult
 from qcore.queues.detail import LazyDetail
@@ -57,6 +58,8 @@ class Jackson(Decomposition[float]):
 
 
 def refusal(graph: Graph) -> str | None:
+    if reasons := obstacles(graph, graph.features.keys() - STAGED):
+        return reasons[0]
     for station in graph.stations:
         if station.arrivals is not None and not station.arrivals.is_exponential:
             return f"the arrivals of station {station.name!r} are not Poisson"

@@ -16,6 +16,7 @@ from qcore._kernels.mva import ProductForm
 from qcore.analysis.closed.visits import station_result, visit_ratios
 from qcore.analysis.measures.occupancy import Occupancy
 from qcore.analysis.measures.totals import network_result
+from qcore.network.features import STAGED, obstacles
 from qcore.network.graph import Graph
 from qcore.network.results import Result
 from qcore.processes import Exponential, Gamma, Weibull
@@ -23,6 +24,8 @@ from qcore.processes.markovian import MatrixProcess
 
 
 def refusal(graph: Graph) -> str | None:
+    if reasons := obstacles(graph, graph.features.keys() - STAGED):
+        return reasons[0]
     for station in graph.stations:
         law = station.service
         if law.is_exponential:
