@@ -71,10 +71,11 @@ def check_class_flows(graph: "Graph") -> None:
     is_closed = ordering.reachable(stages.successors, stages.starts.values())
     exits = (k for k, share in enumerate(stages.leaving) if share > 0)
     can_finish = ordering.reachable(ordering.reversed_edges(stages.successors), exits)
-    for k, targets in enumerate(stages.successors):
+    for k in range(len(stages)):
         if is_closed[k]:
             _check_closed_stage(graph, k, is_open[k])
-        elif not can_finish[k]:
+    for k, targets in enumerate(stages.successors):
+        if not is_closed[k] and not can_finish[k]:
             problem = "jobs that get here can never leave the network; the routes of some "
             problem += "station on their way must sum to less than 1"
             raise _stage_fault(graph, k, "routes", problem)

@@ -11,7 +11,7 @@ import numpy as np
 from qcore import _checks as check
 from qcore._checks import Array
 from qcore._providers import Viewable
-from qcore.errors import QcoreWarning, UnsupportedError
+from qcore.errors import ModelError, QcoreWarning, UnsupportedError
 from qcore.network.features import OPTIONAL_MEASURES, Feature
 from qcore.network.fields import Frozen
 from qcore.network.levels import level_of
@@ -292,6 +292,27 @@ class KnownErrors:
     warnings: tuple[str, ...] = ()
 
 
+_GROUPS = {"station": ("station",), "class": ("class",), "station-class": ("station", "class")}
+GROUPINGS = tuple(_GROUPS)
+
+
+def part_at(measures: Measures, station: str | None, job_class: str | None = None) -> Any:
+    """The result of a station or else of the network, for one class or else for all."""
+    if station is None:
+        return measures.network if job_class is None else measures.classes[job_class]
+    total = measures.stations[station]
+    return total if job_class is None else total.classes.get(job_class, UNVISITED)
+
+
+def parts_of(measures: Measures, by: str) -> dict[tuple[str, ...], Any]:
+    """The results of one of the ``GROUPINGS``, by their names."""
+    if by == "station-class":
+        stations = measures.stations.items()
+        return {(name, c): own for name, each in stations for c, own in each.classes.items()}
+    group = measures.stations if by == "station" else measures.classes
+    return {(name,): part for name, part in group.items()}
+
+
 def partwise(make: Callable[..., Any], first: Measures, *others: Measures) -> Measures:
     """What ``make`` gives for each station, class and total, from that part of all of these."""
 
@@ -397,21 +418,29 @@ class Result(Viewable, Measures):
             table[end] = measures and measures.to_dict()
         return table
 
-    def records(self) -> list[dict[str, Any]]:
-        """One flat record a station, with any half-widths, and then the intervals, as columns."""
-        rows = [{"station": name, **result.to_dict()} for name, result in self.stations.items()]
+    def records(self, by: str = "station") -> list[dict[str, Any]]:
+        """One flat record for each "station", each "class", or each "station-class" that occurs.
+
+        Any half-widths, and then the intervals, are further columns.
+        """
+        keys = _GROUPS[check.choice(by, "grouping", _GROUPS)]
+        if by != "station" and not self.classes:
+            raise ModelError(f"there are no results by {by}: the model has no classes")
+        own = parts_of(self, by)
+        rows = [dict(zip(keys, names, strict=True)) | part.to_dict() for names, part in own.items()]
         if self.half_width is not None:
-            for row, widths in zip(rows, self.half_width.stations.values(), strict=True):
+            for row, widths in zip(rows, parts_of(self.half_width, by).values(), strict=True):
                 row.update({f"{key}_half_width": x for key, x in widths.to_dict().items()})
                 # The optional measures go last, so that the usual columns keep their places.
                 for suffix in ("", "_half_width"):
-                    for key in widths.optional_measures:
+                    for key in getattr(widths, "optional_measures", ()):
                         row[key + suffix] = row.pop(key + suffix)
         for end, measures in zip(ENDS, self._bounds or (), strict=False):
-            for row, station in zip(rows, measures.stations.values(), strict=True):
-                row.update({f"{key}_{end}": x for key, x in station.to_dict().items()})
+            for row, part in zip(rows, parts_of(measures, by).values(), strict=True):
+                row.update({f"{key}_{end}": x for key, x in part.to_dict().items()})
         return rows
 
-    def to_pandas(self) -> Any:
-        """A data frame with one row a station."""
-        return check.extra("pandas", "pandas").DataFrame(self.records()).set_index("station")
+    def to_pandas(self, by: str = "station") -> Any:
+        """A data frame with one row for each "station", "class" or "station-class"."""
+        frame = check.extra("pandas", "pandas").DataFrame(self.records(by))
+        return frame.set_index(list(_GROUPS[by]))

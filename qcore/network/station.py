@@ -34,7 +34,8 @@ from qcore.queues.failures import Failures
 
 DISCIPLINES = ("fcfs", "lcfs", "ps", "priority", "preemptive")
 ROUTINGS = ("random", "round-robin", "shortest-queue", "power-of-two")
-MAX_SPEEDS, MAX_BACKUPS = 1_000_000, 10_000
+MAX_SPEEDS = 1_000_000
+MAX_BACKUPS = 10_000
 # A speed or a multiplier lies between this and its inverse.
 MAX_FACTOR = 1e6
 _NO_CLASSES = Frozen[StationClass]()

@@ -1,8 +1,10 @@
 """A comparison of methods with a simulation, for people to read."""
 
 import html
+from itertools import islice
 from typing import Any
 
+from qcore.network.results import part_at
 from qcore.report.tables import Rows, cell, html_table, printable, text_table
 from qcore.studies.compare import SIMULATION, Comparison
 
@@ -15,26 +17,25 @@ def _percent(error: float | None, sign: str = "+") -> str:
 
 
 def _details(comparison: Comparison, errors: dict[str, Any], names: list[str]) -> Rows:
-    def part(measures: Any, name: str | None) -> Any:
-        return measures.network if name is None else measures.stations[name]
-
     simulation, rows = comparison.simulation, []
-    for name in [*names, None]:
+    places: list[tuple[str | None, str | None]] = [(name, None) for name in (*names, None)]
+    places += [(None, name) for name in islice(simulation.classes, _MOST_STATIONS)]
+    for name, job_class in places:
         optional = () if name is None else simulation.stations[name].optional_measures
         for measure in _MEASURES + optional:
-            value = getattr(part(simulation, name), measure)
-            width = getattr(part(simulation.half_width, name), measure)
+            value, width = (
+                getattr(part_at(each, name, job_class), measure) if each else 0.0
+                for each in (simulation, simulation.half_width)
+            )
             if not value and not width:
                 continue
-            row = {
-                "station": name or "(network)",
-                "measure": measure,
-                SIMULATION: value,
-                "±": width,
-            }
+            label = name or (f"(class {job_class})" if job_class else "(network)")
+            row = {"station": label, "measure": measure, SIMULATION: value, "±": width}
             for method, result in comparison.results.items():
-                own = errors[method]["stations"][name] if name else errors[method]["network"]
-                computed = cell(float(getattr(part(result, name), measure)))
+                table = errors[method]
+                own = table["stations"][name] if name else table["network"]
+                own = table["classes"][job_class] if job_class else own
+                computed = cell(float(getattr(part_at(result, name, job_class), measure)))
                 row[method] = f"{computed:<9} {_percent(own[measure]):>7}"
             rows.append(row)
     return rows

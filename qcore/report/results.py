@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from qcore.network import Result
+from qcore.network.results import Measures, part_at
 from qcore.report.sections import Sections, as_html, as_text, warning_lines
 from qcore.report.tables import Rows, cell
 
@@ -15,7 +16,9 @@ _MOST_LISTED, _LEADING = 30, 10
 _WITH_ERROR = ("throughput", "loss_probability", "mean_jobs", "mean_wait", "mean_response")
 _UNSEEN, _WIDE = 5e-5, 0.5
 
-Extras = Mapping[str | None, Mapping[str, float]]
+Place = tuple[str | None, str | None]
+"""A station, or None for the network; and a class, or None for all."""
+Extras = Callable[[Place], Mapping[str, float]]
 
 
 def estimate(value: float, width: float | None) -> float | str:
@@ -48,19 +51,19 @@ def _rounded(x: float, outwards: Callable[[float], int]) -> str:
     return cell(outwards(x / unit) * unit)
 
 
-def _figures(result: Result, name: str | None, extras: Extras) -> dict[str, Any]:
-    def part(measures: Any) -> dict[str, float]:
-        return (measures.network if name is None else measures.stations[name]).to_dict()
+def _figures(result: Result, place: Place, extras: Extras | None) -> dict[str, Any]:
+    def part(measures: Measures) -> dict[str, float]:
+        return part_at(measures, *place).to_dict()
 
     values = part(result)
     figures: dict[str, float | str] = dict(values)
     if result.half_width is not None:
         widths = part(result.half_width)
         figures = {key: estimate(value, widths.get(key)) for key, value in values.items()}
-    elif result.low is not None:
+    elif result.low is not None and result.high is not None:
         low, high = part(result.low), part(result.high)
         figures |= {k: bounded(values[k], low[k], high[k]) for k in _WITH_ERROR if k in values}
-    return {**figures, **extras.get(name, {})}
+    return {**figures, **(extras(place) if extras else {})}
 
 
 def busiest(result: Result, count: int) -> list[str]:
@@ -83,16 +86,43 @@ def lossiest(result: Result, count: int) -> list[str]:
     return [name for name in heapq.nlargest(count, losses, key=losses.__getitem__) if losses[name]]
 
 
+def _class_sections(result: Result, everything: bool, extras: Extras | None) -> Sections:
+    def table(names: Any) -> Rows:
+        return [{"class": name, **_figures(result, (None, name), extras)} for name in names]
+
+    classes, sections = result.classes, list[Any]()
+    if everything or len(classes) <= _MOST_LISTED:
+        sections += ["By class, from end to end:", table(classes)]
+    else:
+        slowest = heapq.nlargest(_LEADING, classes, key=lambda c: classes[c].mean_response)
+        sections += [f"The {_LEADING} slowest of {len(classes):,} classes:", table(slowest)]
+        losing = heapq.nlargest(_LEADING, classes, key=lambda c: classes[c].loss_probability)
+        if losing := [name for name in losing if classes[name].loss_probability]:
+            sections += ["The classes that lose the largest share:", table(losing)]
+    if everything or sum(len(each.classes) for each in result.stations.values()) <= _MOST_LISTED:
+        rows = [
+            {"station": name, "class": c, **_figures(result, (name, c), extras)}
+            for name, station in result.stations.items()
+            for c in station.classes
+        ]
+        sections += ["By station and class:", rows]
+    return sections
+
+
 def result_sections(
     result: Result, *, everything: bool = False, extras: Extras | None = None
 ) -> Sections:
-    """All but the warnings. ``extras`` are more columns by station, the network's under None."""
+    """All but the warnings. ``extras`` gives more columns for a row."""
+    sections = _station_sections(result, everything, extras)
+    return [*sections, *_class_sections(result, everything, extras)] if result.classes else sections
 
+
+def _station_sections(result: Result, everything: bool, extras: Extras | None) -> Sections:
     def table(names: Any) -> Rows:
-        return [{"station": name, **_figures(result, name, extras or {})} for name in names]
+        return [{"station": name, **_figures(result, (name, None), extras)} for name in names]
 
     totals = ", ".join(
-        f"{key} {cell(x)}" for key, x in _figures(result, None, extras or {}).items()
+        f"{key} {cell(x)}" for key, x in _figures(result, (None, None), extras).items()
     )
     count, leading = len(result.stations), busiest(result, _LEADING)
     lines = [f"network ({result.method}{'' if result.converged else ', not converged'}): {totals}"]

@@ -1,9 +1,11 @@
-"""Finding the stations in a text such as ``cpu.service.rate`` or ``disk*.capacity``."""
+"""Finding the stations and classes in a text such as ``cpu.service.rate`` or ``disk*.capacity``."""
 
 import fnmatch
 from collections.abc import Collection, Iterator
 
 from qcore import _checks as check
+
+CLASSES = "classes"
 
 
 def matching(pattern: str, names: Collection[str]) -> tuple[str, ...]:
@@ -21,6 +23,23 @@ def splits(text: str) -> Iterator[tuple[str, str]]:
     place = len(text)
     while (place := text.rfind(".", 0, place)) > 0:
         yield text[:place], text[place + 1 :]
+
+
+def class_splits(text: str) -> Iterator[tuple[str | None, str]]:
+    """Each way to read the text as ``STATION.classes.REST``, or with no station."""
+    for head, tail in splits(text):
+        if head == CLASSES:
+            yield None, tail
+        elif head.endswith(f".{CLASSES}"):
+            yield head.removesuffix(f".{CLASSES}"), tail
+
+
+def no_class(pattern: str, names: Collection[str]) -> str:
+    if not names:
+        return "the model has no classes"
+    if "*" in pattern:
+        return f"no class matches {check.show(pattern)}"
+    return f"there is no class {check.show(pattern)}; {check.suggestion(pattern, names)}"
 
 
 def no_station(pattern: str, names: Collection[str]) -> str:

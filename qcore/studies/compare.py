@@ -17,6 +17,7 @@ from qcore.errors import (
 )
 from qcore.network import Network, Result
 from qcore.network.model import graph_of
+from qcore.network.results import Measures
 from qcore.simulation import simulate
 
 __all__ = ["compare"]
@@ -24,20 +25,25 @@ __all__ = ["compare"]
 SIMULATION = "simulation"
 _CLASSICAL = ("qna", "fifiqueues")
 
-Errors = dict[str, float | None]
+
+def _errors(computed: Mapping[str, Any], simulated: Mapping[str, Any]) -> dict[str, Any]:
+    """Of each number in these nested tables."""
+    errors: dict[str, Any] = {}
+    for key, value in simulated.items():
+        if isinstance(value, Mapping):
+            errors[key] = _errors(computed.get(key, {}), value)
+        else:
+            own = computed.get(key, 0.0)
+            errors[key] = own / value - 1 if value else None if own else 0.0
+    return errors
 
 
-def _errors(computed: Mapping[str, float], simulated: Mapping[str, float]) -> Errors:
-    return {
-        key: computed[key] / value - 1 if value else None if computed[key] else 0.0
-        for key, value in simulated.items()
-    }
-
-
-def _owners(table: Mapping[str, Any]) -> Iterator[tuple[str | None, Any]]:
-    """The stations of a result's table, then the network, which has no name."""
-    yield from table["stations"].items()
-    yield None, table["network"]
+def _owners(table: Mapping[str, Any]) -> Iterator[tuple[tuple[str | None, str | None], Any]]:
+    """The parts of a result's table, by station and class. The network has no station's name."""
+    totals = {**table["network"], "classes": table.get("classes", {})}
+    for name, own in (*table["stations"].items(), (None, totals)):
+        yield (name, None), {key: x for key, x in own.items() if key != "classes"}
+        yield from (((name, c), values) for c, values in own.get("classes", {}).items())
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,13 +63,7 @@ class Comparison(Viewable):
         if method in self.failures:
             raise UnsupportedError(self.failures[method])
         result = self.results[check.choice(method, "method", self.results)]
-        return {
-            "stations": {
-                name: _errors(result.stations[name].to_dict(), simulated.to_dict())
-                for name, simulated in self.simulation.stations.items()
-            },
-            "network": _errors(result.network.to_dict(), self.simulation.network.to_dict()),
-        }
+        return _errors(Measures.to_dict(result), Measures.to_dict(self.simulation))
 
     def to_dict(self) -> dict[str, Any]:
         methods = {
@@ -78,27 +78,32 @@ class Comparison(Viewable):
         return {SIMULATION: simulation, "methods": methods, "failures": dict(self.failures)}
 
     def records(self) -> list[dict[str, Any]]:
-        """One record for each method, station and measure. The network's have no station."""
+        """One record for each method, station and measure. The network's have no station.
+
+        With classes there are those of each class too, and a last column ``class``.
+        """
         table = self.to_dict()
         simulated = dict(_owners(table[SIMULATION]))
         widths = dict(_owners(table[SIMULATION]["half_width"]))
-        return [
-            {
-                "method": method,
-                "station": name,
-                "measure": measure,
-                "value": value,
-                "simulated": simulated[name][measure],
-                "half_width": widths[name][measure],
-                "relative_error": errors[measure],
-                "seconds": result["seconds"],
-            }
-            for method, result in table["methods"].items()
-            for (name, values), (_, errors) in zip(
-                _owners(result), _owners(result["relative_error"]), strict=True
-            )
-            for measure, value in values.items()
-        ]
+        rows = []
+        for method, result in table["methods"].items():
+            values = dict(_owners(result))
+            for place, errors in _owners(result["relative_error"]):
+                rows += [
+                    {
+                        "method": method,
+                        "station": place[0],
+                        "measure": measure,
+                        "value": values.get(place, {}).get(measure, 0.0),
+                        "simulated": simulated[place][measure],
+                        "half_width": widths[place][measure],
+                        "relative_error": error,
+                        "seconds": result["seconds"],
+                        **({"class": place[1]} if self.simulation.classes else {}),
+                    }
+                    for measure, error in errors.items()
+                ]
+        return rows
 
     def to_pandas(self) -> Any:
         """A data frame with one row for each method, station and measure."""

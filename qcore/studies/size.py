@@ -291,7 +291,7 @@ def size(
     graph_of(network)
     varied = parameter(network, vary)
     texts = until if isinstance(until, list | tuple) and until else [until]
-    targets = [target(text, network.stations) for text in texts]
+    targets = [target(text, network) for text in texts]
     natural = _natural_goal(varied, targets)
     goal = natural if goal is None else check.choice(goal, "goal", ("least", "greatest"))
     check.choice(method, "method", ("auto", *METHODS, SIMULATION))

@@ -28,7 +28,7 @@ from qcore.network.results import NETWORK_MEASURES, STATION_MEASURES, Measures
 from qcore.precision import solve
 from qcore.studies import executors
 from qcore.studies.grid import MAX_SWEEP_POINTS, values_of
-from qcore.studies.measures import SERVICE_LEVELS, Measure, measures_named
+from qcore.studies.measures import SERVICE_LEVELS, Measure, class_measures, measures_named
 from qcore.studies.parameters import Parameter, check_distinct, parameter, with_values
 from qcore.studies.verification import SIMULATION, shared_options
 
@@ -36,6 +36,7 @@ __all__ = ["Sweep", "sweep"]
 
 MAX_SWEEP_NUMBERS = 10_000_000
 MAX_SWEEP_WORKERS = 256
+_MOST_LEADING = 10
 _LEADING_KEYS = ("loss_probability", "utilization", "mean_jobs", *OPTIONAL_MEASURES)
 _STATION_NUMBERS = operator.attrgetter(*STATION_MEASURES)
 _NETWORK_NUMBERS = operator.attrgetter(*NETWORK_MEASURES)
@@ -141,6 +142,10 @@ class Sweep(Viewable, Restorable):
         named = dict(zip(self.columns, self._measures, strict=False))
         if self.picked:
             return list(named)
+        if any(each.job_class for each in self._measures):
+            ends = ("loss_probability", "mean_response")
+            few = [n for n, m in named.items() if not m.station and m.key in ends][:_MOST_LEADING]
+            return ["network.throughput"] * ("network.throughput" in named) + few
         if len(self._stations) == 1:
             keys = ("throughput", *_LEADING_KEYS, "mean_wait", "mean_response")
             return [name for name, each in named.items() if each.station and each.key in keys]
@@ -220,9 +225,10 @@ def _chosen(measures: Any, network: Network, optional: list[str]) -> list[Measur
     if measures is None:
         own = [Measure(name, key) for name in network.stations for key in STATION_MEASURES]
         more = [Measure(name, key) for name in network.stations for key in optional]
-        return own + [Measure(None, key) for key in NETWORK_MEASURES] + more
+        by_class = class_measures(network, optional)
+        return own + [Measure(None, key) for key in NETWORK_MEASURES] + more + by_class
     texts = measures if isinstance(measures, list | tuple) and measures else [measures]
-    found = (measure for text in texts for measure in measures_named(text, network.stations))
+    found = (measure for text in texts for measure in measures_named(text, network))
     return list(dict.fromkeys(found))
 
 
@@ -313,7 +319,7 @@ def sweep(
     if executor is not None and workers > 1:
         raise ModelError("give either workers or executor, not both")
 
-    picked = None if measures is None and not optional else chosen
+    picked = None if measures is None and not optional and not network.classes else chosen
     job = _Job(network.copy(), parameters, axes, picked, method, options)
     outcomes, complete = [_NOT_RUN] * count, True
     try:

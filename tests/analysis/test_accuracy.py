@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qcore as qc
-from benchmarks.accuracy import CORPUS, FIELD, SINGLE_SERVER, SMOOTH, UNSEEN, read_cases, score
+from benchmarks.accuracy import ALL, CORPUS, FIELD, SINGLE_SERVER, SMOOTH, UNSEEN, read_cases, score
 from tests.published import CASES, network
 
 
@@ -17,7 +17,10 @@ def test_error_against_simulation(path, mean, loss, throughput):
     cases = read_cases(path)
     scores = score(cases)
     overall = scores.pop(SINGLE_SERVER)
+    assert (
+        scores.pop(ALL).networks == len(cases)
     assert sum(family.networks for family in scores.values()) == len(cases)
+    )
     assert np.mean(overall.jobs) <= mean
     assert np.percentile(overall.jobs, 95) <= 3.5
     assert max(overall.jobs) <= 20

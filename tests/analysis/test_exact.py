@@ -211,8 +211,7 @@ def test_states_are_counted_and_flows_conserved(data):
 def test_a_law_without_phases_is_replaced_and_listed():
     net = tandem("block")
     net.update_station("b", service=qc.Deterministic(2.0))
-    result = qc.solve(net)
-    assert result.method == "exact"
+    result = qc.solve(net, "exact")
     assert "Deterministic" in result.warnings[0]
     assert not exact.preferred(graph_of(net))
 
@@ -236,7 +235,7 @@ def test_a_closed_network_that_loses_overflow_is_refused():
 @pytest.mark.parametrize("capacity", [2000, 10**9])
 def test_a_large_blocking_model_is_sent_to_the_simulator(capacity):
     with pytest.raises(qc.UnsupportedError, match=r"more than 2,000,000 states.*simulate"):
-        qc.solve(tandem("block", capacity))
+        qc.solve(tandem("block", capacity), "exact")
 
 
 def test_the_limit_also_holds_while_the_chain_is_built(monkeypatch):

@@ -91,7 +91,7 @@ def test_refused_change_changes_nothing(network, change, message):
         ("routes", {"a": 0.6, "b": 0.5}, "sum to 1.1"),
         ("routes", {"a": 1.2, "b": -0.2}, "between 0 and 1"),
         ("overflow", "b", "table"),
-            ("overflow", ["b"], "back itself up"),
+        ("overflow", ["b"], "back itself up"),
         ("when_full", "blocking", "did you mean 'block'"),
         ("position", [1], "two numbers"),
         ("service", 1.5, "rate = 1.5"),

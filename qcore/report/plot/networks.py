@@ -1,6 +1,7 @@
 """Pictures of a solved or simulated network."""
 
 import heapq
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,13 +14,14 @@ from qcore.network import Network, Result
 from qcore.network.features import OPTIONAL_MEASURES
 from qcore.network.graph import Graph
 from qcore.network.model import graph_of
-from qcore.network.results import STATION_MEASURES, StationResult
+from qcore.network.results import NETWORK_MEASURES, STATION_MEASURES, StationResult, part_at
 from qcore.report.plot.canvas import Axes, axes_or_new, expect, finish, plain
 from qcore.report.plot.layout import positions
 
 _LONGEST_QUEUES, _MOST_POINTS, _LEAST_SHOWN = 5, 2000, 1e-12
 # Up to so many stations have arrows and names; of more, the worst few are named.
 _MOST_NAMED, _WORST = 40, 5
+_MOST_BARS = 30
 _INK = "0.45"
 
 
@@ -59,24 +61,42 @@ def jobs_distribution(
     return finish(ax, "jobs at the station", "probability")
 
 
-def _links(graph: Graph, result: Result) -> list[tuple[int, int, float, bool]]:
-    """From, to, the flow relative to the largest, and whether it is an overflow."""
-    links = []
-    for i, name in enumerate(graph.names):
-        station = result.stations[name]
-        refused = station.arrival_rate * station.loss_probability
-        links += [(i, j, station.throughput * p, False) for j, p in graph.routes[i]]
-        links += [(i, j, refused * p, True) for j, p in graph.overflow[i]]
-    largest = max((link[2] for link in links), default=0) or 1
-    return [(i, j, flow / largest, spill) for i, j, flow, spill in links]
+def _links(graph: Graph, result: Result, only: str | None) -> list[tuple[int, int, float, bool]]:
+    """From, to, the flow relative to the largest, and whether its jobs went unserved.
+
+    A class's flow at a station is spread evenly over its stages there.
+    """
+    stages, flows = graph.stages, Counter[tuple[int, int, bool]]()
+    visits = Counter(zip(stages.station, stages.job_class, strict=True))
+    for k, (i, c) in enumerate(zip(stages.station, stages.job_class, strict=True)):
+        name = graph.classes[c].name if graph.classes else None
+        if only not in (None, name):
+            continue
+        x = part_at(result, graph.names[i], name)
+        refused = x.arrival_rate * x.loss_probability
+        backups = [(j, 1 / len(stages.backups[k])) for j in stages.backups[k]]
+        for rate, links, unserved in (
+            (x.throughput * graph.stations[i].multiplier, stages.routes[k], False),
+            (refused, stages.overflow[k] + backups, True),
+            ((x.arrival_rate - refused) * x.abandon_probability, stages.abandon[k], True),
+        ):
+            for j, p in links:
+                flows[i, stages.station[j], unserved] += rate * p / visits[i, c]
+    largest = max(flows.values(), default=0) or 1
+    return [(i, j, flow / largest, unserved) for (i, j, unserved), flow in flows.items()]
 
 
-def _arrows(ax: Axes, graph: Graph, result: Result, places: Any, radius: float) -> None:
+def _arrows(
+    ax: Axes,
+    links: list[tuple[int, int, float, bool]],
+    sources: list[int],
+    places: Any,
+    radius: float,
+) -> None:
     def arrow(end: Any, start: Any, bend: float = 0.0, **style: Any) -> None:
         shape = {"arrowstyle": "-|>", "color": _INK, "connectionstyle": f"arc3,rad={bend}"}
         ax.annotate("", end, start, arrowprops=shape | style, zorder=1)
 
-    links = _links(graph, result)
     pairs = {link[:2] for link in links}
     for i, j, flow, spill in links:
         style = {"linewidth": 0.7 + 1.8 * flow, "linestyle": "--" if spill else "-"}
@@ -97,9 +117,53 @@ def _arrows(ax: Axes, graph: Graph, result: Result, places: Any, radius: float) 
         aside = np.linalg.norm(others - np.outer(shares, along), axis=1) / np.linalg.norm(along)
         crowded = spill or (j, i) in pairs or ((shares > 0) & (shares < 1) & (aside < 0.06)).any()
         arrow(places[j], places[i], 0.3 * crowded, shrinkA=radius, shrinkB=radius, **style)
-    for i in graph.sources:
+    for i in sources:
         entry = {"arrowstyle": "-|>", "color": "black", "shrinkB": radius}
         ax.annotate("", places[i], (-radius - 18, 8), "data", "offset points", arrowprops=entry)
+
+
+def _check_class(result: Result, name: str | None = None) -> None:
+    if not result.classes:
+        raise ModelError("the result has no classes")
+    if name is not None:
+        check.choice(name, "class", result.classes)
+
+
+def classes(
+    result: Result,
+    measure: str = "mean_response",
+    *,
+    station: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A measure of each class with its interval, from end to end or at a ``station``.
+
+    Of more than 30 classes, those with the largest values are shown.
+    """
+    expect(result, Result, "a network's result")
+    _check_class(result)
+    keys = NETWORK_MEASURES if station is None else (*STATION_MEASURES, *OPTIONAL_MEASURES)
+    check.choice(measure, "measure", keys)
+    owner = (
+        result
+        if station is None
+        else result.stations[check.choice(station, "station", result.stations)]
+    )
+
+    def values(measures: Any, names: Any) -> Any:
+        return np.array([getattr(part_at(measures, station, name), measure) for name in names])
+
+    names = list(owner.classes)
+    if len(names) > _MOST_BARS:
+        names = [names[k] for k in np.argsort(-values(result, names))[:_MOST_BARS]]
+    ax, middle, errors = axes_or_new(ax), values(result, names), None
+    if result.low is not None:
+        errors = np.abs([middle - values(result.low, names), values(result.high, names) - middle])
+    ax.barh(range(len(names)), middle, xerr=errors, tick_label=[plain(n, 24) for n in names])
+    ax.yaxis.set_inverted(True)
+    return finish(
+        ax, f"{measure} {'from end to end' if station is None else f'at {plain(station)}'}", "class"
+    )
 
 
 def _lost_time(station: StationResult) -> list[str]:
@@ -112,11 +176,13 @@ def network(
     result: Result | None = None,
     *,
     measure: str = "utilization",
+    job_class: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The stations, coloured by a measure. Wider routes carry more; overflow is dashed.
+    """The stations, coloured by a measure. Wider routes carry more; the unserved are dashed.
 
-    Under its name stand the shares of time in which a station is blocked or down.
+    Under its name stand the shares of time in which a station is blocked or down. With a
+    ``job_class`` the measures and the routes are that class's alone.
     """
     graph = graph_of(network)
     check.choice(measure, "measure", (*STATION_MEASURES, *OPTIONAL_MEASURES))
@@ -124,8 +190,10 @@ def network(
     expect(result, Result, "a network's result")
     if set(result.stations) != set(graph.names):
         raise ModelError("the result is that of another network: their stations differ")
-    ax, places = axes_or_new(ax), positions(graph)
-    values = np.array([getattr(result.stations[name], measure) for name in graph.names])
+    if job_class is not None:
+        _check_class(result, job_class)
+    ax, places, links = axes_or_new(ax), positions(graph), _links(graph, result, job_class)
+    values = np.array([getattr(part_at(result, name, job_class), measure) for name in graph.names])
     count = len(values)
     radius = float(np.clip(62 / count**0.5, 0.5, 17))
     share = measure == "utilization" or measure in OPTIONAL_MEASURES
@@ -146,12 +214,15 @@ def network(
         **outline,
     )
     if count <= _MOST_NAMED:
-        _arrows(ax, graph, result, places, radius)
+        stages = graph.stages
+        wanted = graph.class_index.get(job_class or "")
+        entries = [k for k in stages.sources if wanted in (None, stages.job_class[k])]
+        _arrows(ax, links, sorted({stages.station[k] for k in entries}), places, radius)
         named = list(range(count))
     else:
         from matplotlib.collections import LineCollection
 
-        segments = [places[[i, j]] for i, j, _, _ in _links(graph, result)]
+        segments = [places[[i, j]] for i, j, _, _ in links]
         ax.add_collection(LineCollection(segments, colors="0.75", linewidths=0.4, zorder=1))
         named = np.argsort(-values)[:_WORST].tolist()
     backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.8}

@@ -40,10 +40,12 @@ def _sheet(panels: int, width: float = 5.0, height: float = 4.0) -> tuple[Any, l
 
 def result_sheet(network: Network, result: Result) -> Any:
     detailed = all(each.detail is not None for each in result.stations.values())
-    figure, axes = _sheet(1 + detailed, 6.2, 4.6)
+    figure, axes = _sheet(1 + detailed + bool(result.classes), 6.2, 4.6)
     plot.network(network, result, ax=axes[0])
     if detailed:
         plot.jobs_distribution(result, ax=axes[1])
+    if result.classes:
+        plot.classes(result, ax=axes[-1])
     return figure
 
 
