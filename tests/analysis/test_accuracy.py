@@ -17,10 +17,8 @@ def test_error_against_simulation(path, mean, loss, throughput):
     cases = read_cases(path)
     scores = score(cases)
     overall = scores.pop(SINGLE_SERVER)
-    assert (
-        scores.pop(ALL).networks == len(cases)
+    assert scores.pop(ALL).networks == len(cases)
     assert sum(family.networks for family in scores.values()) == len(cases)
-    )
     assert np.mean(overall.jobs) <= mean
     assert np.percentile(overall.jobs, 95) <= 3.5
     assert max(overall.jobs) <= 20
