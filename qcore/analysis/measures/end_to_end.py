@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qcore.analysis.decomposition.wiring import self_share
+from qcore.analysis.measures.prospects import Prospects
 from qcore.network import ordering
 from qcore.network.graph import Graph
 from qcore.network.links import Links
@@ -27,6 +28,8 @@ APPROXIMATE = (
     "are taken as independent; simulate to check them"
 )
 _LARGEST_DENSE, _MOST_SWEEPS, _CHUNK = 48, 400, 256
+# At this multiple of 1 / mean, a transform shows only the jobs that take no time.
+_AT_ONCE = 1e12
 
 
 def _response_transform(station: StationResult) -> Transform:
@@ -130,16 +133,126 @@ class EndToEnd:
             return self._lone.response_quantile(p)
         if not p or not self.mean:
             return 0.0
-        finishing = self._finishing(np.zeros(1))[0].real
-
-        def transform(s: Any) -> Any:
-            parts = np.array_split(s, -(-len(s) // _CHUNK))
-            return np.concatenate([self._finishing(part) for part in parts]) / finishing
-
-        tol = max(1e-8 * min(p, 1 - p), 1e-10) if not self.caveats else max(1e-4 * (1 - p), 1e-10)
-        guess = self.mean * (0.5 - 0.7 * np.log1p(-p))
-        time = solve_tail(Inverse(transform, 1.0, tol), 1 - p, float(guess))
+        time = _quantile(self._finishing, p, self.mean, rough=bool(self.caveats))
         return float(max(round(time), 1)) if self.paths.slotted else time
+
+
+class Trip(NamedTuple):
+    """Jobs that are offered to stages at these rates, until they finish.
+
+    With a ``reference`` they have just been served at those stages, and go until they next are
+    at that station.
+    """
+
+    entries: Links
+    reference: int | None = None
+
+
+class JourneyTimes:
+    """The same for a model's stages. A job that abandons is taken to wait an exponential time."""
+
+    def __init__(self, ahead: Prospects, trips: Sequence[Trip], mean: float) -> None:
+        self.ahead, self.trips, self.mean = ahead, trips, mean
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return JourneyTimes, (self.ahead, self.trips, self.mean)
+
+    @cached_property
+    def _lone(self) -> StationResult | None:
+        entries = [k for trip in self.trips for k, _ in trip.entries]
+        lone = len(entries) == 1 and not self.ahead.stages.successors[entries[0]]
+        return self.ahead.visits[entries[0]] if lone else None
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        return (APPROXIMATE,) if self._lone is None else ()
+
+    @cached_property
+    def _walks(self) -> list["_Walk"]:
+        return [_Walk(self.ahead, trip) for trip in self.trips if trip.entries]
+
+    def response_quantile(self, p: float) -> float:
+        if self._lone is not None:
+            return self._lone.response_quantile(p)
+        if not p or not self.mean:
+            return 0.0
+
+        def finishing(s: Any) -> Any:
+            return sum(walk.finishing(s) for walk in self._walks)
+
+        # Some may pass through instant stations alone.
+        at_once, every = finishing(np.array([_AT_ONCE / self.mean, 0.0])).real
+        if p <= (atom := at_once / every):
+            return 0.0
+        later = (p - atom) / (1 - atom)
+        return _quantile(lambda s: finishing(s) - at_once, later, self.mean, rough=True)
+
+
+class _Walk:
+    """The part of the prospects that one trip can reach, numbered on its own."""
+
+    def __init__(self, ahead: Prospects, trip: Trip) -> None:
+        self.ahead, n = ahead, len(ahead.visits)
+        starts = trip.entries
+        if trip.reference is not None:
+            starts = [(j, rate * p) for k, rate in starts for j, p in ahead.onward(k)]
+        unknowns = list(dict.fromkeys(j for j, _ in starts))
+        number = {j: at for at, j in enumerate(unknowns)}
+        self.starts = [(number[j], rate) for j, rate in starts]
+        # For each: its stage, the chance that it ends the trip, and its links by their delay.
+        self.steps: list[tuple[int, float, list[tuple[int, int, float]]]] = []
+        for unknown in unknowns:  # grows as it is read
+            k = unknown % n
+            if unknown < n:
+                ending, ways = 0.0, [ahead.offered(k)[0], [], []]
+            else:
+                ending, *ways = ahead.accepted(k)
+                if ahead.stages.station[k] == trip.reference:
+                    ending, ways[0] = 1 - ahead.visits[k].abandon_probability, []
+                ways.insert(0, [])
+            for j in (j for links in ways for j, p in links if p and j not in number):
+                number[j] = len(unknowns)
+                unknowns.append(j)
+            links = [(way, number[j], p) for way, own in enumerate(ways) for j, p in own if p]
+            self.steps.append((k, ending, links))
+        successors = [[j for _, j, _ in links] for _, _, links in self.steps]
+        self.parts = ordering.components(successors, range(len(unknowns)))[::-1]
+        served = (j - n for j in unknowns if j >= n and ahead.visits[j - n].mean_response)
+        self.responses = {k: _response_transform(ahead.visits[k]) for k in served}
+
+    def finishing(self, s: Any) -> Any:
+        left: dict[int, Any] = {}
+        ones = np.ones(len(s))
+        for members in self.parts:
+            local = {j: row for row, j in enumerate(members)}
+            known, loops = np.zeros((len(members), len(s)), dtype=complex), []
+            for row, (k, ending, links) in enumerate(map(self.steps.__getitem__, members)):
+                timed = k in self.responses and (ending or any(way == 1 for way, _, _ in links))
+                visit = ones.astype(complex)
+                if timed and s.any():
+                    visit[s != 0] = self.responses[k](s[s != 0].astype(complex))
+                delays = ones, visit, 1 / (1 + s * self.ahead.given_up(k))
+                known[row] = ending * visit
+                for way, j, p in links:
+                    if j in local:
+                        loops.append((row, local[j], p * delays[way]))
+                    else:
+                        known[row] += p * delays[way] * left[j]
+            left.update(zip(members, _solve_loop(loops, known) if loops else known, strict=True))
+        return sum(rate * left[j] for j, rate in self.starts)
+
+
+def _quantile(finishing: Transform, p: float, mean: float, *, rough: bool) -> float:
+    """Of the law whose transform is ``finishing``, up to a factor."""
+    total = finishing(np.zeros(1))[0].real
+
+    def transform(s: Any) -> Any:
+        parts = np.array_split(s, -(-len(s) // _CHUNK))
+        return np.concatenate([finishing(part) for part in parts]) / total
+
+    tol = max(1e-4 * (1 - p), 1e-10) if rough else max(1e-8 * min(p, 1 - p), 1e-10)
+    guess = mean * (0.5 - 0.7 * np.log1p(-p))
+    return solve_tail(Inverse(transform, 1.0, tol), 1 - p, float(guess))
 
 
 def _solve_loop(links: list[tuple[int, int, Any]], known: Any) -> Any:

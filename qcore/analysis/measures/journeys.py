@@ -4,31 +4,25 @@ It serves every model that has classes, or in which jobs do more than follow rou
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
-from qcore.analysis.flows import solve_component
+from qcore.analysis.measures.end_to_end import JourneyTimes, Trip
 from qcore.analysis.measures.evidence import Findings
+from qcore.analysis.measures.prospects import Prospects
+from qcore.analysis.measures.prospects import Spill as Spill
 from qcore.network.graph import Graph
 from qcore.network.links import Links
 from qcore.network.results import (
     UNVISITED,
     ByClass,
     NetworkResult,
+    ResponseDetail,
     Result,
     StationResult,
     as_reported,
     own_loads,
 )
-
-
-class Spill(NamedTuple):
-    """What becomes of the jobs offered to a stage, leaving aside those that try it as a backup."""
-
-    refused: float
-    taken: Links
-    """The chance that a refused job gets in at each of the stage's backups."""
 
 
 def merged(parts: Sequence[StationResult]) -> StationResult:
@@ -66,70 +60,44 @@ def with_classes(
     return replace(total, classes=ByClass(classes))
 
 
-class _Prospects:
-    """What lies ahead of a job that is offered to each stage, on average.
-
-    With n stages, unknown k is for a job offered to stage k, and n + k for one accepted there.
-    """
-
-    def __init__(
-        self,
-        graph: Graph,
-        visits: Sequence[StationResult],
-        routes: Mapping[int, Links],
-        spills: Mapping[int, Spill],
-    ) -> None:
-        self.stages = stages = graph.stages
-        n = len(stages)
-        self.links: list[Links] = [[] for _ in range(2 * n)]
-        self.served: list[Links] = [[] for _ in range(2 * n)]
-        finished, lost, jobs = ([0.0] * (2 * n) for _ in range(3))
-        for k, visit in enumerate(visits):
-            refused, taken = spills.get(k) or (visit.loss_probability, [])
-            self.links[k] = [(n + k, 1 - refused), *((n + j, refused * p) for j, p in taken)]
-            self.links[k] += [(j, refused * p) for j, p in stages.overflow[k]]
-            lost[k] = refused * max(stages.dropped[k] - sum(p for _, p in taken), 0.0)
-            quits = visit.abandon_probability
-            sent = (1 - quits) * graph.stations[stages.station[k]].multiplier
-            onward = routes.get(k, stages.routes[k])
-            # A job that a station routes to itself has kept its place.
-            here = stages.station[k]
-            self.served[n + k] = [
-                (j + n * (stages.station[j] == here), sent * p) for j, p in onward
-            ]
-            self.links[n + k] = self.served[n + k] + [(j, quits * p) for j, p in stages.abandon[k]]
-            finished[n + k], lost[n + k] = sent * stages.leaving[k], quits * stages.gone[k]
-            accepted = visit.throughput / (1 - quits) if quits < 1 else visit.arrival_rate
-            jobs[n + k] = visit.mean_jobs / accepted if accepted else 0.0
-        closed = {k for chain in stages.chains for k in chain}
-        self.parts = [part for part in reversed(stages.components) if part[0] not in closed]
-        times = [0.0] * (2 * n)
-        ending, stays = finished.copy(), jobs.copy()
-        self.finished, self.lost, self.jobs = map(self._solved, (finished, lost, jobs))
-        for k, visit in enumerate(visits):
-            after_service = ending[n + k] + sum(p * finished[j] for j, p in self.served[n + k])
-            times[n + k] = visit.mean_response * after_service
-            if quits := visit.abandon_probability:
-                waited = max(stays[n + k] - (1 - quits) * visit.mean_response, 0.0)
-                times[n + k] += waited * sum(p * finished[j] for j, p in stages.abandon[k])
-        self.times = self._solved(times)
-
-    def _solved(self, values: list[float]) -> list[float]:
-        n, links = len(self.stages), self.links
-        for part in self.parts:
-            k = part[0]
-            if len(part) > 1 or k in self.stages.successors[k]:
-                solve_component([*part, *(n + j for j in part)], links.__getitem__, values)
-                continue
-            for unknown in (n + k, k):
-                for j, p in links[unknown]:
-                    values[unknown] += p * values[j]
-        return values
-
-
-def _totals(finished: float, lost: float, jobs: float, time: float) -> NetworkResult:
+def totals_of(
+    finished: float, lost: float, jobs: float, time: float, detail: ResponseDetail | None = None
+) -> NetworkResult:
+    """``time`` is the rate of the jobs that finish, times their mean response."""
     loss = lost / (lost + finished) if lost else 0.0
-    return NetworkResult(finished, loss, jobs, time / finished if finished else 0.0)
+    return NetworkResult(finished, loss, jobs, time / finished if finished else 0.0, detail)
+
+
+def _open_sums(graph: Graph, ahead: Prospects, sums: list[list[float]]) -> list[Links]:
+    """Add each source to the row of its class. Returns the classes' entries, with their rates."""
+    stages = graph.stages
+    entries: list[Links] = [[] for _ in sums]
+    columns = ahead.means() if stages.sources else ()
+    for k in stages.sources:
+        rate = stages.arrivals[k].rate if k in stages.arrivals else ahead.visits[k].arrival_rate
+        entries[stages.job_class[k]].append((k, rate))
+        for place, values in enumerate(columns):
+            sums[stages.job_class[k]][place] += rate * values[k]
+    return entries
+
+
+def _cycles(graph: Graph, ahead: Prospects) -> Iterator[tuple[int, float, Trip]]:
+    """Each closed class with its population, and its way from its reference station back to it."""
+    stages, visits = graph.stages, ahead.visits
+    chain_of = {k: number for number, chain in enumerate(stages.chains) for k in chain}
+    sizes = [each.population or 0 for each in graph.classes] or [graph.population or 0]
+    everyone = [0] * len(stages.chains)
+    for c, k in stages.starts.items():
+        everyone[chain_of[k]] += sizes[c]
+    for c, start in stages.starts.items():
+        chain, reference = chain_of[start], stages.station[start]
+        share = sizes[c] / everyone[chain]
+        passes = (k for k in stages.chains[chain] if stages.station[k] == reference)
+        yield (
+            c,
+            float(sizes[c]),
+            Trip([(k, share * visits[k].throughput) for k in passes], reference),
+        )
 
 
 def network_totals(
@@ -141,33 +109,27 @@ def network_totals(
     """The network's result and each class's, from one result a stage.
 
     ``routes`` gives the shares that were really sent, for stages whose rule looks at the queues.
-    ``spills`` is needed for every stage that has backups, or is one.
+    ``spills`` is needed for every stage that has backups, or is one. The results have quantiles
+    if every visit that takes time has a detail with ``response_transform``.
     """
-    stages = graph.stages
+    ahead = Prospects(graph, visits, routes or {}, spills or {})
     sums = [[0.0] * 4 for _ in graph.classes or (None,)]
-    if stages.sources:
-        ahead = _Prospects(graph, visits, routes or {}, spills or {})
-        for k in stages.sources:
-            rate = stages.arrivals[k].rate if k in stages.arrivals else visits[k].arrival_rate
-            for place, values in enumerate((ahead.finished, ahead.lost, ahead.jobs, ahead.times)):
-                sums[stages.job_class[k]][place] += rate * values[k]
-    entered = sum(finished + lost for finished, lost, _, _ in sums)
-    for chain in stages.chains:
-        members = [c for c, k in stages.starts.items() if k in chain]
-        sizes = [
-            graph.classes[c].population if graph.classes else graph.population for c in members
-        ]
-        everyone = sum(size or 0 for size in sizes)
-        for c, size in zip(members, sizes, strict=True):
-            reference = stages.station[stages.starts[c]]
-            cycles = math.fsum(
-                visits[k].throughput for k in chain if stages.station[k] == reference
-            )
-            jobs = float(size or 0)
-            sums[c] = [cycles * jobs / everyone, 0.0, jobs, jobs]
-    finished, lost, jobs, time = map(math.fsum, zip(*sums, strict=True))
-    whole = replace(_totals(finished, 0.0, jobs, time), loss_probability=lost and lost / entered)
-    return whole, {c.name: _totals(*row) for c, row in zip(graph.classes, sums, strict=False)}
+    trips = [Trip(entries) for entries in _open_sums(graph, ahead, sums)]
+    entered = math.fsum(finished + lost for finished, lost, _, _ in sums)
+    every = [Trip([entry for trip in trips for entry in trip.entries])]
+    for c, jobs, trip in _cycles(graph, ahead):
+        sums[c], trips[c] = [math.fsum(rate for _, rate in trip.entries), 0.0, jobs, jobs], trip
+        every.append(trip)
+    timed = all(x.detail is not None or not x.mean_response for x in visits)
+
+    def result(row: Sequence[float], own: list[Trip]) -> NetworkResult:
+        finished, lost, jobs, time = row
+        detail = JourneyTimes(ahead, own, time / finished) if timed and finished else None
+        return totals_of(finished, lost, jobs, time, detail)
+
+    whole = [math.fsum(column) for column in zip(*sums, strict=True)]
+    network = replace(result(whole, every), loss_probability=whole[1] and whole[1] / entered)
+    return network, {each.name: result(sums[c], [trips[c]]) for c, each in enumerate(graph.classes)}
 
 
 def staged_result(
