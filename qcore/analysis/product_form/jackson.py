@@ -7,8 +7,9 @@ import numpy as np
 from qcore._checks import Array
 from qcore.analysis.decomposition.base import Decomposition, Visit
 from qcore.analysis.decomposition.driver import decompose
+from qcore.analysis.product_form.conditions import breach
 from qcore.analysis.product_form.erlang_formulas import jobs_moments
-from qcore.network.features import STAGED, obstacles
+from qcore.network.features import STAGED
 from qcore.network.graph import Graph
 from qcore.network.results import Result, StationResult
 from qcore.queues.detail import LazyDetail
@@ -58,8 +59,8 @@ class Jackson(Decomposition[float]):
 
 
 def refusal(graph: Graph) -> str | None:
-    if reasons := obstacles(graph, graph.features.keys() - STAGED):
-        return reasons[0]
+    if not STAGED.isdisjoint(graph.features):
+        return breach(graph)
     for station in graph.stations:
         if station.arrivals is not None and not station.arrivals.is_exponential:
             return f"the arrivals of station {station.name!r} are not Poisson"
@@ -71,4 +72,8 @@ def refusal(graph: Graph) -> str | None:
 
 
 def solve(graph: Graph) -> Result:
+    if not STAGED.isdisjoint(graph.features):
+        from qcore.analysis.product_form import staged
+
+        return staged.solve(graph, "jackson")
     return decompose(Jackson(graph))

@@ -16,7 +16,8 @@ from qcore._kernels.mva import ProductForm
 from qcore.analysis.closed.visits import station_result, visit_ratios
 from qcore.analysis.measures.occupancy import Occupancy
 from qcore.analysis.measures.totals import network_result
-from qcore.network.features import STAGED, obstacles
+from qcore.analysis.product_form.conditions import breach
+from qcore.network.features import STAGED
 from qcore.network.graph import Graph
 from qcore.network.results import Result
 from qcore.processes import Exponential, Gamma, Weibull
@@ -24,8 +25,8 @@ from qcore.processes.markovian import MatrixProcess
 
 
 def refusal(graph: Graph) -> str | None:
-    if reasons := obstacles(graph, graph.features.keys() - STAGED):
-        return reasons[0]
+    if not STAGED.isdisjoint(graph.features):
+        return breach(graph)
     for station in graph.stations:
         law = station.service
         if law.is_exponential:
@@ -66,6 +67,10 @@ def _moments(demands: Array, servers: Any, population: int) -> tuple[float, Arra
 
 
 def solve(graph: Graph) -> Result:
+    if not STAGED.isdisjoint(graph.features):
+        from qcore.analysis.product_form import staged
+
+        return staged.solve(graph, "mva")
     population = graph.population or 0
     visits = visit_ratios(graph)
     servers = np.array([min(station.servers, population) for station in graph.stations], np.intp)
