@@ -35,7 +35,8 @@ class QueueResult(Restorable):
     stand in for the given ones. Times are those of accepted jobs. ``arrival_rate`` includes the
     refused jobs, and ``utilization`` is per server. With ``failures``, ``service`` is the time
     from a job's start to its end, repairs included, and ``down_share`` is the share of a server's
-    time under repair.
+    time under repair. With a patience, ``abandon_probability`` is the share of accepted jobs that
+    give up; throughput and times are those of the others.
     """
 
     arrivals: Process
@@ -57,6 +58,10 @@ class QueueResult(Restorable):
     chain: Any = field(default=None)
     failures: Failures | None = None
     down_share: float = 0.0
+    discipline: str = "fcfs"
+    patience: Process | None = None
+    speeds: tuple[float, ...] = ()
+    abandon_probability: float = 0.0
 
     @cached_property
     @within_memory
@@ -133,8 +138,10 @@ class QueueResult(Restorable):
 
     def to_dict(self) -> dict[str, float]:
         keys = (*MEASURES, "down_share") if self.failures else MEASURES
+        keys += ("abandon_probability",) if self.patience else ()
         return {key: float(getattr(self, key)) for key in keys}
 
     def __repr__(self) -> str:
-        lines = [f"{key:<17}{value:.6g}" for key, value in self.to_dict().items()]
+        width = 20 if self.patience else 17
+        lines = [f"{key:<{width}}{value:.6g}" for key, value in self.to_dict().items()]
         return "\n".join([*lines, *(f"warning: {note}" for note in self.warnings)])

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -23,6 +23,7 @@ from qcore.queues.infinite import never_fills, solve_delay
 from qcore.queues.many_servers import MAX_EXACT_WORK
 from qcore.queues.markovian import solve_markovian
 from qcore.queues.result import QueueResult
+from qcore.queues.rules import Rules
 from qcore.queues.smooth import needs_signed_laws, solve_smooth
 
 
@@ -41,6 +42,21 @@ def _process(value: Any, name: str) -> Process:
     if not process.has_variance:
         raise UnsupportedError(f"{name} has an infinite variance, which only simulate can use")
     return process
+
+
+def _patience(value: Any) -> Process:
+    if isinstance(value, Mapping):
+        value = provider("tables").as_process(value)
+    law = process_in(value)
+    if law is None or isinstance(law, Sampler):
+        return _process(value, "patience")  # which says what is wrong
+    if law.has_batches:
+        raise ModelError("a BMAP can describe arrivals, but not patience")
+    return original(law)
+
+
+def _is_fcfs(discipline: Any) -> bool:
+    return isinstance(discipline, str) and discipline == "fcfs"
 
 
 def _failures(value: Any) -> Failures:
@@ -89,8 +105,11 @@ def solve_queue(
     servers: float | str = 1,
     *,
     failures: Mapping[str, Any] | None = None,
+    discipline: str = "fcfs",
+    patience: Any = None,
+    speeds: Sequence[float] | None = None,
 ) -> QueueResult:
-    """Solve one first-come-first-served station in its steady state.
+    """Solve one station in its steady state.
 
     ``capacity`` counts the jobs in service; None is unlimited. ``servers`` is a whole number or
     ``"infinite"``. Markovian processes are solved exactly. Any other law, trace or array is
@@ -98,7 +117,10 @@ def solve_queue(
     ``warnings`` then say so. Raises ``UnstableError`` if the queue grows without bound.
 
     ``failures`` has the processes ``up`` and ``repair`` of each server, and perhaps
-    ``"clock": "always"``, as in a model file.
+    ``"clock": "always"``, as in a model file. ``discipline`` is ``"fcfs"``, ``"lcfs"`` or ``"ps"``;
+    with one class, ``"priority"`` and ``"preemptive"`` are the first of those. A job leaves if its
+    service has not begun within its ``patience``. With n jobs present, service runs at
+    ``speeds[n - 1]`` times its pace, and the last value holds beyond.
 
     >>> from qcore.processes import Exponential
     >>> queue = solve_queue(Exponential(rate=2), Exponential(rate=1), capacity=2)
@@ -120,10 +142,25 @@ def solve_queue(
         raise ModelError("a BMAP can describe arrivals, but not service")
     if isinstance(service, MEP) and isinstance(arrivals, BMAP):
         raise UnsupportedError("batch arrivals need a service that is not a MEP")
-    if failures is not None:
-        result = _solve_with_failures(arrivals, service, _failures(failures), capacity, count)
+    rules = None
+    if patience is not None or speeds is not None or not _is_fcfs(discipline):
+        given = Rules.checked(discipline, None if patience is None else _patience(patience), speeds)
+        rules = given.in_effect(count, capacity)
+    if rules is not None and rules != Rules():
+        from qcore.queues.ruled import solve_with_rules
+
+        if failures is not None:
+            raise UnsupportedError(f"solve_queue cannot take failures with {rules}; use simulate")
+        result = solve_with_rules(arrivals, service, capacity, count, rules, solve_checked)
+    elif failures is not None:
+        unreliable = _failures(failures)
+        if rules is not None and unreliable.always and given != Rules(speeds=given.speeds):
+            raise UnsupportedError(f"solve_queue cannot take failures with {given}; use simulate")
+        result = _solve_with_failures(arrivals, service, unreliable, capacity, count)
     else:
         result = solve_checked(arrivals, service, capacity, count)
+    if rules is not None:
+        result = dataclasses.replace(result, **vars(given))
     if capacity is None and (note := heavy_load_note(arrivals, result.utilization)):
         return dataclasses.replace(result, warnings=(*result.warnings, note))
     return result
