@@ -6,7 +6,7 @@ average. The weights that matter are then near the largest, whatever the size.
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -102,6 +102,7 @@ class Convolution:
         self.shares = scaled / self.loads[:, None]
         self.logs = self.logs[:, : jobs + 1]
         self.weights = _distributions(self.logs, self.loads)[0]
+        self.spare: list[Array] = []
         self.costs = [_passes(station, populations) for station in stations]
 
     def marginals(self) -> list[Marginal]:
@@ -122,30 +123,38 @@ class Convolution:
         halves = members[:middle], members[middle:]
         for kept, joined in (halves, halves[::-1]):
             weights = others
-            for i in joined:
-                weights = self._join(i, weights)
+            for join, *arguments in (step for i in joined for step in self._steps(i)):
+                before, weights = weights, self._array()
+                join(before, *arguments, weights)
+                if before is not others:
+                    self.spare.append(before)
             yield from self._divide(kept, weights)
+            self.spare.append(weights)
 
-    def _join(self, i: int, others: Array) -> Array:
+    def _array(self) -> Array:
+        # Fresh memory costs more than a pass over it.
+        return self.spare.pop() if self.spare else np.empty(self.lattice.size)
+
+    def _steps(self, i: int) -> Iterator[tuple[Any, ...]]:
+        """The kernels that join station i, with their arguments."""
         station, weights = self.stations[i], self.weights[i]
         if station.is_delay:
-            for r in np.flatnonzero(self.shares[i]).tolist():
+            for r in np.flatnonzero(self.shares[i])[::-1].tolist():
                 load, logs = self.loads[i] * self.shares[i, r], -log_factorials(self.populations[r])
                 poisson = _distributions(logs[None], np.array([load]))[0][0]
-                others = self.lattice.join_chain(others, r, poisson * (poisson > _NEGLIGIBLE))
+                yield self.lattice.join_chain, r, poisson * (poisson > _NEGLIGIBLE)
+            return
+        top, ratio = station.steady - 1, 0.0
+        if top < len(weights) - 1 and weights[top] > _NEGLIGIBLE:
+            ratio = self.loads[i] / (station.rates(top + 1)[-1] - station.load)
         else:
-            top, ratio = station.steady - 1, 0.0
-            if top < len(weights) - 1 and weights[top] > _NEGLIGIBLE:
-                ratio = self.loads[i] / (station.rates(top + 1)[-1] - station.load)
-            else:
-                top = int(np.flatnonzero(weights > _NEGLIGIBLE)[-1])
-            others = self.lattice.join_queue(others, self.shares[i], weights[: top + 1], ratio)
-        others *= 1 / others.max()
-        return others
+            top = int(np.flatnonzero(weights > _NEGLIGIBLE)[-1])
+        yield self.lattice.join_queue, self.shares[i], weights[: top + 1], ratio
 
     def _marginal(self, i: int, others: Array) -> Marginal:
+        self.spare.append(self._array())
         by_total, by_chain, products = self.lattice.marginals(
-            others, self.shares[i], self.weights[i]
+            others, self.shares[i], self.weights[i], self.spare[-1]
         )
         if not 1e-200 < (mass := by_total[-1].sum()) < math.inf:
             raise ConvergenceError("the weights of the product form span more than a float can")
