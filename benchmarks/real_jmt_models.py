@@ -1,59 +1,87 @@
-"""Check the JMT import on six public models: ``python -m benchmarks.real_jmt_models FOLDER``.
+"""Check the JMT import on public models: ``python -m benchmarks.real_jmt_models FOLDER``.
 
-The files belong to others and are not in this repository.
+Each file is loaded, exported and loaded again, and simulated beside the results that JMT stored in
+it. The files belong to others and are not in this repository.
 """
 
 import argparse
-import math
+import tempfile
+import warnings
 from pathlib import Path
+from xml.etree import ElementTree
 
 import qcore as qc
+from qcore.network.results import part_at
 
-# The arrival rate to set, if any, then a measure of the network and its exact value.
-ANSWERS = {
-    "line_mm1k.jsimg": (None, "mean_jobs", 4.276904),
-    "berack_example1.jsimg": (None, "mean_response", 7.2769),
-    "zyy_Network.jsimg": (0.8, "mean_response", 6.742081),
-    "zyy_MM420.jsimg": (3.2, "mean_jobs", 5.321438),
-}
-REFUSALS = {
-    "tiasirio_A18.jsimg": ("Preparing", "LCFS", "round robin"),
-    "line_mm1_bursty.jsimg": ("3 job classes",),
-}
+# JSIM numbers its measures, and JMVA names them.
+MEASURES = {"0": "mean_jobs", "2": "mean_response", "5": "throughput", "Queue length": "mean_jobs"}
+OF_THE_NETWORK = {"8": "mean_response", "9": "throughput", "10": "mean_jobs"}
 
 
-def measured(path: Path, rate: float | None, measure: str) -> float:
-    network = qc.load(path)
-    for station in network.stations.values():
-        if rate and station.arrivals:
-            network.update_station(station.name, arrivals=station.arrivals.scaled(rate=rate))
-    return getattr(qc.solve(network).network, measure)
+def stored(path: Path):
+    """The station, class, measure and value of each result in the file."""
+    root = ElementTree.parse(path).getroot()
+    if root.find("whatIf") is not None or root.find(".//parametric[@enabled='true']") is not None:
+        return
+    for measure in root.findall("results/measure"):
+        kind, station = measure.get("type"), measure.get("referenceStation")
+        if (samples := measure.findall("sample")) and kind in MEASURES | OF_THE_NETWORK:
+            value = float(samples[-1].get("meanValue"))
+            place = (station, MEASURES[kind]) if kind in MEASURES else (None, OF_THE_NETWORK[kind])
+            yield place[0], measure.get("referenceClass"), place[1], value
+    for station in root.findall("solutions//stationresults"):
+        for own in station:
+            for measure in own.findall("measure[@measureType='Queue length']"):
+                value = float(measure.get("meanValue"))
+                yield station.get("station"), own.get("customerclass"), "mean_jobs", value
+            for measure in own.findall("measure[@measureType='Number of Customers']"):
+                value = float(measure.get("meanValue"))
+                yield station.get("station"), own.get("customerclass"), "mean_jobs", value
 
 
-def refusal(path: Path) -> str:
+def differences(path: Path, result: qc.Result):
+    for station, job_class, key, value in stored(path):
+        if value and (station is None or station in result.stations):
+            own = job_class if job_class in result.classes else None
+            ours = getattr(part_at(result, station, own), key)
+            yield (
+                abs(ours / value - 1),
+                f"{station} {own} {key} {ours:.4g}/{value:.4g}",
+            )
+
+
+def report(path: Path, completions: int) -> str:
     try:
-        qc.load(path)
-    except qc.UnsupportedError as error:
-        return str(error)
-    return "accepted"
+        network = qc.load(path)
+        result = qc.simulate(network, completions=completions, seed=1)
+    except qc.QcoreError as error:
+        return "REFUSED " + " ".join(str(error).removeprefix(f"{path}: ").split())[:240]
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            qc.save(network, Path(folder, "again" + path.suffix))
+            again = qc.load(Path(folder, "again" + path.suffix))
+            jobs = qc.simulate(again, completions=completions, seed=1).network.mean_jobs
+            moved = f"{jobs / (result.network.mean_jobs or 1) - 1:+.1%} when exported"
+        except qc.UnsupportedError as error:
+            moved = " ".join(str(error).split())
+    found = sorted(differences(path, result))
+    worst = (
+        f"{len(found)} results, at worst {found[-1][0]:.1%} off ({found[-1][1]})"
+        if found
+        else "no results"
+    )
+    return f"loads; {worst}; {moved}"
 
 
-def main() -> int:
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    folder = parser.parse_args().folder
-    outcomes = []
-    for name, (rate, measure, exact) in ANSWERS.items():
-        value = measured(folder / name, rate, measure)
-        right = math.isclose(value, exact, rel_tol=1e-5)
-        outcomes.append((right, f"{name}: {measure} {value:.7g}, exactly {exact}"))
-    for name, words in REFUSALS.items():
-        message = refusal(folder / name)
-        outcomes.append((all(word in message for word in words), message))
-    for right, text in outcomes:
-        print("ok   " if right else "WRONG", text)
-    return 0 if all(right for right, _ in outcomes) else 1
+    parser.add_argument("--completions", type=int, default=2_000_000)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", qc.QcoreWarning)
+    for path in sorted(arguments.folder.glob("*.j[sm]*")):
+        print(f"{path.name}: {report(path, arguments.completions)}")
 
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    main()

@@ -74,6 +74,10 @@ _FALLBACKS: tuple[tuple[str, dict[str, Any]], ...] = (
     ("exact", {}),
 )
 ADVICE = "; use simulate, or give solve a precision= (--precision), which lets it simulate"
+_AS_FCFS = (
+    "processor sharing is solved as FCFS, which with exponential service has the same means, but "
+    "other quantiles"
+)
 # For each effort, how much larger than usual a chain for ``exact`` may be.
 _PATIENCE = {1: 0.2, 2: 1.0, 3: 40.0}
 
@@ -161,9 +165,26 @@ def solve(network: Network, method: str = "auto", **options: Any) -> Result:
     if method == "auto":
         return _solve_automatically(graph, options)
     if reason := refusal(method, graph):
+        if (twin := _without_sharing(graph)) and refusal(method, twin) is None:
+            result = _run(method, twin, options)
+            return dataclasses.replace(result, warnings=(_AS_FCFS, *vars(result)["warnings"]))
         others = ", ".join([*accepting_methods(graph), "simulate"])
         raise UnsupportedError(f"{method} cannot take this model: {reason}; these can: {others}")
     return _run(method, graph, options)
+
+
+def _without_sharing(graph: Graph) -> Graph | None:
+    """The model with FCFS in place of processor sharing, if no number of jobs would differ."""
+    shared = [station for station in graph.stations if station.discipline == "ps"]
+    if graph.classes or graph.blocking or not shared:
+        return None
+    if not all(each.service.is_exponential and not each.failures for each in shared):
+        return None
+    twins = {
+        each.name: dataclasses.replace(each, discipline="fcfs", patience=None) for each in shared
+    }
+    stations = tuple(twins.get(each.name, each) for each in graph.stations)
+    return Graph(stations, graph.population, "slotted" if graph.slotted else "continuous")
 
 
 def _solve_automatically(graph: Graph, options: dict[str, Any]) -> Result:

@@ -18,7 +18,9 @@ PRECISION_OPTIONS = ("precision", "max_completions", "seed")
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a .toml, .json, .jsimg or .jsimw file")
+    parser.add_argument(
+        "model", metavar="MODEL", help="a .toml, .json, .jsimg, .jsimw or .jmva file"
+    )
 
 
 def add_output(parser: argparse.ArgumentParser) -> None:

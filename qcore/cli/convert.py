@@ -13,7 +13,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("target", nargs="?", metavar="FILE", help="the same as --output")
     parser.add_argument(
         "--format",
-        choices=("toml", "json", "jmt"),
+        choices=("toml", "json", "jmt", "jmva"),
         help="default: what the name of the output ends in, otherwise toml",
     )
     parser.add_argument("--output", "-o", metavar="FILE", help="write here, not to standard output")

@@ -18,7 +18,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "model",
         metavar="MODEL",
         nargs="?",
-        help="a .toml, .json, .jsimg or .jsimw file to open, or the name for a new one",
+        help="a .toml, .json, .jsimg, .jsimw or .jmva file to open, or the name for a new one",
     )
     parser.add_argument("--port", type=int, default=0, metavar="N", help="default: any free one")
     parser.add_argument("--no-browser", action="store_true", help="only print the address")

@@ -12,7 +12,7 @@ from qcore._warnings import collected
 from qcore.designer.folder import Folder
 from qcore.errors import ModelError
 from qcore.io.files import read_limited, write_atomically
-from qcore.io.model_files import MAX_MODEL_BYTES, SYNTAXES, read_document
+from qcore.io.model_files import JMT_SYNTAXES, MAX_MODEL_BYTES, SYNTAXES, read_document
 from qcore.io.model_text import parse_model
 from qcore.io.toml_edit import apply_model
 from qcore.network.versions import check_version, versioned
@@ -54,13 +54,13 @@ class Storage:
         if name is None:
             return Opened(empty, self._unused_name("model"), None)
         file = self.folder.model_file(name)
-        if not os.path.exists(file) and _syntax(file) != "jmt":
+        if not os.path.exists(file) and _syntax(file) not in JMT_SYNTAXES:
             return Opened(empty, name, None, (f"{name} is new; saving will create it",))
         try:
             with self._lock:
                 # The digest comes first: a change in between then shows as a conflict.
                 data = read_limited(str(file), MAX_MODEL_BYTES)
-                if not data.strip() and _syntax(file) != "jmt":
+                if not data.strip() and _syntax(file) not in JMT_SYNTAXES:
                     return Opened(empty, name, _digest(data))
                 return self._read(file, _digest(data))
         except ModelError as error:
@@ -73,7 +73,7 @@ class Storage:
         if "stations" not in document and document.keys() - _SETTINGS:
             raise ModelError("it has no stations, so it is not a network")
         notes = tuple(caught)
-        if text is None or _syntax(file) == "jmt":
+        if text is None or _syntax(file) in JMT_SYNTAXES:
             name = self._unused_name(file.stem)
             return Opened(document, name, None, (f"{file.name} will be saved as {name}", *notes))
         if not text.lstrip().startswith("{"):
@@ -102,7 +102,7 @@ class Storage:
         ``deleted`` are the stations of that revision that are gone, rather than renamed.
         """
         file = self.folder.model_file(name)
-        if _syntax(file) == "jmt":
+        if _syntax(file) in JMT_SYNTAXES:
             raise ModelError("the designer saves .toml and .json; `qcore convert` writes JMT")
         with self._lock:
             try:

@@ -20,7 +20,8 @@ from qcore.processes.from_scipy import law_or_itself
 from qcore.processes.trace import FilePath
 
 MAX_MODEL_BYTES = 128 * 2**20
-SYNTAXES = {".toml": "toml", ".json": "json", ".jsimg": "jmt", ".jsimw": "jmt"}
+SYNTAXES = {".toml": "toml", ".json": "json", ".jsimg": "jmt", ".jsimw": "jmt", ".jmva": "jmva"}
+JMT_SYNTAXES = ("jmt", "jmva")
 
 Built = TypeVar("Built")
 
@@ -40,7 +41,7 @@ def load_process(path: PathLike) -> Process:
 
 
 def save(content: Network | Process, path: PathLike) -> None:
-    """Write a network, or a process, as the file's name says: .json, .jsimg, or else TOML.
+    """Write a network, or a process, as the file's name says: .json, .jsimg, .jmva or else TOML.
 
     The result of a fit stands for its process. Relative paths are rewritten to lead from the new
     file's folder to the same traces and process files.
@@ -58,11 +59,15 @@ def file_text(content: Network | Process, syntax: str, folder: Path) -> str:
             from qcore.io.jmt.writer import jmt_text
 
             return jmt_text(content)
+        if syntax == "jmva":
+            from qcore.io.jmt.jmva_writer import jmva_text
+
+            return jmva_text(content)
         document = content.to_dict()
     else:
         process = law_or_itself(getattr(content, "process", content))
-        if not isinstance(process, Process) or syntax == "jmt":
-            what = "a Network" if syntax == "jmt" else "a Network or a process"
+        if not isinstance(process, Process) or syntax in JMT_SYNTAXES:
+            what = "a Network" if syntax in JMT_SYNTAXES else "a Network or a process"
             raise ModelError(f"expected {what} to save, not {check.show(content)}")
         document = versioned({"process": process.to_dict()})
     document = relocated(document, folder)
@@ -95,10 +100,10 @@ def read_document(path: PathLike) -> tuple[dict[str, Any], str | None]:
     text = decode(read_limited(path_text(path), MAX_MODEL_BYTES))
     syntax = {"{": "json", "<": "jmt"}.get(text.lstrip()[:1])
     syntax = syntax or SYNTAXES.get(Path(path).suffix.lower(), "toml")
-    if syntax == "jmt":
+    if syntax in JMT_SYNTAXES:
         from qcore.io.jmt.reader import read_jmt
 
-        return read_jmt(text), None
+        return read_jmt(text, Path(path).parent), None
     if "\0" in text:
         raise ModelError("this is not a text file, so it is no model in TOML, JSON or JMT")
     return parse_model(text, syntax), text

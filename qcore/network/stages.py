@@ -33,6 +33,7 @@ class Branch(NamedTuple):
     leaving: float
     turn: int
     """The class whose own table the routes come from, or -1. Round-robin keeps a turn for each."""
+    job_class: int
 
 
 class Stages:
@@ -199,7 +200,7 @@ class _Unfolding:
         if path and rest and (hop + 1 < len(path) or self.classes[c].population):
             following = (hop + 1) % len(path)
             routes, rest = [*routes, (self._stage(c, path[following], following), rest)], 0.0
-        return Branch(share, routes, rest, turn)
+        return Branch(share, routes, rest, turn, c)
 
 
 def _summed(branches: list[Branch]) -> Links:

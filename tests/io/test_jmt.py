@@ -4,9 +4,21 @@ import pytest
 from scipy import stats
 
 import qcore as qc
-from tests.io.jmt_models import law, model, node, part, queue, router, section, source, value
+from tests.io.jmt_models import (
+    dependent,
+    law,
+    model,
+    node,
+    part,
+    queue,
+    router,
+    section,
+    source,
+    value,
+)
 from tests.io.test_model_files import MODELS
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*JMT counts a blocked job")
 SINGLE = "in>a,a>out"
 
 
@@ -103,8 +115,9 @@ def test_routers_fold_into_probabilities(load):
     ids=["split renewal stream", "blocked source"],
 )
 def test_source_stays_where_arrivals_cannot_stand_for_it(load, links, nodes):
-    with pytest.warns(qc.QcoreWarning, match="'in'.*negligible"):
+    with pytest.warns(qc.QcoreWarning) as caught:
         entrance = load(model(links, *nodes)).stations["in"]
+    assert "'in': it takes no time in JMT, and a negligible" in str(caught[-1].message)
     assert (entrance.arrivals.rate, sum(entrance.routes.values())) == (1, 1)
     assert entrance.service.mean <= 1e-6
 
@@ -119,19 +132,20 @@ def test_closed_model_starts_at_its_reference_station(load, tmp_path):
 
 
 def test_processor_sharing_with_exponential_service(load):
-    with pytest.warns(qc.QcoreWarning, match="processor sharing"):
-        network = load(model(SINGLE, source(), queue("a", kind="PSServer", size=2)))
-    assert qc.solve(network).stations["a"].loss_probability == pytest.approx(1 / 7)
+    network = load(model(SINGLE, source(), queue("a", kind="PSServer", size=2)))
+    assert network.stations["a"].discipline == "ps"
+    result = qc.solve(network, "fifiqueues")
+    assert result.stations["a"].loss_probability == pytest.approx(1 / 7)
+    assert "solved as FCFS" in result.warnings[0]
 
 
 def test_refusal_lists_everything_with_its_place(load):
     text = model(
         "in>a,a>b,a>c,b>d,c>e,d>f,f>out,e>out",
         source(),
-        '<userClass name="more" type="open"/>',
-        queue("a", order="HeadStrategy", routes="RoundRobinStrategy"),
-        queue("b", law("Erlang", 2, 2), kind="PSServer"),
-        queue("c", part("LoadDependentStrategy"), size=2, rule="retrial"),
+        queue("a", order="RandStrategy", routes="FastestServiceRoutingStrategy"),
+        queue("b", order="LCFSPRStrategy"),
+        queue("c", dependent((1, "n!")), size=2, rule="retrial"),
         queue("d", law("Pareto", 1.5, 1)),
         queue("e", law("Burst")),
         node("f", section("Fork")),
@@ -141,12 +155,11 @@ def test_refusal_lists_everything_with_its_place(load):
         load(text)
     assert isinstance(caught.value, qc.ModelError)
     expected = [
-        "2 job classes",
         "region 'r'",
-        "'a': the discipline LCFS",
+        "'a': the discipline random-order",
         "'c': the rule 'retrial'",
     ]
-    expected += ["'a': the routing round robin", "'b': processor sharing", "'c': load-dependent"]
+    expected += ["'a': the routing Fastest", "'b': the discipline preemptive", "'c': the formula"]
     expected += ["'d': a Pareto", "'e': the distribution 'Burst'", "'f': a fork"]
     assert [words for words in expected if words not in str(caught.value)] == []
 
@@ -155,7 +168,7 @@ REFUSED = [
     ('<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>', "entities"),
     ("<a>" * 1000, "nested"),
     ("<archive>\n<sim>", "line 2"),
-    ("<model/>", "not a JSIM model"),
+    ("<model/>", "not a JSIM or JMVA model"),
     (model("in>a,a>z", source(), queue("a")), "'z', which is not a node"),
     (model(SINGLE, source(), queue("a"), queue("a")), "two nodes"),
     (model("in>a", source(), queue("a")), "'a': it has no outgoing"),

@@ -193,6 +193,9 @@ def test_each_new_key_is_a_feature_and_needs_version_2(changes, feature):
     assert tomllib.loads(file_text(network, "toml", ".")) == {"version": 2, **model}
     network.update_station("a", position=(1, 2))
     assert pickle.loads(pickle.dumps(network)).features >= {feature}
+    network.update_station(
+        "a", **({} if "service" in changes else {"service": {"rate": 2, "scv": 2}})
+    )
     with pytest.raises(qc.UnsupportedError, match="station 'a'"):
         qc.solve(network, "three-moments")
 

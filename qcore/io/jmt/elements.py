@@ -4,13 +4,18 @@ import io
 import math
 import re
 from typing import Any
-from xml.etree.ElementTree import Element, ParseError, SubElement
+from xml.etree.ElementTree import Element, ParseError, SubElement, indent, tostring
 
 from qcore import _checks as check
 from qcore.errors import ModelError, UnsupportedError
+from qcore.network.graph import Graph
 
 MAX_XML_DEPTH = 64
 MAX_XML_ELEMENTS = 1_000_000
+MAX_NODES_TIMES_CLASSES = 1_000_000
+ONLY_CLASS = "Class1"
+SCHEMA = "xsi:noNamespaceSchemaLocation"
+NOT_XML = re.compile("[\0-\x1f\ufffe\uffff]")
 _LISTED = 30
 _JAVA_TYPES = {int: "Integer", float: "Double", str: "String"}
 
@@ -48,6 +53,19 @@ def parse(text: str) -> Element:
     except DefusedXmlException:
         raise ModelError("the XML declares a document type or entities; JMT's never do") from None
     return root
+
+
+def document(root: Element) -> str:
+    root.set("xmlns:xsi", "http://www.w3.org/2001/XMLSchema-instance")
+    indent(root, "    ")
+    return f'<?xml version="1.0" encoding="UTF-8"?>\n{tostring(root, encoding="unicode")}\n'
+
+
+def check_names(graph: Graph) -> list[str]:
+    """A problem for each name that XML cannot hold."""
+    named = (("station", graph.names), ("class", graph.class_index))
+    problem = "a control character in its name"
+    return [f"{kind} {n!r}: {problem}" for kind, names in named for n in names if NOT_XML.search(n)]
 
 
 def class_of(element: Element) -> str:

@@ -87,7 +87,10 @@ def read_law(strategy: Element) -> Table:
     """The process table for a ServiceTimeStrategy."""
     if len(parts(strategy)) != 2:
         raise ModelError("a time needs a distribution and its parameters")
-    distribution, parameters = parts(strategy)
+    return read_distribution(*parts(strategy))
+
+
+def read_distribution(distribution: Element, parameters: Element) -> Table:
     name = class_of(distribution).removesuffix("Distr")
     if name == "Replayer":
         path = "".join(elements.texts(parameters)).strip()

@@ -1,8 +1,8 @@
 """A JMT model as the tables of a model file."""
 
 import math
-from collections import defaultdict
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
 
@@ -10,62 +10,81 @@ from qcore import _checks as check
 from qcore._warnings import warn
 from qcore.errors import ModelError
 from qcore.io.jmt import elements
-from qcore.io.jmt.nodes import Node
-from qcore.network import ordering
-from qcore.network.process_schema import process_from_dict
+from qcore.io.jmt.jmva import read_jmva
+from qcore.io.jmt.laws import Table
+from qcore.io.jmt.nodes import Node, State
+from qcore.io.jmt.queues import Queue
+from qcore.io.jmt.routers import Moves, moves_from, recurrent
+from qcore.io.jmt.stations import Translation
 from qcore.network.versions import versioned
 
-# A node that takes no time in JMT, but has to stay a station, is this much faster than the rest.
-_INSTANT = 1e6
-MAX_ROUTER_PATHS = 2_000_000
 
-
-def read_jmt(text: str) -> dict[str, Any]:
+def read_jmt(text: str, folder: Path) -> dict[str, Any]:
     """The model, unchecked. What has no counterpart is refused, all in one list."""
     root = elements.parse(text)
+    if root.find("parameters/classes") is not None:
+        return read_jmva(root)
     sim = root if root.tag == "sim" else root.find("sim")
     if sim is None:
-        raise ModelError(f"<{root.tag[:40]}> has no <sim> element, so this is not a JSIM model")
-    classes = sim.findall("userClass")
-    if not classes:
-        raise ModelError("the model has no class of jobs")
-    population = None
-    if classes[0].get("type", "").lower() == "closed":
-        customers = elements.to_number(classes[0].get("customers"), "the number of customers")
-        population = check.count(customers, "the number of customers")
-    nodes = _nodes(sim, population)
-    reference = classes[0].get("referenceSource", "")
-    active = _visited(nodes, reference if population else None)
-    problems = _model_problems(sim, classes)
-    for node in nodes.values():
-        if node.role == "disabled" and node.name in active and len(classes) == 1:
-            node.problems.append("jobs reach it, but its service or routing is disabled")
-        problems += [f"node {node.name!r}: {problem}" for problem in dict.fromkeys(node.problems)]
+        problem = "has neither <sim> nor <parameters>, so this is not a JSIM or JMVA model"
+        raise ModelError(f"<{root.tag[:40]}> {problem}")
+    classes, closed = _classes(sim)
+    population = sum(table.get("population", 0) for table in classes.values())
+    most = population if closed == classes.keys() else math.inf
+    nodes = _nodes(sim, list(classes), most)
+    moves = moves_from(_starts(nodes, classes), nodes, closed)
+    _check_ends(nodes, moves)
+    queues = _queues(nodes, moves, classes, most)
+    problems = _problems(sim, nodes, queues, moves, closed)
     elements.refuse("this JMT model uses what qcore does not support:", problems)
-    nodes = {
-        name: node
-        for name, node in sorted(nodes.items(), key=lambda item: item[0] != reference)
-        if name in active or (node.role == "station" and not population)
-    }
+    if len(classes) > 1:
+        moves = moves_from(_recurrent_starts(nodes, classes, moves), nodes, closed)
     model: dict[str, Any] = {}
     if name := sim.get("name", "").removesuffix(".jsimg").removesuffix(".jsimw"):
         model["name"] = name
-    if population:
-        model["population"] = population
-    model["stations"] = _stations(nodes)
+    if len(classes) > 1:
+        model["classes"] = classes
+    elif closed:
+        model["population"] = check.count(population, "the number of customers")
+    model["stations"] = Translation(nodes, queues, moves, classes, folder).stations()
     _add_positions(root, model["stations"])
     return versioned(model)
 
 
-def _nodes(sim: Element, population: int | None) -> dict[str, Node]:
-    found = sim.findall("node")
+def _classes(sim: Element) -> tuple[dict[str, Table], set[str]]:
+    """Their tables, and the names of the closed ones, which may have no jobs of their own."""
+    classes: dict[str, Table] = {}
+    closed = set()
+    for element in sim.findall("userClass"):
+        name = element.get("name", "")
+        if name in classes:
+            raise ModelError(f"two classes are called {check.show(name)}")
+        table = classes[name] = {}
+        if priority := elements.to_number(element.get("priority", "0"), "a priority"):
+            table["priority"] = check.count(priority, "a priority", least=-(10**9))
+        if element.get("type", "").lower() == "closed":
+            closed.add(name)
+            jobs = elements.to_number(element.get("customers"), "the number of customers")
+            if population := check.count(jobs, "the number of customers", least=0):
+                table.update(population=population, reference=element.get("referenceSource", ""))
+    if not classes:
+        raise ModelError("the model has no class of jobs")
+    return classes, closed
+
+
+def _nodes(sim: Element, classes: list[str], population: float) -> dict[str, Node]:
+    found, connections = sim.findall("node"), sim.findall("connection")
+    size = (len(found) + len(connections)) * len(classes)
+    check.count(
+        size, "nodes and links times classes", least=0, most=elements.MAX_NODES_TIMES_CLASSES
+    )
     targets: dict[str, dict[str, None]] = {}
     for element in found:
         name = element.get("name", "")
         if name in targets:
             raise ModelError(f"two nodes are called {check.show(name)}")
         targets[name] = {}
-    for connection in sim.findall("connection"):
+    for connection in connections:
         source, target = connection.get("source", ""), connection.get("target", "")
         for end in (source, target):
             if end not in targets:
@@ -74,121 +93,87 @@ def _nodes(sim: Element, population: int | None) -> dict[str, Node]:
     nodes = {}
     for element, name in zip(found, targets, strict=True):
         try:
-            nodes[name] = Node(element, list(targets[name]), population or math.inf)
+            nodes[name] = Node(element, list(targets[name]), classes, population)
         except ModelError as error:
             raise ModelError(f"node {check.show(name)}: {error}") from None
     return nodes
 
 
-def _model_problems(sim: Element, classes: list[Element]) -> list[str]:
+def _starts(nodes: dict[str, Node], classes: dict[str, Table]) -> list[State]:
+    starts = [(table["reference"], c) for c, table in classes.items() if "population" in table]
+    for name, _ in starts:
+        if name not in nodes:
+            raise ModelError(f"the reference station {check.show(name)} is not a node")
+    if len(classes) == 1 and starts:
+        return starts
+    sources = (node for node in nodes.values() if node.role == "source")
+    return starts + [(n.name, c) for n in sources for c in classes if n.visits[c].time is not None]
+
+
+def _recurrent_starts(
+    nodes: dict[str, Node], classes: dict[str, Table], moves: Moves
+) -> list[State]:
+    """Jobs that never come back to their reference in their first class start where they end up."""
+    for name, table in list(classes.items()):
+        start = table.get("reference", ""), name
+        if "population" not in table or start in (states := recurrent(start, moves)):
+            continue
+        node, other = min(states, key=lambda state: (state[1] != name, state[0] != start[0]))
+        jobs, home = table.pop("population"), classes[other]
+        del table["reference"]
+        home["population"] = home.get("population", 0) + jobs
+        home.setdefault("reference", node)
+        warn(
+            f"JMT class {name!r}: its jobs do not come back to {start[0]!r} in this class, so they "
+            f"start at {home['reference']!r} in class {other!r}"
+        )
+    return _starts(nodes, classes)
+
+
+def _queues(
+    nodes: dict[str, Node], moves: Moves, classes: dict[str, Table], population: float
+) -> dict[str, Queue]:
+    priorities = {c: table.get("priority", 0) for c, table in classes.items()}
+    queues = {}
+    for name, node in nodes.items():
+        visits = {c: visit for c, visit in node.visits.items() if (name, c) in moves}
+        # An open model of one class keeps the stations that no job reaches.
+        if not visits and len(classes) == 1 and population == math.inf and node.role == "station":
+            visits = {c: v for c, v in node.visits.items() if v.time and not v.problems}
+        if visits:
+            queues[name] = Queue(node, visits, priorities, population)
+    return queues
+
+
+def _check_ends(nodes: dict[str, Node], moves: Moves) -> None:
+    for (name, _), exits in moves.items():
+        if not exits and nodes[name].role != "sink" and not nodes[name].problems:
+            raise ModelError(f"node {name!r}: it has no outgoing connection, not even to a sink")
+        if any(nodes[target].role == "source" for target, _ in exits):
+            raise ModelError(f"node {name!r}: it routes to a source")
+
+
+def _problems(
+    sim: Element, nodes: dict[str, Node], queues: dict[str, Queue], moves: Moves, closed: set[str]
+) -> list[str]:
     problems = []
-    if len(classes) > 1:
-        names = ", ".join(check.show(element.get("name")) for element in classes[:10])
-        problems.append(f"{len(classes)} job classes ({names}); only single-class models import")
     for region in sim.findall("blockingRegion"):
         limits = (v for item in region for k, v in item.items() if k.startswith("max"))
         if any(limit.strip() != "-1" for limit in limits):
             problems.append(f"region {check.show(region.get('name'))}: a finite capacity region")
+    for name, node in nodes.items():
+        found = [*node.problems, *(queues[name].problems if name in queues else ())]
+        for c, visit in node.visits.items():
+            if (name, c) in moves:
+                found += visit.problems
+                found += (
+                    p for new in visit.switches or [c] for p in node.visits[new].exit_problems
+                )
+                found += ["jobs of a closed class that renege"] * bool(
+                    visit.patience and c in closed
+                )
+        problems += [f"node {name!r}: {problem}" for problem in dict.fromkeys(found)]
     return problems
-
-
-def _visited(nodes: dict[str, Node], reference: str | None) -> set[str]:
-    if reference is not None and reference not in nodes:
-        raise ModelError(f"the reference station {check.show(reference)} is not a node")
-    index = {name: i for i, name in enumerate(nodes)}
-    links = [[index[target] for target in node.shares] for node in nodes.values()]
-    sources = [name for name, node in nodes.items() if node.role == "source"]
-    starts = sources if reference is None else [reference]
-    seen = ordering.reachable(links, (index[name] for name in starts))
-    return {name for name in nodes if seen[index[name]]}
-
-
-def _stations(nodes: dict[str, Node]) -> dict[str, dict[str, Any]]:
-    for node in nodes.values():
-        node.shares = {target: share for target, share in node.shares.items() if target in nodes}
-        if any(nodes[target].role == "source" for target in node.shares):
-            raise ModelError(f"node {node.name!r}: it routes to a source")
-    blocking = {name for name, node in nodes.items() if node.table.get("when_full") == "block"}
-    _bypass_routers(nodes, blocking)
-    for node in nodes.values():
-        if node.role == "source":
-            _attach_source(node, nodes, blocking)
-    stay = any(node.role == "router" for node in nodes.values())
-    instant = {"service": _instant_service(nodes)} if stay else {}
-    entered = {target for node in nodes.values() for target in node.shares}
-    stations = {}
-    for name, node in nodes.items():
-        if node.role not in ("station", "router"):
-            continue
-        if not node.shares and name in entered:
-            raise ModelError(f"node {name!r}: it has no outgoing connection, not even to a sink")
-        if node.role == "router":
-            _warn(name, "it stays a station, with a negligible service time")
-        elif node.shared:
-            _warn(
-                name,
-                "processor sharing is read as FCFS, which with exponential service has the same "
-                "numbers of jobs, losses and mean response time, but other waits and quantiles",
-            )
-        elif node.table["service"].get("type") in ("map", "mmpp") and "servers" in node.table:
-            _warn(name, "its servers share one correlated process in JMT; here each has its own")
-        routes = {t: min(p, 1.0) for t, p in node.shares.items() if nodes[t].role != "sink"}
-        stations[name] = instant | node.table | ({"routes": routes} if routes else {})
-    return stations
-
-
-def _warn(name: str, message: str) -> None:
-    warn(f"JMT node {name!r}: {message}")
-
-
-def _instant_service(nodes: dict[str, Node]) -> dict[str, float]:
-    tables = (node.table.get(key) for node in nodes.values() for key in ("arrivals", "service"))
-    rates = []
-    for table in filter(None, tables):
-        with suppress(ModelError):  # validation reports it, with its station
-            rates.append(process_from_dict(table).rate)
-    return {"rate": _INSTANT * max(rates, default=1.0)}
-
-
-def _bypass_routers(nodes: dict[str, Node], blocking: set[str]) -> None:
-    """Fold routers into their senders' probabilities, but for those where blocked jobs wait."""
-    senders = defaultdict(set)
-    for name, node in nodes.items():
-        for target in node.shares:
-            senders[target].add(name)
-    work = 0
-    for name, router in list(nodes.items()):
-        if router.role != "router" or name in blocking or blocking & router.shares.keys():
-            continue
-        router.shares.pop(name, None)
-        total = math.fsum(router.shares.values())
-        if not total:
-            raise ModelError(f"node {name!r}: jobs that get here can never leave it")
-        for sender in (nodes[s] for s in senders[name] if s != name and s in nodes):
-            work += len(router.shares)
-            check.count(work, "the number of paths through routers", most=MAX_ROUTER_PATHS)
-            through = sender.shares.pop(name) / total
-            for target, share in router.shares.items():
-                sender.shares[target] = sender.shares.get(target, 0.0) + through * share
-                senders[target].add(sender.name)
-        del nodes[name]
-
-
-def _attach_source(source: Node, nodes: dict[str, Node], blocking: set[str]) -> None:
-    """Give the arrivals to the source's targets, if that is exact. Else it stays, as a router."""
-    if not source.shares:
-        raise ModelError(f"node {source.name!r}: it has no outgoing connection")
-    arrivals = source.table["arrivals"]
-    targets = [nodes[name] for name in source.shares]
-    poisson = set(arrivals) == {"rate"} and isinstance(arrivals["rate"], float)
-    if (len(targets) > 1 and not poisson) or any(
-        node.role == "sink" or node.name in blocking or "arrivals" in node.table for node in targets
-    ):
-        source.role = "router"
-        return
-    for node in targets:
-        share = {"rate": arrivals["rate"] * source.shares[node.name]} if poisson else arrivals
-        node.table = {"arrivals": share, **node.table}
 
 
 def _add_positions(root: Element, stations: dict[str, dict[str, Any]]) -> None:
