@@ -2,24 +2,35 @@
 
 import numpy as np
 
-from libc.math cimport ceil
+from libc.math cimport INFINITY, ceil
 from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
-from libc.stdlib cimport free, realloc
+from libc.stdlib cimport calloc, free, realloc
 from libc.string cimport memcpy, memset
 
 from simulator_state cimport (
-    ACTIVITIES, FREE, HOLDING, IN_REPAIR, NEVER, OUT_OF_MEMORY, PUT_OFF, RUNNING, STANDSTILL,
-    SUPPLY_FAILED, TOO_MANY_JOBS, WORKING, Binning, Crew, EventSet, Extra, Job, Period, Server,
-    Source, Station, Stream, Timer, Visit, World, add_stays, allocate_places, bin_of, count_tallies,
-    occupancy, pop_visit, prefetch, push_visit, queued, rounded, set_key, stop, take_held,
+    ENDLESS_INSTANT, NEVER, OUT_OF_MEMORY, POPULATION_LEAKS, RUNNING, STANDSTILL, SUPPLY_FAILED,
+    TOO_MANY_JOBS, Binning, Crew, EventSet, Extra, Job, Period, Server, Source, Station, Timer,
+    Visit, World, add_stays, allocate_places, bin_of, count_tallies, occupancy, pop_visit, prefetch,
+    push_visit, queued, rounded, set_key, stop, take_held,
+)
+from stage_state cimport (
+    ACTIVITIES, DEADLINES, DRAWN, FIRST_BALANCER, FIRST_LEVELS, FREE, HOLDING, IN_REPAIR, LINE, OUT,
+    PUT_OFF, WORKING, Account, Balancer, Change, Detail, Entry, Heap, Membership, Motion, Origin,
+    Ranking, Rules, Service, Stage, Staging, Table, Ticket, Times, Usage, push, strike,
+    switch_usage,
 )
 from variates cimport (
     CELLS, CHAIN, REPLAY, SERIES, SLOTTED_CHAIN, SUPPLIED, TRIES, Column, Entries, Law, Random,
-    build_ziggurat, chain_residual, choose, fill, from_bits, residual, to_bits, uniform, walk,
+    Stream, build_ziggurat, chain_residual, choose, fill, from_bits, residual, to_bits, uniform,
+    walk,
 )
 
 include "simulator_events.pxi"
 include "simulator_failures.pxi"
+include "simulator_ledger.pxi"
+include "simulator_disciplines.pxi"
+include "simulator_routing.pxi"
+include "simulator_loop.pxi"
 include "simulator_copies.pxi"
 
 build_ziggurat()
@@ -31,11 +42,19 @@ cdef enum:
 cpdef enum:
     # The columns of a station's totals
     AREA, SQUARED_AREA, SERVING, STARVED, JOBS, DEPARTURES, REFUSED, WAITS, RESPONSES, GAPS,
-    SQUARED_GAPS, BLOCKED, DOWN, FAILURES, TOTALS
+    SQUARED_GAPS, BLOCKED, DOWN, FAILURES, ABANDONED, TOTALS
 
 
 class Crowded(Exception):
     """The jobs outgrew their allowance of places. The argument is the station that asked last."""
+
+
+class Leaking(Exception):
+    """A job of a population was lost. The argument is the station."""
+
+
+class Endless(Exception):
+    """Jobs moved on and on while no time passed. The argument is one of the stations."""
 
 
 cdef class Replication:
@@ -48,7 +67,7 @@ cdef class Replication:
     cdef World world
     cdef object plan, supplies, failure
     cdef list blocks
-    cdef readonly object bins, journey_bins
+    cdef readonly object bins, journey_bins, class_bins, class_journey_bins
 
     def __init__(self, plan, const uint64_t[::1] seed, supplies, int64_t places):
         cdef World *world = &self.world
@@ -64,6 +83,8 @@ cdef class Replication:
         self.build_stations()
         self.build_crews()
         self.build_bins()
+        if plan.stages is not None:
+            build_stages(self, plan.stages)
         self.start()
         self.check()
 
@@ -73,6 +94,7 @@ cdef class Replication:
             free(self.world.stations[number].queue)
             free(self.world.extras[number].serving)
         free(self.world.held)
+        free_stages(&self.world)
 
     cdef void *zeros(self, size_t size) except NULL:
         # Zeroed memory with cache lines of its own, which lasts as long as this object.
@@ -192,18 +214,20 @@ cdef class Replication:
         with nogil:
             for number in range(rows.shape[0]):
                 leaf, source = world.station_count + number, world.sources + number
-                source.gaps, source.station = world.streams + rows[number, 0], rows[number, 1]
-                source.scale = scales[leaf]
+                source.gaps, source.scale = world.streams + rows[number, 0], scales[leaf]
+                source.target, source.origin = rows[number, 2], rows[number, 3]
                 set_key(&world.events, leaf,
                         key_of(world, leaf, source.scale * draw(world, source.gaps, True)))
             for number in range(world.station_count):
                 station = world.stations + number
-                if station.plain:
+                if station.plain and not station.by_class:
                     station.next_time = station.scale * draw(world, station.service, True)
                     station.next_target = choose(&world.random.scalar, station.routes,
                                                  station.route_count)
-                while station.jobs < jobs[number] and world.status == RUNNING:
+                while not world.staged and station.jobs < jobs[number] and world.status == RUNNING:
                     join(world, number, 0, 0)
+        if world.staged:
+            seat_jobs(world, self.plan.stages.first_jobs)
         return 0
 
     cdef void supply(self, int64_t number) noexcept:
@@ -223,6 +247,10 @@ cdef class Replication:
             raise Crowded(self.world.culprit)
         if self.world.status == OUT_OF_MEMORY:
             raise MemoryError
+        if self.world.status == POPULATION_LEAKS:
+            raise Leaking(self.world.culprit)
+        if self.world.status == ENDLESS_INSTANT:
+            raise Endless(self.world.culprit)
         return 0
 
     def advance(self, int64_t completions, int64_t work):
@@ -236,31 +264,24 @@ cdef class Replication:
         return done, work - self.world.work_left
 
     def totals(self):
-        """Sums since ``forget``: a row a station, and (time, entered, finished, journeys)."""
+        """Sums since ``forget``: a row a station, and (time, entered, finished, journeys, lost).
+
+        The last is counted only in a model with stages.
+        """
         cdef World *world = &self.world
         result = np.zeros((TOTALS, world.station_count))
         cdef double[:, ::1] out = result
-        cdef int64_t number, jobs
+        cdef int64_t number
         cdef Station *station
         cdef Extra *extra
-        cdef double time, area, squared_area, serving, starved
         with nogil:
             for number in range(world.station_count):
                 station, extra = world.stations + number, world.extras + number
                 note_level(world, station, world.now)
                 note_blocked(extra, world.now)
                 add_stays(world)
-                area = squared_area = serving = starved = 0
-                for jobs in range(station.room + 1):
-                    time = occupancy(station)[jobs]
-                    area += time * jobs
-                    squared_area += time * jobs * jobs
-                    serving += time * min(jobs, extra.servers)
-                    starved += time * (jobs < extra.servers)
-                out[<int> AREA, number] = area
-                out[<int> SQUARED_AREA, number] = squared_area
-                out[<int> SERVING, number] = serving - extra.blocked_time
-                out[<int> STARVED, number] = starved
+                sum_levels(out, number, occupancy(station), station.room + 1, extra.servers)
+                out[<int> SERVING, number] -= extra.blocked_time
                 out[<int> JOBS, number] = station.jobs
                 out[<int> DEPARTURES, number] = station.departures
                 out[<int> REFUSED, number] = extra.refused
@@ -275,7 +296,16 @@ cdef class Replication:
                     out[<int> BLOCKED, number] = extra.crew.times[<int> HOLDING]
                     out[<int> DOWN, number] = extra.crew.times[<int> IN_REPAIR]
                     out[<int> FAILURES, number] = extra.crew.failures
-        return result, (world.elapsed + world.now, world.entered, world.finished, world.journeys)
+                if world.staged:
+                    amend_totals(world, number, out)
+        time = world.elapsed + world.now
+        return result, (time, world.entered, world.finished, world.journeys, world.staging.lost)
+
+    def class_totals(self):
+        """The same for each class at a station; and (finished, lost, journeys, area) by class."""
+        totals = class_totals(&self.world)
+        self.check()
+        return totals
 
     def forget(self):
         """End the warm-up: drop what has been measured."""
@@ -299,22 +329,29 @@ cdef class Replication:
         world.elapsed = world.journeys = 0
         self.bins.fill(0)
         self.journey_bins.fill(0)
+        if world.staging.account_count:
+            forget_classes(world)
+            self.class_bins.fill(0)
+            self.class_journey_bins.fill(0)
 
-    def level_times(self):
+    def level_times(self, bint by_class=False):
         """The time at each number of jobs, station after station, and the length of each part."""
         cdef World *world = &self.world
-        lengths = np.empty(world.station_count, dtype=np.int64)
+        cdef int64_t count = world.staging.account_count if by_class else world.station_count
+        lengths = np.empty(count, dtype=np.int64)
         cdef int64_t[::1] length = lengths
         cdef int64_t number, jobs, at = 0
-        for number in range(world.station_count):
-            jobs = world.stations[number].room
-            while jobs and occupancy(world.stations + number)[jobs] == 0:
+        cdef const double *levels
+        for number in range(count):
+            levels = levels_of(world, number, by_class, &jobs)
+            while jobs and levels[jobs] == 0:
                 jobs -= 1
             length[number] = jobs + 1
         times = np.empty(lengths.sum())
         cdef double[::1] out = times
-        for number in range(world.station_count):
-            memcpy(&out[at], occupancy(world.stations + number), length[number] * sizeof(double))
+        for number in range(count):
+            levels = levels_of(world, number, by_class, &jobs)
+            memcpy(&out[at], levels, length[number] * sizeof(double))
             at += length[number]
         return times, lengths
 
@@ -322,14 +359,12 @@ cdef class Replication:
         """The (sender, target) of each blocked job at a station that will never move again."""
         cdef World *world = &self.world
         cdef int64_t number, entry, sender, count = 0, seen = 0
-        cdef Extra *extra
         if not world.held_size:
             return []
         cdef int64_t[::1] found = np.empty(world.station_count, dtype=np.int64)
         cdef unsigned char[::1] moving = np.zeros(world.station_count, dtype=np.uint8)
         for number in range(world.station_count):
-            extra = world.extras + number
-            if not extra.blocked or extra.blocked < min(world.stations[number].jobs, extra.servers):
+            if can_move(world, number):
                 moving[number], found[count] = True, number
                 count += 1
         while seen < count:  # whoever waits for a station that moves will move too
@@ -349,6 +384,8 @@ cdef class Replication:
         return waits
 
 
+include "simulator_building.pxi"
+include "simulator_totals.pxi"
 include "simulator_ensemble.pxi"
 
 

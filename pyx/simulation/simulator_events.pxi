@@ -1,15 +1,15 @@
-# The event loop. Jobs are served in order of arrival; a negative target is the way out.
+# Stations that serve one kind of job in order of arrival. A negative target is the way out.
 
 
 cdef struct Rarely:
     # Calls through these pointers are not inlined, which would slow the models that make none.
     void (*assign_server)(World *, int64_t, Job, double) noexcept nogil
     void (*reuse_server)(World *, int64_t, int32_t, double) noexcept nogil
-    bint (*change_server)(World *, int64_t, Visit *, double) noexcept nogil
+    bint (*change_crew)(World *, int64_t, Visit *, double) noexcept nogil
     double (*tracked_gap)(World *, Source *, double) noexcept nogil
 
 
-cdef Rarely rarely = Rarely(assign_server, reuse_server, change_server, tracked_gap)
+cdef Rarely rarely = Rarely(assign_server, reuse_server, change_crew, tracked_gap)
 
 
 cdef void refill(World *world, Stream *stream) noexcept nogil:
@@ -34,8 +34,9 @@ cdef inline uint64_t key_of(World *world, int64_t leaf, double time) noexcept no
     return rounded(&world.events, to_bits(time)) | <uint64_t> leaf
 
 
-cdef inline void move_back(Job *job, double time) noexcept nogil:
-    job.born -= time
+cdef inline void move_back(World *world, Job *job, double time) noexcept nogil:
+    if not world.staged:
+        job.born -= time
     job.arrived -= time
 
 
@@ -90,20 +91,26 @@ cdef inline void note_departure(World *world, int64_t number, double now, double
         count_tallies(world)
 
 
+cdef inline int32_t take_idle(World *world, Extra *extra) noexcept nogil:
+    # What `phases` has for one of the idle servers, at random.
+    cdef uint32_t taken = extra.busy + extra.blocked
+    cdef uint32_t at = taken + <uint32_t> (uniform(&world.random.scalar) * (extra.servers - taken))
+    cdef int32_t phase = extra.phases[at]
+    extra.phases[at] = extra.phases[taken]
+    return phase
+
+
 cdef void begin_service(World *world, int64_t number, Job job, double now) noexcept nogil:
     cdef Station *station = world.stations + number
     cdef Extra *extra = world.extras + number
     cdef Visit visit
-    cdef uint32_t taken = extra.busy + extra.blocked, server
     cdef int64_t steps = 0
     cdef double time
     visit.job, visit.wait = job, now - job.arrived
     visit.phase, visit.sender, visit.behind, visit.first_phase = -1, number, -1, -1
     if extra.own_chains:
-        if extra.phases:  # any idle server, at random; without a limit, always a new one
-            server = taken + <uint32_t> (uniform(&world.random.scalar) * (extra.servers - taken))
-            visit.phase, extra.phases[server] = extra.phases[server], extra.phases[taken]
-            visit.first_phase = visit.phase
+        if extra.phases:  # without a limit on servers, always a new one
+            visit.first_phase = visit.phase = take_idle(world, extra)
         time = walk(&world.random.scalar, &station.service.law, &visit.phase, &steps)
         world.work_left -= steps // 4
     else:
@@ -162,17 +169,19 @@ cdef void join(World *world, int64_t number, double born, double now) noexcept n
     station.jobs += 1
 
 
+cdef inline bint has_room(World *world, int64_t number, double now) noexcept nogil:
+    cdef uint32_t taken = world.stations[number].jobs
+    if world.keeps_freed_places and world.stations[number].departed == now:
+        taken += world.extras[number].freed
+    return taken < world.extras[number].capacity
+
+
 cdef void offer_slowly(World *world, int64_t number, double born, double now) noexcept nogil:
     # Follow the overflow routes until a station has room, or the job is lost.
-    cdef Station *station
     cdef Extra *extra
-    cdef uint32_t taken
     while number >= 0:
-        station, extra = world.stations + number, world.extras + number
-        taken = station.jobs
-        if world.keeps_freed_places and station.departed == now:
-            taken += extra.freed
-        if taken < extra.capacity:
+        extra = world.extras + number
+        if has_room(world, number, now):
             join(world, number, born, now)
             return
         extra.refused += 1
@@ -224,14 +233,32 @@ cdef inline void line_up(World *world, Extra *receiver, int64_t entry) noexcept 
     receiver.last_blocked = entry
 
 
-cdef void block(World *world, Visit visit, int64_t target, double now) noexcept nogil:
-    cdef Extra *sender = world.extras + visit.sender
+cdef inline void hold(World *world, Visit visit, int64_t target) noexcept nogil:
     cdef int64_t entry = take_held(world)
     if entry < 0:
         stop(world, OUT_OF_MEMORY, target)
         return
+    visit.behind = -1
     world.held[entry] = visit
     line_up(world, world.extras + target, entry)
+
+
+cdef inline bint can_unblock(World *world, int64_t number) noexcept nogil:
+    cdef Extra *extra = world.extras + number
+    return extra.first_blocked >= 0 and world.stations[number].jobs < extra.capacity
+
+
+cdef inline Visit unhold(World *world, int64_t number) noexcept nogil:
+    cdef int64_t entry = world.extras[number].first_blocked
+    cdef Visit visit = world.held[entry]
+    world.extras[number].first_blocked = visit.behind
+    world.held[entry].behind, world.free_held = world.free_held, entry
+    return visit
+
+
+cdef void block(World *world, Visit visit, int64_t target, double now) noexcept nogil:
+    cdef Extra *sender = world.extras + visit.sender
+    hold(world, visit, target)
     note_blocked(sender, now)
     sender.blocked += 1
     schedule_servers(world, visit.sender)
@@ -239,14 +266,10 @@ cdef void block(World *world, Visit visit, int64_t target, double now) noexcept 
 
 cdef void unblock(World *world, int64_t number, double now) noexcept nogil:
     # The job that has been blocked longest takes a freed place, and so frees one in its turn.
-    cdef Extra *extra = world.extras + number
+    cdef Extra *extra
     cdef Visit visit
-    cdef int64_t entry
-    while extra.first_blocked >= 0 and world.stations[number].jobs < extra.capacity:
-        entry = extra.first_blocked
-        visit = world.held[entry]
-        extra.first_blocked = visit.behind
-        world.held[entry].behind, world.free_held = world.free_held, entry
+    while can_unblock(world, number):
+        visit = unhold(world, number)
         extra = world.extras + visit.sender
         note_blocked(extra, now)
         extra.blocked -= 1
@@ -260,7 +283,7 @@ cdef bint complete_slowly(World *world, int64_t number, double now) noexcept nog
     cdef Visit visit
     if not world.extras[number].crew:
         visit = pop_visit(world.extras + number)
-    elif not rarely.change_server(world, number, &visit, now):
+    elif not rarely.change_crew(world, number, &visit, now):
         return False
     cdef int64_t target = choose(&world.random.scalar, station.routes, station.route_count)
     cdef bint blocks = target >= 0 and world.extras[target].blocks
@@ -281,99 +304,3 @@ cdef bint complete_slowly(World *world, int64_t number, double now) noexcept nog
         offer(world, target, born, now)
     unblock(world, number, now)
     return True
-
-
-cdef void set_clock_back(World *world, double now) noexcept nogil:
-    # Keeps short times exact however long the run: every time held becomes relative to now.
-    cdef Station *station
-    cdef Extra *extra
-    cdef int64_t number, i
-    for number in range(world.station_count):
-        station, extra = world.stations + number, world.extras + number
-        station.changed -= now
-        station.departed -= now
-        extra.blocked_changed -= now
-        for i in range(queued(station, extra)):
-            move_back(station.queue + ((station.head + i) & station.mask), now)
-        if extra.crew:
-            set_crew_back(world, extra.crew, extra.servers, now)
-        for i in range(0 if extra.crew else extra.busy):
-            extra.serving[i].end -= now
-            move_back(&extra.serving[i].job, now)
-        i = extra.first_blocked
-        while i >= 0:
-            move_back(&world.held[i].job, now)
-            i = world.held[i].behind
-        world.work_left -= 1 + station.jobs // 8
-    for number in range(world.source_count):
-        world.sources[number].began -= now
-    set_keys_back(world, &world.events, now)
-    world.elapsed += now
-    world.now = 0
-
-
-cdef int64_t run_events(World *world, int64_t completions) noexcept nogil:
-    # Runs until so many services have ended or the allowance of work is spent. Returns the former.
-    cdef const uint64_t *next_event = world.events.keys + 1
-    cdef uint64_t key, unless_more, leaf_mask = world.events.leaves - 1
-    cdef int64_t number, target, done = 0, last_station = world.station_count - 1
-    cdef double now = world.now, born, time
-    cdef Station *station
-    cdef Station *likely_next
-    cdef Source *source
-    cdef Job job
-    cdef bint more
-    while done < completions and world.work_left > 0:
-        key = next_event[0]
-        if key >= world.horizon:
-            if key == NEVER:
-                stop(world, STANDSTILL, 0)
-            else:
-                set_clock_back(world, from_bits(key & ~leaf_mask))
-                now = 0
-            continue
-        world.work_left -= 1
-        number, now = key & leaf_mask, from_bits(key & ~leaf_mask)
-        if number >= world.station_count:
-            source = world.sources + (number - world.station_count)
-            if source.tracked:
-                time = source.scale * rarely.tracked_gap(world, source, now)
-            else:
-                time = source.scale * draw(world, source.gaps, True)
-            set_key(&world.events, number, key_of(world, number, now + time))
-            world.entered += 1
-            target, born = source.station, now
-        else:
-            station = world.stations + number
-            if not station.plain:
-                done += complete_slowly(world, number, now)
-                continue
-            done += 1
-            more, target = station.jobs > 1, station.next_target
-            unless_more = <uint64_t> more - 1  # all ones, or none
-            prefetch(world.stations + max(target, 0))
-            prefetch(station.queue + (station.head & station.mask))
-            prefetch(station.routes)
-            set_key(&world.events, number,
-                    key_of(world, number, now + station.next_time) | unless_more)
-            likely_next = world.stations + min(<int64_t> (next_event[0] & leaf_mask), last_station)
-            prefetch(likely_next)
-            prefetch(&likely_next.routes)
-            time = station.scale * draw(world, station.service, more)
-            station.next_time = from_bits(
-                to_bits(station.next_time) & unless_more | to_bits(time) & ~unless_more
-            )
-            station.next_target = choose(&world.random.scalar, station.routes, station.route_count)
-            job = station.queue[station.head & station.mask]
-            station.head = (station.head + 1) & ~unless_more  # fewer cache lines stay in use
-            note_departure(world, number, now, max(station.departed, job.arrived) - job.arrived,
-                           job.arrived)
-            born = close_cycle(world, number, job.born, now)
-            if target < 0:
-                note_journey(world, now - born)
-                continue
-        offer(world, target, born, now)
-    world.now = now
-    add_stays(world)
-    count_tallies(world)
-    return done

@@ -24,9 +24,13 @@ cdef inline void note_activities(Crew *crew, double now) noexcept nogil:
 
 cdef inline void set_state(Crew *crew, Server *server, int task, bint down,
                            double now) noexcept nogil:
+    cdef int before = <int> IN_REPAIR if server.down else server.task
+    cdef int after = <int> IN_REPAIR if down else task
     note_activities(crew, now)
-    crew.counts[<int> IN_REPAIR if server.down else server.task] -= 1
-    crew.counts[<int> IN_REPAIR if down else task] += 1
+    crew.counts[before] -= 1
+    crew.counts[after] += 1
+    if server.usage:
+        switch_usage(server.usage, before, after, now)
     server.task, server.down = task, down
 
 
@@ -59,19 +63,38 @@ cdef inline uint64_t first_key(World *world, Crew *crew, int64_t number) noexcep
     return key if key == NEVER else key & -world.events.leaves | <uint64_t> number
 
 
-cdef void assign_server(World *world, int64_t number, Job job, double now) noexcept nogil:
-    # Give the job to one of the ready servers, at random.
-    cdef Extra *extra = world.extras + number
-    cdef Crew *crew = extra.crew
+cdef inline int32_t take_ready(World *world, Crew *crew) noexcept nogil:
+    # One of the ready servers, at random.
     cdef int32_t which = crew.ready[0]
     if crew.ready_count > 1:
         which = crew.ready[<int32_t> (uniform(&world.random.scalar) * crew.ready_count)]
-    cdef Server *server = crew.servers + which
     withdraw(crew, which)
-    server.visit = Visit(now, now - job.arrived, job, which, number, -1, -1)
-    server.work_left = next_time(world, &crew.service, &server.service)
+    return which
+
+
+cdef inline void put_to_work(World *world, Crew *crew, int32_t which, double work,
+                             double now) noexcept nogil:
+    cdef Server *server = crew.servers + which
+    server.work_left = work
     set_state(crew, server, WORKING, server.down, now)
     schedule_server(world, crew, which, now)
+
+
+cdef inline void free_server(Extra *extra, int32_t which, double now) noexcept nogil:
+    cdef Crew *crew = extra.crew
+    set_state(crew, crew.servers + which, FREE, crew.servers[which].down, now)
+    # At a saturated station the next job takes the server even while it is down.
+    if extra.saturated or not crew.servers[which].down:
+        make_ready(crew, which)
+
+
+cdef void assign_server(World *world, int64_t number, Job job, double now) noexcept nogil:
+    cdef Extra *extra = world.extras + number
+    cdef Crew *crew = extra.crew
+    cdef int32_t which = take_ready(world, crew)
+    cdef Server *server = crew.servers + which
+    server.visit = Visit(now, now - job.arrived, job, which, number, -1, -1)
+    put_to_work(world, crew, which, next_time(world, &crew.service, &server.service), now)
     extra.busy += 1
 
 
@@ -86,10 +109,7 @@ cdef void reuse_server(World *world, int64_t number, int32_t which, double now) 
     cdef Extra *extra = world.extras + number
     cdef Crew *crew = extra.crew
     if crew:
-        set_state(crew, crew.servers + which, FREE, crew.servers[which].down, now)
-        # At a saturated station the next job takes the server even while it is down.
-        if extra.saturated or not crew.servers[which].down:
-            make_ready(crew, which)
+        free_server(extra, which, now)
     if extra.saturated:
         if crew:
             assign_server(world, number, Job(now, now), now)
@@ -102,7 +122,8 @@ cdef void reuse_server(World *world, int64_t number, int32_t which, double now) 
     schedule_servers(world, number)
 
 
-cdef bint change_server(World *world, int64_t number, Visit *finished, double now) noexcept nogil:
+cdef inline bint change_server(World *world, int64_t number, Visit *finished,
+                               double now) noexcept nogil:
     # Carry out the station's next event. Returns whether it ended a job, which is then `finished`.
     cdef Extra *extra = world.extras + number
     cdef Crew *crew = extra.crew
@@ -132,10 +153,15 @@ cdef bint change_server(World *world, int64_t number, Visit *finished, double no
             crew.failures += 1
             set_state(crew, server, server.task, True, now)
     schedule_server(world, crew, which, now)
-    if not ends:
-        serve_waiting(world, number, now)
-        schedule_servers(world, number)
     return ends
+
+
+cdef bint change_crew(World *world, int64_t number, Visit *finished, double now) noexcept nogil:
+    if change_server(world, number, finished, now):
+        return True
+    serve_waiting(world, number, now)
+    schedule_servers(world, number)
+    return False
 
 
 cdef void start_crew(World *world, Crew *crew, int32_t servers, bint whole_ticks) noexcept nogil:
@@ -159,6 +185,6 @@ cdef void set_crew_back(World *world, Crew *crew, int32_t servers, double now) n
     for which in range(servers):
         crew.servers[which].changes -= now
         crew.servers[which].since -= now
-        move_back(&crew.servers[which].visit.job, now)
+        move_back(world, &crew.servers[which].visit.job, now)
     set_keys_back(world, &crew.events, now)
     world.work_left -= servers // 8

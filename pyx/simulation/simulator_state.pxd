@@ -1,10 +1,11 @@
 """What a replication of the simulator holds, and the upkeep of its containers."""
 
-from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
+from libc.stdint cimport int16_t, int32_t, int64_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free, realloc
 from libc.string cimport memcpy
 
-from variates cimport Column, Entries, Law, Random, to_bits
+from stage_state cimport ACTIVITIES, PUT_OFF, Staging, Usage
+from variates cimport Column, Entries, Random, Stream, to_bits
 
 
 cdef extern from "simulation/event_set.h" nogil:
@@ -20,23 +21,12 @@ cdef extern from "simulation/event_set.h" nogil:
 
 
 cdef enum:
-    RUNNING, OUT_OF_MEMORY, TOO_MANY_JOBS, SUPPLY_FAILED, STANDSTILL
-
-
-cdef enum:
-    PUT_OFF = 128
-
-
-cdef struct Stream:
-    const double *next
-    const double *end
-    double *block
-    int64_t size
-    Law law
+    RUNNING, OUT_OF_MEMORY, TOO_MANY_JOBS, SUPPLY_FAILED, STANDSTILL, POPULATION_LEAKS,
+    ENDLESS_INSTANT
 
 
 cdef struct Job:
-    double born
+    double born  # in a model with stages, a label in its place; see `labelled`
     double arrived
 
 
@@ -64,7 +54,8 @@ cdef struct Station:
     uint32_t room  # the lesser of the capacity and the places allocated
     uint32_t head
     uint32_t mask
-    int32_t plain
+    int16_t plain
+    int16_t by_class  # whether the law of service depends on the stage
     int32_t next_target
     const Column *routes
     int32_t route_count
@@ -75,11 +66,6 @@ cdef struct Station:
     double responses
     double gaps
     double squared_gaps
-
-
-cdef enum:
-    # What a server is doing. One under repair counts as that, whatever its task.
-    FREE, WORKING, HOLDING, IN_REPAIR, ACTIVITIES
 
 
 cdef struct Timer:
@@ -105,6 +91,7 @@ cdef struct Server:
     int32_t task
     bint down
     int32_t place  # in the list of those ready
+    Usage *usage  # of its job's class, in a model with stages
     Period service
     Period up
     Period repair
@@ -152,7 +139,8 @@ cdef struct Extra:
 cdef struct Source:
     Stream *gaps
     double scale
-    int64_t station
+    int32_t target  # a station, or a stage
+    int32_t origin
     bint tracked  # whether the rest is kept, as splitting needs: it describes the gap in progress
     int32_t first_phase
     int32_t phase
@@ -187,6 +175,7 @@ cdef struct World:
     int64_t culprit
     int status
     bint keeps_freed_places
+    bint staged
     double now
     double elapsed  # before the clock was last set back to 0
     uint64_t horizon  # the bits of the time at which it is set back
@@ -208,6 +197,9 @@ cdef struct World:
     int64_t tally_count
     Stay stays[PUT_OFF]
     uint32_t tallies[PUT_OFF]  # places in `bins`
+    Binning class_binning
+    Binning class_journey_binning
+    Staging staging
 
 
 cdef inline int64_t bin_of(Binning binning, int64_t first, double time) noexcept nogil:

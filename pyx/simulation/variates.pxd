@@ -48,3 +48,12 @@ cdef extern from "simulation/residuals.h" nogil:
     double residual(Bits *g, const Law *law, Entries entries, double age)
     double chain_residual(Bits *g, Law *law, Entries entries, double age, int32_t first,
                           int32_t *phase)
+
+
+cdef struct Stream:
+    # Variates that were drawn ahead.
+    const double *next
+    const double *end
+    double *block
+    int64_t size
+    Law law

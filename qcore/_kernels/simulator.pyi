@@ -18,6 +18,19 @@ SQUARED_GAPS: int
 BLOCKED: int
 DOWN: int
 FAILURES: int
+ABANDONED: int
+FCFS: int
+LCFS: int
+SHARING: int
+PRIORITY: int
+PREEMPTIVE: int
+ROUND_ROBIN: int
+SHORTEST_QUEUE: int
+POWER_OF_TWO: int
+STREAMED: int
+FRESH: int
+PER_SERVER: int
+PER_STATION: int
 READ_JOBS: int
 READ_SERVICE_AGE: int
 READ_SERVICE_PHASE: int
@@ -30,17 +43,24 @@ READINGS: int
 BANDS: int
 
 class Crowded(Exception): ...
+class Leaking(Exception): ...
+class Endless(Exception): ...
 
 class Replication:
     bins: NDArray[np.uint32]
     journey_bins: NDArray[np.uint32]
+    class_bins: NDArray[np.uint32]
+    class_journey_bins: NDArray[np.uint32]
     def __init__(
         self, plan: Any, seed: NDArray[np.uint64], supplies: Mapping[int, Any], places: int
     ) -> None: ...
     def advance(self, completions: int, work: int) -> tuple[int, int]: ...
-    def totals(self) -> tuple[NDArray[np.float64], tuple[float, int, int, float]]: ...
+    def totals(self) -> tuple[NDArray[np.float64], tuple[float, int, int, float, int]]: ...
+    def class_totals(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]: ...
     def forget(self) -> None: ...
-    def level_times(self) -> tuple[NDArray[np.float64], NDArray[np.int64]]: ...
+    def level_times(
+        self, by_class: bool = False
+    ) -> tuple[NDArray[np.float64], NDArray[np.int64]]: ...
     def deadlocked(self) -> list[tuple[int, int]]: ...
 
 class Ensemble(Replication):

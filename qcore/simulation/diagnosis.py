@@ -10,8 +10,9 @@ from qcore.network.graph import Graph
 from qcore.processes import Pareto, Trace
 from qcore.processes.resolution import ties_hint
 from qcore.simulation import loads
-from qcore.simulation.estimates import Estimates, Pool
+from qcore.simulation.estimates import Classes, Estimates, Excused, Visits
 from qcore.simulation.plan import SERVERS, Plan
+from qcore.simulation.pool import Pool
 from qcore.simulation.streams import burstiness
 
 NO_LOSS_SEEN = "no loss was seen; the half-width of loss_probability is an upper bound on it"
@@ -24,12 +25,13 @@ _SLIGHT = 1e-3  # what failures may add to the mean or the SCV of a job's time, 
 _SELDOM_SERVED = 1e-3  # of the mean station's completions
 # Shares of a mean that may lie in tails that the run has not seen: worth a word, and too much.
 _SOME_UNSEEN, MUCH_UNSEEN = 0.05, 0.25
+_ALWAYS_THERE = 0.99
 _FEW_COMPLETIONS = 50  # for a station in a batch
 
 
-def _listed(names: list[str]) -> str:
+def _listed(names: list[str], one: str = "station", several: str = "stations") -> str:
     more = f" and {len(names) - 5:,} more" if len(names) > 5 else ""
-    return f"station{'s' * (len(names) > 1)} {', '.join(map(repr, names[:5]))}{more}"
+    return f"{several if len(names) > 1 else one} {', '.join(map(repr, names[:5]))}{more}"
 
 
 def marked(plan: Plan, marks: NDArray[np.bool_]) -> str:
@@ -37,29 +39,92 @@ def marked(plan: Plan, marks: NDArray[np.bool_]) -> str:
     return _listed([plan.names[number] for number in numbers])
 
 
-def _backlogged(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> NDArray[np.bool_]:
-    """The unlimited stations whose queues seldom cleared. Raises if one clearly grows."""
-    never_cleared = estimates.totals[kernel.STARVED] == 0
-    waiting = estimates.stations["mean_jobs"][0] - plan.stations[:, SERVERS]
-    suspects = loads.can_grow(plan) & (never_cleared.mean(axis=0) > 0.5) & (waiting > _LONG_QUEUE)
+def _marked_classes(plan: Plan, marks: NDArray[np.bool_]) -> str:
+    """The first of some classes at stations, and how many more there are."""
+    assert plan.stages is not None
+    (number, c), more = plan.stages.accounts[marks.argmax()], int(marks.sum()) - 1
+    first = f"class {plan.stages.class_names[c]!r} at station {plan.names[number]!r}"
+    return first + f" and {more:,} more like it" * (more > 0)
+
+
+def excuses(
+    plan: Plan, estimates: Estimates, excused: Excused, ignored: NDArray[np.bool_] | None
+) -> list[str]:
+    """Notes on what a precision was not applied to."""
+    notes = []
+    if (stations := excused.stations & (estimates.offered > 0)).any():
+        notes.append(f"{marked(plan, stations)}: too seldom visited for this precision")
+    if (classes := estimates.classes) is None:
+        return notes
+    skipped = excused.stations if ignored is None else excused.stations | ignored
+    if (accounts := excused.accounts & (classes.offered > 0) & ~skipped[classes.station]).any():
+        notes.append(f"{_marked_classes(plan, accounts)}: too few of the jobs for this precision")
+    if excused.classes.any() and (ignored is None or ignored.all()):
+        names = [classes.labels[1][c] for c in np.flatnonzero(excused.classes)]
+        notes.append(
+            f"{_listed(names, 'class', 'classes')}: too few of the jobs for this precision"
+        )
+    return notes
+
+
+def _backlogged(
+    graph: Graph, plan: Plan, pool: Pool, visits: Visits, unlimited: NDArray[np.bool_]
+) -> NDArray[np.bool_]:
+    """The ``unlimited`` queues that seldom cleared. Raises if one clearly grows."""
+    never_cleared = visits.totals[kernel.STARVED] == 0
+    waiting = visits.stations["mean_jobs"][0] - plan.stations[visits.station, SERVERS]
+    suspects = unlimited & (never_cleared.mean(axis=0) > 0.5) & (waiting > _LONG_QUEUE)
     if not suspects.any():
         return suspects
-    growth = estimates.totals[kernel.JOBS]
+    growth = visits.totals[kernel.JOBS]
     growing = (
         suspects
         & never_cleared.all(axis=0)
         & (growth.sum(axis=0) > _CLEAR_GROWTH * pool.replications)
         & (growth.mean(axis=0) * len(growth) ** 0.5 > _CLEAR_SCORE * growth.std(axis=0, ddof=1))
-        & ~loads.surely_stable(plan, graph)
+        & ~loads.surely_stable(plan, graph)[visits.station]
     )
-    for number in np.flatnonzero(growing)[::-1]:
-        load = estimates.offered[number] / max(estimates.departures[number], 1)
+    for n in np.flatnonzero(growing)[::-1]:
+        name = plan.names[np.arange(len(plan.names))[visits.station][n]]
+        load = visits.offered[n] / max(visits.departures[n], 1)
+        problem = f"its queue grew without bound, at a load of about {load:.4g}"
+        if isinstance(visits, Classes):
+            job_class = visits.labels[1][visits.labels[0][n]]
+            problem = f"the queue of class {job_class!r} grew without bound, with {1 / load:.1%} "
+            problem += "of its jobs served"
         raise UnstableError(
-            f"station {plan.names[number]!r} is unstable: its queue grew without bound, at a "
-            f"load of about {load:.4g}; give it a capacity, or more or faster servers",
-            plan.names[number],
+            f"station {name!r} is unstable: {problem}; give it a capacity, or more or faster "
+            "servers",
+            name,
         )
     return suspects
+
+
+def _long_queues(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> str:
+    """Names those that seldom cleared.
+
+    Closed and impatient classes may keep a queue long for ever. The classes beside them are
+    therefore judged one by one.
+    """
+    grows, layout, classes = loads.can_grow(plan), plan.stages, estimates.classes
+    if layout is None or classes is None:
+        marks = _backlogged(graph, plan, pool, estimates, grows)
+        return marked(plan, marks) if marks.any() else ""
+    bounded = layout.closed | layout.sheds
+    marks = _backlogged(graph, plan, pool, estimates, grows & ~layout.at_stations(bounded))
+    own = _backlogged(
+        graph, plan, pool, classes, grows[classes.station] & layout.in_accounts(~bounded)
+    )
+    return marked(plan, marks) if marks.any() else _marked_classes(plan, own) if own.any() else ""
+
+
+def _starved(estimates: Estimates) -> NDArray[np.bool_]:
+    """The classes that had a job at a station all the time, and never one that left."""
+    if (classes := estimates.classes) is None:
+        return np.zeros(0, dtype=bool)
+    left = classes.departures + classes.totals[kernel.ABANDONED].sum(axis=0)
+    there = classes.stations["mean_jobs"][0] > _ALWAYS_THERE
+    return there & (left == 0) & (estimates.departures[classes.station] > _FEW_COMPLETIONS)
 
 
 def _nearly_full(plan: Plan, pool: Pool, estimates: Estimates) -> NDArray[np.bool_]:
@@ -93,10 +158,15 @@ def _seldom_failed(graph: Graph, plan: Plan, estimates: Estimates) -> NDArray[np
 
 def doubts(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> list[str]:
     """The reasons to think that the run has not shown the steady state."""
-    if (backlogged := _backlogged(graph, plan, pool, estimates)).any():
+    if backlogged := _long_queues(graph, plan, pool, estimates):
         return [
-            f"{marked(plan, backlogged)}: the queue hardly ever cleared; either it grows without "
+            f"{backlogged}: the queue hardly ever cleared; either it grows without "
             "bound or the run is too short, and its estimates are not those of a steady state"
+        ]
+    if (starved := _starved(estimates)).any():
+        return [
+            f"{_marked_classes(plan, starved)}: jobs waited all through the run and none was "
+            "served, so their times are not known; other classes may be starving them"
         ]
     if (unsettled := _nearly_full(plan, pool, estimates)).any():
         return [
@@ -111,7 +181,7 @@ def doubts(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> list[s
     draws = np.append(estimates.departures, estimates.time / plan.tick / plan.means[count:])
     unmet = (plan.burstiness > _BURSTY) & (draws > 0) & (draws < _BURSTS * plan.burstiness)
     unmet |= (draws > 0) & (draws < _BURSTS * plan.slow_cycles)
-    unmet[plan.sources[:, 1]] |= unmet[count:]
+    unmet[plan.sources[unmet[count:], 1]] = True
     if unmet[:count].any():
         return [
             f"{marked(plan, unmet[:count])}: the run met too few of the rare long times or bursts "
@@ -124,8 +194,12 @@ def doubts(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> list[s
 
 def _heavy_tailed(graph: Graph, plan: Plan) -> NDArray[np.bool_]:
     """A mean wait obeys the central limit theorem only if service has a fourth moment."""
-    services = (graph.stations[i].service for i in plan.order)
-    return loads.can_grow(plan) & [type(law) is Pareto and law.shape <= 4 for law in services]
+    layout = plan.stages
+    laws = (
+        layout.laws(graph, "service") if layout else [graph.stations[i].service for i in plan.order]
+    )
+    heavy = np.array([type(law) is Pareto and law.shape <= 4 for law in laws])
+    return loads.can_grow(plan) & (layout.at_stations(heavy) if layout else heavy)
 
 
 def _trace_notes(plan: Plan, estimates: Estimates) -> list[str]:
@@ -166,6 +240,11 @@ def remarks(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> list[
         notes.append(f"{marked(plan, estimates.no_loss_seen & ~unseen)}: {NO_LOSS_SEEN}")
     if unseen.any():
         notes.append(f"{marked(plan, unseen)}: no job arrived during the run")
+    if (classes := estimates.classes) is not None:
+        if (absent := (classes.offered == 0) & ~unseen[classes.station]).any():
+            notes.append(f"{_marked_classes(plan, absent)}: no job arrived during the run")
+        if (unserved := (classes.offered > 0) & (classes.departures == 0)).any():
+            notes.append(f"{_marked_classes(plan, unserved)}: no job was served during the run")
     if len(plan.order) < len(graph.names):
         reached = set(plan.names)
         notes += [

@@ -30,8 +30,8 @@ class Binning(NamedTuple):
     firsts: NDArray[np.int64]
 
     @classmethod
-    def around(cls, means: Array) -> "Binning":
-        _, bits, below, above = next(row for row in _LAYOUTS if len(means) <= row[0])
+    def around(cls, means: Array, crowding: int = 1) -> "Binning":
+        _, bits, below, above = next(row for row in _LAYOUTS if crowding * len(means) <= row[0])
         firsts = ((means.view(np.int64) >> 52) - below) << bits
         # Eight more keep the stations' busiest bins out of the same few sets of the cache.
         return cls(52 - bits, ((below + above) << bits) + 8, firsts)
@@ -200,9 +200,10 @@ class JourneyHistogram:
     counts: NDArray[Any]
     tick: float
     whole_ticks: bool
+    which: int = 0
 
     def times(self, *, with_service: bool = True) -> Times:
-        return Times(self.binning, 0, self.counts, self.tick, self.whole_ticks)
+        return Times(self.binning, self.which, self.counts, self.tick, self.whole_ticks)
 
     def kind(self, *, with_service: bool) -> int:
         return 0

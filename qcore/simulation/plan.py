@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +10,16 @@ from numpy.typing import NDArray
 
 from qcore._kernels import sampling
 from qcore.errors import UnsupportedError
+from qcore.network.features import STAGED
 from qcore.network.fields import fault
 from qcore.network.graph import Graph
 from qcore.network.links import Links
 from qcore.processes import Deterministic, Process
+from qcore.processes.no_time import INSTANT
 from qcore.processes.sampling import Kind
 from qcore.simulation.distributions import Binning
 from qcore.simulation.slow_phases import slow_cycle
+from qcore.simulation.stages import CAN_BE_HELD, PACED, StageLayout
 from qcore.simulation.streams import Streams, Use, burstiness, common_tick, has_memory
 
 UNLIMITED = 2**32 - 1
@@ -64,64 +67,108 @@ class Plan:
     The stations that jobs reach are numbered downstream first, which is the order of their
     simultaneous completions. ``order`` gives the place of each in the model. Times are counted
     in ticks of length ``tick``. ``availability`` is the share of the time that a busy server is up.
+    A model with classes, disciplines or routing rules has ``stages``, which replace the stations'
+    routes and laws. ``copied`` cuts such a model down to some stations, laid out for splitting.
     """
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, *, copied: Collection[int] | None = None) -> None:
         graph.check_overflow_ends()
         self.order = [i for part in graph.components[::-1] for i in sorted(part, reverse=True)]
+        if copied is not None:
+            self.order = [i for i in self.order if i in copied]
         self.names = [graph.names[i] for i in self.order]
         number = dict(zip(self.order, itertools.count()))
-        self.closed = graph.population is not None
+        self.population, self.closed = graph.population, graph.population is not None
         self.optional_measures = graph.optional_measures
-        self.cycle_station = number[0] if self.closed else -1
+        self.stages: StageLayout | None = None
+        if not STAGED.isdisjoint(graph.features):
+            self.stages = StageLayout(graph, number, copied=copied is not None)
+        self.cycle_station = number[0] if self.closed and not self.stages else -1
         self.keeps_freed_places = graph.slotted and not self.closed
-
-        sources = [i for i in graph.sources if not graph.stations[i].saturated]
-        times = [graph.stations[i].service for i in self.order]
-        times += [graph.stations[i].arrivals for i in sources]  # type: ignore[misc]
-        failing = (graph.stations[i].failures for i in self.order)
-        periods = [time for each in failing if each for time in (each.up, each.repair)]
-        constants = [time.value for time in times + periods if type(time) is Deterministic]
-        tick = common_tick(constants)
-        self.tick = tick or 1.0
-        self.counts_ticks = graph.slotted or tick is not None
-        all_constant = len(constants) == len(times) + len(periods)
-        self.whole_ticks = graph.slotted or (tick is not None and all_constant)
-
-        streams = Streams(tick)
-        count = len(self.order)
-        places = [(name, "service") for name in self.names]
-        places += [(graph.names[i], "arrivals") for i in sources]
-        uses = [streams.use(time, *place) for time, place in zip(times, places, strict=True)]
-        stream_numbers, scales, means = zip(*uses, strict=True)
-        self.scales, self.means = np.array(scales, dtype=float), np.array(means)
-        self.sampled = np.array([recipe.kind is Kind.SUPPLIED for recipe in streams.recipes])[
-            list(stream_numbers)
-        ]
-        if not self.means[count:].all():
-            raise fault(*places[count + int(self.means[count:].argmin())], "every gap drawn is 0")
-        for n in np.flatnonzero(self.means[:count] == 0):
-            if graph.stations[self.order[n]].saturated:
-                raise fault(*places[n], "every time drawn is 0, so jobs would come without end")
-        self.constant = np.array([type(time) is Deterministic for time in times])
-        self.constant |= graph.slotted & (self.means == 1)
-        distinct = {id(time): time for time in times}
-        bursts = {identity: burstiness(time) for identity, time in distinct.items()}
-        self.burstiness = np.array([bursts[id(time)] for time in times])
-        cycles = {identity: slow_cycle(time) for identity, time in distinct.items()}
-        self.slow_cycles = np.array([cycles[id(time)] for time in times])
-        self.supplies, self.notes = streams.supplies, streams.notes
-        self.sources = _whole(
-            [(stream_numbers[count + k], number[i]) for k, i in enumerate(sources)], 2
-        )
         self.crews: dict[int, Crew] = {}
-        self.availability = np.ones(count)
-        if periods:
-            self._lay_out_crews(graph, streams, uses)
+        self.availability = np.ones(len(self.order))
+        streams, stream_numbers = self._lay_out_times(graph, number)
         self._lay_out_stations(graph, stream_numbers)
         self._lay_out_tables(graph, number, streams)
         self._choose_scales()
         self.first_jobs = self.stations[:, SERVERS] * self.stations[:, SATURATED]
+
+    def _sources(self, graph: Graph, number: dict[int, int]) -> list[tuple[Any, int, int, int]]:
+        """The arrivals of each, its station, where the kernel sends its jobs, and their class."""
+        if self.stages is None:
+            laws = ((graph.stations[i].arrivals, number[i]) for i in graph.sources)
+            return [(law, n, n, 0) for law, n in laws if law is not None]
+        stages, kept = graph.stages, self.stages.number
+        return [
+            (law, number[stages.station[k]], kept[k], stages.job_class[k])
+            for k, law in stages.arrivals.items()
+            if k in kept
+        ]
+
+    def _choose_tick(self, graph: Graph, times: list[Process]) -> float | None:
+        times = [time for time in times if time is not INSTANT]
+        constants = [time.value for time in times if type(time) is Deterministic]
+        tick = common_tick(constants)
+        self.tick = tick or 1.0
+        self.counts_ticks = graph.slotted or tick is not None
+        paced = self.stages is not None and self.stages.rules[:, PACED].any()
+        all_constant = len(constants) == len(times) and not paced
+        self.whole_ticks = graph.slotted or (tick is not None and all_constant)
+        return tick
+
+    def _lay_out_times(self, graph: Graph, number: dict[int, int]) -> tuple[Streams, list[int]]:
+        """Returns the streams, and that of each station's service."""
+        layout, count, sources = self.stages, len(self.order), self._sources(graph, number)
+        failing = (graph.stations[i].failures for i in self.order)
+        periods = [time for each in failing if each for time in (each.up, each.repair)]
+        if layout is None:
+            times = [graph.stations[i].service for i in self.order]
+            owners, patiences = list(range(count)), []
+        else:
+            times, owners = layout.laws(graph, "service"), layout.station.tolist()
+            patiences = list(filter(None, layout.laws(graph, "patience")))
+        places = [(self.names[n], "service") for n in owners]
+        places += [(self.names[n], "arrivals") for _, n, _, _ in sources]
+        times += [source[0] for source in sources]
+        streams = Streams(self._choose_tick(graph, times + periods + patiences))
+        uses = [streams.use(time, *place) for time, place in zip(times, places, strict=True)]
+        services = len(owners)
+        for (_, _, mean), (name, key) in zip(uses, places, strict=True):
+            if not mean and key == "arrivals":
+                raise fault(name, key, "every gap drawn is 0")
+            if not mean and graph.stations[graph.index[name]].saturated:
+                raise fault(name, key, "every time drawn is 0, so jobs would come without end")
+        self.supplies, self.notes = streams.supplies, streams.notes
+        self.sources = _whole(
+            [(use[0], *source[1:]) for use, source in zip(uses[services:], sources, strict=True)], 4
+        )
+        self._describe(graph, times, uses, streams, [*owners, *range(count, count + len(sources))])
+        if layout is not None:
+            layout.lay_out_times(graph, self.names, streams, uses[:services])
+            self.means[:count] = layout.choose_scales()
+            firsts = np.unique(owners, return_index=True)[1]
+            uses = [uses[k] for k in firsts] + uses[services:]
+        self.scales = np.array([scale for _, scale, _ in uses], dtype=float)
+        if periods:
+            self._lay_out_crews(graph, streams, uses)
+        return streams, [stream for stream, _, _ in uses[:count]]
+
+    def _describe(
+        self, graph: Graph, times: list[Any], uses: list[Use], streams: Streams, owners: list[int]
+    ) -> None:
+        """What the run's checks need to know of each station's service, and then of each source."""
+        distinct = {id(time): time for time in times}
+        known = {key: (burstiness(time), slow_cycle(time)) for key, time in distinct.items()}
+        supplied = [recipe.kind is Kind.SUPPLIED for recipe in streams.recipes]
+        rows = [
+            (*known[id(time)], mean, supplied[stream], type(time) is not Deterministic)
+            for time, (stream, _, mean) in zip(times, uses, strict=True)
+        ]
+        most = np.zeros((max(owners) + 1, 5))
+        np.maximum.at(most, owners, rows)
+        self.burstiness, self.slow_cycles, self.means, sampled, varies = most.T.copy()
+        self.sampled, self.constant = sampled > 0, varies == 0
+        self.constant |= graph.slotted & (self.means == 1)
 
     def _lay_out_crews(self, graph: Graph, streams: Streams, services: list[Use]) -> None:
         failing = sum(station.servers for station in graph.stations if station.failures)
@@ -148,14 +195,22 @@ class Plan:
             self.constant[number] = False
             self.sampled[number] |= not all(law.can_be_analysed for law in laws)
 
-    def _lay_out_stations(self, graph: Graph, streams: tuple[int, ...]) -> None:
+    def _lay_out_stations(self, graph: Graph, streams: list[int]) -> None:
         blocking = set(graph.blocking)
         overflowed = {target for links in graph.overflow for target, _ in links}
         rows, can_lose, unhindered = [], [], []
         for i, stream in zip(self.order, streams, strict=False):
             station = graph.stations[i]
             fills, servers = graph.can_fill(station), station.servers
-            if self.closed and i in overflowed and fills and graph.dropped[i] > 0:
+            if station.instant:
+                servers = math.inf
+            if (
+                self.closed
+                and i in overflowed
+                and fills
+                and graph.dropped[i] > 0
+                and not station.backups
+            ):
                 raise UnsupportedError(
                     f"station {station.name!r} would lose the overflow that it gets when it is "
                     "full, which a closed network cannot do; send all its overflow somewhere"
@@ -183,6 +238,15 @@ class Plan:
         self.unhindered = np.array(unhindered)  # saturated, and never blocked
         # Whether a long service anywhere can slow the flow, rather than only lengthen a queue.
         self.held_back = self.closed or any(station.saturated for station in graph.stations)
+        if (layout := self.stages) is not None:
+            self.stations[layout.special, PLAIN] = False
+            self.stations[:, OWN_CHAINS] = layout.numbers_servers
+            self.stations[list(self.crews), OWN_CHAINS] = False
+            self.can_lose |= layout.at_stations(layout.unheld) & (
+                self.stations[:, CAPACITY] < UNLIMITED
+            )
+            self.unhindered &= layout.rules[:, CAN_BE_HELD] == 0
+            self.held_back |= bool(layout.chains)
 
     def _lay_out_tables(self, graph: Graph, number: dict[int, int], streams: Streams) -> None:
         """The alias tables: routes and overflow for each station, then those of the streams."""
@@ -200,6 +264,10 @@ class Plan:
             sizes.append(len(links) + (rest > 0))
 
         for i in self.order:
+            if self.stages is not None:
+                add([], 1.0)
+                sizes.append(0)
+                continue
             add(graph.routes[i], graph.leaving[i])
             if graph.overflow[i]:
                 add(graph.overflow[i], graph.dropped[i])
@@ -227,9 +295,14 @@ class Plan:
         means = np.where(self.means > 0, self.means, self.means.max() or 1.0)
         # A crew's keys are rounded as the world's are, which must leave room for its numbers.
         crews = self.crews.values()
-        self.leaves = max([_leaves(len(means)), *(crew.leaves for crew in crews)])
+        self.leaves = max(
+            [_leaves(len(means) + bool(self.stages)), *(crew.leaves for crew in crews)]
+        )
         periods = [timer.mean for crew in crews for timer in (crew.up, crew.repair) if timer.mean]
         shortest = min([means.min(), *periods])
+        if (layout := self.stages) is not None:
+            times = np.r_[layout.means / layout.speeds.max(), layout.mean_patiences]
+            shortest = times[times > 0].min(initial=shortest)
         step = min(shortest * _RESOLUTION, 0.5 if self.counts_ticks else math.inf)
         self.horizon = step * 2.0**52 / self.leaves
         self.binning = Binning.around(means[:count])

@@ -1,7 +1,8 @@
 """One replication: its warm-up, its batches, and what it hands back."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,6 +45,7 @@ class Outcome(NamedTuple):
     """``stations`` is batches × totals × stations; ``network`` is batches × totals.
 
     ``sections`` and ``journey_sections`` hold coarse histograms, one for two batches.
+    ``classes`` has the same for each class at a station, and for each class in the network.
     """
 
     stations: Array
@@ -58,6 +60,7 @@ class Outcome(NamedTuple):
     events: int
     sections: NDArray[np.uint32]
     journey_sections: NDArray[np.uint32]
+    classes: "Outcome | None" = None
 
 
 def _refill(supply: Supply, fill: Fill, rng: np.random.Generator, values: Array) -> None:
@@ -116,6 +119,53 @@ def crowded(plan: Plan, number: int) -> QcoreError:
     return UnstableError(f"station {name!r} seems unstable: its queue grew until {problem}", name)
 
 
+@contextlib.contextmanager
+def explained(plan: Plan) -> Iterator[None]:
+    """Turns the kernel's reasons for stopping into errors that name the station."""
+    try:
+        yield
+    except kernel.Crowded as error:
+        raise crowded(plan, error.args[0]) from None
+    except kernel.Leaking as error:
+        raise UnsupportedError(
+            f"station {plan.names[error.args[0]]!r} was full and lost a job of a closed class, "
+            "which a population cannot do; send all its overflow to a station with room"
+        ) from None
+    except kernel.Endless as error:
+        name = plan.names[error.args[0]]
+        raise ModelError(
+            f"station {name!r}: jobs were sent on millions of times in one instant; a circle of "
+            "instant stations and overflow must let them out, and multipliers must not swamp it"
+        ) from None
+
+
+class _Books:
+    """The marks and coarse histograms of the stations, or of the classes, as batches end."""
+
+    def __init__(self, plan: Plan, world: kernel.Replication, *, by_class: bool) -> None:
+        self.world, self.by_class = world, by_class
+        scales: Any = plan.stages if by_class else plan
+        self.binnings = scales.binning, scales.journey_binning
+        self.bins = (
+            (world.class_bins, world.class_journey_bins)
+            if by_class
+            else (world.bins, world.journey_bins)
+        )
+        self.totals = world.class_totals if by_class else world.totals
+        self.marks: list[Any] = [self.totals()]
+        self.coarse: list[list[NDArray[np.uint32]]] = []
+
+    def mark(self, *, with_histograms: bool) -> None:
+        self.marks.append(self.totals())
+        if with_histograms:
+            self.coarse.append([x.coarse(y) for x, y in zip(self.binnings, self.bins, strict=True)])
+
+    def outcome(self, *run: Any) -> Outcome:
+        sums = (np.diff(np.array(part), axis=0) for part in zip(*self.marks, strict=True))
+        sections = (_increments(np.array(part)) for part in zip(*self.coarse, strict=True))
+        return Outcome(*sums, *self.world.level_times(self.by_class), *self.bins, *run, *sections)  # type: ignore[arg-type]
+
+
 class _Run:
     def __init__(self, plan: Plan, task: Task, tick: Tick | None) -> None:
         self.plan, self.tick = plan, tick
@@ -133,10 +183,6 @@ class _Run:
                 raise deadlock(self.plan, waits)
             if self.tick is not None:
                 self.tick(done)
-
-    def coarse_histograms(self) -> tuple[NDArray[np.uint32], NDArray[np.uint32]]:
-        plan, world = self.plan, self.world
-        return plan.binning.coarse(world.bins), plan.journey_binning.coarse(world.journey_bins)
 
     def warm_up(self, step: int) -> tuple[int, bool]:
         """Take steps until the mean state has three times failed to get further from the start.
@@ -169,30 +215,18 @@ def _increments(counts: NDArray[np.uint32]) -> NDArray[np.uint32]:
 
 def replicate(plan: Plan, task: Task, tick: Tick | None = None) -> Outcome:
     """Run a task. ``tick`` hears of new completions every few milliseconds, and may raise."""
-    try:
+    with explained(plan):
         run = _Run(plan, task, tick)
         step = task.completions // _WARM_UP_STEPS
         steps, settled = run.warm_up(step) if step else (0, False)
         run.world.forget()
         measured = task.completions - steps * step
-        marks, coarse = [run.world.totals()], []
+        books = [_Books(plan, run.world, by_class=False)]
+        if plan.stages is not None and len(plan.stages.accounts):
+            books.append(_Books(plan, run.world, by_class=True))
         for batch in range(task.batches):
             run.advance((measured + batch) // task.batches)
-            marks.append(run.world.totals())
-            if batch % 2 or batch == task.batches - 1:
-                coarse.append(run.coarse_histograms())
-    except kernel.Crowded as error:
-        raise crowded(plan, error.args[0]) from None
-    stations, network = (np.diff(np.array(part), axis=0) for part in zip(*marks, strict=True))
-    return Outcome(
-        stations,
-        network,
-        *run.world.level_times(),
-        run.world.bins,
-        run.world.journey_bins,
-        settled,
-        task.completions,
-        run.completions,
-        run.events,
-        *(_increments(np.array(part)) for part in zip(*coarse, strict=True)),
-    )
+            for each in books:
+                each.mark(with_histograms=batch % 2 == 1 or batch == task.batches - 1)
+    outcomes = [x.outcome(settled, task.completions, run.completions, run.events) for x in books]
+    return outcomes[0]._replace(classes=outcomes[1] if outcomes[1:] else None)

@@ -1,6 +1,5 @@
 """``simulate``: how long to run, and the result."""
 
-import dataclasses
 import itertools
 import math
 import secrets
@@ -13,28 +12,20 @@ import numpy as np
 from qcore import _checks as check
 from qcore._memory import within_memory
 from qcore.errors import ModelError, QcoreWarning, UnsupportedError
-from qcore.network.features import Feature, obstacles
+from qcore.network.features import STAGED, Feature, obstacles
 from qcore.network.graph import Graph
 from qcore.network.model import Network, graph_of
-from qcore.network.results import (
-    UNVISITED,
-    Measures,
-    NetworkResult,
-    Result,
-    StationResult,
-    as_reported,
-    own_loads,
-)
-from qcore.processes import Deterministic
+from qcore.network.results import Result
 from qcore.simulation import diagnosis, loads
-from qcore.simulation.distributions import Histograms, JourneyHistogram, StationHistograms
-from qcore.simulation.estimates import Estimates, Pool
+from qcore.simulation.estimates import Estimates
 from qcore.simulation.plan import Plan
+from qcore.simulation.pool import Pool
 from qcore.simulation.rare.part import Part, part_of
 from qcore.simulation.rare.run import with_split_loss
 from qcore.simulation.replication import Task
+from qcore.simulation.results import result_of
 from qcore.simulation.runner import Progress, Runner
-from qcore.simulation.spreads import NoSpread, Spread
+from qcore.simulation.starts import place_jobs
 from qcore.simulation.tails import Tails
 
 MAX_COMPLETIONS = 10**11
@@ -47,13 +38,14 @@ _STATION_COMPLETIONS = 25_000  # in a replication, to be worth a warm-up of its 
 _LONGEST_REPLICATION = 10**7  # before there are more than _BATCHES of them
 _MOST_REPLICATIONS = 64
 _EVENTS_PER_COMPLETION = 4  # more than this count against the budget too
-_UNREACHED = StationResult(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, NoSpread())
 FEATURES = {
     *(Feature.OPEN, Feature.CLOSED, Feature.CONTINUOUS_TIME, Feature.SLOTTED_TIME),
     *(Feature.CAPACITIES, Feature.SEVERAL_SERVERS, Feature.INFINITE_SERVERS, Feature.OVERFLOW),
     *(Feature.BATCHES, Feature.BLOCKING, Feature.SAMPLERS, Feature.INFINITE_VARIANCE),
     *(Feature.SATURATED, Feature.FAILURES),
+    *STAGED,
 }
+_NOT_IN_SLOTS = {Feature.SHARING, Feature.SPEEDS}
 
 
 @within_memory
@@ -91,9 +83,9 @@ def simulate(
     >>> round(simulate(network, completions=10**6, seed=1).stations["q"].mean_jobs, 1)
     1.5
     """
-    graph = graph_of(network)
-    if reasons := obstacles(graph, FEATURES):
-        raise UnsupportedError(f"simulate cannot take this model: {reasons[0]}")
+    graph = _taken(network)
+    if rare is not None and (reasons := obstacles(graph, FEATURES - STAGED)):
+        raise UnsupportedError(f"rare cannot take this model: {reasons[0]}")
     part = None if rare is None else part_of(graph, rare)
     if completions is not None:
         if part is not None:
@@ -109,10 +101,7 @@ def simulate(
 
     plan = Plan(graph)
     loads.refuse_overload(plan)
-    if start is not None:
-        plan.first_jobs = loads.given_start(plan, start, graph.population)
-    elif graph.population is not None:
-        plan.first_jobs = loads.closed_start(plan, graph.population)
+    place_jobs(plan, start)
     for note in plan.notes:
         warnings.warn(note, QcoreWarning, stacklevel=3)
     with Runner(plan, workers, executor, progress) as runner:
@@ -137,13 +126,10 @@ def simulate_stations(
     workers: int,
 ) -> Result:
     """Simulate until the ``watched`` stations have the precision, or without any, the totals."""
-    graph = graph_of(network)
-    if reasons := obstacles(graph, FEATURES):
-        raise UnsupportedError(f"simulate cannot take this model: {reasons[0]}")
+    graph = _taken(network)
     plan = Plan(graph)
     loads.refuse_overload(plan)
-    if graph.population is not None:
-        plan.first_jobs = loads.closed_start(plan, graph.population)
+    place_jobs(plan, None)
     with Runner(plan, workers, None, progress=False) as runner:
         ignored = ~np.isin(plan.names, watched)
         return _to_precision(graph, runner, seed, precision, max_completions, ignored)
@@ -166,6 +152,18 @@ def simulate_loss(
     warm_up = _pilot_length(graph, part) // _BATCHES
     with Runner(part, workers, None, progress=False) as runner:
         return with_split_loss(result, part, runner, seed, precision, max_completions, warm_up)
+
+
+def _taken(network: Network) -> Graph:
+    graph = graph_of(network)
+    if reasons := obstacles(graph, FEATURES):
+        raise UnsupportedError(f"simulate cannot take this model: {reasons[0]}")
+    if graph.slotted and (reasons := obstacles(graph, FEATURES - _NOT_IN_SLOTS)):
+        raise UnsupportedError(
+            f"simulate cannot take this model: {reasons[0]}, so that services would end between "
+            "the slots of its time"
+        )
+    return graph
 
 
 def precision_of(given: Any) -> float:
@@ -211,13 +209,14 @@ def _for_completions(graph: Graph, runner: Runner, seed: int, completions: int) 
     estimates, doubts = _examine(graph, plan, pool, Tails(graph, plan))
     notes = doubts + diagnosis.remarks(graph, plan, pool, estimates)
     converged = not doubts and estimates.unseen_share.max() < diagnosis.MUCH_UNSEEN
-    return _result(graph, plan, pool, estimates, bool(converged), notes)
+    return result_of(graph, plan, pool, estimates, bool(converged), notes)
 
 
 def _pilot_length(graph: Graph, plan: Plan) -> int:
     """Long enough to meet the slow changes of the model's processes many times."""
     per_station = max(5_000, 500 * plan.burstiness.max())
-    return int(max(per_station * len(plan.order), 50 * (graph.population or 0), 100_000))
+    population = plan.stages.populations.sum() if plan.stages else graph.population or 0
+    return int(max(per_station * len(plan.order), 50 * population, 100_000))
 
 
 def _to_precision(
@@ -241,16 +240,15 @@ def _to_precision(
         price = max(events / asked / _EVENTS_PER_COMPLETION, 1)
         spent += price * asked
         estimates, doubts = _examine(graph, plan, pool, tails)
-        # A station that hardly any job visits may not claim more than a tenth of the budget.
-        excused = estimates.seldom_visited(precision * max(budget / 10 / pool.asked, 1) ** 0.5)
+        # A station or a class that has few of the jobs may not claim over a tenth of the budget.
+        excused = estimates.seldom_seen(precision * max(budget / 10 / pool.asked, 1) ** 0.5)
         if ignored is None:
             reached, measure = estimates.worst_precision(plan.names, excused)
         else:
-            excused &= ~ignored
+            excused.stations[ignored] = False
             estimates.no_loss_seen &= ~ignored
-            reached, measure = estimates.worst_precision(
-                plan.names, excused | ignored, totals=ignored.all()
-            )
+            skipped = excused._replace(stations=excused.stations | ignored)
+            reached, measure = estimates.worst_precision(plan.names, skipped, totals=ignored.all())
         if reached <= precision and not doubts:
             break
         shortfall = min(reached / precision, 1e100) ** 2
@@ -274,15 +272,14 @@ def _to_precision(
         numbers = range(pool.replications, pool.replications + more)
         tasks, later = [Task(seed, stage, n, length, tasks[0].batches) for n in numbers], 0
     notes = doubts + diagnosis.remarks(graph, plan, pool, estimates)
-    if (excused := excused & (estimates.offered > 0)).any():
-        notes.append(f"{diagnosis.marked(plan, excused)}: too seldom visited for this precision")
+    notes += diagnosis.excuses(plan, estimates, excused, ignored)
     if reached > precision:
         notes.append(
             f"a precision of {precision:g} is out of reach within the budget of {budget:,} "
             f"completions: {measure} is known to {reached:.2g}, and would need about "
             f"{pool.asked * shortfall:.1g}; raise max_completions, or ask for less"
         )
-    return _result(graph, plan, pool, estimates, reached <= precision and not doubts, notes)
+    return result_of(graph, plan, pool, estimates, reached <= precision and not doubts, notes)
 
 
 def _by_splitting(
@@ -301,61 +298,7 @@ def _by_splitting(
         length *= 8
     estimates.no_loss_seen[plan.names.index(name)] = False
     notes = doubts + diagnosis.remarks(graph, plan, pool, estimates)
-    result = _result(graph, plan, pool, estimates, not doubts, notes)
+    result = result_of(graph, plan, pool, estimates, not doubts, notes)
     warm_up = length * len(part.means) // len(plan.means) // _BATCHES
     rest = budget - budget // 4 + allowance
     return with_split_loss(result, part, runner, seed, precision, rest, warm_up)
-
-
-def _with_optional(
-    graph: Graph, plan: Plan, estimates: Estimates, results: dict[str, StationResult], part: int
-) -> dict[str, StationResult]:
-    """With the values (part 0) or the half-widths (1) of the measures that the model adds."""
-    for number, name in enumerate(plan.names):
-        own: Any = {key: float(pair[part][number]) for key, pair in estimates.optional.items()}
-        results[name] = dataclasses.replace(results[name], **own)
-    return dict(zip(results, as_reported(graph, list(results.values())), strict=True))
-
-
-def _result(
-    graph: Graph, plan: Plan, pool: Pool, estimates: Estimates, converged: bool, notes: list[str]
-) -> Result:
-    clock = plan.tick, plan.whole_ticks
-    histograms = Histograms(
-        plan.binning, pool.bins, pool.occupancy, pool.starts, estimates.departure_scvs, *clock
-    )
-    values, widths = np.array(list(estimates.stations.values())).transpose(1, 2, 0).tolist()
-    stations = dict.fromkeys(graph.names, UNVISITED)
-    half_widths = dict.fromkeys(graph.names, _UNREACHED)
-    blocking = set(graph.blocking)
-    for number, i in enumerate(plan.order):
-        station, constant = graph.stations[i], None
-        if (
-            type(station.service) is Deterministic
-            and not station.failures
-            and blocking.isdisjoint(graph.successors[i])
-        ):
-            constant = station.service.value
-        most = int(station.servers) if station.saturated else station.capacity
-        if graph.population is not None:
-            most = min(most or graph.population, graph.population)
-        detail = StationHistograms(histograms, number, most, constant)
-        spread = Spread(detail, pool.sections, number)
-        stations[station.name] = StationResult(*values[number], detail=detail)  # type: ignore[misc]
-        half_widths[station.name] = StationResult(*widths[number], detail=spread)  # type: ignore[misc]
-    if estimates.optional:
-        stations = _with_optional(graph, plan, estimates, stations, 0)
-        half_widths = _with_optional(graph, plan, estimates, half_widths, 1)
-    totals, total_widths = np.array(list(estimates.network.values()))[:, :, 0].T.tolist()
-    journeys = JourneyHistogram(plan.journey_binning, pool.journey_bins, *clock)
-    journey_spread = Spread(journeys, pool.journey_sections[:, None, None], 0)
-    return Result(
-        stations,
-        NetworkResult(*totals, detail=journeys),  # type: ignore[misc]
-        method="simulation",
-        converged=converged,
-        iterations=pool.replications,
-        warnings=tuple(notes),
-        own_loads=own_loads(graph, stations.values(), totals[1]),
-        half_width=Measures(half_widths, NetworkResult(*total_widths, detail=journey_spread)),  # type: ignore[misc]
-    )

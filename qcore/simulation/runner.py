@@ -11,8 +11,8 @@ from typing import Any
 
 from qcore import _checks as check
 from qcore.errors import ModelError
-from qcore.simulation.estimates import Pool
 from qcore.simulation.plan import Plan
+from qcore.simulation.pool import Pool
 from qcore.simulation.replication import Task, replicate
 
 _REPORT_SECONDS = 0.05

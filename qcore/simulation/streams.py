@@ -13,6 +13,7 @@ from qcore.network.fields import fault
 from qcore.processes import Process
 from qcore.processes.banded import Banded, sparse_matrices
 from qcore.processes.markovian import MatrixProcess
+from qcore.processes.no_time import NoTime
 from qcore.processes.sampling import Kind, Recipe, chain_recipe, check_pace, stay_scale
 from qcore.processes.scipy_law import SciPyLaw
 from qcore.processes.slotted import SlottedProcess
@@ -96,6 +97,7 @@ _DIRECT: dict[type, Callable[[Any], Shape]] = {
     processes.HypoExponential: _series,
     processes.HyperExponential: _mixture,
     processes.Deterministic: lambda law: ((Kind.CONSTANT,), law.value),
+    NoTime: lambda _: ((Kind.CONSTANT,), 0.0),
     processes.Geometric: lambda law: ((Kind.GEOMETRIC, (float(stay_scale(law.rate)),)), 1),
     processes.Uniform: lambda law: ((Kind.UNIFORM, (law.low, law.high - law.low)), 1),
     processes.Gamma: lambda law: ((Kind.GAMMA, (law.shape,)), law.scale),
@@ -140,13 +142,15 @@ class Streams:
         self.supplies: dict[int, Supply] = {}
         self.notes: list[str] = []
         self._shared: dict[Hashable, int] = {}
-        self._known: dict[int, Use] = {}
+        self._known: dict[Hashable, Use] = {}
         self._chains: dict[int, Recipe] = {}
 
     def use(self, process: Process, station: str, key: str) -> Use:
         """The stream for the ``key`` of a station, with its scale and mean in ticks."""
         identity = id(process.function if type(process) is processes.Sampler else process)
-        use = self._known.get(identity)
+        # The classes that wait or are served at a station share its place in a trace or a chain.
+        here = identity, station, key
+        use = self._known.get(identity) or self._known.get(here)
         if use is None:
             try:
                 stream, scale, mean = self._stream(process, station, key)
@@ -161,8 +165,13 @@ class Streams:
             use = stream, scale, mean
             if type(process) is not processes.Trace and not has_memory(type(process)):
                 self._known[identity] = use
+            elif key in ("service", "patience"):
+                self._known[here] = use
         self.users[use[0]] += 1
         return use
+
+    def is_chain(self, stream: int) -> bool:
+        return self.recipes[stream].kind in (Kind.CHAIN, Kind.SLOTTED_CHAIN)
 
     def _add(self, recipe: Recipe) -> int:
         self.recipes.append(recipe)
@@ -187,7 +196,7 @@ class Streams:
         mean = process.mean
         if isinstance(process, processes.Trace):
             return self._supplied(Kind.REPLAY, supply), 1, mean
-        if isinstance(process, processes.BMAP) and key == "service":
+        if isinstance(process, processes.BMAP) and key != "arrivals":
             raise UnsupportedError("a batch process can bring arrivals, but cannot serve")
         if not isinstance(process, MatrixProcess) and not has_memory(type(process)):
             raise UnsupportedError(f"the simulator cannot sample a {type(process).__name__}")

@@ -27,6 +27,7 @@ from qcore.simulation import loads
 from qcore.simulation.distributions import UNSEEN
 from qcore.simulation.estimates import Estimates
 from qcore.simulation.plan import Plan
+from qcore.simulation.stages import ACCOUNT
 
 _LIGHT = (Erlang, HypoExponential, Deterministic, Uniform, Normal)
 # Up to this E[X⁴] / E[X²]², the batches' own spread covers the tail. An exponential law has 6.
@@ -94,14 +95,43 @@ class Tails:
     def __init__(self, graph: Graph, plan: Plan) -> None:
         self.graph, self.plan = graph, plan
         stations = [graph.stations[i] for i in plan.order]
+        flows = [each.arrivals for each in graph.classes if each.arrivals is not None]
         distinct = {id(process): process for each in stations for process in each.processes}
+        distinct.update((id(process), process) for process in flows)
         self.heavy = {key for key, process in distinct.items() if _is_heavy(process)}
         self.suspects = [
             (number, station)
             for number, station in enumerate(stations if self.heavy else ())
-            if not self.heavy.isdisjoint(map(id, station.processes))
+            if not self.heavy.isdisjoint(map(id, (*station.processes, *self._arrivals(number))))
         ]
         self.laws: dict[int, _Law] = {}
+
+    def _arrivals(self, number: int) -> list[Process]:
+        i = self.plan.order[number]
+        if self.plan.stages is None:
+            return list(filter(None, [self.graph.stations[i].arrivals]))
+        return list(
+            filter(None, map(self.graph.stages.arrivals.get, self.graph.stages.at_station[i]))
+        )
+
+    def _services(self, number: int, estimates: Estimates) -> list[tuple[Process, float]]:
+        """The laws of a station's service, each with its share of the jobs."""
+        i, layout, classes = self.plan.order[number], self.plan.stages, estimates.classes
+        if layout is None or classes is None:
+            return [(self.graph.stations[i].service, 1.0)]
+        # The stages of one class at one station have one law.
+        stages = self.graph.stages
+        laws = {
+            layout.rows[layout.number[k], ACCOUNT]: stages.service[k] for k in stages.at_station[i]
+        }
+        shares: dict[int, tuple[Process, float]] = {}
+        for account, law in laws.items():
+            before = shares.get(id(law), (law, 0.0))[1]
+            shares[id(law)] = (
+                law,
+                before + classes.departures[account] / estimates.departures[number],
+            )
+        return [pair for pair in shares.values() if pair[1]]
 
     def _parts(self, process: Process, draws: float, limit: float) -> Array:
         if id(process) not in self.laws:
@@ -114,13 +144,17 @@ class Tails:
         seen, unseen = self._parts(process, draws, 0.0)[0]
         return float(unseen / (seen + unseen))
 
-    def _filling_time(self, number: int, estimates: Estimates) -> float:
+    def _filling_time(self, number: int, service: float, estimates: Estimates) -> float:
         """How long a server can be held up before the jobs behind it stop piling up."""
         graph, i = self.graph, self.plan.order[number]
         station, rate = graph.stations[i], estimates.stations["arrival_rate"][0][number]
         busy = estimates.stations["utilization"][0][number] * min(station.servers, 1e18)
-        if busy < station.servers - 1:  # the other servers can cope
-            return station.service.mean if station.service.can_be_analysed else math.inf
+        if busy < station.servers - 1 or station.discipline == "ps":  # the other jobs get past
+            return service
+        if (layout := self.plan.stages) is not None:
+            here = layout.station == number
+            if layout.sheds[here].all():
+                return float(layout.mean_patiences[here].max() * self.plan.tick)
         room = station.capacity or math.inf
         if i in graph.blocking:
             room = self._all_room
@@ -134,15 +168,17 @@ class Tails:
     def _own_shares(self, estimates: Estimates) -> _Shares:
         shares = _Shares(*np.zeros((3, len(self.plan.order))))
         for number, station in self.suspects:
-            if station.arrivals is not None and id(station.arrivals) in self.heavy:
-                draws = estimates.time * station.arrivals.rate
-                shares.gaps[number] = self._unseen_mean(station.arrivals, draws)
+            for law in self._arrivals(number):
+                if id(law) in self.heavy:
+                    rest = self._unseen_mean(law, estimates.time * law.rate)
+                    shares.gaps[number] = max(shares.gaps[number], rest)
             if not (jobs := estimates.departures[number]) or self.plan.sampled[number]:
                 continue
             # The laws that hold a server, each with its draws for a job.
-            holding = [(station.service, 1.0)]
+            holding = self._services(number, estimates)
+            service = sum(share * law.mean for law, share in holding)
             if failures := station.failures:
-                count = jobs * station.service.mean / failures.up.mean
+                count = jobs * service / failures.up.mean
                 if failures.always:
                     cycle = failures.up.mean + failures.repair.mean
                     count = estimates.time * station.servers / cycle
@@ -150,7 +186,7 @@ class Tails:
                 rest = self._unseen_mean(failures.up, count) * (1 - failures.availability)
                 shares.gaps[number] = max(shares.gaps[number], rest)
             if any(id(law) in self.heavy for law, _ in holding):
-                limit = self._filling_time(number, estimates)
+                limit = self._filling_time(number, service, estimates)
                 parts = sum(n * self._parts(law, n * jobs, limit) for law, n in holding if law.mean)
                 shares.work[number], shares.waits[number] = parts[:, 1] / np.sum(parts, axis=1)  # type: ignore[index]
         return shares

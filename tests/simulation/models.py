@@ -9,8 +9,10 @@ def constant(value):
     return {"type": "deterministic", "value": value}
 
 
-def model(population=None, time="continuous", **stations):
+def model(population=None, time="continuous", classes=None, **stations):
     network = qc.Network(population=population, time=time)
+    for name, table in (classes or {}).items():
+        network.add_class(name, **table)
     for name, table in stations.items():
         network.add_station(name, **table)
     return network
@@ -37,12 +39,15 @@ def run(network, completions=300_000, **options):
     return qc.simulate(network, completions=completions, **{"seed": 1, **options})
 
 
-def assert_near(result, station=None, *, within=0.06, **exact):
+def part_of(measures, station=None, job_class=None):
+    if job_class is None:
+        return measures.network if station is None else measures.stations[station]
+    return (measures if station is None else measures.stations[station]).classes[job_class]
+
+
+def assert_near(result, station=None, job_class=None, *, within=0.06, **exact):
     """Each value lies within two half-widths, and those are narrow enough to mean something."""
-    values, widths = (
-        part.network if station is None else part.stations[station]
-        for part in (result, result.half_width)
-    )
+    values, widths = (part_of(each, station, job_class) for each in (result, result.half_width))
     for key, expected in exact.items():
         value, width = getattr(values, key), getattr(widths, key)
         assert abs(value - expected) <= 2 * width + 1e-9 * expected, (key, value, width, expected)

@@ -1,0 +1,154 @@
+# The event loop.
+
+
+cdef struct Simple:
+    char unused
+
+
+cdef struct Staged:
+    char unused
+
+
+# The loop is compiled for each of these, so that a model without stages does not pay for them.
+ctypedef fused Model:
+    Simple
+    Staged
+
+
+cdef void set_clock_back(World *world, double now) noexcept nogil:
+    # Keeps short times exact however long the run: every time held becomes relative to now.
+    cdef Station *station
+    cdef Extra *extra
+    cdef int64_t number, i
+    if world.staged:
+        set_stages_back(world, now)
+    for number in range(world.station_count):
+        station, extra = world.stations + number, world.extras + number
+        station.changed -= now
+        station.departed -= now
+        extra.blocked_changed -= now
+        for i in range(queued(station, extra)):
+            move_back(world, station.queue + ((station.head + i) & station.mask), now)
+        if extra.crew:
+            set_crew_back(world, extra.crew, extra.servers, now)
+        for i in range(0 if extra.crew or world.staged else extra.busy):
+            extra.serving[i].end -= now
+            move_back(world, &extra.serving[i].job, now)
+        i = extra.first_blocked
+        while i >= 0:
+            move_back(world, &world.held[i].job, now)
+            i = world.held[i].behind
+        world.work_left -= 1 + station.jobs // 8
+    for number in range(world.source_count):
+        world.sources[number].began -= now
+    set_keys_back(world, &world.events, now)
+    world.elapsed += now
+    world.now = 0
+
+
+cdef inline int64_t take_passes(World *world) noexcept nogil:
+    cdef int64_t passes = world.staging.passes
+    world.staging.passes = 0
+    return passes
+
+
+cdef int64_t event_loop(World *world, int64_t completions, const Model *_) noexcept nogil:
+    cdef const uint64_t *next_event = world.events.keys + 1
+    cdef uint64_t key, unless_more, leaf_mask = world.events.leaves - 1
+    cdef int64_t number, target, done = 0, last_station = world.station_count - 1
+    cdef int32_t ticket
+    cdef double now = world.now, born, time, wait
+    cdef Station *station
+    cdef Station *likely_next
+    cdef Source *source
+    cdef Job job
+    cdef bint more
+    while done < completions and world.work_left > 0:
+        key = next_event[0]
+        if key >= world.horizon:
+            if key == NEVER:
+                stop(world, STANDSTILL, 0)
+            else:
+                set_clock_back(world, from_bits(key & ~leaf_mask))
+                now = 0
+            continue
+        world.work_left -= 1
+        number, now = key & leaf_mask, from_bits(key & ~leaf_mask)
+        if number >= world.station_count:
+            if Model is Staged and number == world.staging.deadline_leaf:
+                abandon(world, now)
+                continue
+            source = world.sources + (number - world.station_count)
+            if source.tracked:
+                time = source.scale * rarely.tracked_gap(world, source, now)
+            else:
+                time = source.scale * draw(world, source.gaps, True)
+            set_key(&world.events, number, key_of(world, number, now + time))
+            world.entered += 1
+            target = source.target
+            if Model is Simple:
+                born = now
+            else:
+                ticket = new_ticket(world, source.origin, now)
+                if ticket < 0:
+                    break
+        else:
+            station = world.stations + number
+            if not station.plain:
+                if Model is Simple:
+                    done += complete_slowly(world, number, now)
+                else:
+                    done += complete_stage(world, number, now)
+                    done += take_passes(world)
+                continue
+            done += 1
+            more = station.jobs > 1
+            unless_more = <uint64_t> more - 1  # all ones, or none
+            if Model is Simple:
+                target = station.next_target
+                prefetch(world.stations + max(target, 0))
+                prefetch(station.queue + (station.head & station.mask))
+                prefetch(station.routes)
+            elif station.by_class:
+                job = station.queue[(station.head + more) & station.mask]
+                serve_next(station, world.staging.stages + stage_of(job))
+            set_key(&world.events, number,
+                    key_of(world, number, now + station.next_time) | unless_more)
+            likely_next = world.stations + min(<int64_t> (next_event[0] & leaf_mask), last_station)
+            prefetch(likely_next)
+            prefetch(&likely_next.routes)
+            time = station.scale * draw(world, station.service, more)
+            station.next_time = from_bits(
+                to_bits(station.next_time) & unless_more | to_bits(time) & ~unless_more
+            )
+            if Model is Simple:
+                station.next_target = choose(&world.random.scalar, station.routes,
+                                             station.route_count)
+            job = station.queue[station.head & station.mask]
+            station.head = (station.head + 1) & ~unless_more  # fewer cache lines stay in use
+            wait = max(station.departed, job.arrived) - job.arrived
+            if Model is Simple:
+                note_departure(world, number, now, wait, job.arrived)
+                born = close_cycle(world, number, job.born, now)
+                if target < 0:
+                    note_journey(world, now - born)
+                    continue
+            else:
+                note_served(world, number, job, wait, now)
+                ticket, target = ticket_of(job), route(world, stage_of(job), NOBODY)
+        if Model is Simple:
+            offer(world, target, born, now)
+        else:
+            deliver(world, ticket, target, now)
+            done += take_passes(world)
+    world.now = now
+    add_stays(world)
+    count_tallies(world)
+    return done
+
+
+cdef int64_t run_events(World *world, int64_t completions) noexcept nogil:
+    # Runs until so many services have ended or the allowance of work is spent. Returns the former.
+    if world.staged:
+        return event_loop(world, completions, <const Staged *> NULL)
+    return event_loop(world, completions, <const Simple *> NULL)
