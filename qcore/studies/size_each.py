@@ -21,7 +21,7 @@ _TRIMMED_SINGLY, _GROUPS = 16, 4
 _FIRST_STALL, _STALLS = 256, 3
 # Beyond so many stations, losses below this are sized by their tails' slopes. The ordinary solves
 # end when no capacity moves by that share, and the first so many refined ones may take places away.
-_MANY, _SMALL_LOSS, _NEAR, _TWO_WAY_ROUNDS = 100, 1e-5, 0.25, 2
+_MANY, _SMALL_LOSS, _NEAR, _TWO_WAY_ROUNDS = 100, 1e-5, 0.25, 1
 
 Values = dict[str, int]
 

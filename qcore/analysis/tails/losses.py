@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qcore.analysis.tails.reduction import Effort
+from qcore.analysis.tails.reduction import FAILED, Effort
 from qcore.analysis.tails.survey import LEAST_DECAY, MOST_DECAY, Survey, has_exact_servers
 from qcore.analysis.tails.sweep import LADDER, Sweep, Tail, passed_back
 
@@ -17,7 +17,9 @@ _BREAKDOWNS = (ArithmeticError, np.linalg.LinAlgError)
 # A station gets sweeps of its own if so few feed it, in a network with so few stations.
 _MOST_UPSTREAM, _MOST_FOR_FINEST, _SMALL_NETWORK = 10, 3, 100
 _OWN = Effort(10, 7), Effort(12, 7), Effort(24, 3, 6, 1e-12, 0.6), Effort(32, 2, 10, 1e-14, 0.4)
-_SHARED, _IN_LARGE = Effort(9, 7), Effort(5, 3)
+_SHARED, _IN_LARGE = Effort(12, 7, margin=0.6), Effort(7, 3, 2, margin=0.6)
+# Beyond this misfit, the shared sweep is no better than the ordinary solve.
+_POOR_MISFIT = 0.3
 # Sweeps end when the loss's logarithm changes so little, and the misfit is so small.
 _SETTLED, _FAIR_MISFIT = 0.1, 0.1
 # The half-width of a loss's logarithm: its least, and its shares of that logarithm itself.
@@ -25,7 +27,6 @@ _LEAST_WIDTH, _OWN_DOUBT, _SHARED_DOUBT, _SMOOTH_DOUBT, _SERVERS_DOUBT = 0.1, 0.
 _FOREIGN_DOUBT, _REUNION_DOUBT = 1.0, 0.25
 # Beyond e to this power a few phases hold ever less of what makes a loss.
 _DEEP, _DEEP_DOUBT = 40.0, 0.3
-_WORST_MISFIT = 3.0
 
 
 class Loss(NamedTuple):
@@ -116,6 +117,8 @@ class Losses:
             self.swept += 1
         if i in self._lost_track or i not in sweep.tails or not _is_sound(sweep.tails[i]):
             return None
+        if sweep.tails[i].misfit > _POOR_MISFIT:
+            return None
         doubt = _SHARED_DOUBT + _REUNION_DOUBT * self._reunited(i)
         near = [i, *dict(survey.inlets[i])]
         return self._with_doubt(i, sweep.tails[i], doubt, near, 0.0)
@@ -152,4 +155,4 @@ def _change(one: Tail, other: Tail) -> float:
 
 
 def _is_sound(tail: Tail) -> bool:
-    return 0 < tail.loss < 0.01 and tail.decay > 0 and tail.misfit < _WORST_MISFIT
+    return 0 < tail.loss < 0.01 and tail.decay > 0 and tail.misfit < FAILED

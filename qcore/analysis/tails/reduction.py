@@ -17,6 +17,8 @@ from qcore.analysis.tails.streams import Streams, growth, tilted
 _CLOSE_ENOUGH, _GOOD_ENOUGH = 0.003, 0.02
 # Where on the circle of each tilt no mode may outgrow the resolvent's shift.
 _ANGLES = np.array([1, np.exp(0.5j), 1j])[:, None, None]
+FAILED = 3.0
+"""The misfit of a reduction that finds nothing better than Poisson streams."""
 REFERENCE = 3
 """The row of the tilts at which the receivers fill."""
 
@@ -158,4 +160,4 @@ def _best_order(full: Streams, tilts: Array, shifts: Array, known: Array) -> Str
     # In this basis the phases' functions sum to 1, as those of a Markov chain do.
     into, back = np.eye(len(chosen[0])), np.eye(len(chosen[0]))
     into[1:, 0], back[1:, 0] = 1, -1
-    return Streams(into @ chosen[0] @ back, into @ chosen[1] @ back, full.marks, best)
+    return Streams(into @ chosen[0] @ back, into @ chosen[1] @ back, full.marks, min(best, FAILED))
