@@ -1,5 +1,6 @@
 """One replication of a weighted ensemble, and the record of it that a pilot keeps."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -76,15 +77,16 @@ def run_ensemble(part: Part, job: Job, tick: Tick | None = None) -> Record:
             part, *start_of(part, job.task), design.copies, design.reserve, *design.importance
         )
         _gather(part, ensemble, design, tick)
-        length = job.every or max(_EVENTS_BETWEEN_TICKS // (design.copies * design.stride), 1)
-        for look, first in enumerate(range(0, steps, length)):
-            rows = slice(first, first + length)
+        length = max(_EVENTS_BETWEEN_TICKS // (design.copies * design.stride), 1)
+        cuts = sorted({*range(0, steps, length), *range(0, steps, job.every or steps), steps})
+        for first, end in itertools.pairwise(cuts):
+            rows, look = slice(first, end), first // (job.every or steps)
             notes = (record.parents[rows], record.losses[rows], record.seen[look]) if kept else ()
             ensemble.step(design.stride, record.tallies[rows], *notes)
             if waits := ensemble.any_deadlocked():
                 raise deadlock(part, waits)
             if tick is not None:
-                tick(len(record.tallies[rows]) * design.copies * design.stride)
+                tick((end - first) * design.copies * design.stride)
     except kernel.Crowded as error:
         raise crowded(part, error.args[0]) from None
     return record

@@ -45,6 +45,7 @@ _LEARNING = 0.25  # of the work that measuring is expected to take, and of the b
 
 # Lengths, in climbs: the mean number of steps from the lowest band to a loss.
 _PILOT, _SETTLING, _BATCH = 8, 3, 3
+_PILOT_GROWTH = 1.5  # of each further pilot; one that is short by no more than this is long enough
 _SHORTEST_CLIMB = 8
 _REPLICATIONS, _FIRST_BATCHES, _MOST_STEPS = 8, 3, 2**18
 # If the budget is under this share of the need, one part in so many of it will do.
@@ -135,10 +136,8 @@ class Splitting:
             every = max(int(min(steps, affordable)) // looks, 1)
             cost = every * looks * self._step_cost
             (record,) = self._run(1, every * looks, 3 * (self.spent + 4 * cost), every=every)
-            tallies, level = (
-                record.tallies[len(record.tallies) // 4 :],
-                importance.highest_level(record),
-            )
+            tallies = record.tallies[len(record.tallies) // 4 :]
+            level = importance.highest_level(record)
             loss, width = _loss(_batches(tallies, 8))
             fruitless = 0 if loss or level > self.highest else fruitless + 1
             self.highest, pilots = max(self.highest, level), pilots + 1
@@ -148,11 +147,13 @@ class Splitting:
                 events *= 2
                 continue
             climb = _climb(tallies) * stride
-            is_long = events >= _PILOT * climb / 1.5 or steps == _MOST_PILOT_STEPS
+            is_long = events >= _PILOT * climb / _PILOT_GROWTH or steps == _MOST_PILOT_STEPS
             measuring = cost * (width / loss / precision) ** 2
             if pilots >= _LEAST_PILOTS and is_long and self.spent >= _LEARNING * measuring:
                 break
-            events = max(min(_PILOT * climb, 4 * events), events * (1.5 if pilots > 2 else 1))
+            events = max(
+                min(_PILOT * climb, 4 * events), events * (_PILOT_GROWTH if pilots > 2 else 1)
+            )
         return max(math.ceil(climb / self.design.stride), _SHORTEST_CLIMB) if climb else None
 
     def _redesign(self, record: Record, tallies: Array) -> None:
@@ -181,9 +182,9 @@ class Splitting:
             each = (self.budget - self.spent) / _REPLICATIONS - 2 * self.design.warm_up
             return each / self._step_cost
 
-        share = affordable() / (settling + count * length)
+        share = min(affordable() / (settling + count * length), _MOST_STEPS / length)
         if share < 1:
-            share = min(share, _MOST_STEPS / length) / (1 if share > _HOPELESS else _TOKEN)
+            share /= 1 if share > _HOPELESS else _TOKEN
             settling, length = max(int(share * settling), 0), max(int(share * length), 1)
         while True:
             for record in self._run(_REPLICATIONS, settling + count * length, 0, len(parts)):
@@ -198,7 +199,7 @@ class Splitting:
                 return Estimate(loss, width, len(parts), None)
             wanted = len(batches) * (1.2 * shortfall - 1) / _REPLICATIONS
             needed = self.spent + _REPLICATIONS * max(wanted, 0) * length * self._step_cost
-            most = min(affordable() - settling, max(_MOST_STEPS, length)) // length
+            most = min(affordable() - settling, _MOST_STEPS) // length
             count = int(min(max(math.ceil(wanted), 2), 4 * len(batches) // _REPLICATIONS, most))
             hopeless = needed * _HOPELESS > self.budget and self.spent * _TOKEN > self.budget
             if count < 1 or hopeless or share < 1:
