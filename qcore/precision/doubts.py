@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from qcore.network import Result
+from qcore.network.results import StationResult
 from qcore.simulation.estimates import UNGOVERNED, floors
 
 
@@ -28,6 +29,20 @@ def station_doubts(result: Result) -> Mapping[str, float]:
     if low is None or high is None:
         return dict.fromkeys(result.stations, 1.0)
     return {
-        name: distance(each, low.stations[name], high.stations[name])
+        name: _with_classes(each, low.stations[name], high.stations[name])
         for name, each in result.stations.items()
     }
+
+
+def _with_classes(*stations: StationResult) -> float:
+    by_class = (distance(*(each.classes[c] for each in stations)) for c in stations[0].classes)
+    return max([distance(*stations), *by_class])
+
+
+def total_doubt(result: Result) -> float:
+    """The precision of the network's measures, those by class included."""
+    if result.low is None or result.high is None:
+        return 1.0
+    every = result, result.low, result.high
+    by_class = (distance(*(each.classes[c] for each in every)) for c in result.classes)
+    return max([distance(*(each.network for each in every)), *by_class])

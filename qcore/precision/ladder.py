@@ -11,10 +11,11 @@ from qcore.analysis import methods
 from qcore.analysis.ctmc import exact
 from qcore.errors import ConvergenceError, UnsupportedError
 from qcore.network import Network, Result
+from qcore.network.features import STAGED
 from qcore.network.graph import Graph
 from qcore.network.model import graph_of
 from qcore.precision.assembly import Figures, assemble, figures_of, with_totals
-from qcore.precision.doubts import distances, station_doubts
+from qcore.precision.doubts import distances, station_doubts, total_doubt
 from qcore.precision.parts import Cutter, Part
 from qcore.precision.small_losses import with_small_losses
 from qcore.processes import Trace
@@ -56,7 +57,9 @@ def _own_warnings(result: Result) -> list[str]:
 def _replayed(graph: Graph) -> set[int]:
     """The stations with traces. A fit knows nothing of how two traces line up, row by row."""
     reached = (i for component in graph.components for i in component)
-    return {i for i in reached if any(isinstance(x, Trace) for x in graph.stations[i].processes)}
+    flows = (each for each in graph.classes if isinstance(each.arrivals, Trace))
+    own = {i for i in reached if any(isinstance(x, Trace) for x in graph.stations[i].processes)}
+    return own | {graph.index[each.path[0]] for each in flows}
 
 
 class _Ladder:
@@ -68,11 +71,27 @@ class _Ladder:
 
     def climb(self, method: str, options: dict[str, Any]) -> Result:
         result = self.analysis = self._analyse(method, options)
+        if not STAGED.isdisjoint(self.graph.features):
+            return self._uncut(result)
         if not result or self.replayed or _worst(result) > self.precision:
             result = self._chain(self.network, self.precision, "the whole network") or (
                 result and self._in_parts(result)
             )
         return self._with_totals(result) if result else self._simulate_all()
+
+    def _uncut(self, analysis: Result | None) -> Result:
+        """Parts are cut, and put together again, only for one class and plain stations."""
+
+        def is_enough(result: Result) -> bool:
+            return max(_worst(result), total_doubt(result)) <= self.precision
+
+        if analysis and not self.replayed and is_enough(analysis):
+            return analysis
+        if not (analysis and analysis.method == "exact"):
+            chain = self._chain(self.network, self.precision, "the whole network")
+            if chain and is_enough(chain):
+                return chain
+        return self._simulate_all()
 
     def _with_totals(self, result: Result) -> Result:
         """Totals settle long before any one station does, so a short run will do for them."""

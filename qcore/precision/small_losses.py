@@ -25,14 +25,15 @@ def _with_losses(measures: Any, losses: dict[str | None, float]) -> Measures:
         return dataclasses.replace(part, loss_probability=losses[name]) if name in losses else part
 
     stations = {name: taken(name, each) for name, each in measures.stations.items()}
-    return Measures(stations, taken(None, measures.network))
+    return Measures(stations, taken(None, measures.network), measures.classes)
 
 
 def with_small_losses(
     run: Result, analysis: Result, names: Iterable[str | None]
 ) -> tuple[Result, list[str | None]]:
     """The run with such losses replaced, and their places. None stands for the network."""
-    if analysis.low is None or run.half_width is None:
+    # With classes, a station's loss must stay the mean of theirs.
+    if analysis.low is None or run.half_width is None or run.classes:
         return run, []
     solved = {name: _losses(analysis, name) for name in names}
     kept = {name: x for name, x in solved.items() if _is_better(x, _losses(run, name))}

@@ -2,14 +2,14 @@
 
 Every solve of the network moves all the stations' searches one step, by a secant on the logarithm
 of the measure. The stations disturb one another, so the last rounds try one place less at each.
-Small losses in a large network are too dear to read so often; `JointSearch._by_tails` sizes those.
+Refined small losses are too dear to read so often. They correct the search only at its end.
 """
 
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from qcore.analysis.tails import unrefined
+from qcore.analysis.tails import reuse_tails, unrefined
 from qcore.errors import ConvergenceError, InfeasibleError, QcoreError
 from qcore.network import Result
 from qcore.studies.measures import Measure, Target
@@ -19,9 +19,13 @@ _MOST_ROUNDS = 200
 # Up to so many stations are trimmed one at a time; more in so many groups.
 _TRIMMED_SINGLY, _GROUPS = 16, 4
 _FIRST_STALL, _STALLS = 256, 3
-# Beyond so many stations, losses below this are sized by their tails' slopes. The ordinary solves
-# end when no capacity moves by that share, and the first so many refined ones may take places away.
-_MANY, _SMALL_LOSS, _NEAR, _TWO_WAY_ROUNDS = 100, 1e-5, 0.25, 1
+# A loss below this bound is decided by the refined tails. Up to so many stations, the whole search
+# is then made again with them; more follow their tails' slopes.
+_SMALL_LOSS, _FEW = 1e-4, 8
+# The ordinary solves before that end when no capacity moves by this share.
+_NEAR = 0.25
+# The logarithm of a margin on each loss, which keeps a change upstream from undoing a size.
+_MARGIN = 0.1
 
 Values = dict[str, int]
 
@@ -36,9 +40,15 @@ class StationSearch:
     met: int | None = None
     trials: list[tuple[int, float]] = field(default_factory=list)
     stalls: int = 0
+    near: bool = False
 
     def __post_init__(self) -> None:
         self.missed = int(self.axis.low) - 1
+
+    def restart(self, least: int) -> None:
+        """Forget the trials, and search on from near the answer."""
+        self.missed, self.met, self.trials, self.stalls = least - 1, None, [], 0
+        self.near = True
 
     def judge(self, result: Result) -> tuple[bool, float]:
         """Whether the targets hold, and the logarithm of the factor by which the worst misses."""
@@ -57,9 +67,13 @@ class StationSearch:
             for target, measure in self.demands
         )
 
+    @property
+    def least_bound(self) -> float:
+        return min(target.bound for target, _ in self.demands)
+
     def along_tail(self, value: int, excess: float) -> int:
         """The capacity at which a geometric tail through this loss would meet the target."""
-        depth = -math.log(min(target.bound for target, _ in self.demands))
+        depth = -math.log(self.least_bound)
         ratio = min(max(depth / max(depth - excess, 1.0), 0.5), 2.0)
         return int(min(max(math.ceil(value * ratio), self.axis.low), self.axis.high))
 
@@ -87,8 +101,12 @@ class StationSearch:
             stuck = self.stalls >= _STALLS and value >= self.axis.low + _FIRST_STALL
             if stuck or value >= self.axis.high:
                 return None
+            if self.near and len(self.trials) == 1:
+                return value + 1
             ahead = min(guess, 4 * value) if guess >= value else 2 * value
             return int(min(max(math.ceil(ahead), value + 1), self.axis.high))
+        if self.near and len(self.trials) == 1:
+            return self.met - 1
         # A secant that keeps falling on one side gives way to halving.
         sides = {excess > 0 for _, excess in self.trials[-4:]}
         if not self.missed - 1 < guess < self.met + 1 or (len(sides) == 1 and len(self.trials) > 3):
@@ -104,10 +122,24 @@ class JointSearch:
 
     def run(self) -> tuple[Values, Result]:
         values = {name: int(each.axis.start) for name, each in self.stations.items()}
-        result = self.solve(values)
-        dear = len(values) > _MANY and self.key == "capacity" and result.method == "multiscale"
-        if dear and all(each.wants_small_loss for each in self.stations.values()):
+        result, searches = self.solve(values), self.stations.values()
+        if self.key != "capacity" or result.method != "multiscale":
+            return self._search(values, result)
+        small = [each.wants_small_loss for each in searches]
+        if len(values) > _FEW and all(small):
             return self._by_tails(self._settle(values, result, roughly=True)[0])
+        ordinary = JointSearch(
+            lambda values: unrefined(self.solve(values)), self.stations, self.key
+        )
+        values, _ = ordinary._search(values, unrefined(result))
+        result = self.solve(values)
+        if unrefined(result) is result or not (any(small) or self._missing(result)):
+            return values, result
+        for name, each in self.stations.items():
+            each.restart(least=int(each.axis.low) if each.wants_small_loss else values[name])
+        return self._search(values, result) if any(small) else self._settle(values, result)
+
+    def _search(self, values: Values, result: Result) -> tuple[Values, Result]:
         values, result = self._settle(values, result)
         singly = len(values) <= _TRIMMED_SINGLY
         names, count = list(values), len(values) if singly else _GROUPS
@@ -136,18 +168,20 @@ class JointSearch:
 
     def _by_tails(self, values: Values) -> tuple[Values, Result]:
         """Capacities that meet every target, and are near the least that do."""
+        result = self.solve(values)
         for round_ in range(_MOST_ROUNDS):
-            result, steps = self.solve(values), {}
+            steps = {}
             for name, each in self.stations.items():
                 holds, excess = each.judge(result)
-                if round_ < _TWO_WAY_ROUNDS or not holds:
-                    # A margin keeps the next change upstream from undoing this one.
-                    steps[name] = each.along_tail(values[name], excess + 0.2 * (1 + round_))
+                if not (holds and round_):
+                    steps[name] = each.along_tail(values[name], excess + _MARGIN * (1 + round_))
             if not steps:
                 return values, result
-            if round_ >= _TWO_WAY_ROUNDS and all(values[name] == x for name, x in steps.items()):
+            if round_ and all(values[name] == x for name, x in steps.items()):
                 raise self._infeasible(list(steps), values, result)
             values = values | steps
+            result, earlier = self.solve(values), result
+            reuse_tails(result, earlier)
         raise ConvergenceError(f"the stations' sizes did not settle in {_MOST_ROUNDS} solves")
 
     def _missing(self, result: Result) -> set[str]:

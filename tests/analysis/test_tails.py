@@ -10,9 +10,11 @@ from hypothesis import strategies as st
 
 import qcore as qc
 from benchmarks import accuracy
-from benchmarks.rare_networks import rare_network
+from benchmarks.rare_networks import HARD, hard_network, rare_network
 from qcore._kernels.tails import Band
+from qcore.analysis.tails import losses as refinement
 from qcore.analysis.tails import unrefined
+from qcore.analysis.tails.sweep import Sweep
 
 CASES = accuracy.read_cases(Path(accuracy.__file__).with_name("rare.jsonl"))
 
@@ -44,6 +46,80 @@ def test_against_the_whole_chain(seed):
     low, value, high = losses(qc.solve(network, "multiscale"), "z")
     assert value == pytest.approx(exact, rel=0.1, abs=0)
     assert exact / 3 < low < exact < high < 3 * exact
+
+
+@pytest.mark.parametrize("shape", [shape for shape in HARD if HARD[shape][1]])
+def test_failures_batches_and_pools_by_sweeps_alone(shape, monkeypatch):
+    monkeypatch.setattr(refinement, "loss_of_whole_chain", lambda *_: None)
+    network = hard_network(list(HARD).index(shape))
+    exact = qc.solve(network, "exact").stations["z"].loss_probability
+    network.update_station("z", capacity=network.stations["z"].capacity * (1 + (exact > 1e-6)))
+    exact = qc.solve(network, "exact").stations["z"].loss_probability
+    low, value, high = losses(qc.solve(network, "multiscale"), "z")
+    assert value == pytest.approx(exact, rel=0.1, abs=0)
+    assert low < exact < high
+
+
+def looped(capacity):
+    first = {"arrivals": {"rate": 1, "scv": 0.5}, "service": {"rate": 2.5, "scv": 3}}
+    second = {"service": {"rate": 3, "scv": 0.5}, "capacity": 30, "routes": {"a": 0.3}}
+    stations = {"a": {**first, "capacity": capacity, "routes": {"z": 1}}, "z": second}
+    return qc.Network.from_dict({"stations": stations})
+
+
+def test_a_small_loop_gets_its_whole_chain_even_with_an_endless_queue():
+    exact = qc.solve(looped(160), "exact").stations["z"].loss_probability
+    value = qc.solve(looped(None), "multiscale").stations["z"].loss_probability
+    assert value == pytest.approx(exact, rel=0.05, abs=0)
+
+
+def test_a_loop_too_large_for_that_has_an_interval_that_holds(monkeypatch):
+    monkeypatch.setattr(refinement, "loss_of_whole_chain", lambda *_: None)
+    exact = qc.solve(looped(20), "exact").stations["z"].loss_probability
+    result = qc.solve(looped(20), "multiscale")
+    low, _, high = losses(result, "z")
+    assert low < exact < high < losses(unrefined(result), "z")[2]
+
+
+def test_a_product_form_loop_passes_on_poisson_traffic():
+    network = qc.Network()
+    network.add_station("z", service={"mean": 0.5}, capacity=30)
+    network.add_station("a", arrivals={"rate": 1}, service={"mean": 0.4}, routes={"b": 1})
+    network.add_station("b", service={"mean": 0.45}, routes={"a": 0.5, "z": 0.5})
+    found = qc.solve(network, "multiscale").stations["z"].loss_probability
+    assert found == pytest.approx(0.5**31, rel=0.02, abs=0)
+
+
+def test_a_feeder_with_a_far_longer_queue_than_its_receiver():
+    network = qc.Network()
+    network.add_station("z", service={"rate": 1.3, "scv": 0.5}, capacity=60)
+    slow = {"service": {"rate": 1.05, "scv": 4}, "capacity": 300, "routes": {"z": 0.8}}
+    network.add_station("a", arrivals={"rate": 1}, **slow)
+    exact = 3.63658e-9  # from the whole chain
+    low, value, high = losses(qc.solve(network, "multiscale"), "z")
+    assert exact / 5 < low < exact < high < 5 * exact
+    assert value == pytest.approx(exact, rel=0.2, abs=0)
+
+
+def test_many_buffers_are_sized_in_one_sweep_and_hold_when_solved_afresh(monkeypatch):
+    solved, solve = [], Sweep.solve
+    monkeypatch.setattr(Sweep, "solve", lambda *given: solved.append(given[1]) or solve(*given))
+    sizing = qc.size(
+        qc.example("generated", stations=101), "*.capacity", "*.loss_probability<=1e-9"
+    )
+    assert len(solved) == len(set(solved))
+    ours, fresh = (
+        [each.loss_probability for each in result.stations.values()]
+        for result in (sizing.result, qc.solve(sizing.network))
+    )
+    assert ours == pytest.approx(fresh, rel=1e-3, abs=0)
+    assert 1e-10 < min(fresh) <= max(fresh) <= 1e-9
+
+
+def test_the_totals_of_a_large_network_do_not_wait_for_losses_that_cannot_move_them():
+    result = qc.solve(qc.example("generated", stations=50))
+    assert result.network.to_dict() == pytest.approx(unrefined(result).network.to_dict())
+    assert "losses" not in vars(result.error_model)
 
 
 def test_a_tail_that_steepens_beyond_the_feeders_capacity():
@@ -103,6 +179,17 @@ def test_sized_buffers_are_within_a_place_of_the_exact_chains(seed):
     for capacity, holds in (sized + 1, True), (sized - 2, False):
         network.update_station("z", capacity=capacity)
         assert (qc.solve(network, "exact").stations["z"].loss_probability <= 1e-9) == holds
+
+
+def test_a_few_buffers_are_each_the_least_by_their_refined_losses():
+    network = tandem(20)
+    network.update_station("c", capacity=20)
+    sizing = qc.size(network, "*.capacity", "*.loss_probability<=1e-6", method="multiscale")
+    assert max(each.loss_probability for each in sizing.result.stations.values()) <= 1e-6
+    for name, capacity in sizing.value.items():
+        smaller = sizing.network.copy()
+        smaller.update_station(name, capacity=capacity - 1)
+        assert qc.solve(smaller, "multiscale").stations[name].loss_probability > 1e-6
 
 
 def test_the_band_against_dense_algebra():

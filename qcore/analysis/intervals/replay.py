@@ -9,7 +9,7 @@ from qcore._providers import provider
 from qcore.analysis.intervals.bounds import combined
 from qcore.errors import QcoreError
 from qcore.network import ordering
-from qcore.network.features import Feature
+from qcore.network.features import STAGED, Feature
 from qcore.network.graph import Graph
 from qcore.network.model import Network
 from qcore.network.results import Bounds, Measures, Result
@@ -23,6 +23,8 @@ _SUPPORT = 10
 _STRETCH = 1.25
 _LEVEL = 0.99
 _FLOWS = ("arrival_rate", "throughput", "utilization")
+# With these, more than the losses can move a flow.
+_UNTIED = STAGED | {Feature.SATURATED}
 
 
 def trace_lengths(graph: Graph) -> dict[int, list[int]]:
@@ -32,7 +34,18 @@ def trace_lengths(graph: Graph) -> dict[int, list[int]]:
         for process in station.processes:
             if isinstance(process, Trace) and process.scv:
                 lengths.setdefault(i, []).append(len(process))
+    for flow in graph.classes:
+        if isinstance(flow.arrivals, Trace) and flow.arrivals.scv:
+            lengths.setdefault(graph.index[flow.path[0]], []).append(len(flow.arrivals))
     return lengths
+
+
+def _network_of(graph: Graph) -> Network:
+    network = Network(population=None if graph.classes else graph.population)
+    for each in graph.classes:
+        keys = ("priority", "arrivals", "path", "population", "reference")
+        network.add_class(each.name, **{key: x for key in keys if (x := getattr(each, key))})
+    return network.with_stations(graph.stations)
 
 
 class Replay:
@@ -41,7 +54,7 @@ class Replay:
     def __init__(self, graph: Graph, result: Measures, lengths: dict[int, list[int]]) -> None:
         self.graph, self.result, self.lengths = graph, result, lengths
         self.reached = ordering.reachable(graph.successors, lengths)
-        if graph.blocking:
+        if graph.blocking or not STAGED.isdisjoint(graph.features):
             self.reached = [True] * len(graph.stations)
 
     def run(self) -> Result | None:
@@ -52,11 +65,10 @@ class Replay:
         cycle = max(spans, default=math.inf) * sum(flows)
         if not cycle <= _MOST:
             return None
-        network = Network(population=graph.population).with_stations(graph.stations)
         completions = int(min(max(_CYCLES * cycle, _FEWEST), _MOST))
         try:
             simulate = provider("simulation").simulate
-            return simulate(network, completions=completions, seed=0, progress=False)
+            return simulate(_network_of(graph), completions=completions, seed=0, progress=False)
         except QcoreError:
             return None
 
@@ -75,7 +87,7 @@ class Replay:
                 name: (found if reached else known).stations[name]
                 for name, reached in zip(self.graph.names, self.reached, strict=True)
             }
-            return Measures(stations, found.network)
+            return Measures(stations, found.network, found.classes)
 
         parts = self.result, replayed, replayed.half_width
         low, high = combined(lower, *parts), combined(upper, *parts)
@@ -91,7 +103,7 @@ class Replay:
         Bursts make a replay's own intervals for flows far wider than that.
         """
         graph = self.graph
-        if graph.population or any(graph.overflow) or Feature.SATURATED in graph.features:
+        if graph.population or any(graph.overflow) or not _UNTIED.isdisjoint(graph.features):
             return math.inf
         assert replayed.half_width is not None
         slack = 0.0
@@ -111,7 +123,9 @@ class Replay:
 
         answers = self.result.stations
         stations = {name: held(x, answers[name], _FLOWS) for name, x in end.stations.items()}
-        return Measures(stations, held(end.network, self.result.network, ["throughput"]))
+        return Measures(
+            stations, held(end.network, self.result.network, ["throughput"]), end.classes
+        )
 
     def shortness(self) -> list[str]:
         """A note on each figure that rests on events too rare for the shortest trace."""

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from qcore.analysis.flows import solve_component
-from qcore.analysis.tails.survey import NOT_SMALL, Survey
+from qcore.analysis.tails.survey import FEW_STATIONS, Survey, small_loss
 from qcore.network.graph import Graph
 from qcore.network.results import Bounds, Measures, NetworkResult, Result, StationResult
 from qcore.processes import Trace
@@ -14,12 +14,16 @@ from qcore.processes import Trace
 if TYPE_CHECKING:
     from qcore.analysis.tails.losses import Losses
 
+# The share of a large network's loss below which its stations' small losses stay unrefined in it.
+_NEGLIGIBLE = 1e-3
+
 
 def with_tails(graph: Graph, result: Result) -> Result:
     """The result of ``multiscale``, with small losses and flows that wait until they are read."""
     results = list(result.stations.values())
     fed = {j for i, targets in enumerate(graph.successors) for j in targets if j != i}
-    if not any(0 < results[j].loss_probability < NOT_SMALL for j in fed):
+    small = small_loss(graph)
+    if not any(0 < results[j].loss_probability < small for j in fed):
         return result
     # The far tail of a trace's fit says nothing of the trace; its intervals come from a replay.
     if any(isinstance(p, Trace) for station in graph.stations for p in station.processes):
@@ -33,6 +37,13 @@ def with_tails(graph: Graph, result: Result) -> Result:
 def unrefined(result: Result) -> Result:
     """The result as the ordinary solve left it."""
     return result.error_model.ordinary if isinstance(result.error_model, Tails) else result
+
+
+def reuse_tails(result: Result, earlier: Result) -> None:
+    """Spare a result the work that was done for the same network with other capacities."""
+    ours, theirs = result.error_model, earlier.error_model
+    if isinstance(ours, Tails) and isinstance(theirs, Tails) and ours.losses.survey.is_large:
+        ours.losses.shared.take_over(theirs.losses.shared)
 
 
 class Tails:
@@ -50,13 +61,15 @@ class Tails:
 
     def loss(self, i: int) -> float:
         usual = self.results[i].loss_probability
-        refined = self.losses.of(i) if usual < NOT_SMALL else None
+        refined = self.losses.of(i) if 0 < usual < small_loss(self.graph) else None
         return refined.value if refined else usual
 
     @cached_property
     def flows(self) -> list[tuple[float, float]]:
         """Each station's arrival rate and throughput, with what the refined losses change."""
         graph, count = self.graph, len(self.results)
+        if count > FEW_STATIONS:  # they cannot move a flow by enough to be worth their time
+            return [(x.arrival_rate, x.throughput) for x in self.results]
         losses = [self.loss(i) for i in range(count)]
         spared = [
             x.arrival_rate * (x.loss_probability - losses[i]) for i, x in enumerate(self.results)
@@ -79,8 +92,19 @@ class Tails:
         if i >= 0:
             return self.loss(i) if key == "loss_probability" else self.flows[i][key == "throughput"]
         finished = sum(x[1] * p for x, p in zip(self.flows, self.graph.leaving, strict=True))
-        lost = self._lost([self.loss(j) for j in range(len(self.results))])
-        return finished if key == "throughput" else lost / (finished + lost)
+        if key == "throughput":
+            return finished
+        lost = self._lost(self._counted)
+        return lost / (finished + lost)
+
+    @cached_property
+    def _counted(self) -> list[float]:
+        """The stations' losses for the network's, which small ones may be unable to move."""
+        usual, small = [x.loss_probability for x in self.results], small_loss(self.graph)
+        at_most = self._lost([small * (0 < loss < small) for loss in usual])
+        if len(usual) > FEW_STATIONS and at_most < _NEGLIGIBLE * self._lost(usual):
+            return usual
+        return [self.loss(i) for i in range(len(usual))]
 
     def _lost(self, losses: list[float]) -> float:
         rows = zip(self.flows, losses, self.graph.dropped, strict=True)

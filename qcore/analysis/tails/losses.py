@@ -3,28 +3,35 @@
 import contextlib
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from qcore.analysis.tails.loops import Passage
 from qcore.analysis.tails.reduction import FAILED, Effort
-from qcore.analysis.tails.survey import LEAST_DECAY, MOST_DECAY, Survey, has_exact_servers
-from qcore.analysis.tails.sweep import LADDER, Sweep, Tail, passed_back
+from qcore.analysis.tails.shared import SharedSweep
+from qcore.analysis.tails.survey import LEAST_DECAY, MOST_DECAY, Survey
+from qcore.analysis.tails.sweep import BREAKDOWNS, LADDER, Sweep, Tail, passed_back
+from qcore.analysis.tails.whole_chain import loss_of_whole_chain
+from qcore.network.station import Station
 
-_BREAKDOWNS = (ArithmeticError, np.linalg.LinAlgError)
-# A station gets sweeps of its own if so few feed it, in a network with so few stations.
-_MOST_UPSTREAM, _MOST_FOR_FINEST, _SMALL_NETWORK = 10, 3, 100
+# A station gets sweeps of its own if it and its feeders are so few; the finest, if fewer still.
+_MOST_UPSTREAM, _MOST_FOR_FINEST = 10, 3
+# In a large network it gets them only with the latter, a loss below this, and so many stations.
+_DEEP_IN_MEDIUM, _MEDIUM_NETWORK = 1e-7, 100
 _OWN = Effort(10, 7), Effort(12, 7), Effort(24, 3, 6, 1e-12, 0.6), Effort(32, 2, 10, 1e-14, 0.4)
-_SHARED, _IN_LARGE = Effort(12, 7, margin=0.6), Effort(7, 3, 2, margin=0.6)
-# Beyond this misfit, the shared sweep is no better than the ordinary solve.
-_POOR_MISFIT = 0.3
+# The shared sweep gives way to the ordinary solve as its misfit grows to this.
+_POOR_MISFIT = 0.5
 # Sweeps end when the loss's logarithm changes so little, and the misfit is so small.
 _SETTLED, _FAIR_MISFIT = 0.1, 0.1
 # The half-width of a loss's logarithm: its least, and its shares of that logarithm itself.
 _LEAST_WIDTH, _OWN_DOUBT, _SHARED_DOUBT, _SMOOTH_DOUBT, _SERVERS_DOUBT = 0.1, 0.01, 0.03, 0.02, 0.06
-_FOREIGN_DOUBT, _REUNION_DOUBT = 1.0, 0.25
+_FOREIGN_DOUBT, _REUNION_DOUBT, _LOOP_DOUBT, _TENTATIVE_DOUBT = 1.0, 0.25, 0.06, 0.12
+# From this half-width on, the whole chain is worth its time. Its own allows for cut queues.
+_WIDE, _EXACT_WIDTH = math.log(4), 0.05
+_FEW_SERVERS, _PLACES_A_SERVER = 4, 5
 # Beyond e to this power a few phases hold ever less of what makes a loss.
 _DEEP, _DEEP_DOUBT = 40.0, 0.3
 
@@ -34,14 +41,14 @@ class Loss(NamedTuple):
 
     value: float
     width: float
+    tentative: bool = False
 
 
 class Losses:
     def __init__(self, survey: Survey) -> None:
         self.survey = survey
-        self.small = len(survey.results) <= _SMALL_NETWORK
         self.known: dict[int, Loss | None] = {}
-        self.swept, self.lock = 0, threading.Lock()
+        self.lock = threading.Lock()
 
     def of(self, i: int) -> Loss | None:
         """None where the ordinary solve's loss stands."""
@@ -53,42 +60,58 @@ class Losses:
     def _blended(self, i: int) -> Loss | None:
         if not (weight := self.survey.weight(i)):
             return None
-        members = self.survey.upstream(i, _MOST_UPSTREAM) if self.small else None
-        if not (loss := (members and self._on_its_own(members)) or self._shared(i)):
-            return None
-        gap = math.log(self.survey.results[i].loss_probability / loss.value) * (1 - weight)
-        return Loss(loss.value * math.exp(gap), loss.width + abs(gap))
+        loss = self._best(i)
+        return loss and self._pulled(i, loss, 1 - weight)
 
-    def _on_its_own(self, members: Sequence[int]) -> Loss | None:
+    def _best(self, i: int) -> Loss | None:
+        survey, loss = self.survey, None
+        most = _MOST_UPSTREAM
+        if survey.is_large:
+            deep = survey.results[i].loss_probability < _DEEP_IN_MEDIUM
+            most = _MOST_FOR_FINEST if deep and len(survey.results) <= _MEDIUM_NETWORK else 0
+        if survey.has_sweep(i):
+            members = survey.towards(i, most)
+            loss = (members and self._on_its_own(members)) or self._shared(i)
+        looped = any(len(survey.groups.get(j, ())) > 1 for j, _ in survey.inlets[i])
+        wide = loss and loss.width > _WIDE and loss.value > math.exp(-_DEEP)
+        doubtful = not loss or loss.tentative or looped or wide
+        if doubtful and (value := loss_of_whole_chain(survey, i, most)):
+            return Loss(value, _EXACT_WIDTH)
+        # A tentative loss errs about as much as the ordinary one, but for other reasons.
+        return loss and self._pulled(i, loss, loss.tentative / 2)
+
+    def _on_its_own(self, members: Mapping[int, Passage]) -> Loss | None:
         """Ever finer sweeps for the last of these, each at the decay that the one before finds."""
-        target, tails = members[-1], []
+        target, tails, seen = [*members][-1], [], {}
         decay = self.survey.decays[target]
         efforts = _OWN if len(members) <= _MOST_FOR_FINEST else _OWN[:2]
         for effort in efforts:
-            sweep = Sweep(self.survey, self._tilts_towards(members, decay), effort, joint=True)
-            with contextlib.suppress(*_BREAKDOWNS):
+            sweep = Sweep(self.survey, members, self._tilts(members, decay), effort, joint=True)
+            with contextlib.suppress(*BREAKDOWNS):
                 for i in members:
-                    sweep.solve(i)
+                    sweep.solve(i, self.survey.graph.stations[i].capacity or math.inf)
                 if _is_sound(tail := sweep.tails[target]):
                     tails.append(tail)
+                    seen = sweep.tails
                     decay = min(max(tail.decay, LEAST_DECAY), MOST_DECAY)
             recent = tails[-2:]
             if len(recent) == 2 and _change(*recent) < _SETTLED and recent[1].misfit < _FAIR_MISFIT:
-                return self._with_doubt(target, recent[1], _OWN_DOUBT, members, _change(*recent))
+                return self._with_doubt(target, recent[1], _OWN_DOUBT, seen, _change(*recent))
         if not tails:
             return None
         least = min(tail.misfit for tail in tails)
         *others, best = (tail for tail in tails if tail.misfit <= 2 * least + _FAIR_MISFIT)
         change = max((_change(best, tail) for tail in others), default=1.0)
         unsound = len(efforts) - len(tails)
-        return self._with_doubt(target, best, _OWN_DOUBT, members, 2 * change + unsound)
+        return self._with_doubt(target, best, _OWN_DOUBT, seen, 2 * change + unsound)
 
-    def _tilts_towards(self, members: Sequence[int], decay: float) -> dict[int, np.ndarray]:
+    def _tilts(self, members: Mapping[int, Passage], decay: float) -> dict[int, np.ndarray]:
         graph, own = self.survey.graph, self.survey.decays
-        passed = {members[-1]: decay}
-        tilts = {members[-1]: np.exp([*decay * LADDER, 0.85 * decay])}
-        for i in reversed(members[:-1]):
-            routes = passed_back(graph.routes[i], passed)
+        *feeders, target = members
+        passed = {target: decay}
+        tilts = {target: np.exp([*decay * LADDER, 0.85 * decay])}
+        for i in reversed(feeders):
+            routes = passed_back(members[i].routes, passed)
             passed[i] = max(routes, LEAST_DECAY)
             # A tilt beyond a station's own decay fills it rather than passing through.
             through = own[i] if graph.overflow[i] else min(passed[i], own[i])
@@ -96,32 +119,22 @@ class Losses:
         return tilts
 
     @cached_property
-    def _sweep(self) -> Sweep:
-        survey = self.survey
-        tilts = {i: np.exp(survey.decays[i] * LADDER) for i in survey.order}
-        return Sweep(survey, tilts, _SHARED if self.small else _IN_LARGE, joint=False)
-
-    @cached_property
-    def _lost_track(self) -> set[int]:
-        """The stations behind one whose chain broke down."""
-        return set()
+    def shared(self) -> SharedSweep:
+        return SharedSweep(self.survey)
 
     def _shared(self, i: int) -> Loss | None:
-        """From one sweep for all, in which streams that meet are independent."""
-        survey, sweep = self.survey, self._sweep
-        for j in survey.order[self.swept : survey.place[i] + 1]:
-            try:
-                sweep.solve(j)
-            except _BREAKDOWNS:
-                self._lost_track.update(survey.graph.successors[j])
-            self.swept += 1
-        if i in self._lost_track or i not in sweep.tails or not _is_sound(sweep.tails[i]):
-            return None
-        if sweep.tails[i].misfit > _POOR_MISFIT:
+        tail, survey, sweep = self.shared.tail(i), self.survey, self.shared.sweep
+        if not tail or not _is_sound(tail) or tail.misfit > _POOR_MISFIT:
             return None
         doubt = _SHARED_DOUBT + _REUNION_DOUBT * self._reunited(i)
-        near = [i, *dict(survey.inlets[i])]
-        return self._with_doubt(i, sweep.tails[i], doubt, near, 0.0)
+        near = {j: sweep.tails[j] for j in (i, *dict(survey.inlets[i])) if j in sweep.tails}
+        loss = self._with_doubt(i, tail, doubt, near, 0.0)
+        return self._pulled(i, loss, tail.misfit / _POOR_MISFIT)
+
+    def _pulled(self, i: int, loss: Loss, share: float) -> Loss:
+        """Moved by this share of the way to the ordinary loss, and widened by as much."""
+        gap = share * math.log(self.survey.results[i].loss_probability / loss.value)
+        return Loss(loss.value * math.exp(gap), loss.width + abs(gap), loss.tentative)
 
     def _reunited(self, i: int, steps: int = 4) -> float:
         """About how much of the station's traffic has come by different paths from one station."""
@@ -139,15 +152,24 @@ class Losses:
         return min(2 * max(shares[k] ** 2 - squares[k] for k in shares), 1.0)
 
     def _with_doubt(
-        self, i: int, tail: Tail, doubt: float, near: Sequence[int], change: float
+        self, i: int, tail: Tail, doubt: float, near: Mapping[int, Tail], change: float
     ) -> Loss:
-        stations = [self.survey.graph.stations[j] for j in near]
+        own, stations = self.survey.graph.stations[i], [self.survey.graph.stations[j] for j in near]
         doubt += _FOREIGN_DOUBT * self.survey.foreign[i]
-        doubt += _SERVERS_DOUBT * (not all(map(has_exact_servers, stations)))
+        doubt += _SERVERS_DOUBT * any(each.rough for each in near.values())
+        doubt += _LOOP_DOUBT * any(len(self.survey.groups[j]) > 1 for j in near)
+        tentative = len(self.survey.groups[i]) > 1 or (tail.rough and _is_large_pool(own))
+        doubt += _TENTATIVE_DOUBT * tentative
         doubt += _SMOOTH_DOUBT * any(p.scv < 0.2 for each in stations for p in each.processes)
         depth = -math.log(tail.loss)
         width = _LEAST_WIDTH + doubt * depth + change + 2 * tail.misfit + tail.continued
-        return Loss(tail.loss, width + _DEEP_DOUBT * max(depth - _DEEP, 0.0))
+        return Loss(tail.loss, width + _DEEP_DOUBT * max(depth - _DEEP, 0.0), tentative)
+
+
+def _is_large_pool(station: Station) -> bool:
+    """Whether it can fill within a few services, so that one fast server is a poor guide."""
+    places = (station.capacity or math.inf) / station.servers
+    return station.servers > _FEW_SERVERS or places < _PLACES_A_SERVER
 
 
 def _change(one: Tail, other: Tail) -> float:

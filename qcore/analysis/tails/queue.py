@@ -7,45 +7,45 @@ from functools import cached_property
 import numpy as np
 
 from qcore._checks import Array
+from qcore.analysis.tails.laws import Service
 from qcore.analysis.tails.reduction import Effort, Moves
 from qcore.analysis.tails.streams import Streams
 
 _BLENDS = np.linspace(0, 1, 5)[:, None]
 # A probability is trusted if it is so many times the largest negative one.
 _CLEAR = 30
+# A full buffer may add so much to the logarithm of a transform.
+_DRAINED = 5.0
 
 
 class Queue:
     """A state is the number of jobs, the streams' phase and the service's, in that order.
 
-    The station takes the streams' events with its ``mark``. Several servers are one that works as
-    many times faster as there are busy ones. At an empty station the service's phase stands still.
+    The station takes the streams' events with its ``mark``.
     """
 
-    def __init__(
-        self, streams: Streams, mark: int, service: Streams, servers: float, levels: int
-    ) -> None:
+    def __init__(self, streams: Streams, mark: int, service: Service, levels: int) -> None:
         self.streams, self.service, self.levels = streams, service, levels
-        self.servers, self.own = min(servers, levels), streams.marks.index(mark)
-        m, s = streams.size, service.size
-        arriving, leaving = streams.events[self.own], service.events[0]
-        jobs = np.arange(levels + 1)[:, None]
-        busy, always = np.minimum(jobs, self.servers), np.ones((levels + 1, 1))
-        inner, outer = np.arange(s)[:, None], s * np.arange(m)[:, None]
+        self.own, arriving = streams.marks.index(mark), streams.events[streams.marks.index(mark)]
+        m, s = streams.size, service.start.shape[1]
+        jobs = np.arange(levels + 1)
+        kind, same = np.minimum(jobs, len(service.start) - 1), np.eye(s)[None]
         origins, targets, rates = [], [], []
-        for matrix, stride, others, after, speed, every in (
-            (streams.generator - arriving, s, inner, jobs, always, True),
-            (service.generator - leaving, 1, outer, jobs, busy, False),
-            (leaving, 1, outer, np.maximum(jobs - 1, 0), busy, False),
-            (arriving, s, inner, np.minimum(jobs + 1, levels), always, False),
+        # Each part is the Kronecker product of a move of the streams and one of the servers.
+        for outer, every, inner, kinds, before, after in (
+            (streams.generator - arriving, True, same, 0 * jobs, jobs, jobs),
+            (np.eye(m), False, service.silent * (1 - same), kind, jobs, jobs),
+            (np.eye(m), False, service.finish, kind[1:], jobs[1:], jobs[:-1]),
+            (arriving, False, service.start, kind[:-1], jobs[:-1], jobs[1:]),
+            (arriving, False, same, [0], jobs[-1:], jobs[-1:]),
         ):
-            i, j = np.nonzero((matrix != 0) | every)
-            origins.append((jobs * m * s + (stride * i + others).ravel()).ravel())
-            targets.append((after * m * s + (stride * j + others).ravel()).ravel())
-            rates.append((speed * (matrix[i, j] + 0 * others).ravel()).ravel())
+            (a, b), (i, j) = np.nonzero((outer != 0) | every), np.nonzero(inner.any(axis=0))
+            origins.append(np.add.outer(before * m * s, np.add.outer(i, s * a).ravel()).ravel())
+            targets.append(np.add.outer(after * m * s, np.add.outer(j, s * b).ravel()).ravel())
+            rates.append(np.multiply.outer(inner[:, i, j], outer[a, b])[kinds].ravel())
         ends = np.cumsum([len(part) for part in rates])
         self.passing, self.served = slice(ends[0]), slice(ends[1], ends[2])
-        self.refused = slice(ends[3] - len(rates[3]) // (levels + 1), None)
+        self.refused = slice(ends[3], None)
         self.moves = Moves((levels + 1) * m * s, *map(np.concatenate, (origins, targets, rates)))
 
     @cached_property
@@ -54,7 +54,7 @@ class Queue:
         mass = self.moves.stationary.reshape(self.levels + 1, self.streams.size, -1)
         return mass.sum(axis=2) @ self.streams.events[self.own].sum(axis=1)
 
-    @property
+    @cached_property
     def decay(self) -> float:
         """By how much the logarithm of the tail falls a place, short of the full station."""
         tail = np.abs(np.cumsum(self.found[::-1])[::-1]) + 1e-300
@@ -92,15 +92,18 @@ class Queue:
         inflow = np.ones((len(_BLENDS), len(z), len(self.streams.marks)))
         for k, mark in enumerate(self.streams.marks):
             if mark in tilts:
-                copies = (self.levels + 1) * self.service.size
+                copies = self.moves.size // self.streams.size
                 marked[marks.index(mark), self.passing] = np.tile(
                     self.streams.events[k].ravel(), copies
                 )
                 inflow[..., k] = tilts[mark]
         # Departures are no more than the arrivals, nor than the services, nor than any blend.
         leaving = 1 + (z - 1) @ served
-        inflow[..., self.own] = np.maximum(leaving**_BLENDS, 1 + (z - 1) @ refused)
-        serving = self.servers * self.service.growth((leaving ** (1 - _BLENDS))[..., None])
+        # Beyond the station's own decay, a blend holds only once a full buffer has drained.
+        most = math.exp(max(self.decay, 0.0) + _DRAINED / self.levels)
+        passed = np.minimum(leaving, most) ** _BLENDS
+        inflow[..., self.own] = np.maximum(passed, 1 + (z - 1) @ refused)
+        serving = self.service.servers * self.service.one.growth((leaving / passed)[..., None])
         bounds = (self.streams.growth(inflow) + serving).min(axis=0)
         small = self.moves.reduced(marks, marked, z, bounds, effort)
         return small._replace(misfit=small.misfit + self.streams.misfit / 2)

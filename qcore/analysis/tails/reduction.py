@@ -10,13 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qcore._checks import Array
-from qcore._kernels.tails import Band
+from qcore._kernels.tails import Band, applied
 from qcore.analysis.tails.streams import Streams, growth, tilted
 
-# The misfits at which no fewer phases, and no other weightings, are tried.
-_CLOSE_ENOUGH, _GOOD_ENOUGH = 0.003, 0.02
 # Where on the circle of each tilt no mode may outgrow the resolvent's shift.
-_ANGLES = np.array([1, np.exp(0.5j), 1j])[:, None, None]
+_ANGLES = np.array([np.exp(0.5j), 1j])[:, None, None]
 FAILED = 3.0
 """The misfit of a reduction that finds nothing better than Poisson streams."""
 REFERENCE = 3
@@ -34,6 +32,14 @@ class Effort(NamedTuple):
     """The least singular value that is kept, as a share of the greatest."""
     margin: float = 0.2
     """A resolvent is taken beyond the growth rate by this multiple of λ (z - 1) ln z."""
+    close: float = 0.003
+    """The misfit at which no fewer phases are tried; at seven times that, no other weightings."""
+    shared: float = math.inf
+    """A receiver takes another's reduction if it tilts their stream at least this share as much."""
+    widest: int = 200
+    """The most states in a level for which several servers are counted by phase."""
+    thorough: bool = True
+    """Whether modes are checked on the circle of every tilt, or of the reference alone."""
 
 
 class Moves:
@@ -75,16 +81,15 @@ class Moves:
         if not np.isfinite(hankel := W @ V.T).all():
             raise FloatingPointError("the tilted chain has no resolvent")
         known = np.reshape(transforms, (len(tilts), -1))
-        rows = np.vstack([usual, W]).take(self.origins, axis=1)
-        columns = np.vstack([np.ones(self.size), V])
-        after = columns.take(self.targets, axis=1)
-        events = np.array([rows * part @ after.T for part in marked])
-        generator = rows * self.rates @ (after - columns.take(self.origins, axis=1)).T
+        rows, columns = np.vstack([usual, W]), np.vstack([np.ones(self.size), V]).T.copy()
+        ends = self.origins, self.targets
+        events = np.array([rows @ applied(*ends, part, columns, False) for part in marked])
+        generator = rows @ applied(*ends, self.rates, columns, True)
         tried = []
         for weights in islice(_weightings(hankel, len(tilts)), effort.attempts):
             full = _balanced(Streams(generator, events, marks), hankel, weights, effort)
-            tried.append(_best_order(full, tilts, shifts, known))
-            if tried[-1].misfit < _GOOD_ENOUGH:
+            tried.append(_best_order(full, tilts, shifts, known, effort))
+            if tried[-1].misfit < 7 * effort.close:
                 break
         return min(tried, key=lambda streams: streams.misfit)
 
@@ -92,7 +97,7 @@ class Moves:
 def _weightings(hankel: Array, tilts: int) -> Iterator[Array]:
     """Weights for the snapshots. No choice is certain to give stable phases."""
     tilt, power = np.divmod(np.arange(len(hankel)), len(hankel) // tilts)
-    alike = (np.abs(np.diag(hankel)) + 1e-9) ** -0.5
+    alike: Array = (np.abs(np.diag(hankel)) + 1e-9) ** -0.5
     yield np.ones(len(hankel))
     yield alike
     yield alike * (tilt <= REFERENCE)
@@ -145,7 +150,19 @@ def _misfit(generator: Array, events: Array, tilts: Array, shifts: Array, known:
     return float(np.abs(np.log(ratios)).mean()) if (ratios > 0).all() else math.inf
 
 
-def _best_order(full: Streams, tilts: Array, shifts: Array, known: Array) -> Streams:
+def _is_within(
+    generator: Array, events: Array, tilts: Array, shifts: Array, effort: Effort
+) -> bool:
+    """Whether no mode outgrows a shift."""
+    if not (growth(generator, events, tilts) < shifts).all():
+        return False
+    rows = slice(None) if effort.thorough else [REFERENCE]
+    return bool((growth(generator, events, _ANGLES * tilts[rows]) < shifts[rows]).all())
+
+
+def _best_order(
+    full: Streams, tilts: Array, shifts: Array, known: Array, effort: Effort
+) -> Streams:
     """Of the leading parts in which no mode outgrows a shift, the closest."""
     best, chosen = math.inf, (full.generator[:1, :1], full.events[:, :1, :1])
     for size in range(full.size, 0, -1):
@@ -153,9 +170,9 @@ def _best_order(full: Streams, tilts: Array, shifts: Array, known: Array) -> Str
             full.generator[:size, :size], full.events[:, :size, :size], tilts[REFERENCE]
         )
         misfit = _misfit(*pair, tilts, shifts, known)
-        if misfit < best and (growth(*pair, _ANGLES * tilts) < shifts).all():
+        if misfit < best and _is_within(*pair, tilts, shifts, effort):
             best, chosen = misfit, pair
-        if best < _CLOSE_ENOUGH:
+        if best < effort.close:
             break
     # In this basis the phases' functions sum to 1, as those of a Markov chain do.
     into, back = np.eye(len(chosen[0])), np.eye(len(chosen[0]))

@@ -3,25 +3,33 @@
 import math
 from collections.abc import Sequence
 
+from qcore.analysis.tails.loops import Passage, in_order_of_flow, unlooped
 from qcore.network.graph import Graph
 from qcore.network.results import StationResult
 from qcore.network.station import Station
+from qcore.processes import BMAP
 
-# The refined loss counts in full below the first ordinary loss, and not at all above the second.
-SMALL, NOT_SMALL = 1e-4, 3e-4
+# Beyond so many stations a network is large, and less is spent on each.
+FEW_STATIONS = 24
 LEAST_DECAY, MOST_DECAY = 1e-4, 2.5
 # The share of a station's arrivals that may be Poisson traffic in place of something unknown,
 # and how much of that a station passes on.
 _MOST_FOREIGN, _INHERITED = 0.2, 0.5
-_FEW_SERVERS, _PLACES_A_SERVER = 4, 5
+_MOST_SERVERS, _MOST_BATCH_PHASES, _LONGEST_LOOP = 32, 64, 30
 _SMOOTH = 0.15
 
 
+def small_loss(graph: Graph) -> float:
+    """The ordinary loss below which a refined one counts; it does so in full below half of it."""
+    return 1e-4 if len(graph.stations) <= FEW_STATIONS else 1e-5
+
+
 class Survey:
-    """``order`` has the stations that get a chain, upstream first."""
+    """``passages`` has the stations that get a chain, upstream first, with no loop among them."""
 
     def __init__(self, graph: Graph, results: Sequence[StationResult]) -> None:
         self.graph, self.results = graph, results
+        self.is_large, self.small_loss = len(results) > FEW_STATIONS, small_loss(graph)
         self.inlets: list[list[tuple[int, float]]] = [[] for _ in results]
         for i, result in enumerate(results):
             for j, share in graph.routes[i]:
@@ -30,52 +38,77 @@ class Survey:
             for j, share in graph.overflow[i]:
                 self.inlets[j].append((i, share * result.arrival_rate * result.loss_probability))
         self.decays = list(map(_decay, graph.stations, results))
-        self.order: list[int] = []
+        self.passages: dict[int, Passage] = {}
+        self.groups: dict[int, list[int]] = {}
+        """For each station with a chain, those of its strong component."""
         self.foreign, passed_on = [1.0] * len(results), [1.0] * len(results)
-        for i, *others in graph.components:
-            retries = i in dict(graph.overflow[i])
-            if others or retries or not results[i].arrival_rate:
+        for component in graph.components:
+            inside = set(component)
+            if len(component) > _LONGEST_LOOP or not all(
+                results[i].throughput
+                and inside.isdisjoint(dict(graph.overflow[i]))
+                and _has_short_batches(station := graph.stations[i])
+                and (has_exact_servers(station) or station.servers <= _MOST_SERVERS)
+                for i in component
+            ):
                 continue
-            if _has_chain(graph.stations[i]):
+            group = in_order_of_flow(graph, results, component)
+            for i in group:
+                passed_on[i] = 0.0
+            for i in group:
                 unknown = sum(rate * passed_on[j] for j, rate in self.inlets[i])
-                self.foreign[i] = unknown / results[i].arrival_rate
+                self.foreign[i], self.groups[i] = unknown / results[i].arrival_rate, group
                 passed_on[i] = _INHERITED * self.foreign[i]
-                self.order.append(i)
-        self.place = {i: place for place, i in enumerate(self.order)}
+            self.passages |= unlooped(graph, results, group)
+        self.place = {i: place for place, i in enumerate(self.groups)}
+
+    def is_small(self, i: int) -> bool:
+        return 0 < self.results[i].loss_probability < self.small_loss and bool(self.inlets[i])
 
     def weight(self, i: int) -> float:
         """How much of the station's loss comes from its refined tail."""
         loss, senders = self.results[i].loss_probability, self.inlets[i]
-        if not (0 < loss < NOT_SMALL and senders and self.foreign[i] <= _MOST_FOREIGN):
+        if not self.is_small(i):
             return 0.0
         stations = self.graph.stations
-        own = stations[i]
-        if not has_exact_servers(own) and (own.capacity or 0) < _PLACES_A_SERVER * own.servers:
-            return 0.0
-        if len(senders) == 1 and all(stations[j].service.scv < _SMOOTH for j in (i, senders[0][0])):
+        if len(senders) == 1 and all(is_smooth(stations[j]) for j in (i, senders[0][0])):
             return 0.0  # a smooth line's own chain knows the bound on its pace
-        x = min(math.log(NOT_SMALL / loss) / math.log(NOT_SMALL / SMALL), 1.0)
+        x = min(math.log2(self.small_loss / loss), 1.0)
         return x * x * (3 - 2 * x)
 
-    def upstream(self, i: int, most: int) -> list[int] | None:
-        """The station and all with a chain that feed it, in order, unless there are too many."""
+    def has_sweep(self, i: int) -> bool:
+        return self.foreign[i] <= _MOST_FOREIGN
+
+    def towards(self, i: int, most: int) -> dict[int, Passage] | None:
+        """For all with a chain that feed the station, and then itself, unless they are too many."""
         found = [i]
         for j in found:
             senders = dict(self.inlets[j])
             found += [k for k in senders if k in self.place and k not in found]
             if len(found) > most:
                 return None
-        return sorted(found, key=self.place.__getitem__)
+        before = sorted(set(found).difference(self.groups[i]), key=self.place.__getitem__)
+        own = [*(j for j in self.groups[i] if j != i), i]
+        passages = {j: self.passages[j] for j in before if j in self.passages}
+        return passages | unlooped(self.graph, self.results, own)
+
+
+def is_smooth(station: Station) -> bool:
+    return station.service.scv < _SMOOTH and not station.failures
 
 
 def has_exact_servers(station: Station) -> bool:
+    """Whether they are the same as one that works faster, and rests when it has no job."""
+    if station.failures:
+        return station.servers == 1 and not station.failures.always
     return station.servers == 1 or station.service.is_exponential
 
 
-def _has_chain(station: Station) -> bool:
-    if station.failures or (station.arrivals is not None and station.arrivals.has_batches):
-        return False
-    return has_exact_servers(station) or station.servers <= _FEW_SERVERS
+def _has_short_batches(station: Station) -> bool:
+    source = station.arrivals
+    if source is None or not source.has_batches:
+        return True
+    return isinstance(source, BMAP) and (len(source.D) - 1) * source.phases <= _MOST_BATCH_PHASES
 
 
 def _decay(station: Station, result: StationResult) -> float:

@@ -34,7 +34,7 @@ def first_importance(part: Part) -> Importance:
     """The target's jobs, and a little for busy phases of sources and for servers that are down."""
     capacity = part.stations[part.target, CAPACITY]
     ramps = [(kernel.READ_JOBS, 0, 1 / capacity, min(capacity, _FIRST_BANDS), 0, 0)]
-    for reading in np.flatnonzero(part.units[: _BENT_STATIONS * kernel.READINGS]):
+    for reading in np.flatnonzero(part.units[: _BENT_STATIONS * kernel.READINGS]).tolist():
         if reading % kernel.READINGS in (kernel.READ_GAP_PHASE, kernel.READ_DOWN):
             ramps.append((reading, 0, 1, _FIRST_BONUS, 0, 0))
     return Importance(np.array(ramps, dtype=float), 0.5)
@@ -145,7 +145,9 @@ def _fit(lineage: _Lineage, terms: Array, penalties: Array) -> Array:
     """Few lines ever reach a loss, so each round leans on the last for all but the near future."""
     guesses = lineage.band_means(lineage.futures(np.zeros(len(terms)), 0))
     share = _FIRST_BANDS / len(terms)
-    x = np.linalg.solve(share * terms.T @ terms + penalties, share * terms.T @ guesses)
+    x: Array = np.linalg.solve(
+        share * terms.T @ terms + penalties, share * terms.T @ guesses
+    ).astype(float)
     known = np.flatnonzero(lineage.exposures[: lineage.ancestors.size])
     known_terms = terms[known]
     for _ in range(_ROUNDS):

@@ -125,7 +125,7 @@ class Splitting:
 
     def _learn(self, precision: float) -> int | None:
         """Improve the design while that pays. Returns the climb, or None if no job was lost."""
-        events, climb, pilots, fruitless = _LEAST_STEPS * self.design.stride, 0.0, 0, 0
+        events, climb, pilots, fruitless = float(_LEAST_STEPS * self.design.stride), 0.0, 0, 0
         while fruitless < _FRUITLESS_PILOTS:
             stride, looks = self.design.stride, max(_PILOT_STATES // self.design.copies, 16)
             affordable = (_LEARNING * self.budget - self.spent) / self._step_cost
@@ -175,7 +175,7 @@ class Splitting:
         """Rounds of replications with one design, whose batches all have one length."""
         length = max(_BATCH * climb, self._trace_steps() // _FIRST_BATCHES)
         length = max(length, int(_BATCH_SPELLS * self._spell_steps))
-        settling, count, parts = _SETTLING * climb, _FIRST_BATCHES, []
+        settling, count, parts = _SETTLING * climb, _FIRST_BATCHES, list[Array]()
 
         def affordable() -> float:
             """Steps for each replication of another round."""
