@@ -26,12 +26,13 @@ class Method(NamedTuple):
     """``module`` has ``solve(graph, **options)``, and takes models with these ``features`` only.
 
     If it has ``refusal(graph)``, that gives a further reason why it cannot take one, or None.
-    Models with classes or disciplines go to the module ``by_class`` instead, if there is one.
+    Models with classes or disciplines, or any of ``also``, go to ``by_class`` if there is one.
     """
 
     module: str
     features: frozenset[Feature]
     by_class: str | None = None
+    also: frozenset[Feature] = frozenset()
 
 
 _CONTINUOUS = frozenset({Feature.CONTINUOUS_TIME, Feature.SEVERAL_SERVERS})
@@ -41,8 +42,9 @@ _LOSSY = _OPEN | {Feature.CAPACITIES, Feature.OVERFLOW}
 _SLOTTED = _OPEN - {Feature.CONTINUOUS_TIME} | {Feature.SLOTTED_TIME, Feature.CAPACITIES}
 _LINES = frozenset({Feature.BLOCKING, Feature.SATURATED, Feature.FAILURES})
 _BY_CLASS = frozenset({Feature.CLASSES, Feature.SWITCHING}) | DISCIPLINES
+_PACED = frozenset({Feature.SPEEDS, Feature.INSTANT})
 _MIXED = _OPEN | _CLOSED | _BY_CLASS
-_PRODUCT_FORM = _MIXED - {Feature.PRIORITY, Feature.PREEMPTIVE} | {Feature.SPEEDS, Feature.INSTANT}
+_PRODUCT_FORM = _MIXED - {Feature.PRIORITY, Feature.PREEMPTIVE} | _PACED
 METHODS = {
     "multiscale": Method(
         "multiscale", _LOSSY | _BY_CLASS | {Feature.BATCHES, Feature.FAILURES}, "classes"
@@ -54,7 +56,7 @@ METHODS = {
     "joint-moments": Method("matrices.joint_moments", _LOSSY - {Feature.INFINITE_SERVERS}),
     "truncation": Method("matrices.truncation", _LOSSY - {Feature.INFINITE_SERVERS}),
     "mva": Method("product_form.mva", _PRODUCT_FORM),
-    "marie": Method("closed.marie", _MIXED, "closed_classes"),
+    "marie": Method("closed.marie", _MIXED | _PACED, "closed_classes", _PACED),
     "exact": Method("ctmc.exact", _LOSSY | _CLOSED | _LINES | STAGED | {Feature.BATCHES}),
     "blocking": Method("blocking", _LOSSY | _CLOSED | _LINES | {Feature.BATCHES}),
     "slotted": Method("slotted", _SLOTTED),
@@ -88,8 +90,9 @@ def _imported(module: str) -> ModuleType:
 
 
 def _module(method: str, graph: Graph) -> ModuleType:
-    module, _, by_class = METHODS[method]
-    return _imported(by_class if by_class and not _BY_CLASS.isdisjoint(graph.features) else module)
+    module, _, by_class, also = METHODS[method]
+    plain = _BY_CLASS.isdisjoint(graph.features) and also.isdisjoint(graph.features)
+    return _imported(by_class if by_class and not plain else module)
 
 
 @functools.cache
