@@ -11,41 +11,34 @@ from qcore import _checks as check
 from qcore._checks import Array
 from qcore._kernels import state_space
 from qcore.analysis.ctmc.layout import Layout, Markovian, count_states
+from qcore.analysis.ctmc.limits import (
+    CHEAP,
+    CHEAP_STATIONS,
+    COMFORTABLE,
+    MAX_STATE_BYTES,
+    MAX_STATES,
+    MAX_TRANSITIONS,
+    PHASE_BUDGETS,
+    ROUGH_TOL,
+    TOO_LARGE,
+    is_markovian,
+    markovian_law,
+)
 from qcore.analysis.ctmc.sparse_chain import Rows, stationary
 from qcore.analysis.measures.evidence import Findings
 from qcore.analysis.measures.occupancy import Occupancy
 from qcore.analysis.measures.totals import network_result
 from qcore.errors import UnsupportedError
-from qcore.fit.stand_in import batch_stand_in, stand_in
 from qcore.network.deadlock import deadlock_error
 from qcore.network.features import STAGED
 from qcore.network.graph import Graph
 from qcore.network.results import UNVISITED, Result, StationResult
-from qcore.processes import BMAP, MAP, MEP, Process
-from qcore.processes.matrices import MAX_PHASES
+from qcore.processes import BMAP, MAP, MEP
 from qcore.queues.delays import FiniteBacklog, TimeInQueue
 from qcore.queues.failures import PERIODS, FailingServers, Failures
 from qcore.queues.measures import station_measures
 from qcore.queues.servers import server_states
 from qcore.queues.unreliable import time_with_failures
-
-MAX_STATES = 2_000_000
-MAX_TRANSITIONS = 20_000_000
-# All states together, at a few bits for each phase of each station.
-MAX_STATE_BYTES = 2**28
-# What ``auto`` spends on an exact answer, in states times stations.
-_CHEAP = 16_000
-_CHEAP_STATIONS = 40
-# The phases allowed to a law that is not Markovian: the first number with which the chain fits.
-_PHASE_BUDGETS = (30, 20, 10, 5)
-# Stand-ins are made smaller until the chain is this small, if that is possible.
-_COMFORTABLE = 300_000
-# Enough for the second solve, which only measures what the stand-ins cost.
-_ROUGH_TOL = 1e-7
-
-
-def _is_markovian(process: Process | None) -> bool:
-    return process is None or (isinstance(process, MAP | BMAP) and process.phases <= MAX_PHASES)
 
 
 def _markovian(graph: Graph, max_phases: int) -> tuple[Markovian, list[str]]:
@@ -53,12 +46,9 @@ def _markovian(graph: Graph, max_phases: int) -> tuple[Markovian, list[str]]:
     notes = []
 
     def fitted(name: str, key: str, process: Any) -> MAP:
-        if not _is_markovian(process):
-            service = key != "arrivals"
-            batches = None if service else batch_stand_in(process, max_phases=max_phases)
-            process, note = batches or stand_in(process, max_phases=max_phases, service=service)
-            if note:
-                notes.append(f"station {name!r}, {key}: {note}")
+        process, note = markovian_law(process, key, max_phases)
+        if note:
+            notes.append(f"station {name!r}, {key}: {note}")
         return process
 
     services, arrivals = (
@@ -76,10 +66,10 @@ def _markovian(graph: Graph, max_phases: int) -> tuple[Markovian, list[str]]:
 
 def _fitting(graph: Graph) -> tuple[Markovian, list[str], float, int]:
     """The model that is solved, the notes on its stand-ins, its states, and their most phases."""
-    for max_phases in _PHASE_BUDGETS:
+    for max_phases in PHASE_BUDGETS:
         model, notes = _markovian(graph, max_phases)
         states = count_states(model, MAX_STATES)
-        if states <= _COMFORTABLE or not notes:
+        if states <= COMFORTABLE or not notes:
             break
     return model, notes, states, max_phases
 
@@ -94,20 +84,25 @@ def _unbounded(graph: Graph) -> str | None:
     return None
 
 
-def _too_large() -> str:
-    return f"its Markov chain has more than {MAX_STATES:,} states"
+def _job_chain(graph: Graph) -> Any:
+    """The package that takes the model instead, if counting each station's jobs is not enough."""
+    if STAGED.isdisjoint(graph.features):
+        return None
+    from qcore.analysis.ctmc import jobs
+
+    return jobs
 
 
 def refusal(graph: Graph) -> str | None:
-    if staged := [clause for feature, clause in graph.features.items() if feature in STAGED]:
-        return staged[0]
+    if jobs := _job_chain(graph):
+        return jobs.refusal(graph)
     if reason := _unbounded(graph):
         return reason
     # Each queue of an open network at least doubles the states; no law need be fitted to see it.
     queues = sum(not graph.stations[i].saturated for part in graph.components for i in part)
     if graph.population is None and queues > math.log2(MAX_STATES):
-        return _too_large()
-    return _too_large() if _fitting(graph)[2] > MAX_STATES else None
+        return TOO_LARGE
+    return TOO_LARGE if _fitting(graph)[2] > MAX_STATES else None
 
 
 def preferred(graph: Graph, patience: float = 1) -> bool:
@@ -115,18 +110,18 @@ def preferred(graph: Graph, patience: float = 1) -> bool:
 
     ``patience`` multiplies the states allowed.
     """
-    if not STAGED.isdisjoint(graph.features):
-        return False
-    if len(graph.stations) > _CHEAP_STATIONS or _unbounded(graph):
+    if jobs := _job_chain(graph):
+        return jobs.preferred(graph, patience)
+    if len(graph.stations) > CHEAP_STATIONS or _unbounded(graph):
         return False
     reached = sum(map(len, graph.components))
     if reached == 1 and graph.population is None:
         return False
-    if not all(_is_markovian(process) for s in graph.stations for process in s.processes):
+    if not all(is_markovian(process) for s in graph.stations for process in s.processes):
         return False
     # A batch is offered job by job, so its size multiplies the work of a state.
     batches = sum(len(s.arrivals.D) ** 2 for s in graph.stations if isinstance(s.arrivals, BMAP))
-    limit = patience * _CHEAP / (max(reached, 3) + batches / 20)
+    limit = patience * CHEAP / (max(reached, 3) + batches / 20)
     return count_states(_markovian(graph, 0)[0], limit) <= limit
 
 
@@ -292,10 +287,12 @@ def _check_no_loss(population: int, layout: Layout, explorer: state_space.Explor
 def solve(graph: Graph, *, tol: float = 1e-12, max_iter: int = 1000) -> Result:
     """``Result.residual`` bounds the relative error of every state's probability."""
     tol, max_iter = check.positive(tol, "tol"), check.count(max_iter, "max_iter")
+    if jobs := _job_chain(graph):
+        return jobs.solve(graph, tol, max_iter)
     model, notes, _, phases = _fitting(graph)
 
     def coarser() -> Result:
-        return _solve(graph, _markovian(graph, phases // 2)[0], [], _ROUGH_TOL, max_iter, None)
+        return _solve(graph, _markovian(graph, phases // 2)[0], [], ROUGH_TOL, max_iter, None)
 
     return _solve(graph, model, notes, tol, max_iter, Findings(coarser=coarser) if notes else None)
 

@@ -93,18 +93,18 @@ def _servers(graph: Graph, station: Station) -> int:
     return int(station.servers if station.failures else min(station.servers, room(graph, station)))
 
 
-def _spreads(most: int, bins: float) -> Array:
+def spreads(most: int, bins: float) -> Array:
     """The number of ways to put k jobs into ``bins`` bins, for k = 0 to ``most``."""
     k = np.arange(1, most + 1)
     return np.concatenate([[1.0], np.cumprod((k + bins - 1) / k)])
 
 
 def _states_by_jobs(servers: int, numbers: PhaseNumbers, most: int, held: float) -> Array:
-    ways = taken = _spreads(servers, numbers.busy + held * numbers.resting)
+    ways = taken = spreads(servers, numbers.busy + held * numbers.resting)
     if numbers.resting > 1:
-        ways = taken * _spreads(servers, numbers.resting)[::-1]
+        ways = taken * spreads(servers, numbers.resting)[::-1]
     if down := numbers.resting - numbers.ready:  # jobs may wait beside servers that are down
-        ways[1:] += np.cumsum(taken * _spreads(servers, down)[::-1])[:-1]
+        ways[1:] += np.cumsum(taken * spreads(servers, down)[::-1])[:-1]
     return np.concatenate([ways[: most + 1], np.full(max(most - servers, 0), ways[-1])])
 
 
@@ -128,7 +128,7 @@ def count_states(model: Markovian, limit: float) -> float:
         held = sum(1 / (room(graph, station) + 1) for station in targets)
         with np.errstate(over="ignore", invalid="ignore"):
             if graph.stations[i].saturated:
-                ways = _spreads(most, numbers.busy + held * numbers.resting)[-1:]
+                ways = spreads(most, numbers.busy + held * numbers.resting)[-1:]
             else:
                 ways = _states_by_jobs(_servers(graph, graph.stations[i]), numbers, most, held)
             ways = np.minimum(ways, 2 * limit)
@@ -137,14 +137,14 @@ def count_states(model: Markovian, limit: float) -> float:
         else:
             later -= most
             ways = (ways if target == population else ways[::-1])[: target + 1]
-            counts = _convolve(counts, ways, target + 1)
+            counts = convolve(counts, ways, target + 1)
             counts[: max(target - later, 0)] = 0
         if not counts.sum() <= limit:
             return math.inf
     return float(counts.sum())
 
 
-def _convolve(a: Array, b: Array, length: int) -> Array:
+def convolve(a: Array, b: Array, length: int) -> Array:
     if len(a) * len(b) < 10**6:
         return np.convolve(a, b)[:length]
     size = 1 << (len(a) + len(b)).bit_length()
