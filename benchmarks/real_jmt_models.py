@@ -21,12 +21,14 @@ OF_THE_NETWORK = {"8": "mean_response", "9": "throughput", "10": "mean_jobs"}
 def stored(path: Path):
     """The station, class, measure and value of each result in the file."""
     root = ElementTree.parse(path).getroot()
-    if root.find("whatIf") is not None or root.find(".//parametric[@enabled='true']") is not None:
+    if root.find("whatIf") is not None:
         return
+    # A what-if analysis has a sample for each step, and any other run for each moment.
+    which = -1 if root.find(".//parametric[@enabled='true']") is None else 0
     for measure in root.findall("results/measure"):
         kind, station = measure.get("type"), measure.get("referenceStation")
         if (samples := measure.findall("sample")) and kind in MEASURES | OF_THE_NETWORK:
-            value = float(samples[-1].get("meanValue"))
+            value = float(samples[which].get("meanValue"))
             place = (station, MEASURES[kind]) if kind in MEASURES else (None, OF_THE_NETWORK[kind])
             yield place[0], measure.get("referenceClass"), place[1], value
     for station in root.findall("solutions//stationresults"):
