@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from qcore._checks import Array
+from qcore._kernels import absorbing_chain
 from qcore._kernels.job_chain import Explorer
+from qcore._kernels.sparse_chain import transpose
 from qcore.analysis.ctmc.sparse_chain import Rows, stationary
 from qcore.errors import UnsupportedError
 from qcore.queues.inversion import solve_tail
@@ -19,6 +21,8 @@ DONE, GIVEN_UP = 0, 1
 _MOST_WORK, _LEAST_STEP = 2e10, 20_000
 # The states without a clock are solved for by elimination, which fills in.
 _MOST_UNTIMED, _MOST_ELIMINATED = 200_000, 2_000
+# Sweeps are quick unless a job stays for many events. After so many, other solvers take over.
+_MOST_SWEEPS = 600
 _ADVICE = "; its means are exact, and simulate gives quantiles"
 
 
@@ -40,6 +44,7 @@ class Passage:
         self.timed, self.shares = np.append(0, timed), np.append(0, shares)
         self.state_labels, self.branches = np.append(0, tags - 1), tagged.branches
         self._outflows = np.append(1, outflows)
+        self._sweeps_do = bool((outflows > 0).all())
         self.inflow = np.bincount(first[first >= 0] + 1, inflow[first >= 0], self.size)
         self.rows = Rows(bounds, np.maximum(heads + 1, 0), rates)
         # Each way out: the state that it leaves, its label and outcome, and its rate.
@@ -57,6 +62,31 @@ class Passage:
         bounds, heads, rates = self.rows
         moves = sparse.csr_array((rates, heads, np.append(0, bounds)), shape=(self.size,) * 2)
         return moves, self._outflows if self.branches else np.append(1, moves.sum(axis=1)[1:])
+
+    @cached_property
+    def _components(self) -> tuple[Any, ...]:
+        """The columns, the rates of leaving, and the states by strong component, upstream first."""
+        from scipy.sparse import csgraph
+
+        moves, leaving = self.matrix()
+        moves = moves[1:, 1:]
+        moves.sum_duplicates()
+        # SciPy numbers them as they close. In any other order, all must count as one.
+        count, parts = csgraph.connected_components(moves, connection="strong")
+        parts = count - 1 - parts
+        parts *= bool((np.repeat(parts, np.diff(moves.indptr)) <= parts[moves.indices]).all())
+        columns = transpose(
+            moves.indptr.astype(np.int64), moves.indices.astype(np.int32), moves.data
+        )
+        order = np.argsort(parts, kind="stable")
+        return columns, leaving[1:], order, np.append(0, np.cumsum(np.bincount(parts)))
+
+    def _stays_by_sweeps(self, inflow: Array) -> Array | None:
+        columns, leaving, order, ends = self._components
+        most = _MOST_SWEEPS * (len(columns[1]) + self.size)
+        stays = absorbing_chain.stays(*columns, leaving, inflow[1:], order, ends, most)
+        self._sweeps_do = stays is not None
+        return None if stays is None else np.append(0, stays)
 
     def _stays_of_copies(self, inflow: Array) -> Array:
         """More jobs can leave a state than came, so this is no Markov chain."""
@@ -78,6 +108,8 @@ class Passage:
         starts = np.flatnonzero(inflow).astype(np.int32)
         if not len(starts):
             return np.zeros(self.size)
+        if self._sweeps_do and (stays := self._stays_by_sweeps(inflow)) is not None:
+            return stays
         if self.branches:
             return self._stays_of_copies(inflow)
         bounds, heads, rates = self.rows
