@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from qcore.errors import QcoreError, UnsupportedError
+from qcore.errors import ConvergenceError, QcoreError, UnstableError, UnsupportedError
 from qcore.processes.markovian import MatrixProcess
 from qcore.queues.chain import LONG_CHAIN, MAX_STATES, Chain, solve_chain
 from qcore.queues.description import StationChain
@@ -23,6 +23,8 @@ from qcore.queues.stability import FULL_LOAD, check_load
 # An approximation's negative probabilities: past the first sum its distribution is rough, and
 # past the second its means suffer too.
 _ROUGH, _BROKEN = 1e-3, 1e3
+# Below this load, a chain that seems to drift upwards has lost its precision.
+_NEARLY_FULL = 0.999
 
 
 def is_plain(order: int, capacity: int | None) -> bool:
@@ -109,4 +111,12 @@ def solve_levels(
             raise UnsupportedError(
                 f"a capacity of {capacity:,} makes {count:,} states; the limit is {MAX_STATES:,}"
             )
-    return solve_chain(StationChain(arrivals, service, capacity, servers, states))
+    try:
+        return solve_chain(StationChain(arrivals, service, capacity, servers, states))
+    except UnstableError:
+        if load > _NEARLY_FULL:
+            raise
+        raise ConvergenceError(
+            f"at a load of {load:.3g} the queue is stable, but its rates lie too far apart for "
+            "floating-point numbers to solve its chain"
+        ) from None

@@ -114,3 +114,17 @@ def test_infinitely_many_servers_with_a_capacity_are_a_loss_system():
     assert (queue.loss_probability, queue.utilization, queue.mean_wait) == pytest.approx(
         (0.2, 0, 0)
     )
+
+
+def test_a_light_load_is_never_called_unstable():
+    bursts = qc.MMPP(
+        [
+            [-12.188390201697391, 12.188390201697391],
+            [0.0019647892113201075, -0.0019647892113201075],
+        ],
+        [4410218.509593755, 0],
+    )
+    service, model = qc.Deterministic(4.405889793584332e-10), qc.Network()
+    model.add_station("a", arrivals=bursts, service=service, servers=8, routes={"b": 1})
+    model.add_station("b", service={"mean": 0.001}, capacity=2)
+    assert qc.solve(model).stations["a"].mean_jobs == pytest.approx(bursts.rate * service.mean)
