@@ -142,6 +142,8 @@ cdef class Pool:
         cdef Counted* link
         dense.copy(totals, mass, left)
         left[0] *= table[1]
+        if table[1] < 1e3 * FLOOR:  # the floor would pass for a flow, which releases must balance
+            left[0] = mass[1] * table[release_entry(1, self.most)] / (self.births[0] + TINY)
         for k in range(self.count - 1, -1, -1):
             link = self.members + k
             self.divide(k, left, own)

@@ -266,6 +266,10 @@ cdef class Shape(Explorer):
         """By state: the jobs, the servers that work and those that are blocked."""
         return self.jobs.array(), self.working.array(), self.blocked.array()
 
+    def widths(self):
+        """By level: its cells."""
+        return np.diff(self.first_cell.array()[: self.level_count + 1])
+
     def pairs(self):
         """For each link, each state's pair of its interface."""
         return self.pair.array().reshape(self.link_count, self.size)

@@ -298,6 +298,30 @@ def test_the_unit_of_time_does_not_matter(seed, factor):
     assert other.network.mean_jobs == pytest.approx(result.network.mean_jobs, rel=5e-3)
 
 
+@pytest.mark.parametrize("seed", [92, 295, 645])
+def test_a_closed_network_whose_bottleneck_holds_most_jobs_settles_in_full_detail(seed):
+    model = anything(np.random.default_rng(seed))
+    result, truth = solve(model), qc.simulate(model, completions=400_000, seed=1)
+    assert not any("least detail" in note for note in result.warnings)
+    assert result.network.throughput == pytest.approx(truth.network.throughput, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(39, id="a long buffer on which many jobs are blocked"),
+        pytest.param(52, id="a long buffer that is always full"),
+        pytest.param(319, id="short steps of the chains go round in a circle"),
+        pytest.param(966, id="summaries too wide for a long buffer"),
+    ],
+)
+def test_awkward_networks_are_solved(seed):
+    model = anything(np.random.default_rng(seed))
+    result, truth = solve(model), qc.simulate(model, completions=400_000, seed=1)
+    assert_sound(model, result)
+    assert result.network.throughput == pytest.approx(truth.network.throughput, rel=0.1)
+
+
 def test_a_loop_in_which_no_job_waits_holds_its_population():
     model = anything(np.random.default_rng(450))
     assert all(each.servers >= model.population for each in model.stations.values())

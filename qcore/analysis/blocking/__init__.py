@@ -3,6 +3,8 @@
 docs/blocking.md describes the method.
 """
 
+import contextlib
+
 from qcore import _checks as check
 from qcore.analysis.blocking.assembly import MAX_STATES
 from qcore.analysis.blocking.detail import choose_detail, copy_detail
@@ -31,6 +33,8 @@ _FAILURES_FACTOR = 4
 _LARGE_NETWORK, _LEAST_SHARE = 100, 0.3
 # So few jobs are no measure for a change.
 _FEW_JOBS = 0.01
+# The method's error in a largest stable rate can be this large.
+_DOUBTFUL_OVERLOAD = 0.03
 
 
 def preferred(graph: Graph) -> bool:
@@ -92,6 +96,8 @@ def _overload_error(station: Station, profile: Profile) -> QcoreError:
         problem = f"is too close to its largest stable rate, about {most:.4g}, for times so regular"
         return _beyond_reach(station.name, problem)
     held = ", as the stations after it hold it up" if profile.blocked > 1e-9 else ""
+    if held and offered < (1 + _DOUBTFUL_OVERLOAD) * most:
+        held += " (an estimate, and so close that only simulate can tell)"
     return UnstableError(
         f"station {station.name!r} is unstable: it is offered {offered:.6g} jobs in a unit of "
         f"time, but its largest stable rate is {most:.4g}{held}; give it a capacity, or the "
@@ -116,7 +122,9 @@ def solve(graph: Graph, *, effort: int = 2, tol: float = 1e-3, max_iter: int = 1
     if needs_extrapolation(nodes):
         twins = make_nodes(graph, SPREAD)
         copy_detail(nodes, twins)
-        coarse = _run(graph, twins, *limits)[0]
+        coarse = []
+        with contextlib.suppress(ConvergenceError):
+            coarse = _run(graph, twins, *limits)[0]
         alike = [each.overloaded for each in coarse] == [each.overloaded for each in profiles]
         if alike:
             extrapolate(nodes, profiles, coarse)

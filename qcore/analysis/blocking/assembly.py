@@ -21,7 +21,7 @@ from qcore._kernels.blocking import (
     Shape,
     Summary,
 )
-from qcore.analysis.blocking.detail import COUNT, LONGEST_ITERATED
+from qcore.analysis.blocking.detail import COUNT, LONGEST_ITERATED, summed_up_inlets
 from qcore.analysis.blocking.machines import Machine
 from qcore.analysis.blocking.nodes import Link, Node
 from qcore.analysis.blocking.ports import Fill, Layout, Room, Supply, any_neighbour
@@ -34,6 +34,8 @@ _WIDEST_EXACT = 12
 _WIDEST_FORCED = 60
 # A folded chain is solved by dense algebra. The cubes of its levels' widths may sum to this.
 _MOST_DENSE_WORK = 5e9
+# Past this, its senders' summaries have outgrown the estimate by which they were chosen.
+_MOST_DETAILED_WORK = 3e8
 _UNIT = any_neighbour(0)
 _COUNT = Summary([0], [0], (), 0)
 
@@ -75,8 +77,14 @@ def _any_far_end(node: Node, end: End, number: int, sending: bool) -> Port:
     return any_neighbour(_most_held(node, end), tuple(sorted(outlooks)))
 
 
+class TooDetailed(Exception):
+    """The argument is a node whose folded chain has no room for its senders' summaries."""
+
+
 def _check_width(node: Node, shape: Shape) -> None:
-    widths = np.bincount(shape.columns()[0]).astype(float)
+    widths = shape.widths().astype(float)
+    if (widths**3).sum() > _MOST_DETAILED_WORK and summed_up_inlets(node):
+        raise TooDetailed(node)
     if (widths**3).sum() > _MOST_DENSE_WORK:
         raise UnsupportedError(
             f"blocking cannot take this model: station {node.name!r} has a long queue with "

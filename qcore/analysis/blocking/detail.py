@@ -20,7 +20,8 @@ _MOST_SERVERS, _MOST_SERVERS_IN_LINE = 2, 8
 # Up to so many servers, a pool tells how full it is if bursts pass through it.
 _LARGEST_TOLD_POOL = 128
 # And up to so many combinations of the numbers of jobs blocked on a station's links.
-_MOST_COUNTS = 500
+# The second is for a folded chain, whose work is the cube of that.
+_MOST_COUNTS, _MOST_FOLDED_COUNTS = 500, 130
 # A longer chain pays for so many levels, or for half of its own.
 _LEVELS_PAID_FOR = 10
 # The cube of a folded chain's width may be this many times the moves.
@@ -94,7 +95,8 @@ def _traits(node: Node, *, sending: bool) -> _Traits:
 
 
 @lru_cache(maxsize=1024)
-def _supply_sizes(sender: _Traits, holds: bool) -> tuple[tuple[int, int], ...]:
+def _supply_sizes(sender: _Traits, holds: bool, elsewhere: bool) -> tuple[tuple[int, int], ...]:
+    """With ``elsewhere``, any number of a pool's servers can be blocked on its other links."""
     sizes = [(1, sender.servers * holds)]
     for supply in list(_SUPPLIES)[1:]:
         busy = (
@@ -105,7 +107,10 @@ def _supply_sizes(sender: _Traits, holds: bool) -> tuple[tuple[int, int], ...]:
         stalls = 1 + sender.stalls * (supply.stalls >= 0)
         outlooks = sender.feeder_stages + sender.stalls if supply.outlook >= -1 else 1
         first = outlooks if supply.outlook >= 0 else stalls
-        free = outlooks + (busy + sender.branches) * first + top * bands * stalls
+        unqueued = busy + sender.branches
+        if elsewhere:
+            top, unqueued = busy + 1, (busy + 1) * (sender.servers + 1) // 2
+        free = outlooks + unqueued * first + top * bands * stalls
         held = (first + bands * stalls) * (sender.servers + sender.phases - sender.top_phases)
         sizes.append((busy, sender.servers) if sender.saturated else (free, held * holds))
     return tuple(sizes)
@@ -163,9 +168,7 @@ def _core(node: Node) -> _Core:
     share = node.servers**2 / phases
     if any(link.holds and _tells_fill(link) for link in node.outlets):
         share = node.servers / 2
-    return _Core(
-        width, share, int(paid), 1 + min(pooled, node.most_pooled), levels >= LONGEST_ITERATED
-    )
+    return _Core(width, share, int(paid), 1 + min(pooled, node.most_pooled), _is_folded(node))
 
 
 @lru_cache(maxsize=4096)
@@ -201,6 +204,10 @@ def _chance_of_full(node: Node) -> float:
     )
 
 
+def _is_folded(node: Node) -> bool:
+    return not node.saturated and (node.capacity or math.inf) + 1 >= LONGEST_ITERATED
+
+
 def _has_too_many_servers(link: Link) -> bool:
     in_line = len(link.sender.outlets) == len(link.receiver.inlets) == 1
     most = _MOST_SERVERS_IN_LINE if in_line or not link.holds else _MOST_SERVERS
@@ -215,11 +222,12 @@ def _tells_fill(link: Link) -> bool:
     if not (sender.bursty and _has_too_many_servers(link)):
         return False
     # Each count of blocked jobs multiplies the states of both chains.
-    counts = (
+    few = (
         math.prod(k.sender.servers + 1 for k in links if k.holds)
-        for links in (sender.outlets, link.receiver.inlets)
+        <= (_MOST_FOLDED_COUNTS if _is_folded(node) else _MOST_COUNTS)
+        for node, links in ((sender, sender.outlets), (link.receiver, link.receiver.inlets))
     )
-    return not link.holds or (sender.servers <= _LARGEST_TOLD_POOL and max(counts) <= _MOST_COUNTS)
+    return not link.holds or (sender.servers <= _LARGEST_TOLD_POOL and all(few))
 
 
 def _most_outlets(node: Node) -> int:
@@ -252,7 +260,9 @@ def _supplies(link: Link) -> tuple[list[Any], tuple[tuple[int, int], ...]]:
     """The link's summaries at each level of detail, and their states: free, and blocked."""
     traits = _traits(link.sender, sending=True)
     if not _tells_fill(link):
-        return list(_SUPPLIES), _supply_sizes(traits, link.holds)
+        others = (k.holds for k in link.sender.outlets if k is not link)
+        elsewhere = link.sender.servers > _MOST_SERVERS and any(others)
+        return list(_SUPPLIES), _supply_sizes(traits, link.holds, elsewhere)
     fills = [_fill(link, bands) for bands in _FILL_BANDS]
     outlooks = max(traits.feeder_stages + bool(link.sender.inlets), 1)
     sizes = [(len(k.busy + k.free) + 1) * (outlooks if k.outlook else 1) for k in fills]
@@ -313,6 +323,18 @@ def choose_detail(nodes: list[Node], moves: float, in_lines: float = 1.0) -> Non
             link.room = _watchful(_stretched(list(_ROOMS)[rung], link.receiver), link.receiver)
     for link in (link for node in nodes for link in node.outlets):
         if link.supply == COUNT and _has_too_many_servers(link):  # counting is cheaper
+            link.supply = link.room = None
+
+
+def summed_up_inlets(node: Node) -> list[Link]:
+    return [link for link in node.inlets if link.supply not in (None, COUNT)]
+
+
+def count_inlets(node: Node) -> None:
+    """Its senders come to tell only how many of their jobs are blocked."""
+    for link in summed_up_inlets(node):
+        link.supply = COUNT
+        if _has_too_many_servers(link):
             link.supply = link.room = None
 
 

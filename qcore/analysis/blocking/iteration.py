@@ -2,14 +2,15 @@
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from qcore._checks import Array
 from qcore._kernels.blocking import CROWDED, FLOW, MEAN_JOBS, OFFERED, PACE, REFUSED, TILT, Sweeper
 from qcore.analysis.anderson import Anderson
-from qcore.analysis.blocking.assembly import Assembly
-from qcore.analysis.blocking.detail import choose_detail
+from qcore.analysis.blocking.assembly import Assembly, TooDetailed
+from qcore.analysis.blocking.detail import choose_detail, count_inlets
 from qcore.analysis.blocking.lines import Lines
 from qcore.analysis.blocking.nodes import Node
 
@@ -24,14 +25,36 @@ _SHORTFALL = 10
 # Anderson's extrapolation begins below this residual.
 _NEAR = 0.05
 _LARGEST_TILT = 0.1
+# This share of a tilt is kept for good, after so many sweeps or once its gain has fallen so far.
+_KEPT_TILT, _SWEEPS_TO_KEEP, _GAIN_TO_KEEP = 0.3, 15, 0.3
 # A flow this much thinner than the largest need not settle to all its digits.
 _FAINT = 1e-7
-# After so many whole steps without progress, it starts again with shorter ones.
-_PATIENCE, _SHORTENING, _SHORTEST_STEP = 12, 0.4, 0.05
+# After so many whole steps without progress, it starts again at the next stage.
+_PATIENCE = 12
 _COARSE_MOVES = 100
 _UNSTEERED_SWEEPS = 2
 # A solution at another pace has a small weight, and gets this many times the tolerance.
 _LOOSER = 3
+
+
+class _Stage(NamedTuple):
+    """A way to iterate. Each chain's probabilities, or else the tables, take a short ``step``."""
+
+    step: float
+    on_tables: bool = False
+    coarse: bool = False
+
+
+# Either kind of short step settles networks that the other does not.
+_STAGES = (
+    _Stage(1.0),
+    _Stage(0.4),
+    _Stage(0.4, on_tables=True),
+    _Stage(0.4, coarse=True),
+    _Stage(0.16, coarse=True),
+    _Stage(0.16, on_tables=True, coarse=True),
+    _Stage(0.06, coarse=True),
+)
 
 
 class Unsettled(Exception):
@@ -41,11 +64,13 @@ class Unsettled(Exception):
 class _Population:
     """Tilts every link of a closed network until the chains hold its jobs: equation (8)."""
 
-    def __init__(self, nodes: list[Node], population: int) -> None:
+    def __init__(self, nodes: list[Node], population: int, step: float) -> None:
+        """Short steps answer a tilt late, so they get less of it."""
         self.places = sum(node.capacity or 0 for node in nodes)
         self.wanted = self._odds(population)
-        self.gain, self.shortfall = 1 / len(nodes), 0.0
+        self.gain, self.shortfall = step / len(nodes), 0.0
         self.limit, self.slow = _LARGEST_TILT, 0
+        self.kept, self.sweeps = 0.0, 0
 
     def _odds(self, jobs: float) -> float:
         return math.log(max(jobs, 1e-9) / max(self.places - jobs, 1e-9))
@@ -61,8 +86,13 @@ class _Population:
             self.gain *= 1.2
         elif self.slow > 2:
             self.limit = min(self.limit * 1.1, _LARGEST_TILT)
-        self.shortfall = shortfall
-        readings[:, TILT] = math.exp(min(max(self.gain * shortfall, -self.limit), self.limit))
+        self.shortfall, self.sweeps = shortfall, self.sweeps + 1
+        push = min(max(self.gain * shortfall, -self.limit), self.limit)
+        # A bottleneck's long queue bears only a small gain, with which a shortfall would remain.
+        late = self.sweeps > _SWEEPS_TO_KEEP or self.gain * len(readings) < _GAIN_TO_KEEP
+        if late and left > 0.5 and abs(shortfall) < 0.5:
+            self.kept += _KEPT_TILT * push
+        readings[:, TILT] = math.exp(self.kept + push)
         return abs(shortfall) / _SHORTFALL
 
 
@@ -99,13 +129,21 @@ class Iteration:
     ) -> None:
         self.nodes, self.population, self.tol, self.max_iter = nodes, population, tol, max_iter
         self.lines, self.balance = Lines(nodes), _Balance(nodes)
-        self.sweeps, self.residual, self.step = 0, 0.0, 1.0
+        self.sweeps, self.residual = 0, 0.0
+        self._stages = itertools.chain(_STAGES, itertools.cycle(_STAGES[-2:]))
+        self.stage = next(self._stages)
         self.coarse = False
         """Whether it has had to fall back on small chains, which are solved exactly."""
         self._assemble()
 
     def _assemble(self) -> None:
-        self.assembly = Assembly(self.nodes, closed=self.population is not None, exact=self.coarse)
+        closed = self.population is not None
+        while True:
+            try:
+                self.assembly = Assembly(self.nodes, closed=closed, exact=self.coarse)
+                break
+            except TooDetailed as error:
+                count_inlets(error.args[0])
         self.sweeper = Sweeper(self.assembly.chains, self.lines.before, self.lines.after)
         self.readings = self.sweeper.readings
 
@@ -113,11 +151,10 @@ class Iteration:
         """From nothing. Pools that are too small grow, and then it starts again."""
         while True:
             if not self._attempt(fresh=True):
-                if self.step < 1 and not self.coarse:
+                self.stage = next(self._stages)
+                if self.stage.coarse and not self.coarse:
                     choose_detail(self.nodes, _COARSE_MOVES)
                     self.coarse = True
-                else:
-                    self._shorten_step()
             elif not len(crowded := np.flatnonzero(self.readings[:, CROWDED] > _CROWDED)):
                 return
             else:
@@ -129,10 +166,7 @@ class Iteration:
         """From the present tables, with the sources at this pace, and less closely."""
         self.readings[:, PACE] = pace
         while not self._attempt(fresh=False):
-            self._shorten_step()
-
-    def _shorten_step(self) -> None:
-        self.step = max(_SHORTENING * self.step, _SHORTEST_STEP)
+            self.stage = next(self._stages)
 
     def _sweep(self, accuracy: float, step: float) -> Array:
         """There and back. Gives each node's relative change in its mean number of jobs."""
@@ -149,14 +183,16 @@ class Iteration:
     def _attempt(self, *, fresh: bool) -> bool:
         """Whether it settles, or finds a pool that is too small, before progress stops."""
         readings, closed = self.readings, self.population is not None
-        control = _Population(self.nodes, self.population) if self.population else None
+        control = None
+        if self.population:
+            control = _Population(self.nodes, self.population, self.stage.step)
         tables, tol = np.split(self.assembly.tables, 2)[0], self.tol * (1 if fresh else _LOOSER)
         anderson, residual, least, stuck = Anderson(), 1.0 if fresh else _NEAR, math.inf, 0
         self.lines.begin(readings, steering=not closed)
         for sweep in itertools.count():
             point, before = tables.copy(), readings.copy()
-            step = 1.0 if fresh and not sweep else self.step
-            drifts = self._sweep(min(residual, 1), step)
+            step = 1.0 if fresh and not sweep else self.stage.step
+            drifts = self._sweep(min(residual, 1), 1.0 if self.stage.on_tables else step)
             change = self.balance.worst(readings, tilted=closed)
             residual = max(change, drifts.max() / _DRIFT / step, self.lines.imbalance(readings))
             applied = readings.copy()
@@ -171,8 +207,10 @@ class Iteration:
                 how = f"still changes by {residual:.2g} after {self.sweeps} sweeps"
                 raise Unsettled(self.nodes[int(drifts.argmax())], how)
             least, stuck = (residual, 0) if residual < 0.8 * least else (least, stuck + 1)
-            if stuck * self.step > _PATIENCE * (1 + self.lines.steering):
+            if stuck * self.stage.step > _PATIENCE * (1 + self.lines.steering):
                 break
+            if self.stage.on_tables:
+                tables += (1 - step) * (point - tables)
             if (
                 (sweep >= _UNSTEERED_SWEEPS or not fresh)
                 and not self.lines.steer(readings, before)
@@ -182,8 +220,8 @@ class Iteration:
         return False
 
     def _extrapolate(self, anderson: Anderson, point: Array, before: Array) -> None:
-        """Only with whole steps: after shorter ones, the chains hold more than their tables."""
-        if self.step < 1:
+        """Not after short steps of the chains, which then hold more than their tables."""
+        if self.stage.step < 1 and not self.stage.on_tables:
             return
         tables, weights = np.split(self.assembly.tables, 2)
         closed = self.population is not None

@@ -34,6 +34,8 @@ class Profile:
     losses: dict[tuple[int, bool] | None, float]
     offered: float
     overloaded: bool
+    serving: float = 0.0
+    """In a closed network, ``working`` as it is extrapolated."""
     moved: bool = False
     """Whether its means are extrapolated, away from those of its distributions."""
 
@@ -108,6 +110,7 @@ def profiles_of(settled: Iteration) -> list[Profile]:
     for k, (node, chain) in enumerate(zip(nodes, chains, strict=True)):
         profile = _profile(node, chain, pis[k], rates[k], bool(sweeper.readings[k, OVERLOADED]))
         if population is not None:
+            profile.serving = profile.working
             profile.chances, profile.found = (
                 profile.chances[: population + 1],
                 profile.found[:population],

@@ -28,6 +28,7 @@ _MOST_EASINGS = 8
 def _tilted(chances: Array, mean: float) -> Array:
     """Factors e^(θ n) that give the chances of n = 0, 1, … this mean, or come near it."""
     jobs, theta, logs = np.arange(len(chances)), 0.0, np.log(chances + 1e-300)
+    low, high = -math.inf, math.inf
     for _ in range(60):
         exponents = theta * jobs
         factors = np.exp(np.minimum(exponents - (exponents + logs).max(), 690))
@@ -36,9 +37,12 @@ def _tilted(chances: Array, mean: float) -> Array:
         variance = (chances * factors) @ (jobs - reached) ** 2
         if abs(mean - reached) <= 1e-10 * mean:
             break
+        low, high = (theta, high) if reached < mean else (low, theta)
         theta += (mean - reached) / max(
             variance, abs(mean - reached) * max(math.sqrt(variance), 0.5)
         )
+        if not low <= theta <= high:  # a faint, far part of the distribution has taken over
+            theta = (low + high) / 2
     return factors
 
 
@@ -110,12 +114,25 @@ def _open_flows(graph: Graph, nodes: list[Node], profiles: list[Profile]) -> lis
     return flows
 
 
+def _serving(graph: Graph, node: Node, profile: Profile) -> float:
+    """The mean number of servers that a job keeps at work, or under repair."""
+    failures = graph.stations[node.index].failures
+    if failures is not None and failures.always:  # a job also waits for repairs begun before it
+        return profile.flow / (1 - node.repeats) * node.work
+    return profile.serving
+
+
 def _closed_flows(graph: Graph, nodes: list[Node], profiles: list[Profile]) -> list[float]:
     visits = visit_ratios(graph)
     leaving = [visits[node.index] * (1 - node.repeats) for node in nodes]
     cycles = sum(profile.flow for profile in profiles) / sum(leaving)
-    cycles = min(cycles, *(node.max_rate / each for node, each in zip(nodes, leaving, strict=True)))
-    undelayed = (graph.population or 0) / sum(visits[n.index] * n.work for n in nodes)
+    most = min(node.max_rate / each for node, each in zip(nodes, leaving, strict=True))
+    work = sum(visits[node.index] * node.work for node in nodes)
+    # Conditioning biases the phases of a station that holds most jobs, and so its departures, but
+    # hardly its busy time. So the nearer a station is to its limit, the more the busy times count.
+    by_work = sum(map(functools.partial(_serving, graph), nodes, profiles)) / work
+    cycles = min(cycles + (by_work - cycles) * min(by_work / most, 1) ** 2, most)
+    undelayed = (graph.population or 0) / work
     delayed = any(node.servers < (graph.population or 0) for node in nodes)
     cycles = min(cycles, undelayed) if delayed else undelayed
     flows = [0.0] * (2 * len(graph.stations))

@@ -43,6 +43,8 @@ def extrapolate(nodes: list[Node], fine: list[Profile], coarse: list[Profile]) -
     for profile, other in zip(fine, coarse, strict=True):
         profile.moved = True
         profile.flow = 1 / moved(1 / profile.flow, 1 / other.flow)
+        if profile.serving and other.serving:
+            profile.serving = 1 / moved(1 / profile.serving, 1 / other.serving)
         profile.blocked = moved(profile.blocked, other.blocked)
         profile.waiting = moved(profile.waiting, other.waiting)
         for key, loss in profile.losses.items():
