@@ -14,10 +14,10 @@ from simulator_state cimport (
     push_visit, queued, rounded, set_key, stop, take_held,
 )
 from stage_state cimport (
-    ACTIVITIES, DEADLINES, DRAWN, FIRST_BALANCER, FIRST_LEVELS, FREE, HOLDING, IN_REPAIR, LINE, OUT,
-    PUT_OFF, WORKING, Account, Balancer, Change, Detail, Entry, Heap, Membership, Motion, Origin,
-    Ranking, Rules, Service, Stage, Staging, Table, Ticket, Times, Usage, push, strike,
-    switch_usage,
+    ACTIVITIES, AHEAD, DEADLINES, DRAWN, FIRST_BALANCER, FIRST_LEVELS, FREE, HOLDING, IN_REPAIR,
+    LINE, OUT, PUT_OFF, WORKING, Account, Balancer, Change, Detail, Entry, Exit, Heap, Hop, Journal,
+    Journey, Membership, Motion, Origin, Ranking, Rules, Service, Stage, Staging, Table, Ticket,
+    Times, Usage, push, strike, switch_usage,
 )
 from variates cimport (
     CELLS, CHAIN, REPLAY, SERIES, SLOTTED_CHAIN, SUPPLIED, TRIES, Column, Entries, Law, Random,
@@ -32,6 +32,7 @@ include "simulator_disciplines.pxi"
 include "simulator_routing.pxi"
 include "simulator_loop.pxi"
 include "simulator_copies.pxi"
+include "simulator_stage_copies.pxi"
 
 build_ziggurat()
 
@@ -207,6 +208,7 @@ cdef class Replication:
         cdef const int64_t[::1] jobs = self.plan.first_jobs
         cdef const double[::1] scales = self.plan.scales
         cdef int64_t number, leaf
+        cdef double gap
         cdef Source *source
         cdef Station *station
         world.sources = <Source *> self.zeros(rows.shape[0] * sizeof(Source))
@@ -215,9 +217,12 @@ cdef class Replication:
             for number in range(rows.shape[0]):
                 leaf, source = world.station_count + number, world.sources + number
                 source.gaps, source.scale = world.streams + rows[number, 0], scales[leaf]
-                source.target, source.origin = rows[number, 2], rows[number, 3]
-                set_key(&world.events, leaf,
-                        key_of(world, leaf, source.scale * draw(world, source.gaps, True)))
+                source.station, source.stage = rows[number, 1], rows[number, 2]
+                source.origin, gap = rows[number, 3], source.scale * draw(world, source.gaps, True)
+                if world.arrivals.keys:
+                    schedule_source(world, number, gap)
+                else:
+                    set_key(&world.events, leaf, key_of(world, leaf, gap))
             for number in range(world.station_count):
                 station = world.stations + number
                 if station.plain and not station.by_class:

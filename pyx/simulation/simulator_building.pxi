@@ -21,10 +21,16 @@ cdef int build_stages(Replication owner, layout) except -1:
     cdef const int32_t[::1] lists = layout.lists, marks = layout.marks
     cdef const Column *columns = <const Column *> &words[0, 0]
     cdef int64_t k, count = rows.shape[0]
+    cdef int32_t *account_numbers = <int32_t *> owner.zeros(count * sizeof(int32_t))
     cdef Detail *detail
     cdef Station *station
     world.staged, staging.free_ticket = True, -1
     staging.deadline_leaf = world.station_count + len(owner.plan.sources)
+    if owner.plan.source_leaves:
+        owner.build_events(&world.arrivals, owner.plan.source_leaves)
+        staging.deadline_leaf = world.station_count + 1
+    staging.account_numbers = account_numbers
+    staging.hops = <Hop *> owner.zeros(count * sizeof(Hop))
     staging.stages = <Stage *> owner.zeros(count * sizeof(Stage))
     staging.details = <Detail *> owner.zeros(count * sizeof(Detail))
     staging.mark_count = marks.shape[0]
@@ -44,8 +50,10 @@ cdef int build_stages(Replication owner, layout) except -1:
         detail.backups, detail.backup_count = &lists[rows[k, 7]], rows[k, 8]
         detail.usage = staging.usages + rows[k, 1]
         detail.usage.station = rows[k, 0]
-        staging.stages[k] = Stage(detail.service.stream, scales[k, 0], rows[k, 0], rows[k, 1],
-                                  rows[k, 2], rows[k, 3])
+        staging.stages[k] = Stage(detail.service.stream, scales[k, 0], rows[k, 0], rows[k, 3])
+        staging.hops[k] = Hop(rows[k, 2], rows[max(rows[k, 2], 0), 0])
+        account_numbers[k] = rows[k, 1]
+        staging.has_cycles |= rows[k, 3]
         station.by_class |= detail.service.stream != station.service
         station.by_class |= scales[k, 0] != station.scale
     return 0
@@ -66,6 +74,7 @@ cdef int build_rules(Replication owner, layout) except -1:
         rules.speeds, rules.speed_count = &speeds[rows[number, 6]], rows[number, 7]
         rules.multiplier = multipliers[number]
         rules.motion.speed = rules.motion.share = 1
+        rules.motion.crew_is_next = True
         for i in range(world.extras[number].servers if world.extras[number].phases else 0):
             world.extras[number].phases[i] = i
     return 0
@@ -130,6 +139,26 @@ cdef int build_ledger(Replication owner, layout) except -1:
     staging.account_count = count
     for number in range(staging.origin_count):
         staging.origins[number].first_bin = journey_firsts[number]
+    return build_journals(owner)
+
+
+cdef int build_journals(Replication owner) except -1:
+    # Each covers about as many accounts as the cache holds, with a few entries for each.
+    cdef Staging *staging = &owner.world.staging
+    cdef int64_t number, size, last = owner.world.station_count - 1
+    while last >> staging.journal_shift > min(staging.account_count // 512, 63):
+        staging.journal_shift += 1
+    cdef int64_t count = (last >> staging.journal_shift) + 1
+    size = min(max(8 * staging.account_count // count, PUT_OFF), 8192)
+    staging.journal_count, staging.journal_size = count, size
+    staging.journals = <Journal *> owner.zeros(count * sizeof(Journal))
+    staging.journeys = <Journey *> owner.zeros(count * size * sizeof(Journey))
+    size += AHEAD + 2  # the journals' ends then fall in different sets of the cache, too
+    cdef Change *changes = <Change *> owner.zeros(2 * count * size * sizeof(Change))
+    cdef Service *services = <Service *> owner.zeros(count * size * sizeof(Service))
+    for number in range(count):
+        staging.journals[number] = Journal(changes + 2 * number * size, services + number * size,
+                                           0, 0)
     return 0
 
 

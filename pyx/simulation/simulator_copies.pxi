@@ -46,7 +46,7 @@ cdef size_t copy_size(World *world) noexcept nogil:
         if extra.crew:
             size += sizeof(Crew) + extra.servers * (sizeof(Server) + sizeof(int32_t))
             size += 2 * extra.crew.events.leaves * sizeof(uint64_t)
-    return size
+    return size + (stages_size(world) if world.staged else 0)
 
 
 cdef char *carry_blocked(World *world, char *copy, bint saving) noexcept nogil:
@@ -106,8 +106,10 @@ cdef inline char *carry_state(World *world, char *copy, bint saving) noexcept no
             copy = carry(copy, crew.servers, extra.servers * sizeof(Server), saving)
             copy = carry(copy, crew.ready, extra.servers * sizeof(int32_t), saving)
             copy = carry(copy, crew.events.keys, 2 * crew.events.leaves * sizeof(uint64_t), saving)
-        else:
+        if not crew or (world.staged and not has_own_servers(world, number)):
             copy = carry(copy, extra.serving, extra.busy * sizeof(Visit), saving)
+    if world.staged:
+        copy = carry_stages(world, copy, saving)
     return carry_blocked(world, copy, saving)
 
 
@@ -157,10 +159,8 @@ cdef double renewed(World *world, Timer *timer, Period *period, double left) noe
 cdef void redraw_server(World *world, Crew *crew, int32_t which) noexcept nogil:
     cdef Server *server = crew.servers + which
     cdef double now = world.now
-    if server.task == WORKING:
-        if not server.down:
-            server.work_left = max(server.work_left - (now - server.since), 0)
-            server.up_left = max(server.up_left - (now - server.since), 0)
+    pause(server, now)
+    if server.task == WORKING and not world.staged:
         server.work_left = renewed(world, &crew.service, &server.service, server.work_left)
     if server.down:
         server.changes = now + renewed(world, &crew.repair, &server.repair, server.changes - now)
@@ -189,11 +189,13 @@ cdef void redraw(World *world) noexcept nogil:
                 set_key(&world.events, leaf, key_of(world, leaf, now + rest))
     for number in range(world.station_count):
         station, extra = world.stations + number, world.extras + number
+        if world.staged:
+            redraw_work(world, number)
         if extra.crew:
             for i in range(extra.servers):
                 if not is_due(world, &extra.crew.events, i):
                     redraw_server(world, extra.crew, i)
-        else:
+        elif not world.staged:
             busy, extra.busy = extra.busy, 0
             for i in range(busy):  # the heap is built again, in place
                 visit = extra.serving[i]
@@ -203,4 +205,9 @@ cdef void redraw(World *world) noexcept nogil:
                     if rest > 0:
                         visit.end = time_of(world, key_of(world, 0, now + rest))
                 push_visit(world, number, visit)
-        schedule_servers(world, number)
+        if world.staged:
+            settle(world, number, now)
+        else:
+            schedule_servers(world, number)
+    if world.staged:
+        redraw_deadlines(world)

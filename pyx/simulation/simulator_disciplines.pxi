@@ -39,6 +39,12 @@ cdef inline double work_clock(const Rules *rules, double now) noexcept nogil:
     return rules.motion.clock if rules.paced else now
 
 
+cdef inline double end_of(World *world, const Rules *rules, double work, double now) noexcept nogil:
+    if rules.paced:
+        return rules.motion.clock + work
+    return from_bits(rounded(&world.events, to_bits(now + work)))
+
+
 cdef inline double server_clock(const Rules *rules, double now) noexcept nogil:
     return rules.motion.attention if rules.discipline == SHARING else now
 
@@ -182,18 +188,18 @@ cdef void serve(World *world, int64_t number, int32_t ticket, double now) noexce
         server = take_ready(world, extra.crew)
     elif extra.phases:  # here it lists the servers' numbers
         server = take_idle(world, extra)
+    world.staging.arrivals += 1
+    job.order = world.staging.arrivals
     if job.work < 0:
         job.first_phase = -1
         job.work = job.length = draw_time(world, &detail.service, server, &job.first_phase)
-    cdef Visit visit = Visit(work_clock(rules, now) + job.work, job.wait + now - rules.motion.lag,
+    cdef Visit visit = Visit(end_of(world, rules, job.work, now), job.wait + now - rules.motion.lag,
                              labelled(job.stage, ticket, job.arrived), server, number, -1, -1)
     if crewed:
         extra.crew.servers[server].visit, extra.crew.servers[server].usage = visit, detail.usage
         put_to_work(world, extra.crew, server, job.work / rules.motion.speed, now)
         extra.busy += 1
         return
-    if not rules.paced:
-        visit.end = from_bits(rounded(&world.events, to_bits(visit.end)))
     switch_usage(detail.usage, FREE, WORKING, server_clock(rules, now))
     push_visit(world, number, visit)
 
@@ -272,14 +278,13 @@ cdef inline void serve_next(Station *station, const Stage *stage) noexcept nogil
     station.next_time = stage.scale * stage.service.next[0]
 
 
-cdef inline void admit_plainly(World *world, int32_t stage, int32_t ticket,
+cdef inline void admit_plainly(World *world, int32_t stage, int64_t number, int32_t ticket,
                                double now) noexcept nogil:
-    cdef const Stage *at = world.staging.stages + stage
-    cdef Station *station = world.stations + at.station
+    cdef Station *station = world.stations + number
     if station.by_class and not station.jobs:
-        serve_next(station, at)
-    join_plain(world, at.station, labelled(stage, ticket, now).born, now)
-    note_jobs(world, at, 1, now)
+        serve_next(station, world.staging.stages + stage)
+    join_plain(world, number, labelled(stage, ticket, now).born, now)
+    note_jobs(world, stage, number, 1, now)
 
 
 cdef void admit(World *world, int32_t stage, int32_t ticket, double now) noexcept nogil:
@@ -290,7 +295,7 @@ cdef void admit(World *world, int32_t stage, int32_t ticket, double now) noexcep
     if station.jobs == station.room and not allocate_places(world, number, 2 * station.room):
         return
     if station.plain:
-        admit_plainly(world, stage, ticket, now)
+        admit_plainly(world, stage, number, ticket, now)
         return
     cdef Rules *rules = staging.rules + number
     cdef const Detail *detail = staging.details + stage
@@ -299,10 +304,8 @@ cdef void admit(World *world, int32_t stage, int32_t ticket, double now) noexcep
     catch_up(world, number, now)
     note_level(world, station, now)
     station.jobs += 1
-    note_jobs(world, staging.stages + stage, 1, now)
-    staging.arrivals += 1
-    job.stage, job.order = stage, staging.arrivals
-    job.arrived, job.wait, job.work = now, -now, -1
+    note_jobs(world, stage, number, 1, now)
+    job.stage, job.arrived, job.wait, job.work = stage, now, -now, -1
     if detail.patience.stream:  # every job draws one, so that a trace stays in step
         patience = draw_time(world, &detail.patience, 0, &job.first_phase)
     if has_free_server(world.extras + number, rules) or (
@@ -364,6 +367,9 @@ cdef bint complete_stage(World *world, int64_t number, double now) noexcept nogi
         if not change_server(world, number, &visit, now):
             if rules.discipline == SHARING and server.down:
                 set_state(crew, server, FREE, True, now)
+            elif rules.discipline == PREEMPTIVE and rules.line.count and not crew.ready_count:
+                # A job of low priority may have been safe only while its server was down.
+                preempt(world, number, rules.line.entries[0].key >> ORDER_BITS, now)
             serve_line(world, number, now)
             settle(world, number, now)
             return False
@@ -385,8 +391,8 @@ cdef void set_stages_back(World *world, double now) noexcept nogil:
     cdef Extra *extra
     cdef Usage *usage
     cdef int64_t number, i
-    post_changes(world)
-    post_services(world)
+    take_exits(world)
+    post_journals(world)
     for i in range(staging.ticket_count):
         staging.tickets[i].born -= now
         staging.tickets[i].arrived -= now

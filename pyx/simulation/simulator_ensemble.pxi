@@ -2,9 +2,10 @@
 # the method.
 
 cpdef enum:
-    # What is read at a watched station. Ages and ranks of phases are summed over its servers.
+    # What is read at a watched station. Ages and ranks of phases are summed over its servers and
+    # sources. A job is bound if it can get to the target.
     READ_JOBS, READ_SERVICE_AGE, READ_SERVICE_PHASE, READ_DOWN, READ_REPAIR_AGE, READ_GAP_AGE,
-    READ_GAP_PHASE, READ_BATCH, READINGS
+    READ_GAP_PHASE, READ_BATCH, READ_BOUND_JOBS, READINGS
 
 cpdef enum:
     BANDS = 128
@@ -54,11 +55,6 @@ cdef inline int band_of(double importance) noexcept nogil:
     return <int> min(max(importance, 0), BANDS - 1)
 
 
-cdef inline double rank_of(const Stream *stream, const double *ranks, const int64_t *tables,
-                           int32_t phase) noexcept nogil:
-    return ranks[stream.law.tables - tables + phase] if phase >= 0 else 0
-
-
 cdef class Ensemble(Replication):
     """``copies`` of a network, whose weights sum to 1. ``plan`` is a ``rare.part.Part``."""
 
@@ -68,7 +64,7 @@ cdef class Ensemble(Replication):
     cdef int32_t *members
     cdef double *readings
     cdef const int64_t[:, ::1] watched
-    cdef const int64_t[::1] tables
+    cdef const int64_t[::1] tables, next_sources
     cdef const double[::1] ranks
     cdef const double[:, ::1] ramps
     cdef double base
@@ -81,8 +77,10 @@ cdef class Ensemble(Replication):
         cdef const int32_t[::1] outcomes = plan.outcomes
         cdef int64_t number
         self.world.entries = Entries(&weights[0], &outcomes[0])
+        self.world.tracks_gaps, self.next_sources = True, plan.next_sources
+        for number in range(len(plan.leads)):
+            self.world.staging.details[number].leads = plan.leads[number]
         for number in range(self.world.source_count):
-            self.world.sources[number].tracked = True
             self.world.sources[number].phase = self.world.sources[number].first_phase = -1
         self.watched, self.tables, self.ranks = plan.watched, plan.table_starts, plan.ranks
         self.ramps, self.base, self.count, self.target = ramps, base, copies, plan.target
@@ -108,43 +106,75 @@ cdef class Ensemble(Replication):
         shelf.used = carry_state(&self.world, shelf.bytes + start, True) - shelf.bytes
         return start
 
-    cdef void read(self, int64_t number, int64_t source_number, double *out) noexcept nogil:
+    cdef double rank(self, const Stream *stream, int32_t phase) noexcept nogil:
+        return self.ranks[stream.law.tables - &self.tables[0] + phase] if phase >= 0 else 0
+
+    cdef void read_servers(self, int64_t number, double *out) noexcept nogil:
         cdef World *world = &self.world
-        cdef Station *station = world.stations + number
+        cdef const Stream *service = world.stations[number].service
         cdef Extra *extra = world.extras + number
-        cdef const double *ranks = &self.ranks[0]
-        cdef const int64_t *tables = &self.tables[0]
         cdef Server *server
-        cdef Source *source
         cdef int64_t i
-        memset(out, 0, READINGS * sizeof(double))
-        out[<int> READ_JOBS] = station.jobs
         for i in range(extra.servers if extra.crew else 0):
             server = extra.crew.servers + i
             if server.task == WORKING:
                 out[<int> READ_SERVICE_AGE] += server.service.length - server.work_left + (
                     0 if server.down else world.now - server.since
                 )
-            out[<int> READ_SERVICE_PHASE] += rank_of(
-                station.service, ranks, tables,
+            out[<int> READ_SERVICE_PHASE] += self.rank(
+                service,
                 server.service.first_phase if server.task == WORKING else server.service.phase,
             )
+        for i in range(0 if extra.crew else extra.busy):
+            out[<int> READ_SERVICE_AGE] += age_of(world, extra.serving + i)
+            out[<int> READ_SERVICE_PHASE] += self.rank(service, extra.serving[i].first_phase)
+        for i in range(extra.busy + extra.blocked, extra.servers if extra.phases else 0):
+            out[<int> READ_SERVICE_PHASE] += self.rank(service, extra.phases[i])
+
+    cdef void read_stages(self, int64_t number, double *out) noexcept nogil:
+        cdef World *world = &self.world
+        cdef Staging *staging = &world.staging
+        cdef const Heap *line = &staging.rules[number].line
+        cdef const Visit *visit
+        cdef const Ticket *job
+        cdef int64_t i
+        catch_up(world, number, world.now)
+        for i in range(visit_places(world, number)):
+            visit = visit_at(world, number, i)
+            if visit:
+                job = staging.tickets + ticket_of(visit.job)
+                out[<int> READ_SERVICE_AGE] += job.length - work_left(world, number, i, world.now)
+                out[<int> READ_SERVICE_PHASE] += self.rank(staging.stages[job.stage].service,
+                                                           job.first_phase)
+                out[<int> READ_BOUND_JOBS] += staging.details[job.stage].leads
+        for i in range(line.count):
+            job = staging.tickets + line.entries[i].ticket
+            out[<int> READ_BOUND_JOBS] += staging.details[job.stage].leads
+
+    cdef void read(self, int64_t number, int64_t source_number, double *out) noexcept nogil:
+        cdef World *world = &self.world
+        cdef Extra *extra = world.extras + number
+        cdef Server *server
+        cdef Source *source
+        cdef int64_t i
+        memset(out, 0, READINGS * sizeof(double))
+        out[<int> READ_JOBS] = world.stations[number].jobs
+        if world.staged:
+            self.read_stages(number, out)
+        else:
+            self.read_servers(number, out)
+        for i in range(extra.servers if extra.crew else 0):
+            server = extra.crew.servers + i
             if server.down:
                 out[<int> READ_DOWN] += 1
                 out[<int> READ_REPAIR_AGE] += server.repair.length - (server.changes - world.now)
-        for i in range(0 if extra.crew else extra.busy):
-            out[<int> READ_SERVICE_AGE] += age_of(world, extra.serving + i)
-            out[<int> READ_SERVICE_PHASE] += rank_of(station.service, ranks, tables,
-                                                     extra.serving[i].first_phase)
-        for i in range(extra.busy + extra.blocked, extra.servers if extra.phases else 0):
-            out[<int> READ_SERVICE_PHASE] += rank_of(station.service, ranks, tables,
-                                                     extra.phases[i])
-        if source_number >= 0:
+        while source_number >= 0:
             source = world.sources + source_number
-            out[<int> READ_GAP_AGE] = world.now - source.began
-            out[<int> READ_GAP_PHASE] = rank_of(source.gaps, ranks, tables, source.first_phase)
+            out[<int> READ_GAP_AGE] += world.now - source.began
+            out[<int> READ_GAP_PHASE] += self.rank(source.gaps, source.first_phase)
             if is_due(world, &world.events, world.station_count + source_number):
-                out[<int> READ_BATCH] = source.pending + 1
+                out[<int> READ_BATCH] += source.pending + 1
+            source_number = self.next_sources[source_number]
 
     cdef double importance(self) noexcept nogil:
         cdef const Ramp *ramps = <const Ramp *> &self.ramps[0, 0]
@@ -176,7 +206,11 @@ cdef class Ensemble(Replication):
         if copy.is_twin:
             redraw(world)
         extra.refused, station.departures = 0, -<int64_t> station.jobs
+        if world.staged:
+            world.staging.rules[self.target].abandoned = 0
         self.take_events(events)
+        if world.staged:
+            station.departures += world.staging.rules[self.target].abandoned
         cdef double importance = self.importance()
         lost[0] = copy.weight * extra.refused
         tally.refused += lost[0]

@@ -40,12 +40,15 @@ cdef inline void move_back(World *world, Job *job, double time) noexcept nogil:
     job.arrived -= time
 
 
-cdef void set_keys_back(World *world, EventSet *events, double now) noexcept nogil:
+cdef void set_keys_back(EventSet *events, uint64_t unit, double now) noexcept nogil:
+    # Times are rounded to this `unit` of their bits.
     cdef uint64_t *keys = events.keys
+    cdef uint64_t bits
     cdef int64_t i, leaves = events.leaves
     for i in range(leaves):
         if keys[leaves + i] != NEVER:
-            keys[leaves + i] = key_of(world, i, from_bits(keys[leaves + i] & -leaves) - now)
+            bits = to_bits(from_bits(keys[leaves + i] & -leaves) - now)
+            keys[leaves + i] = (bits + unit // 2) & -unit | <uint64_t> i
     for i in range(leaves - 1, 0, -1):
         keys[i] = min(keys[2 * i], keys[2 * i + 1])
 

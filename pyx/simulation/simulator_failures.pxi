@@ -186,5 +186,5 @@ cdef void set_crew_back(World *world, Crew *crew, int32_t servers, double now) n
         crew.servers[which].changes -= now
         crew.servers[which].since -= now
         move_back(world, &crew.servers[which].visit.job, now)
-    set_keys_back(world, &crew.events, now)
+    set_keys_back(&crew.events, world.events.leaves, now)
     world.work_left -= servers // 8

@@ -1,5 +1,5 @@
-# Tickets, and what is measured by class. A large model has more accounts than the cache holds, so
-# their updates are put off and made together, as those of the stations' histograms are.
+# Tickets, and what is measured by class. A large model has more accounts than the cache holds.
+# Events are therefore written to journals, each for some of the stations, and posted in bulk.
 
 cdef enum:
     PLACES_OF_A_TICKET = 4
@@ -65,24 +65,55 @@ cdef inline Origin *count_age(Staging *staging, int32_t ticket, double sign,
     return origin
 
 
+cdef void post_journeys(World *world) noexcept nogil:
+    cdef Staging *staging = &world.staging
+    cdef Binning binning = world.class_journey_binning
+    cdef Journey *journey
+    cdef Origin *origin
+    cdef uint32_t *tallies[AHEAD]
+    cdef int64_t i, count = staging.journey_count
+    for i in range(count + AHEAD):
+        if i >= AHEAD:
+            tallies[i % AHEAD][0] += 1
+        if i < count:
+            journey = staging.journeys + i
+            origin = staging.origins + journey.origin
+            origin.finished += 1
+            origin.journeys += journey.time
+            tallies[i % AHEAD] = staging.journey_bins + journey.origin * (binning.last + 1)
+            tallies[i % AHEAD] += bin_of(binning, origin.first_bin, journey.time)
+            prefetch(tallies[i % AHEAD])
+    staging.journey_count = 0
+
+
 cdef inline void end_journey(World *world, int32_t ticket, double now) noexcept nogil:
     cdef Staging *staging = &world.staging
-    cdef Origin *origin = count_age(staging, ticket, 1, now)
     cdef double time = now - staging.tickets[ticket].born
-    cdef Binning binning = world.class_journey_binning
     note_journey(world, time)
     if staging.account_count:
-        origin.finished += 1
-        origin.journeys += time
-        staging.journey_bins[
-            staging.tickets[ticket].origin * (binning.last + 1)
-            + bin_of(binning, origin.first_bin, time)
-        ] += 1
+        staging.journeys[staging.journey_count] = Journey(staging.tickets[ticket].origin, time)
+        staging.journey_count += 1
+        if staging.journey_count == staging.journal_count * staging.journal_size:
+            post_journeys(world)
+
+
+cdef void take_exits(World *world) noexcept nogil:
+    cdef Staging *staging = &world.staging
+    cdef int64_t i
+    for i in range(staging.exit_count):
+        end_journey(world, staging.exits[i].ticket, staging.exits[i].time)
+        free_ticket(staging, staging.exits[i].ticket)
+    staging.exit_count = 0
 
 
 cdef inline void finish(World *world, int32_t ticket, double now) noexcept nogil:
-    end_journey(world, ticket, now)
-    free_ticket(&world.staging, ticket)
+    # The ticket has not been read since the job entered, so it is fetched first.
+    cdef Staging *staging = &world.staging
+    prefetch(staging.tickets + ticket)
+    staging.exits[staging.exit_count] = Exit(ticket, now)
+    staging.exit_count += 1
+    if staging.exit_count == AHEAD:
+        take_exits(world)
 
 
 cdef void lose(World *world, int32_t ticket, int64_t number, double now) noexcept nogil:
@@ -94,10 +125,12 @@ cdef void lose(World *world, int32_t ticket, int64_t number, double now) noexcep
     free_ticket(&world.staging, ticket)
 
 
-cdef inline void end_cycle(World *world, const Stage *stage, int32_t ticket,
+cdef inline void end_cycle(World *world, int32_t stage, int64_t number, int32_t ticket,
                            double now) noexcept nogil:
     cdef Staging *staging = &world.staging
-    if stage.closes and staging.origins[staging.tickets[ticket].origin].reference == stage.station:
+    if staging.has_cycles and staging.stages[stage].closes and (
+        staging.origins[staging.tickets[ticket].origin].reference == number
+    ):
         end_journey(world, ticket, now)
         staging.tickets[ticket].born = now
 
@@ -113,84 +146,101 @@ cdef bint more_levels(World *world, Account *account) noexcept nogil:
     return True
 
 
-cdef void post_changes(World *world) noexcept nogil:
+cdef inline Account *account_of(Staging *staging, int32_t stage) noexcept nogil:
+    return staging.accounts + staging.account_numbers[stage]
+
+
+cdef void post_changes(World *world, const Change *changes, int64_t count) noexcept nogil:
     cdef Staging *staging = &world.staging
     cdef Account *account
-    cdef Change *change
     cdef int64_t i
-    for i in range(staging.change_count if world.status == RUNNING else 0):
-        change = staging.changes + i
-        account = staging.accounts + change.account
-        account.levels[account.jobs] += change.time - account.changed
-        account.changed = change.time
-        account.jobs += change.step
+    for i in range(count):
+        account = account_of(staging, changes[i + AHEAD].stage)
+        prefetch(account)
+        prefetch(&account.departures)
+        account = account_of(staging, changes[i].stage)
+        account.levels[account.jobs] += changes[i].time - account.changed
+        account.changed = changes[i].time
+        account.jobs += changes[i].step
         if account.jobs == account.room and not more_levels(world, account):
-            break
-    staging.change_count = 0
+            return
 
 
-cdef void post_services(World *world) noexcept nogil:
+cdef void post_services(World *world, const Service *services, int64_t count) noexcept nogil:
     cdef Staging *staging = &world.staging
     cdef Binning binning = world.class_binning
     cdef Account *account
-    cdef Service *service
+    cdef const Service *service
     cdef uint32_t *bins
     cdef uint32_t *tallies[2 * PUT_OFF]
     cdef int64_t i, size = binning.last + 1
     cdef double gap
-    for i in range(staging.service_count):
-        service = staging.services + i
-        account, bins = staging.accounts + service.account, staging.bins
+    for i in range(count):
+        service = services + i
+        account = account_of(staging, service.stage)
         gap, account.departed = service.time - account.departed, service.time
         account.departures += 1
         account.waits += service.wait
         account.responses += service.response
         account.gaps += gap
         account.squared_gaps += gap * gap
-        bins += 2 * size * service.account
+        bins = staging.bins + 2 * size * (account - staging.accounts)
         tallies[2 * i] = bins + bin_of(binning, account.first_bin, service.wait)
         tallies[2 * i + 1] = bins + size + bin_of(binning, account.first_bin, service.response)
         prefetch(tallies[2 * i])
         prefetch(tallies[2 * i + 1])
-    for i in range(2 * staging.service_count):
+        prefetch(service + AHEAD)
+    for i in range(2 * count):
         tallies[i][0] += 1
-    staging.service_count = 0
 
 
-cdef inline void note_class(World *world, const Stage *stage, int32_t step,
-                            double now) noexcept nogil:
-    cdef Staging *staging = &world.staging
-    if staging.account_count:
-        prefetch(staging.accounts + stage.account)
-        staging.changes[staging.change_count] = Change(stage.account, step, now)
-        staging.change_count += 1
-        if staging.change_count == PUT_OFF:
-            post_changes(world)
+cdef void post_journals(World *world) noexcept nogil:
+    cdef Journal *journal
+    cdef int64_t number, done
+    for number in range(world.staging.journal_count):
+        journal, done = world.staging.journals + number, 0
+        if world.status == RUNNING:
+            post_changes(world, journal.changes, journal.change_count)
+        while done < journal.service_count:
+            post_services(world, journal.services + done, min(journal.service_count - done, PUT_OFF))
+            done += PUT_OFF
+        journal.change_count = journal.service_count = 0
+    post_journeys(world)
 
 
-cdef inline void note_class_served(World *world, const Stage *stage, double now, double wait,
-                                   double arrived) noexcept nogil:
-    cdef Staging *staging = &world.staging
-    if staging.account_count:
-        prefetch(&staging.accounts[stage.account].departures)
-        staging.services[staging.service_count] = Service(stage.account, now, wait, now - arrived)
-        staging.service_count += 1
-        if staging.service_count == PUT_OFF:
-            post_services(world)
-
-
-cdef inline void note_jobs(World *world, const Stage *stage, int32_t step,
+cdef inline void note_jobs(World *world, int32_t stage, int64_t number, int32_t step,
                            double now) noexcept nogil:
-    # The stage's station has just gained or lost a job.
-    note_class(world, stage, step, now)
-    if world.staging.first_memberships:
-        rank_again(world, stage.station, step)
+    # The station has just gained or lost a job.
+    cdef Staging *staging = &world.staging
+    cdef Journal *journal
+    if staging.account_count:
+        journal = staging.journals + (number >> staging.journal_shift)
+        journal.changes[journal.change_count] = Change(stage, step, now)
+        prefetch(journal.changes + journal.change_count + 8)
+        journal.change_count += 1
+        if journal.change_count == 2 * staging.journal_size:
+            post_journals(world)
+    if staging.first_memberships:
+        rank_again(world, number, step)
+
+
+cdef inline void note_service(World *world, int64_t number, Job job, double wait,
+                              double now) noexcept nogil:
+    cdef Staging *staging = &world.staging
+    cdef Journal *journal
+    note_departure(world, number, now, wait, job.arrived)
+    if staging.account_count:
+        journal = staging.journals + (number >> staging.journal_shift)
+        journal.services[journal.service_count] = Service(stage_of(job), now, wait,
+                                                          now - job.arrived)
+        prefetch(journal.services + journal.service_count + 4)
+        journal.service_count += 1
+        if journal.service_count == staging.journal_size:
+            post_journals(world)
+    end_cycle(world, stage_of(job), number, ticket_of(job), now)
 
 
 cdef inline void note_served(World *world, int64_t number, Job job, double wait,
                              double now) noexcept nogil:
-    cdef const Stage *stage = world.staging.stages + stage_of(job)
-    note_departure(world, number, now, wait, job.arrived)
-    note_jobs(world, stage, -1, now)
-    note_class_served(world, stage, now, wait, job.arrived)
-    end_cycle(world, stage, ticket_of(job), now)
+    note_service(world, number, job, wait, now)
+    note_jobs(world, stage_of(job), number, -1, now)

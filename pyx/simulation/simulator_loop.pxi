@@ -41,9 +41,36 @@ cdef void set_clock_back(World *world, double now) noexcept nogil:
         world.work_left -= 1 + station.jobs // 8
     for number in range(world.source_count):
         world.sources[number].began -= now
-    set_keys_back(world, &world.events, now)
+    set_keys_back(&world.events, world.events.leaves, now)
+    if world.arrivals.keys:
+        set_keys_back(&world.arrivals, world.arrivals.leaves, now)
+        schedule_arrivals(world)
     world.elapsed += now
     world.now = 0
+
+
+cdef inline void schedule_arrivals(World *world) noexcept nogil:
+    cdef uint64_t key = world.arrivals.keys[1] & -world.arrivals.leaves
+    set_key(&world.events, world.station_count, key | <uint64_t> world.station_count)
+
+
+cdef inline void schedule_source(World *world, int64_t number, double time) noexcept nogil:
+    set_key(&world.arrivals, number, rounded(&world.arrivals, to_bits(time)) | <uint64_t> number)
+    schedule_arrivals(world)
+
+
+cdef inline Source *next_of_many(World *world, double now) noexcept nogil:
+    # With an event set of their own, the next source is known early enough to fetch what it needs.
+    cdef const EventSet *arrivals = &world.arrivals
+    cdef int64_t level, number = arrivals.keys[1] & (arrivals.leaves - 1)
+    cdef Source *source = world.sources + number
+    schedule_source(world, number, now + source.scale * draw(world, source.gaps, True))
+    number = arrivals.keys[1] & (arrivals.leaves - 1)
+    prefetch(world.sources + number)
+    prefetch(&world.sources[number].origin)
+    for level in range(5):
+        prefetch(arrivals.keys + ((arrivals.leaves + number) >> level))
+    return source
 
 
 cdef inline int64_t take_passes(World *world) noexcept nogil:
@@ -57,6 +84,7 @@ cdef int64_t event_loop(World *world, int64_t completions, const Model *_) noexc
     cdef uint64_t key, unless_more, leaf_mask = world.events.leaves - 1
     cdef int64_t number, target, done = 0, last_station = world.station_count - 1
     cdef int32_t ticket
+    cdef Hop hop
     cdef double now = world.now, born, time, wait
     cdef Station *station
     cdef Station *likely_next
@@ -78,18 +106,21 @@ cdef int64_t event_loop(World *world, int64_t completions, const Model *_) noexc
             if Model is Staged and number == world.staging.deadline_leaf:
                 abandon(world, now)
                 continue
-            source = world.sources + (number - world.station_count)
-            if source.tracked:
-                time = source.scale * rarely.tracked_gap(world, source, now)
+            if Model is Staged and world.arrivals.keys:
+                source = next_of_many(world, now)
             else:
-                time = source.scale * draw(world, source.gaps, True)
-            set_key(&world.events, number, key_of(world, number, now + time))
+                source = world.sources + (number - world.station_count)
+                if world.tracks_gaps:
+                    time = source.scale * rarely.tracked_gap(world, source, now)
+                else:
+                    time = source.scale * draw(world, source.gaps, True)
+                set_key(&world.events, number, key_of(world, number, now + time))
             world.entered += 1
-            target = source.target
             if Model is Simple:
-                born = now
+                target, born = source.station, now
             else:
                 ticket = new_ticket(world, source.origin, now)
+                hop = Hop(source.stage, source.station)
                 if ticket < 0:
                     break
         else:
@@ -109,9 +140,11 @@ cdef int64_t event_loop(World *world, int64_t completions, const Model *_) noexc
                 prefetch(world.stations + max(target, 0))
                 prefetch(station.queue + (station.head & station.mask))
                 prefetch(station.routes)
-            elif station.by_class:
-                job = station.queue[(station.head + more) & station.mask]
-                serve_next(station, world.staging.stages + stage_of(job))
+            else:
+                prefetch(world.staging.hops + stage_of(station.queue[station.head & station.mask]))
+                if station.by_class:
+                    job = station.queue[(station.head + more) & station.mask]
+                    serve_next(station, world.staging.stages + stage_of(job))
             set_key(&world.events, number,
                     key_of(world, number, now + station.next_time) | unless_more)
             likely_next = world.stations + min(<int64_t> (next_event[0] & leaf_mask), last_station)
@@ -135,13 +168,15 @@ cdef int64_t event_loop(World *world, int64_t completions, const Model *_) noexc
                     continue
             else:
                 note_served(world, number, job, wait, now)
-                ticket, target = ticket_of(job), route(world, stage_of(job), NOBODY)
+                ticket, hop = ticket_of(job), next_hop(world, stage_of(job))
         if Model is Simple:
             offer(world, target, born, now)
         else:
-            deliver(world, ticket, target, now)
+            deliver(world, ticket, hop, now)
             done += take_passes(world)
     world.now = now
+    if Model is Staged:
+        take_exits(world)
     add_stays(world)
     count_tallies(world)
     return done

@@ -35,8 +35,8 @@ cdef void rank_again(World *world, int64_t number, int32_t step) noexcept nogil:
     cdef uint32_t jobs = world.stations[number].jobs, level = jobs - (step > 0)
     cdef int32_t i, member, place, edge
     for i in range(staging.first_memberships[number], staging.first_memberships[number + 1]):
-        ranking, member = staging.rankings + staging.memberships[i].ranking, \
-            staging.memberships[i].member
+        ranking = staging.rankings + staging.memberships[i].ranking
+        member = staging.memberships[i].member
         if world.status != RUNNING or (jobs == ranking.levels and not more_ends(world, ranking)):
             return
         place, edge = ranking.places[member], ranking.ends[level] - (step > 0)
@@ -91,7 +91,7 @@ cdef int32_t balance(World *world, const Balancer *balancer, int64_t held_at) no
 
 
 cdef inline int32_t route(World *world, int32_t stage, int64_t held_at) noexcept nogil:
-    cdef int32_t target = world.staging.stages[stage].next
+    cdef int32_t target = world.staging.hops[stage].next
     if target == DRAWN:
         target = pick(world, world.staging.details[stage].routes)
     if target <= FIRST_BALANCER:
@@ -135,12 +135,10 @@ cdef int32_t unstacked(World *world, int32_t *top, double now) noexcept nogil:
     return ticket
 
 
-cdef inline void pass_through(World *world, const Stage *stage, int32_t ticket,
+cdef inline void pass_through(World *world, int32_t stage, int64_t number, int32_t ticket,
                               double now) noexcept nogil:
-    note_departure(world, stage.station, now, 0, now)
-    world.stations[stage.station].jobs = 0
-    note_class_served(world, stage, now, 0, now)
-    end_cycle(world, stage, ticket, now)
+    note_service(world, number, labelled(stage, ticket, now), 0, now)
+    world.stations[number].jobs = 0
     world.staging.passes += 1
 
 
@@ -197,7 +195,7 @@ cdef bint travel(World *world, int32_t ticket, int32_t target, int32_t rest, Vis
         if target != OUT:
             number = staging.stages[target].station
             if staging.rules[number].instant:
-                pass_through(world, staging.stages + target, ticket, now)
+                pass_through(world, target, number, ticket, now)
                 copies = multiplied(staging.rules + number)
                 if copies == 1:
                     target = route(world, target, home if holder else NOBODY)
@@ -233,17 +231,23 @@ cdef bint travel(World *world, int32_t ticket, int32_t target, int32_t rest, Vis
     return True
 
 
-cdef inline void deliver(World *world, int32_t ticket, int32_t target, double now) noexcept nogil:
+cdef inline Hop next_hop(World *world, int32_t stage) noexcept nogil:
+    cdef Hop hop = world.staging.hops[stage]
+    if hop.next < OUT:
+        hop.next = route(world, stage, NOBODY)
+        hop.station = world.staging.stages[max(hop.next, 0)].station
+    return hop
+
+
+cdef inline void deliver(World *world, int32_t ticket, Hop hop, double now) noexcept nogil:
     # For a job that no server can hold.
-    cdef Station *station
-    if target == OUT:
+    cdef Station *station = world.stations + hop.station
+    if hop.next == OUT:
         finish(world, ticket, now)
-        return
-    station = world.stations + world.staging.stages[target].station
-    if station.plain and station.jobs < station.room:
-        admit_plainly(world, target, ticket, now)
+    elif station.plain and station.jobs < station.room:
+        admit_plainly(world, hop.next, hop.station, ticket, now)
     else:
-        travel(world, ticket, target, -1, NULL, NOBODY, now)
+        travel(world, ticket, hop.next, -1, NULL, NOBODY, now)
 
 
 cdef void unblock_stages(World *world, int64_t number, double now) noexcept nogil:
@@ -289,7 +293,7 @@ cdef void abandon(World *world, double now) noexcept nogil:
     leave_line(world, number, ticket)
     note_level(world, station, now)
     station.jobs -= 1
-    note_jobs(world, staging.stages + stage, -1, now)
+    note_jobs(world, stage, number, -1, now)
     staging.rules[number].abandoned += 1
     staging.details[stage].usage.abandoned += 1
     settle(world, number, now)
@@ -299,5 +303,5 @@ cdef void abandon(World *world, double now) noexcept nogil:
     elif staging.stages[target].station == number:
         admit(world, target, ticket, now)
     else:
-        deliver(world, ticket, target, now)
+        travel(world, ticket, target, -1, NULL, NOBODY, now)
     unblock_stages(world, number, now)

@@ -139,10 +139,10 @@ cdef struct Extra:
 cdef struct Source:
     Stream *gaps
     double scale
-    int32_t target  # a station, or a stage
+    int32_t station
+    int32_t stage
     int32_t origin
-    bint tracked  # whether the rest is kept, as splitting needs: it describes the gap in progress
-    int32_t first_phase
+    int32_t first_phase  # the rest describes the gap in progress, if the world tracks it
     int32_t phase
     int32_t pending
     double began
@@ -176,6 +176,7 @@ cdef struct World:
     int status
     bint keeps_freed_places
     bint staged
+    bint tracks_gaps  # as splitting needs
     double now
     double elapsed  # before the clock was last set back to 0
     uint64_t horizon  # the bits of the time at which it is set back
@@ -197,6 +198,7 @@ cdef struct World:
     int64_t tally_count
     Stay stays[PUT_OFF]
     uint32_t tallies[PUT_OFF]  # places in `bins`
+    EventSet arrivals  # of sources that outnumber the stations; its first is the world's entry
     Binning class_binning
     Binning class_journey_binning
     Staging staging

@@ -43,8 +43,7 @@ cdef tuple class_totals(World *world):
     cdef Origin *origin
     cdef Ticket *job
     with nogil:
-        post_changes(world)
-        post_services(world)
+        post_journals(world)
         for number in range(staging.account_count if world.status == RUNNING else 0):
             sum_account(world, number, out)
         for number in range(world.station_count):
@@ -53,7 +52,7 @@ cdef tuple class_totals(World *world):
         for number in range(staging.origin_count):
             origin = staging.origins + number
             journeys[0, number], journeys[1, number] = origin.finished, origin.lost
-            journeys[2, number], journeys[3, number] = origin.journeys, origin.area
+            journeys[2, number], journeys[3, number] = origin.journeys, origin.journeys + origin.area
         for number in range(staging.ticket_count):
             job = staging.tickets + number
             if job.origin >= 0 and not job.copies:
@@ -86,7 +85,7 @@ cdef void sum_account(World *world, int64_t number, double[:, ::1] out) noexcept
 cdef void add_service_in_progress(World *world, const Station *station,
                                   double[:, ::1] out) noexcept nogil:
     cdef Job job = station.queue[station.head & station.mask]
-    cdef int64_t account = world.staging.stages[stage_of(job)].account
+    cdef int64_t account = world.staging.account_numbers[stage_of(job)]
     out[<int> SERVING, account] += world.now - max(station.departed, job.arrived)
 
 

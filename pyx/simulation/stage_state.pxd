@@ -8,6 +8,7 @@ from variates cimport Column, Stream
 
 cdef enum:
     PUT_OFF = 128
+    AHEAD = 16  # the entries of a list by which fetching precedes reading
 
 
 cdef enum:
@@ -36,7 +37,7 @@ cdef struct Ticket:
     double wait  # while it waits: its wait so far, less the clock
     double work  # what remains of `length` when it next gets a server; negative before the first
     double length
-    int64_t order  # of arrival at its station
+    int64_t order  # in which it last took a server
     int32_t first_phase
     int32_t places[2]
     int32_t below  # the next ticket in a stack of jobs to be sent on, or in the free list
@@ -55,13 +56,16 @@ cdef struct Heap:
     int32_t size
 
 
+cdef struct Hop:
+    # All that a departure from a plain station reads, so that many fit in the cache.
+    int32_t next
+    int32_t station  # of `next`, if that is a stage
+
+
 cdef struct Stage:
-    # What a plain station reads.
     Stream *service
     double scale
     int32_t station
-    int32_t account
-    int32_t next
     bint closes  # whether a departure may end a cycle of a closed class
 
 
@@ -95,6 +99,7 @@ cdef struct Detail:
     int32_t backup_count
     int32_t rank  # 0 is served first
     int32_t job_class
+    bint leads  # whether its jobs can get to the station whose loss splitting is after
     bint frees  # whether a job that abandons may give up its place
     Times service
     Times patience
@@ -174,7 +179,8 @@ cdef struct Account:
 
 
 cdef struct Origin:
-    # The jobs that entered or started in a class. `area` lacks the ages of those still here.
+    # The jobs that entered or started in a class. `area` lacks `journeys`, and the ages of
+    # those still here.
     double area
     double journeys
     int64_t finished
@@ -184,19 +190,39 @@ cdef struct Origin:
 
 
 cdef struct Change:
-    int32_t account
+    int32_t stage
     int32_t step
     double time
 
 
 cdef struct Service:
-    int64_t account
+    int32_t stage
     double time
     double wait
     double response
 
 
+cdef struct Journal:
+    # What has happened at some stations, and is not yet in their accounts.
+    Change *changes
+    Service *services
+    int32_t change_count
+    int32_t service_count
+
+
+cdef struct Exit:
+    int32_t ticket
+    double time
+
+
+cdef struct Journey:
+    int32_t origin
+    double time
+
+
 cdef struct Staging:
+    Hop *hops
+    const int32_t *account_numbers  # by stage
     Stage *stages
     Detail *details
     Rules *rules
@@ -212,6 +238,7 @@ cdef struct Staging:
     int64_t arrivals
     Heap deadlines
     int64_t deadline_leaf
+    bint has_cycles
     int64_t passes  # through instant stations, since the loop last counted them
     int64_t lost
     int64_t mark_count
@@ -223,10 +250,14 @@ cdef struct Staging:
     Usage *usages
     uint32_t *bins
     uint32_t *journey_bins
-    int64_t change_count
-    int64_t service_count
-    Change changes[PUT_OFF]
-    Service services[PUT_OFF]
+    Journal *journals
+    int64_t journal_count
+    int64_t journal_shift  # from a station's number to its journal's
+    int64_t journal_size
+    Journey *journeys
+    int64_t journey_count
+    int64_t exit_count
+    Exit exits[AHEAD]
 
 
 cdef inline void switch_usage(Usage *usage, int before, int after, double clock) noexcept nogil:

@@ -177,6 +177,12 @@ def doubts(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> list[s
         return ["the network was still drifting when the warm-up ended; run it for longer"]
     if estimates.ended < pool.replications and not plan.closed:
         return [f"only {estimates.ended:.0f} jobs left the network in this run; run it for longer"]
+    if (classes := estimates.classes) and (stuck := classes.closed & (classes.ended == 0)).any():
+        names = [classes.labels[1][c] for c in np.flatnonzero(stuck)]
+        return [
+            f"{_listed(names, 'class', 'classes')}: no job was served at the reference station, so "
+            "the response time is not known; run it for longer, if jobs do get back there"
+        ]
     count = len(plan.order)
     draws = np.append(estimates.departures, estimates.time / plan.tick / plan.means[count:])
     unmet = (plan.burstiness > _BURSTY) & (draws > 0) & (draws < _BURSTS * plan.burstiness)

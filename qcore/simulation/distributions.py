@@ -153,12 +153,16 @@ class Histograms:
 
 
 class StationHistograms(NamedTuple):
-    """One station's view. ``constant`` is its service time if every job holds a server so long."""
+    """One station's view. ``constant`` is its service time if every job holds a server so long.
+
+    Its times are those of served jobs. The share ``abandoned`` of the accepted ones have none.
+    """
 
     histograms: Histograms
     number: int
     capacity: int | None
     constant: float | None
+    abandoned: float = 0.0
 
     @property
     def jobs_distribution(self) -> Array:
@@ -186,6 +190,10 @@ class StationHistograms(NamedTuple):
 
     def response_quantile(self, p: float) -> float:
         return self.times(with_service=True).quantile(p)
+
+    @property
+    def wait_probability(self) -> float:
+        return 1 - (1 - self.abandoned) * self.wait_cdf(0.0)
 
     def wait_cdf(self, time: float) -> float:
         return 1 - self.times(with_service=False).tail(time)

@@ -28,6 +28,7 @@ MAX_FAILING_SERVERS = 10**6
 CAPACITY, SERVERS, PLAIN, OWN_CHAINS, SATURATED = 1, 2, 3, 5, 6  # columns of Plan.stations
 # The clock is set back before its rounding reaches this share of the shortest mean time.
 _RESOLUTION = 2.0**-16
+_MANY_SOURCES = 256
 
 
 def _whole(rows: Any, *shape: int) -> NDArray[np.int64]:
@@ -91,6 +92,7 @@ class Plan:
         self._lay_out_stations(graph, stream_numbers)
         self._lay_out_tables(graph, number, streams)
         self._choose_scales()
+        self.next_sources, self.leads = np.full(len(self.sources), -1), np.zeros(0, dtype=bool)
         self.first_jobs = self.stations[:, SERVERS] * self.stations[:, SATURATED]
 
     def _sources(self, graph: Graph, number: dict[int, int]) -> list[tuple[Any, int, int, int]]:
@@ -295,15 +297,18 @@ class Plan:
         means = np.where(self.means > 0, self.means, self.means.max() or 1.0)
         # A crew's keys are rounded as the world's are, which must leave room for its numbers.
         crews = self.crews.values()
-        self.leaves = max(
-            [_leaves(len(means) + bool(self.stages)), *(crew.leaves for crew in crews)]
-        )
+        least = max([2, *(crew.leaves for crew in crews)])
+        self.leaves = finest = max(_leaves(len(means) + bool(self.stages)), least)
+        # Flows that outnumber the stations get an event set of their own.
+        self.source_leaves, own = 0, max(_leaves(count + 2), least)
+        if self.stages and not self.stages.copied and len(self.sources) > max(own, _MANY_SOURCES):
+            self.leaves, self.source_leaves = own, _leaves(len(self.sources))
         periods = [timer.mean for crew in crews for timer in (crew.up, crew.repair) if timer.mean]
         shortest = min([means.min(), *periods])
         if (layout := self.stages) is not None:
             times = np.r_[layout.means / layout.speeds.max(), layout.mean_patiences]
             shortest = times[times > 0].min(initial=shortest)
         step = min(shortest * _RESOLUTION, 0.5 if self.counts_ticks else math.inf)
-        self.horizon = step * 2.0**52 / self.leaves
+        self.horizon = step * 2.0**52 / finest
         self.binning = Binning.around(means[:count])
         self.journey_binning = Binning.around(np.exp(np.log(means[:count]).mean(keepdims=True)))

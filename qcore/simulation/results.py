@@ -1,5 +1,8 @@
 """From the estimates of a run to its result."""
 
+import itertools
+from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,7 +21,7 @@ from qcore.network.results import (
     own_loads,
 )
 from qcore.processes import Deterministic
-from qcore.simulation.distributions import Histograms, JourneyHistogram, StationHistograms
+from qcore.simulation.distributions import Binning, Histograms, JourneyHistogram, StationHistograms
 from qcore.simulation.estimates import Classes, Estimates, Visits
 from qcore.simulation.plan import Plan
 from qcore.simulation.pool import Pool
@@ -26,6 +29,7 @@ from qcore.simulation.spreads import NoSpread, Spread
 from qcore.simulation.stages import ACCOUNT, CAN_BE_HELD, StageLayout
 
 _UNREACHED = StationResult(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, NoSpread())
+_OPTIONAL = "blocked_share", "down_share", "abandon_probability"
 # A value, and its half-width.
 Pair = tuple[Any, Any]
 
@@ -59,33 +63,65 @@ def _most_jobs(graph: Graph, i: int) -> int | None:
     return most if graph.population is None else min(most or graph.population, graph.population)
 
 
-def _visits(
-    plan: Plan,
-    scales: Plan | StageLayout,
-    pool: Pool,
-    visits: Visits,
-    details: list[tuple[int | None, float, Pair]],
-) -> list[Pair]:
-    """``details`` has the most jobs, the constant time of service and the classes of each."""
-    histograms = Histograms(
-        *(scales.binning, pool.bins, pool.occupancy, pool.starts),
-        *(visits.departure_scvs, plan.tick, plan.whole_ticks),
-    )
-    none = np.zeros((2, len(details)))
-    optional = ("blocked_share", "down_share", "abandon_probability")
-    columns = [*visits.stations.values(), *(visits.optional.get(key, none) for key in optional)]
-    rows, shown = np.array(columns).transpose(2, 1, 0).tolist(), plan.optional_measures
-    pairs = []
-    for number, ((x, width), (most, constant, own)) in enumerate(zip(rows, details, strict=True)):
-        detail = StationHistograms(histograms, number, most, constant or None)
-        spread = Spread(detail, pool.sections, number)
-        pairs.append(
-            (
-                StationResult(*x[:8], detail, x[8], x[9], shown, x[10], own[0]),  # type: ignore[call-arg,arg-type]
-                StationResult(*width[:8], spread, width[8], width[9], shown, width[10], own[1]),  # type: ignore[call-arg,arg-type]
-            )
+class _Table:
+    """The results of all stations, or of all classes at stations, each made when asked for.
+
+    ``most`` is the most jobs that each can hold, and ``constants`` are as ``_constants`` gives.
+    """
+
+    def __init__(
+        self, plan: Plan, binning: Binning, pool: Pool, visits: Visits, most: Any, constants: Array
+    ) -> None:
+        self.histograms = Histograms(
+            *(binning, pool.bins, pool.occupancy, pool.starts),
+            *(visits.departure_scvs, plan.tick, plan.whole_ticks),
         )
-    return pairs
+        none = np.zeros((2, len(constants)))
+        optional = (visits.optional.get(key, none) for key in _OPTIONAL)
+        self.rows = np.array([*visits.stations.values(), *optional]).transpose(2, 1, 0)
+        self.sections, self.shown = pool.sections, plan.optional_measures
+        self.most, self.constants = most, constants
+
+    def result(self, number: int, part: int, classes: Any = NO_CLASSES) -> StationResult:
+        """Part 0 has the values, and part 1 the half-widths."""
+        constant, abandoned = float(self.constants[number]), float(self.rows[number, 0, -1])
+        detail: Any = StationHistograms(
+            self.histograms, number, self.most[number], constant or None, abandoned
+        )
+        if part:
+            detail = Spread(detail, self.sections, number, 0, float(self.rows[number, 1, -1]))
+        *usual, blocked, down, abandoned = self.rows[number, part].tolist()
+        return StationResult(*usual, detail, blocked, down, self.shown, abandoned, classes)  # type: ignore[call-arg,arg-type]
+
+
+class _Classes(Mapping[str, StationResult]):
+    """A station's classes. With many flows most are never read, so they are made on demand."""
+
+    def __init__(self, table: _Table, part: int, names: list[str], first: int) -> None:
+        self.table, self.part, self.names, self.first = table, part, names, first
+
+    @cached_property
+    def made(self) -> ByClass[StationResult]:
+        numbered = enumerate(self.names, self.first)
+        return ByClass((name, self.table.result(number, self.part)) for number, name in numbered)
+
+    def __getitem__(self, name: str) -> StationResult:
+        return self.made[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __hash__(self) -> int:
+        return hash(self.made)
+
+    def __repr__(self) -> str:
+        return repr(self.made)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.made.__reduce__()
 
 
 def _journeys(
@@ -102,46 +138,42 @@ def _journeys(
     return pairs
 
 
-def _by_class(names: list[str], pairs: list[Pair]) -> Pair:
-    return tuple(ByClass(zip(names, part, strict=True)) for part in zip(*pairs, strict=True))  # type: ignore[return-value]
-
-
 def _classes_of_stations(
     plan: Plan, layout: StageLayout, pool: Pool, classes: Classes, most: list[Any], constants: Array
 ) -> list[Pair]:
-    accounts, common = (
-        layout.accounts.tolist(),
-        _common(layout.rows[:, ACCOUNT], constants).tolist(),
-    )
-    details = [(most[n], x, (NO_CLASSES,) * 2) for (n, _), x in zip(accounts, common, strict=True)]
-    found: list[tuple[list[str], list[Pair]]] = [([], []) for _ in plan.order]
-    for (n, c), pair in zip(accounts, _visits(plan, layout, pool, classes, details), strict=True):
-        found[n][0].append(layout.class_names[c])
-        found[n][1].append(pair)
-    return [_by_class(*each) for each in found]
+    stations, job_classes = layout.accounts.T.tolist()
+    constants = _common(layout.rows[:, ACCOUNT], constants)
+    table = _Table(plan, layout.binning, pool, classes, [most[n] for n in stations], constants)
+    names = [layout.class_names[c] for c in job_classes]
+    firsts = np.searchsorted(stations, np.arange(len(most) + 1)).tolist()
+    return [
+        (_Classes(table, 0, names[first:end], first), _Classes(table, 1, names[first:end], first))
+        for first, end in itertools.pairwise(firsts)
+    ]
 
 
 def result_of(
     graph: Graph, plan: Plan, pool: Pool, estimates: Estimates, converged: bool, notes: list[str]
 ) -> Result:
     most, constants = [_most_jobs(graph, i) for i in plan.order], _constants(graph, plan)
-    classes: Pair = NO_CLASSES, NO_CLASSES
+    classes: Any = NO_CLASSES, NO_CLASSES
     own = [classes] * len(most)
     if (layout := plan.stages) is not None:
         if pool.classes is not None and estimates.classes is not None:
             parts = plan, layout, pool.classes
             own = _classes_of_stations(*parts, estimates.classes, most, constants)
-            classes = _by_class(layout.class_names, _journeys(*parts, estimates.classes.network))
+            pairs = zip(*_journeys(*parts, estimates.classes.network), strict=True)
+            classes = [ByClass(zip(layout.class_names, part, strict=True)) for part in pairs]
         constants = _common(layout.station, constants)
-    details = list(zip(most, constants.tolist(), own, strict=True))
+    table = _Table(plan, plan.binning, pool, estimates, most, constants)
     stations, widths = {}, {}
     if len(plan.order) < len(graph.names):
         stations, widths = (
             dict(zip(graph.names, as_reported(graph, [unseen] * len(graph.names)), strict=True))
             for unseen in (UNVISITED, _UNREACHED)
         )
-    for name, pair in zip(plan.names, _visits(plan, plan, pool, estimates, details), strict=True):
-        stations[name], widths[name] = pair
+    for n, name in enumerate(plan.names):
+        stations[name], widths[name] = (table.result(n, part, own[n][part]) for part in (0, 1))
     stations, widths = ({name: part[name] for name in graph.names} for part in (stations, widths))
     ((network, network_widths),) = _journeys(plan, plan, pool, estimates.network)
     return Result(

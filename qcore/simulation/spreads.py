@@ -25,6 +25,7 @@ class Spread(NamedTuple):
     sections: NDArray[Any]
     number: int
     side: int = 0
+    abandoned_width: float = 0.0
 
     def end(self, side: int) -> "Spread":
         return self._replace(side=side)
@@ -55,7 +56,13 @@ class Spread(NamedTuple):
 
     @property
     def wait_probability(self) -> float:
-        return self._share(0.0, with_service=False, above=True)
+        served = self._share(0.0, with_service=False, above=True)
+        abandoned = getattr(self.histograms, "abandoned", 0.0)
+        if self.side:
+            abandoned = min(max(abandoned + self.side * self.abandoned_width, 0.0), 1.0)
+            return served + abandoned * (1 - served)
+        at_once = 1 - self.histograms.times(with_service=False).tail(0.0)
+        return (1 - abandoned) * served + at_once * self.abandoned_width
 
     def wait_cdf(self, time: float) -> float:
         return self._share(time, with_service=False)

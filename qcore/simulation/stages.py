@@ -78,10 +78,10 @@ class StageLayout:
         self.job_class[:] = [stages.job_class[k] for k in self.order]
         self.accounts = np.zeros((0, 2), dtype=np.int64)
         if graph.classes and not copied:
-            accounts: dict[tuple[int, int], int] = {}
-            pairs = zip(self.station.tolist(), self.job_class.tolist(), strict=True)
-            self.rows[:, ACCOUNT] = [accounts.setdefault(pair, len(accounts)) for pair in pairs]
-            self.accounts = np.array(list(accounts), dtype=np.int64)
+            pairs, self.rows[:, ACCOUNT] = np.unique(
+                self.station * len(graph.classes) + self.job_class, return_inverse=True
+            )
+            self.accounts = np.column_stack(np.divmod(pairs, len(graph.classes)))
         self.class_names = [each.name for each in graph.classes]
         self.first_jobs = np.zeros((0, 3), dtype=np.int64)
         self._lists: list[int] = []

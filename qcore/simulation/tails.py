@@ -16,6 +16,7 @@ from qcore.network.graph import Graph
 from qcore.processes import (
     Deterministic,
     Erlang,
+    HyperExponential,
     HypoExponential,
     Normal,
     Process,
@@ -79,6 +80,11 @@ def _is_heavy(process: Process) -> bool:
         return False
     if not process.has_variance:
         return True
+    if isinstance(process, HyperExponential):  # in plain floats, since there may be one a flow
+        means, chances = (process.rate / process.rates).tolist(), process.alpha.tolist()
+        second = [p * mean * mean for p, mean in zip(chances, means, strict=True)]
+        fourth = sum(x * mean * mean for x, mean in zip(second, means, strict=True))
+        return not 6 * fourth <= _MILD_KURTOSIS * sum(second) * sum(second)
     square = process.moment(2)
     return process.moment(4) > _MILD_KURTOSIS * square * square
 

@@ -47,7 +47,9 @@ def test_downstream_stations_finish_first():
 def assert_jobs_are_conserved(network):
     plan = Plan(graph_of(network))
     outcome = replication.replicate(plan, replication.Task(1, 0, 0, 3_000, 2))
-    for totals, (time, entered, finished, *_) in zip(outcome.stations, outcome.network, strict=True):
+    for totals, (time, entered, finished, *_) in zip(
+        outcome.stations, outcome.network, strict=True
+    ):
         overflowing = [bool(graph_of(network).overflow[i]) for i in plan.order]
         lost = totals[kernel.REFUSED][np.logical_not(overflowing)].sum()
         assert entered == finished + lost + totals[kernel.JOBS].sum()
