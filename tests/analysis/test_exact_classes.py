@@ -127,6 +127,48 @@ def test_class_switching():
     assert result.classes["x"].throughput == close(12.60888617 + 6.304443083)
 
 
+def test_class_switching_with_phases():
+    erlang = {"type": "erlang", "mean": 2 / 3, "phases": 2}
+    delay = {
+        "x": {"service": erlang, "routes": {"delay": 0.3, "cpu": 0.1, "switch": 0.6}},
+        "y": {"service": {"mean": 13 / 60, "scv": 2}, "routes": {"cpu": 1}},
+    }
+    cpu = {
+        "x": {"service": {"mean": 0.19}, "becomes": {"y": 0.8}},
+        "y": {"service": RATE, "becomes": {"x": 1}},
+    }
+    back = {"routes": {"delay": 1}}
+    result = solved(
+        {"x": {"population": 4}, "y": {}},
+        delay={"servers": "infinite", "classes": delay},
+        cpu={"discipline": "ps", "classes": cpu, **back},
+        switch={"service": "instant", "classes": {"x": {"becomes": {"y": 1}}}, **back},
+    )
+    expected = [[0.9307791055, 0.07783527258], [0.2057021823, 2.78568344]]
+    assert by_class(result, "mean_jobs")[:, :-1] == close(expected)
+
+
+def test_a_mixed_network_has_its_product_form():
+    # Open jobs slow the closed ones by 1 / (1 - load), and number (1 + closed) load / (1 - load).
+    tables = {"open": {"arrivals": {"rate": 0.25}}, "ring": {"routes": {"think": 1}}}
+    result = solved(
+        {"open": {}, "ring": {"population": 1}},
+        cpu={
+            "service": RATE,
+            "discipline": "ps",
+            "capacity": 20,
+            "when_full": "block",
+            "classes": tables,
+        },
+        think={"service": RATE, "routes": {"cpu": 1}},
+    )
+    assert by_class(result, "mean_jobs") == close([[11 / 21, 0], [4 / 7, 3 / 7]])
+    assert [x.throughput for x in result.classes.values()] == close([0.25, 3 / 7])
+    assert result.network.throughput == close(0.25 + 3 / 7)
+    with pytest.warns(qc.QcoreWarning, match="approximate"):
+        assert 5 < result.classes["ring"].response_quantile(0.95) < 7
+
+
 @pytest.mark.parametrize(
     ("discipline", "arrivals", "rates", "capacity", "responses"),
     [
@@ -164,7 +206,13 @@ def balanced(routing, count, rate, service, capacity):
 
 @pytest.mark.parametrize(
     ("count", "load", "capacity", "response"),
-    [(2, 0.5, 16, 1.426320751), (2, 0.9, 90, 5.474912811), (3, 0.7, 19, 1.708876093)],
+    [
+        (2, 0.5, 16, 1.426320751),
+        (2, 0.7, 28, 2.108197274),
+        (2, 0.9, 90, 5.474912811),
+        (3, 0.7, 19, 1.708876093),
+        (4, 0.7, 13, 1.511437552),
+    ],
 )
 def test_shortest_queue(count, load, capacity, response):
     result = balanced("shortest-queue", count, count * load, 1, capacity)
@@ -290,6 +338,24 @@ def test_jobs_are_conserved(seed):
             assert x.throughput == close(source.rate * (1 - x.loss_probability))
 
 
+def mean_of(time):
+    """From the slope of its transform at 0."""
+    return -time.transform(np.array([1e-7j]))[0].imag * 1e7
+
+
+@pytest.mark.parametrize(
+    "seeds", [range(8), pytest.param(range(8, 200), marks=pytest.mark.slow)], ids=["few", "many"]
+)
+def test_distributions_have_the_means(seeds):
+    for _, result in filter(None, (small(seed, 300) for seed in seeds)):
+        for x in (x for total in result.stations.values() for x in total.classes.values()):
+            if x.mean_wait:
+                found = mean_of(x.detail._wait), mean_of(x.detail._response)
+                assert found == close([x.mean_wait, x.mean_response], 1e-5)
+        if not result.network.caveats and result.network.mean_response:
+            assert mean_of(result.network.detail._time) == close(result.network.mean_response, 1e-5)
+
+
 FAILURES = {"up": {"type": "erlang", "mean": 4, "phases": 2}, "repair": RATE}
 ALWAYS = FAILURES | {"clock": "always"}
 
@@ -365,6 +431,14 @@ def test_the_end_to_end_time_of_a_flow_is_exact():
     assert stored.stations["b"].classes["x"].wait_quantile(0.99) == close(math.log(100 / 11))
 
 
+def test_a_very_fast_station_does_not_spoil_a_quantile():
+    first = {"arrivals": RATE, "service": {"rate": 1e7}, "capacity": 2, "speeds": [1, 2]}
+    queue = {"service": RATE, "capacity": 3}
+    result = solved(a={**first, "routes": {"b": 1}}, b=queue)
+    expected = solved(b={"arrivals": RATE, **queue}).stations["b"].response_quantile(0.9)
+    assert result.network.response_quantile(0.9) == close(expected, 1e-6)
+
+
 def test_the_interval_covers_a_journey_that_is_not_followed(monkeypatch):
     queues = {s: {"service": RATE, "capacity": 1} for s in "ab"}
     flow = {"x": {"arrivals": RATE, "path": ["a", "b"]}}
@@ -390,6 +464,7 @@ def test_a_stand_in_is_named_and_has_an_interval():
         ({"patience": RATE}, "station 'a' has no capacity, so the states are endless"),
         ({"capacity": 3, "multiplier": math.pi}, "3.141592653589793, is no fraction"),
         ({"capacity": 3, "patience": BURSTY}, "a patience that is correlated"),
+        ({"service": "instant", "multiplier": 2, "routes": {"a": 0.2}}, "come straight back"),
         ({"capacity": 40, "patience": ERLANG}, "more than 2,000,000 states"),
         ({"capacity": 5000, "patience": RATE}, "for each place of a job that may abandon"),
     ],

@@ -10,7 +10,7 @@ from qcore.analysis.ctmc.jobs.chain import Chain, TooLarge, explore
 from qcore.analysis.ctmc.jobs.errors import ChainIntervals
 from qcore.analysis.ctmc.jobs.measures import Measurement
 from qcore.analysis.ctmc.jobs.model import Model, Shape
-from qcore.analysis.ctmc.jobs.size import count_states, is_hopeless
+from qcore.analysis.ctmc.jobs.size import count_states, has_small_tables, is_hopeless
 from qcore.analysis.ctmc.jobs.tables import Tables
 from qcore.analysis.ctmc.jobs.totals import Totals
 from qcore.analysis.ctmc.limits import (
@@ -45,9 +45,11 @@ def _fitting(shape: Shape) -> tuple[Model, float]:
 def _fits(model: Model, states: float) -> bool:
     """Whether the chain has at most so many states, by building it."""
     shape = model.shape
-    if len(shape.reached) > _TRIED_STAGES or max(shape.rooms) > states:
-        return False
-    if max(map(model.server_states, range(len(shape.rooms)))) > states:
+    if (
+        len(shape.reached) > _TRIED_STAGES
+        or max(shape.rooms) > states
+        or not has_small_tables(model)
+    ):
         return False
     try:
         explore(Tables(model), states)

@@ -47,11 +47,15 @@ class Tally(NamedTuple):
 
 
 class TooLarge(UnsupportedError):
-    def __init__(self, what: str, states: int) -> None:
-        super().__init__(
-            f"exact cannot take this model: {what} has more than {states:,} states or "
-            f"{limits_for(states)[1]:,} transitions; use simulate"
-        )
+    pass
+
+
+def _too_large(what: str, states: float) -> TooLarge:
+    most, transitions, _ = limits_for(states)
+    return TooLarge(
+        f"exact cannot take this model: {what} has more than {most:,} states or "
+        f"{transitions:,} transitions; use simulate"
+    )
 
 
 def limits_for(states: float) -> Limits:
@@ -64,7 +68,7 @@ def explore(tables: Tables, states: float) -> tuple[job_chain.Explorer, Rows]:
         explorer = tables.explorer(limits_for(states))
         return explorer, Rows(*explorer.transitions()[:3])
     except job_chain.TooLarge:
-        raise TooLarge("its Markov chain", int(states)) from None
+        raise _too_large("its Markov chain", states) from None
     except job_chain.Deadlock as stuck:
         raise deadlock_error(tuple(graph.names[i] for i in stuck.args[0])) from None
     except job_chain.Leak as leak:
@@ -127,4 +131,4 @@ class Chain:
         try:
             return Passage(tagged, self.explorer, self.pi, max(labels.values()) + 1)
         except job_chain.TooLarge:
-            raise TooLarge("the chain that follows one of its jobs", states) from None
+            raise _too_large("the chain that follows one of its jobs", states) from None

@@ -6,7 +6,8 @@ from typing import Any
 
 from qcore._checks import Array
 from qcore.analysis.ctmc.jobs.chain import Chain
-from qcore.analysis.ctmc.jobs.passage import DEPARTURE, JOURNEY, VISIT, WAIT, Distribution
+from qcore.analysis.ctmc.jobs.distributions import Distribution, distribution
+from qcore.analysis.ctmc.jobs.passage import DEPARTURE, JOURNEY, VISIT, WAIT
 from qcore.queues.transforms import Transform
 
 
@@ -36,12 +37,12 @@ class VisitDetail(_Lazy):
         model = self.chain.model
         interrupts = model.has_one_copy(model.graph.stages.station[self.stages[0]])
         passage = self.chain.passage(VISIT if interrupts else WAIT, self._labels)
-        return passage.distribution(passage.timed - passage.shares)
+        return distribution(passage, passage.timed - passage.shares)
 
     @cached_property
     def _response(self) -> Distribution:
         passage = self.chain.passage(VISIT, self._labels)
-        return passage.distribution(passage.timed)
+        return distribution(passage, passage.timed)
 
     @property
     def wait_probability(self) -> float:
@@ -82,7 +83,7 @@ class JourneyDetail(_Lazy):
     @cached_property
     def _time(self) -> Distribution:
         passage = self.chain.passage(JOURNEY, dict.fromkeys(self.sources, 0))
-        return passage.distribution(passage.timed)
+        return distribution(passage, passage.timed)
 
     def response_quantile(self, p: float) -> float:
         return self._time.quantile(p, self.mean) if self.mean else 0.0

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from qcore.analysis.ctmc.limits import markovian_law
+from qcore.network import ordering
 from qcore.network.graph import Graph
 from qcore.processes import MAP, MEP, Exponential, PhaseType, Process
 from qcore.queues.failures import PERIODS, Failures, phase_numbers
@@ -77,6 +78,19 @@ class Shape:
             found += [(station.name, process) for process in own if process is not None]
         return found
 
+    def _endless_router(self) -> str | None:
+        stages = self.graph.stages
+        stations = [self.graph.stations[i] for i in stages.station]
+        starts = [k for k in self.reached if stations[k].instant and stations[k].multiplier > 1]
+        if not starts:
+            return None
+        links = [[j for j in ahead if stations[j].instant] for ahead in stages.successors]
+        for part in ordering.components(links, starts):
+            if len(part) > 1 or part[0] in links[part[0]]:
+                for station in (stations[k] for k in part if stations[k].multiplier > 1):
+                    return station.name
+        return None
+
     def obstacle(self) -> str | None:
         """Why there is no finite chain, whatever its size."""
         for station, room, members in zip(
@@ -89,6 +103,8 @@ class Shape:
                     f"the multiplier of station {station.name!r}, {station.multiplier!r}, is no "
                     f"fraction with a denominator of at most {MAX_DENOMINATOR:,}"
                 )
+        if name := self._endless_router():
+            return f"instant station {name!r} multiplies jobs that can come straight back to it"
         for name, process in self.processes:
             if isinstance(process, MEP):
                 return f"station {name!r} has a process without a Markov chain"
@@ -113,8 +129,8 @@ class Model:
                 if station.servers == math.inf and not station.capacity and has_memory(law):
                     law = PhaseType(law.alpha, law.D0)  # every job gets a server never used
                 self.services[k] = law
-            if stages.patience[k] is not None:
-                self.patience[k] = self._fitted(k, "patience", stages.patience[k])
+            if (patience := stages.patience[k]) is not None:
+                self.patience[k] = self._fitted(k, "patience", patience)
             if (given := station.failures) and i not in self.failures:
                 up, repair = (self._fitted(k, key, getattr(given, key)) for key in PERIODS)
                 self.failures[i] = Failures(up, repair, given.clock)

@@ -1,6 +1,5 @@
 """The time until a tagged job leaves a queue, a station or the network: an absorbing chain."""
 
-import math
 from functools import cached_property
 from typing import Any
 
@@ -12,18 +11,13 @@ from qcore._kernels.job_chain import Explorer
 from qcore._kernels.sparse_chain import transpose
 from qcore.analysis.ctmc.sparse_chain import Rows, stationary
 from qcore.errors import UnsupportedError
-from qcore.queues.inversion import solve_tail
 
 # How far the job is followed, and how that can end.
 WAIT, VISIT, JOURNEY, DEPARTURE = 1, 2, 3, 4
 DONE, GIVEN_UP = 0, 1
-# A distribution may take so many multiplications, with each step counted as at least the second.
-_MOST_WORK, _LEAST_STEP = 2e10, 20_000
-# The states without a clock are solved for by elimination, which fills in.
-_MOST_UNTIMED, _MOST_ELIMINATED = 200_000, 2_000
+_MOST_ELIMINATED = 2_000
 # Sweeps are quick unless a job stays for many events. After so many, other solvers take over.
 _MOST_SWEEPS = 600
-_ADVICE = "; its means are exact, and simulate gives quantiles"
 
 
 class Unsettled(UnsupportedError):
@@ -45,7 +39,9 @@ class Passage:
         self.state_labels, self.branches = np.append(0, tags - 1), tagged.branches
         self._outflows = np.append(1, outflows)
         self._sweeps_do = bool((outflows > 0).all())
-        self.inflow = np.bincount(first[first >= 0] + 1, inflow[first >= 0], self.size)
+        self.inflow = np.bincount(first[first >= 0] + 1, inflow[first >= 0], self.size).astype(
+            float
+        )
         self.rows = Rows(bounds, np.maximum(heads + 1, 0), rates)
         # Each way out: the state that it leaves, its label and outcome, and its rate.
         exits = np.flatnonzero(heads < 0)
@@ -82,9 +78,11 @@ class Passage:
         return columns, leaving[1:], order, np.append(0, np.cumsum(np.bincount(parts)))
 
     def _stays_by_sweeps(self, inflow: Array) -> Array | None:
-        columns, leaving, order, ends = self._components
-        most = _MOST_SWEEPS * (len(columns[1]) + self.size)
-        stays = absorbing_chain.stays(*columns, leaving, inflow[1:], order, ends, most)
+        (bounds, sources, rates), leaving, order, ends = self._components
+        most = _MOST_SWEEPS * (len(rates) + self.size)
+        stays = absorbing_chain.stays(
+            bounds, sources, rates, leaving, inflow[1:], order, ends, most
+        )
         self._sweeps_do = stays is not None
         return None if stays is None else np.append(0, stays)
 
@@ -100,7 +98,9 @@ class Passage:
         else:
             passes, failed = linalg.gcrotmk(system.tocsr(), inflow[1:], rtol=1e-12, maxiter=100)
             if failed:
-                raise Unsettled(f"the chain that follows a job's copies did not settle{_ADVICE}")
+                raise Unsettled(
+                    "the chain that follows a job's copies did not settle; use simulate"
+                )
         return np.append(0, np.maximum(passes, 0)) / leaving
 
     def _stays(self, inflow: Array) -> Array:
@@ -143,77 +143,7 @@ class Passage:
         """The mean number of jobs on a journey."""
         return np.bincount(self.state_labels, self.stays * self.shares, self.labels).astype(float)
 
-    def distribution(self, clock: Array) -> "Distribution":
-        """Of the time of the jobs that are done, which runs at this pace in each state."""
+    def finishing(self) -> Array:
+        """The rate at which a job is done in each state, over that of all jobs that are."""
         done = np.bincount(self._sources, self._rates * (self._outcomes == DONE), self.size)
-        return Distribution(self, clock, done / self.flows(DONE).sum())
-
-
-class Distribution:
-    """By uniformization: the chances of ending at each tick of a Poisson clock, found as needed."""
-
-    def __init__(self, passage: Passage, clock: Array, done: Array) -> None:
-        from scipy import sparse
-
-        (moves, leaving), runs = passage.matrix(), clock > 0
-        self.pace = float((leaving[runs] / clock[runs]).max(initial=0.0)) or 1.0
-        # A step is a tick in a state with a clock, and a jump in the others.
-        scale = 1 / np.where(runs, self.pace * clock, leaving)
-        steps = (sparse.diags_array(scale) @ moves).tocsc()
-        self._timed, self._untimed = np.flatnonzero(runs), np.flatnonzero(~runs)[1:]
-        self._done = done * scale
-        stay = np.maximum(1 - leaving * scale, 0) * runs
-        into = (steps.T + sparse.diags_array(stay)).tocsr()
-        self._ticks, self._onward = into[:, self._timed], into[self._timed][:, self._untimed]
-        self._jumps = self._eliminated(into[self._untimed][:, self._untimed])
-        self._work = max(moves.nnz + (self._jumps.nnz if self._jumps else 0), _LEAST_STEP)
-        self._unit = 1 / passage.flows(DONE).sum()
-        self._chances = [float(done[0]) + self._settle(passage.inflow)]
-        self.at_once = min(self._chances[0], 1.0)
-
-    def _eliminated(self, jumps: Any) -> Any:
-        from scipy.sparse import eye_array, linalg
-
-        if (size := jumps.shape[0]) > _MOST_UNTIMED:
-            raise UnsupportedError(f"this distribution needs too large a chain{_ADVICE}")
-        system = (eye_array(size) - jumps).tocsc()
-        return linalg.splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0) if size else None
-
-    def _settle(self, mass: Array) -> float:
-        """Let jobs run through the states without a clock. Returns the share that ends there."""
-        self._mass = mass[self._timed]
-        if self._jumps is None:
-            return 0.0
-        passes = self._jumps.solve(mass[self._untimed])
-        self._mass += self._onward @ passes
-        return float(passes @ self._done[self._untimed])
-
-    def chances(self, ticks: float, negligible: float = 1e-15) -> Array:
-        done = self._done[self._timed]
-        while len(self._chances) <= ticks and self._unit * self._mass.sum() > negligible:
-            if len(self._chances) * self._work > _MOST_WORK:
-                raise UnsupportedError(f"this distribution takes too many steps{_ADVICE}")
-            self._chances.append(float(self._mass @ done) + self._settle(self._ticks @ self._mass))
-        return np.array(self._chances)
-
-    def _at(self, time: float) -> tuple[float, float]:
-        """The tail and the density."""
-        from scipy.special import gammainc, gammaln
-
-        mean = min(self.pace * time, 1e300)
-        chances = self.chances(mean + 9 * math.sqrt(mean) + 25)[1:]
-        n = np.arange(len(chances))
-        density = chances @ np.exp(n * math.log(mean) - mean - gammaln(n + 1)) * self.pace
-        return max(1 - self.at_once - float(chances @ gammainc(n + 1, mean)), 0.0), float(density)
-
-    def cdf(self, time: float) -> float:
-        return 1 - self._at(time)[0] if self.pace * time > 0 else self.at_once
-
-    def quantile(self, p: float, guess: float) -> float:
-        if p <= self.at_once or self.at_once > 1 - 1e-14:
-            return 0.0
-        return solve_tail(self._at, max(1 - p, 1e-12), max(guess, 1 / self.pace))
-
-    def transform(self, s: Any) -> Any:
-        chances = self.chances(math.inf, 1e-10)
-        return np.polynomial.polynomial.polyval(self.pace / (self.pace + s), chances)
+        return done / self.flows(DONE).sum()

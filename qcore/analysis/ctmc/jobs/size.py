@@ -9,6 +9,7 @@ import numpy as np
 from qcore._checks import Array
 from qcore.analysis.ctmc.jobs.model import Model, Shape, as_fraction
 from qcore.analysis.ctmc.layout import convolve, spreads
+from qcore.processes.matrices import MAX_PHASES
 
 
 def is_hopeless(shape: Shape, limit: float) -> bool:
@@ -19,6 +20,13 @@ def is_hopeless(shape: Shape, limit: float) -> bool:
         for station, room, members in zip(stations, shape.rooms, shape.members, strict=True)
     )
     return queues > math.log2(limit) or max(shape.rooms) > limit
+
+
+def has_small_tables(model: Model) -> bool:
+    """Whether the moves of one job or server can be listed, and a server's state numbered."""
+    stations = range(len(model.graph.stations))
+    phases = [*map(model.service_phases, model.services), *map(model.periods, model.failures)]
+    return max(phases, default=1) <= MAX_PHASES and max(map(model.server_states, stations)) < 2**30
 
 
 def _ways(model: Model, i: int, members: Sequence[int], most: int, limit: float) -> Array:
@@ -60,8 +68,8 @@ def _interleavings(model: Model) -> float:
         for chains in (chains for chains in levels.values() if len(chains) > 1):
             sizes = [shape.populations[chain] for chain in chains]
             if (waiting := min(shape.rooms[i], sum(sizes)) - model.servers(i)) > 0:
-                sizes = [size * waiting / sum(sizes) for size in sizes]
-                orders = math.lgamma(waiting + 1) - sum(math.lgamma(n + 1) for n in sizes)
+                parts = (size * waiting / sum(sizes) for size in sizes)
+                orders = math.lgamma(waiting + 1) - sum(math.lgamma(n + 1) for n in parts)
                 queues.append((orders, waiting, shape.rooms[i] >= sum(shape.populations)))
     for orders, waiting, _ in queues:
         alike = max(sum(other >= orders and roomy for other, _, roomy in queues[:50]), 1)
@@ -94,6 +102,8 @@ def count_states(model: Model, limit: float) -> float:
     Where jobs abandon, that is the chain that follows one of them through the queue.
     """
     shape, cap = model.shape, 2.0 * limit
+    if not has_small_tables(model):
+        return math.inf
     with np.errstate(over="ignore", invalid="ignore"):
         states, places = _other_states(model, cap), 1.0
         closed = 1.0

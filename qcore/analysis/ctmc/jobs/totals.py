@@ -10,6 +10,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qcore._checks import Array
 from qcore.analysis.ctmc.jobs.chain import Chain, Sums, TooLarge
@@ -62,7 +63,7 @@ class Totals:
             for c in tied:
                 self._widen(c)
 
-    def _counted(self, members: Array) -> list[float]:
+    def _counted(self, members: NDArray[np.bool_]) -> list[float]:
         return [math.fsum(x[members]) for x in (self.sums.finished, self.sums.lost, self.sums.jobs)]
 
     def _from_flows(self, c: int) -> list[float]:
