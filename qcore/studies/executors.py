@@ -56,12 +56,24 @@ def _gather(executor: Any, work: Work, parts: list[range], deliver: Deliver) -> 
     return lost
 
 
-def on_executor(executor: Any, work: Work, points: range, deliver: Deliver) -> dict[range, str]:
+def checked(workers: Any, executor: Any, most: int) -> tuple[int, Any]:
+    """A study's ``workers`` and ``executor``."""
+    workers = check.count(workers, "workers", most=most)
+    if executor is None:
+        return workers, None
+    if workers > 1:
+        raise ModelError("give either workers or executor, not both")
     if hasattr(executor, "get_executor"):  # a Dask client, whose own futures are of another kind
         executor = executor.get_executor(pure=False)
     if not callable(getattr(executor, "submit", None)):
         raise ModelError(f"executor must have a submit method, but is {check.show(executor)}")
-    return _gather(executor, work, parts_of(points, _PARTS_FOR_AN_EXECUTOR), deliver)
+    return workers, executor
+
+
+def on_executor(
+    executor: Any, work: Work, points: range, deliver: Deliver, parts: int = _PARTS_FOR_AN_EXECUTOR
+) -> dict[range, str]:
+    return _gather(executor, work, parts_of(points, parts), deliver)
 
 
 def _start_worker(work: Work) -> None:

@@ -11,6 +11,7 @@ from typing import Any
 from qcore import _checks as check
 from qcore._providers import Viewable
 from qcore.analysis.methods import METHODS
+from qcore.analysis.resolving import Memory
 from qcore.errors import InfeasibleError, ModelError, QcoreError, UnsupportedError
 from qcore.network import Network, Result
 from qcore.network.classes import MAX_POPULATION
@@ -30,6 +31,7 @@ MAX_SIZED = 10**7
 _REACH = 1e12
 _OF_RUNS = ("seed", "max_completions")
 _COUNTS = ("capacity", "servers")
+_LINKS = ("routes", "overflow", "abandon", "becomes")
 
 
 @dataclass(frozen=True, repr=False)
@@ -75,13 +77,15 @@ class _Solver:
     evaluate: Callable[[Network], Result]
     solves: int = 0
     latest: tuple[Any, Result] | None = None
+    memory: Memory = dataclasses.field(default_factory=Memory)
 
     def __call__(self, parameters: Sequence[Parameter], values: Sequence[Any]) -> Result:
         """An analysis that is asked for again is kept, with the small losses that it has found."""
         self.solves += 1
         asked = list(parameters), list(values)
         if self.latest is None or self.latest[0] != asked or self.latest[1].half_width is not None:
-            self.latest = asked, self.evaluate(with_values(self.network, parameters, values))
+            with self.memory.in_use():
+                self.latest = asked, self.evaluate(with_values(self.network, parameters, values))
         return self.latest[1]
 
 
@@ -89,12 +93,10 @@ def _natural_goal(varied: Parameter, targets: list[Target]) -> str:
     """The least of what serves, the most of what loads."""
     if varied.key == "population":
         return "greatest" if any(each.upper for each in targets) else "least"
-    slower = varied.field == "mean"
-    serves = varied.key in _COUNTS or (
-        varied.field in ("rate", "speed", "mean")
-        and (varied.key in ("service", "failures.repair")) != slower
-    )
-    return "least" if serves and varied.key not in ("routes", "overflow") else "greatest"
+    if varied.key in _LINKS or varied.field not in ("rate", "speed", "mean"):
+        return "least" if varied.key in (*_COUNTS, "priority") else "greatest"
+    helps_if_fast = varied.key in ("service", "failures.repair")
+    return "least" if helps_if_fast != (varied.field == "mean") else "greatest"
 
 
 def _axis(network: Network, varied: Parameter) -> Axis:
@@ -105,10 +107,13 @@ def _axis(network: Network, varied: Parameter) -> Axis:
     if varied.key == "servers":
         rooms = [s.capacity for s in stations if s.capacity and not has_no_waiting_room(s)]
         return Axis(1, 1, min([*rooms, MAX_SIZED]), True, min(rooms, default=math.inf))
+    if varied.key == "priority":  # only the order counts
+        ranks = [each.priority for each in network.classes.values()]
+        return Axis(min(ranks) - 1, min(ranks) - 1, max(ranks) + 1, True)
     if varied.whole:
         return Axis(1, 1, MAX_POPULATION if varied.key == "population" else 1000, True)
     value = float(varied.value_in(network))
-    if varied.key in ("routes", "overflow") or varied.field in ("p", "q", "alpha", "beta"):
+    if varied.key in _LINKS or varied.field in ("p", "q", "alpha", "beta"):
         return Axis(0.0, value, 1.0, False)
     if varied.field == "scv":
         return Axis(0.02, min(max(value, 0.02), 1e4), 1e4, False)
@@ -169,10 +174,14 @@ def _own_values(
     for name, axis in axes.items():
         station = network.stations[name]
         if key == "servers":
-            work = ample.stations[name].arrival_rate * station.service.mean
+            found = ample.stations[name]
+            work = found.arrival_rate * station.service.mean
+            if station.classes:  # services differ by class, and with ample servers nobody waits
+                work = found.arrival_rate * (found.mean_response - found.mean_wait)
             work /= station.failures.availability if station.failures else 1
             enough = 1 if station.saturated else int(work + 1e-6) + 1
-            start, low = enough + math.isqrt(enough), 1 if station.capacity else enough
+            sheds = station.capacity or station.speeds or graph_of(network).is_impatient(station)
+            start, low = enough + math.isqrt(enough), 1 if sheds else enough
         else:
             start, low = int(min(station.capacity or axis.low + 16, axis.low + 64)), int(axis.low)
         start = starts[name] if starts else start
@@ -205,7 +214,8 @@ class _Problem:
         network, varied, targets = self.network, self.varied, self.targets
         solver = _Solver(network, evaluate, near.solves if near else 0)
         start = near.value if near else None
-        same = all(tuple(m.station for m in each.measures) == varied.stations for each in targets)
+        owners = (tuple(dict.fromkeys(m.station for m in each.measures)) for each in targets)
+        same = all(stations == varied.stations for stations in owners)
         value: Any
         notes = varied.notes(network)
         if varied.key in _COUNTS and self.goal == "least" and same and varied.name.count("*"):

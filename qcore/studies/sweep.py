@@ -3,7 +3,6 @@
 import itertools
 import math
 import operator
-import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -20,6 +19,7 @@ from qcore._providers import Viewable
 from qcore._renamed import Restorable
 from qcore.analysis.intervals import quick_warnings
 from qcore.analysis.methods import METHODS
+from qcore.analysis.resolving import Memory
 from qcore.errors import ModelError, QcoreError, QcoreWarning
 from qcore.network import Network
 from qcore.network.features import OPTIONAL_MEASURES
@@ -30,6 +30,7 @@ from qcore.studies import executors
 from qcore.studies.grid import MAX_SWEEP_POINTS, values_of
 from qcore.studies.measures import SERVICE_LEVELS, Measure, class_measures, measures_named
 from qcore.studies.parameters import Parameter, check_distinct, parameter, with_values
+from qcore.studies.progress import counting
 from qcore.studies.verification import SIMULATION, shared_options
 
 __all__ = ["Sweep", "sweep"]
@@ -70,6 +71,7 @@ class _Job:
     measures: list[Measure] | None
     method: str
     options: dict[str, Any]
+    memory: Memory
 
     def __call__(self, part: range) -> list[_Outcome]:
         return list(map(self.outcome, part))
@@ -86,7 +88,8 @@ class _Job:
 
                 result = simulate(network, progress=False, **self.options)
             else:
-                result = solve(network, self.method, **self.options)
+                with self.memory.in_use():
+                    result = solve(network, self.method, **self.options)
             numbers, notes = self._numbers(result, self.measures), quick_warnings(result)
             if self.method == SIMULATION and result.half_width is not None:
                 widths = self.measures and list(filter(_has_width, self.measures))
@@ -232,22 +235,6 @@ def _chosen(measures: Any, network: Network, optional: list[str]) -> list[Measur
     return list(dict.fromkeys(found))
 
 
-def _reporter(progress: Any, total: int, stack: ExitStack) -> Callable[[int], object] | None:
-    """A function to tell how many more points are done."""
-    if callable(progress):
-        done = itertools.count(1)
-        return lambda more: progress(max(itertools.islice(done, more)) / total)
-    if not isinstance(progress, bool | None):
-        raise ModelError(f"progress must be a function or a bool, not {check.show(progress)}")
-    if progress is False or (progress is None and not (sys.stderr and sys.stderr.isatty())):
-        return None
-    from tqdm import tqdm
-
-    # The monitor is a thread, and a process with threads is not safe to fork.
-    quiet: Any = type("Bar", (tqdm,), {"monitor_interval": 0})
-    return stack.enter_context(quiet(total=total, unit="point", leave=False, delay=1)).update
-
-
 def _run(job: _Job, outcomes: list[_Outcome], workers: int, executor: Any, report: Any) -> None:
     def deliver(part: range, found: list[_Outcome]) -> None:
         outcomes[part.start : part.stop] = found
@@ -315,16 +302,14 @@ def sweep(
     options = shared_options(
         check.choice(method, "method", ("auto", *METHODS, SIMULATION)), options
     )
-    workers = check.count(workers, "workers", most=MAX_SWEEP_WORKERS)
-    if executor is not None and workers > 1:
-        raise ModelError("give either workers or executor, not both")
+    workers, executor = executors.checked(workers, executor, MAX_SWEEP_WORKERS)
 
     picked = None if measures is None and not optional and not network.classes else chosen
-    job = _Job(network.copy(), parameters, axes, picked, method, options)
+    job = _Job(network.copy(), parameters, axes, picked, method, options, Memory())
     outcomes, complete = [_NOT_RUN] * count, True
     try:
         with ExitStack() as stack:
-            _run(job, outcomes, min(workers, count), executor, _reporter(progress, count, stack))
+            _run(job, outcomes, min(workers, count), executor, counting(progress, count, stack))
     except KeyboardInterrupt:
         complete = False
         done = sum(outcome is not _NOT_RUN for outcome in outcomes)
