@@ -53,6 +53,7 @@ _NAMES = {
     "examples": ("example",),
     "studies.bench": ("BenchResult", "bench"),
     "studies.compare": ("Comparison", "compare"),
+    "studies.optimize": ("Allocation", "optimize"),
     "studies.size": ("Sizing", "size"),
     "studies.sweep": ("Sweep", "sweep"),
 }

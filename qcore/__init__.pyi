@@ -48,6 +48,8 @@ from qcore.studies.bench import BenchResult as BenchResult
 from qcore.studies.bench import bench as bench
 from qcore.studies.compare import Comparison as Comparison
 from qcore.studies.compare import compare as compare
+from qcore.studies.optimize import Allocation as Allocation
+from qcore.studies.optimize import optimize as optimize
 from qcore.studies.size import Sizing as Sizing
 from qcore.studies.size import size as size
 from qcore.studies.sweep import Sweep as Sweep

@@ -18,6 +18,7 @@ COMMANDS = {
     "compare": "set analytic methods beside a simulation",
     "sweep": "solve a model over a grid of parameter values",
     "size": "find the capacity, servers or load that meets a target",
+    "optimize": "spend a budget well, or find the cheapest design that meets targets",
     "fit": "fit a process to a trace",
     "bench": "compare QBD solvers",
     "convert": "translate a model between TOML, JSON and JMT",

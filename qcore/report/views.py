@@ -13,6 +13,8 @@ from qcore.report.studies import study_html, study_text
 from qcore.report.tables import html_table, text_table
 from qcore.studies.bench import BenchResult
 from qcore.studies.compare import Comparison
+from qcore.studies.size import Sizing
+from qcore.studies.sweep import Sweep
 
 View = Callable[[Any], str]
 
@@ -31,7 +33,11 @@ def _views(subject: object) -> tuple[View, View]:
     if isinstance(subject, BenchResult):
         rows = subject.to_dict()["rows"]
         return lambda _: text_table(rows), lambda _: html_table(rows)
-    return study_text, study_html
+    if isinstance(subject, Sweep | Sizing):
+        return study_text, study_html
+    from qcore.report import allocations  # only now, since it imports the search
+
+    return allocations.allocation_text, allocations.allocation_html
 
 
 def text(subject: object) -> str:
