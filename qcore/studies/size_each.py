@@ -22,8 +22,9 @@ _FIRST_STALL, _STALLS = 256, 3
 # A loss below this bound is decided by the refined tails. Up to so many stations, the whole search
 # is then made again with them; more follow their tails' slopes.
 _SMALL_LOSS, _FEW = 1e-4, 8
-# The ordinary solves before that end when no capacity moves by this share.
-_NEAR = 0.25
+# The ordinary solves before that end when every loss's logarithm is this near to its bound's, or
+# is lower at a capacity that will keep this share of its places.
+_NEAR_LOSS, _NEAR_SIZE = 4.0, 0.75
 # The logarithm of a margin on each loss, which keeps a change upstream from undoing a size.
 _MARGIN = 0.1
 
@@ -160,11 +161,17 @@ class JointSearch:
             if hopeless := [name for name, step in steps.items() if step is None]:
                 raise self._infeasible(hopeless, values, result)
             before, values = values, {name: step or 0 for name, step in steps.items()}
-            near = _NEAR * roughly
-            if all(abs(values[name] - old) <= near * old for name, old in before.items()):
-                return values, result
+            if values == before or (roughly and self._is_near(before, values, result)):
+                return before, result
             result = self.solve(values)
         raise ConvergenceError(f"the stations' sizes did not settle in {_MOST_ROUNDS} solves")
+
+    def _is_near(self, values: Values, steps: Values, result: Result) -> bool:
+        for name, each in self.stations.items():
+            excess, value = each.judge(result)[1], values[name]
+            if excess > _NEAR_LOSS or (excess < -_NEAR_LOSS and steps[name] < _NEAR_SIZE * value):
+                return False
+        return True
 
     def _by_tails(self, values: Values) -> tuple[Values, Result]:
         """Capacities that meet every target, and are near the least that do."""

@@ -205,6 +205,38 @@ def test_the_flows_balance_in_any_network(seed, place):
     assert_balanced(network, assemble(graph_of(network), qc.solve(network), better))
 
 
+def with_two_classes(**keys):
+    network = qc.Network()
+    network.add_class("rare", priority=1)
+    network.add_class("usual")
+    classes = {"rare": {"arrivals": {"rate": 0.02}}, "usual": {"arrivals": {"rate": 0.5}}}
+    network.add_station("a", classes=classes, service=GAMMA, routes={"b": 1}, **keys)
+    network.add_station("b", service=GAMMA, capacity=4)
+    return network
+
+
+def test_every_class_meets_the_precision_and_no_part_is_cut():
+    result = qc.solve(with_two_classes(discipline="priority"), precision=0.04, seed=1)
+    assert result.converged
+    assert "+" not in result.method
+    ends = result, result.low, result.high
+    for name in result.classes:
+        assert distance(*(each.classes[name] for each in ends)) <= 0.04
+        assert distance(*(each.stations["b"].classes[name] for each in ends)) <= 0.04
+
+
+def test_a_class_in_doubt_is_enough_to_simulate(monkeypatch):
+    network = with_two_classes()
+    run = qc.simulate(network, completions=10**4, seed=1)
+    vague = dict(run.classes) | {"rare": run.high.classes["rare"]}
+    errors = KnownErrors((run, Measures(run.stations, run.network, vague)))
+    analysis = dataclasses.replace(run, method="analysis", error_model=errors)
+    monkeypatch.setattr(methods, "solve", lambda *_, **__: analysis)
+    monkeypatch.setattr(methods, "options_of", lambda _: {})
+    assert qc.solve(network, precision=0.5, seed=1).method == "analysis"
+    assert qc.solve(network, precision=0.03, seed=1).method == "simulation"
+
+
 def test_a_model_without_an_analysis_is_simulated():
     network = queue(0.5, scipy.stats.pareto(1.9, scale=0.4), servers="infinite")
     with pytest.raises(qc.UnsupportedError, match="precision="):

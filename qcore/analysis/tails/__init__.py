@@ -31,7 +31,10 @@ def with_tails(graph: Graph, result: Result) -> Result:
     tails = Tails(graph, result)
     stations = {name: _Station.of(tails, i, results[i]) for i, name in enumerate(graph.names)}
     network = _Network.of(tails, -1, result.network)
-    return dataclasses.replace(result, stations=stations, network=network, error_model=tails)
+    given = vars(result)["warnings"]  # reading the field would compute the intervals
+    return dataclasses.replace(
+        result, stations=stations, network=network, warnings=given, error_model=tails
+    )
 
 
 def unrefined(result: Result) -> Result:
