@@ -25,6 +25,8 @@ _SMALL_LOSS, _FEW = 1e-4, 8
 # The ordinary solves before that end when every loss's logarithm is this near to its bound's, or
 # is lower at a capacity that will keep this share of its places.
 _NEAR_LOSS, _NEAR_SIZE = 4.0, 0.75
+# In so many of them, a station with a loss below this follows its tail.
+_LEAPS, _IN_THE_TAIL = 10, 1e-3
 # The logarithm of a margin on each loss, which keeps a change upstream from undoing a size.
 _MARGIN = 0.1
 
@@ -77,6 +79,13 @@ class StationSearch:
         depth = -math.log(self.least_bound)
         ratio = min(max(depth / max(depth - excess, 1.0), 0.5), 2.0)
         return int(min(max(math.ceil(value * ratio), self.axis.low), self.axis.high))
+
+    def leap(self, value: int, result: Result) -> int | None:
+        """Along the tail once the loss is small. That is quicker, but need not settle."""
+        excess = self.judge(result)[1]
+        if excess > math.log(_IN_THE_TAIL / self.least_bound) or value >= self.axis.high:
+            return self.step(value, result)
+        return self.along_tail(value, excess)
 
     def step(self, value: int, result: Result) -> int | None:
         """The next value to try, or None if there is no hope."""
@@ -155,12 +164,13 @@ class JointSearch:
     def _settle(
         self, values: Values, result: Result, *, roughly: bool = False
     ) -> tuple[Values, Result]:
-        for _ in range(_MOST_ROUNDS):
+        for round_ in range(_MOST_ROUNDS):
             result = unrefined(result) if roughly else result
-            steps = {name: each.step(values[name], result) for name, each in self.stations.items()}
-            if hopeless := [name for name, step in steps.items() if step is None]:
+            step = StationSearch.leap if roughly and round_ < _LEAPS else StationSearch.step
+            steps = {name: step(each, values[name], result) for name, each in self.stations.items()}
+            if hopeless := [name for name, x in steps.items() if x is None]:
                 raise self._infeasible(hopeless, values, result)
-            before, values = values, {name: step or 0 for name, step in steps.items()}
+            before, values = values, {name: x or 0 for name, x in steps.items()}
             if values == before or (roughly and self._is_near(before, values, result)):
                 return before, result
             result = self.solve(values)
