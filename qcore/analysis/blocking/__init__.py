@@ -12,10 +12,12 @@ from qcore.analysis.blocking.iteration import Iteration, Unsettled
 from qcore.analysis.blocking.nodes import MAX_FILLED_CAPACITY, Node, make_nodes
 from qcore.analysis.blocking.profiles import Profile, profiles_of
 from qcore.analysis.blocking.results import station_results
+from qcore.analysis.blocking.reuse import Structures, structures
 from qcore.analysis.blocking.smoothness import SPREAD, extrapolate, needs_extrapolation
 from qcore.analysis.blocking.surges import with_surges
 from qcore.analysis.measures.evidence import NO_EVIDENCE, Evidence, Findings
 from qcore.analysis.measures.totals import network_result
+from qcore.analysis.resolving import remembered
 from qcore.errors import ConvergenceError, QcoreError, UnstableError, UnsupportedError
 from qcore.network.deadlock import check_no_deadlock
 from qcore.network.features import Feature
@@ -54,13 +56,22 @@ def refusal(graph: Graph) -> str | None:
     return None
 
 
+def _settle(iteration: Iteration, spread: float) -> None:
+    """From the solution that a study has for it, if there is one."""
+    memory, key = remembered(), (Iteration, spread)
+    if not (memory and key in memory.start and iteration.resume(memory.start[key])):
+        iteration.settle()
+    if memory and memory.found is not None and not iteration.coarse:
+        memory.found[key] = iteration.assembly.solution(iteration.readings)
+
+
 def _run(
-    graph: Graph, nodes: list[Node], tol: float, max_iter: int
+    graph: Graph, nodes: list[Node], spread: float, tol: float, max_iter: int, kept: Structures
 ) -> tuple[list[Profile], list[float], Iteration]:
     """The profiles, their delays before the surges, and the iteration that settled on them."""
     try:
-        settled = Iteration(nodes, graph.population, tol, max_iter)
-        settled.settle()
+        settled = Iteration(nodes, graph.population, tol, max_iter, kept)
+        _settle(settled, spread)
         steady = profiles_of(settled)
         delays = list(map(_delay, steady))
         profiles = with_surges(settled, steady)
@@ -111,20 +122,21 @@ def solve(graph: Graph, *, effort: int = 2, tol: float = 1e-3, max_iter: int = 1
     moves: float = _MOVES[check.count(effort, "effort", most=len(_MOVES)) - 1]
     limits = check.positive(tol, "tol"), check.count(max_iter, "max_iter")
     check_no_deadlock(graph)
-    nodes = make_nodes(graph)
+    kept = structures()
+    nodes = make_nodes(graph, 1.0, kept)
     moves *= max(min(_LARGE_NETWORK / len(nodes), 1), _LEAST_SHARE)
     choose_detail(nodes, moves, _FAILURES_FACTOR if Feature.FAILURES in graph.features else 1)
-    profiles, delays, settled = _run(graph, nodes, *limits)
+    profiles, delays, settled = _run(graph, nodes, 1.0, *limits, kept)
     rough = bool(settled.coarse)
     notes = [
         f"station {graph.names[node.index]!r}: {note}" for node in nodes for note in node.notes
     ]
     if needs_extrapolation(nodes):
-        twins = make_nodes(graph, SPREAD)
+        twins = make_nodes(graph, SPREAD, kept)
         copy_detail(nodes, twins)
         coarse = []
         with contextlib.suppress(ConvergenceError):
-            coarse = _run(graph, twins, *limits)[0]
+            coarse = _run(graph, twins, SPREAD, *limits, kept)[0]
         alike = [each.overloaded for each in coarse] == [each.overloaded for each in profiles]
         if alike:
             extrapolate(nodes, profiles, coarse)

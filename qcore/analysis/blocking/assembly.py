@@ -1,6 +1,5 @@
 """From the plan to the kernel's chains, and the tables that they share."""
 
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +24,7 @@ from qcore.analysis.blocking.detail import COUNT, LONGEST_ITERATED, summed_up_in
 from qcore.analysis.blocking.machines import Machine
 from qcore.analysis.blocking.nodes import Link, Node
 from qcore.analysis.blocking.ports import Fill, Layout, Room, Supply, any_neighbour
+from qcore.analysis.blocking.reuse import Solution, Structures
 from qcore.errors import UnsupportedError
 
 MAX_STATES = 2_000_000
@@ -111,14 +111,13 @@ def ends_of(node: Node) -> list[End]:
 class Assembly:
     """``chains`` are in the order of the nodes. Stations of one shape share its structure."""
 
-    def __init__(self, nodes: list[Node], *, closed: bool, exact: bool) -> None:
+    def __init__(self, nodes: list[Node], kept: Structures, *, closed: bool, exact: bool) -> None:
         self._widest_exact = _WIDEST_FORCED if exact else _WIDEST_EXACT
-        self._interface = cache(Interface)
-        self._first_table = cache(kernel.first_table)
-        self._summaries: dict[Any, Summary] = {}
-        self._outlines: dict[Any, Port] = {}
-        self._ports: dict[Any, Port] = {}
-        self._shapes: dict[Any, Shape] = {}
+        self._kept, self._interface, self._first_table = kept, kept.interface, kept.first_table
+        self._summaries, self._outlines = kept.summaries, kept.outlines
+        self._ports, self._shapes = kept.ports, kept.shapes
+        self._settling: dict[Any, slice] = {}
+        self._constants: list[Array] = []
         self._parts: list[Array] = []
         self._size = 0
         self.ends = {node: ends_of(node) for node in nodes}
@@ -132,6 +131,28 @@ class Assembly:
         self.tables = np.concatenate([*self._parts, np.zeros(self._size)])
         self.tables[: self._size] += 1e-300
         self.chains = [self._chain(node, *draft) for node, draft in zip(nodes, drafts, strict=True)]
+
+    def solution(self, readings: Array) -> Solution:
+        halves = self.tables.reshape(2, -1)
+        tables = {key: halves[:, place].copy() for key, place in self._settling.items()}
+        chains = [(chain.shape, chain.pi.copy()) for chain in self.chains]
+        names = [node.name for node in self.ends]
+        return Solution(names, tables, chains, self._constants, readings.copy())
+
+    def adopt(self, solution: Solution) -> list[int]:
+        """Takes over all that still fits, and says which chains have changed."""
+        halves, changed = self.tables.reshape(2, -1), []
+        for key, place in self._settling.items():
+            if key in solution.tables:
+                halves[:, place] = solution.tables[key]
+        for k, (chain, (shape, pi)) in enumerate(zip(self.chains, solution.chains, strict=True)):
+            if chain.shape is shape:
+                chain.pi[:] = pi
+            if chain.shape is not shape or not np.array_equal(
+                self._constants[k], solution.rates[k]
+            ):
+                changed.append(k)
+        return changed
 
     def _layout(self, node: Node, closed: bool) -> tuple[Layout, tuple[int, int] | None]:
         """With the level that is folded, if one is, and how many it stands for."""
@@ -188,27 +209,30 @@ class Assembly:
             self._outlines[key] = self._ports.setdefault(port.signature, port)
         return self._outlines[key]
 
-    def _place(self, values: Any) -> int:
+    def _place(self, values: Any, *key: Any) -> int:
+        """Values that the sweeps change have a ``key``, which is the same in a like network."""
+        if key:
+            self._settling[*key, len(values)] = slice(self._size, self._size + len(values))
         self._parts.append(values)
         self._size += len(values)
         return self._size - len(values)
 
-    def _place_table(self, interface: Interface, sender: bool, rate: float) -> int:
+    def _place_table(self, interface: Interface, sender: bool, rate: float, *key: Any) -> int:
         table, timed = self._first_table(interface, sender)
-        return self._place(np.where(timed, rate * table, table))
+        return self._place(np.where(timed, rate * table, table), interface, sender, *key)
 
     def _place_link(self, link: Link) -> tuple[int, int]:
         """Where the sender's table lies, and the receiver's."""
-        rate = link.receiver.max_rate
+        rate, key = link.receiver.max_rate, (link.sender.index, link.receiver.index, link.overflow)
         if link.supply:
             interface = self.interfaces[link]
-            return self._place_table(interface, True, link.flow), self._place_table(
-                interface, False, rate
+            return self._place_table(interface, True, link.flow, key), self._place_table(
+                interface, False, rate, key
             )
         if not link.holds:
-            return self._place([link.flow]), 0
+            return self._place([link.flow], key), 0
         most = self.most_on(link)
-        return self._place([0.05, *[link.flow] * (most + 1), *[rate] * (most + 1)]), 0
+        return self._place([0.05, *[link.flow] * (most + 1), *[rate] * (most + 1)], key), 0
 
     @staticmethod
     def most_on(link: Link) -> int:
@@ -229,7 +253,7 @@ class Assembly:
                     self._interface(*[any_neighbour(_most_held(node, end))] * 2),
                     _COUNT,
                 )
-                place = 0, self._place_table(interface, not inlet, node.flow)
+                place = 0, self._place_table(interface, not inlet, node.flow, node.index)
             elif end.counted:
                 interface, summary, place = self._interface(_UNIT, _UNIT), None, (0, 0)
             else:
@@ -240,21 +264,23 @@ class Assembly:
             )
             places.append(place)
         layout, fold = self.layouts[node]
-        key = layout, fold is None, *links
+        width = node.machine.held.count(node.servers)
+        for _, far, _, _ in links:
+            width *= far.free_states
+        width *= 1 + min(node.servers, node.most_pooled) * (node.servers > 1) * any(
+            k.holds for k in node.outlets
+        )
+        exact = fold is not None or width <= self._widest_exact
+        key = layout, fold is None, exact, *links
         if key not in self._shapes:
-            width = node.machine.held.count(node.servers)
-            for _, far, _, _ in links:
-                width *= far.free_states
-            width *= 1 + min(node.servers, node.most_pooled) * (node.servers > 1) * any(
-                k.holds for k in node.outlets
-            )
-            exact = fold is not None or width <= self._widest_exact
             try:
-                self._shapes[key] = Shape(layout, links, exact, MAX_STATES)
+                shape = Shape(layout, links, exact, MAX_STATES)
             except OverflowError:
                 raise OverflowError(node) from None
             if fold is not None:
-                _check_width(node, self._shapes[key])
+                _check_width(node, shape)
+            self._shapes[key] = shape
+            self._kept.states += len(shape.columns()[0])
         return self._shapes[key], places
 
     def _chain(self, node: Node, shape: Shape, places: list[tuple[int, int]]) -> Chain:
@@ -285,6 +311,7 @@ class Assembly:
         constants = np.concatenate(
             [[1, leaving, node.repeats, dropped], shares, node.machine.rates]
         )
+        self._constants.append(constants)
         return Chain(
             shape,
             self.layouts[node][1],

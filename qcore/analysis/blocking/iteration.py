@@ -1,5 +1,6 @@
 """Sweeps over the chains, until their tables settle."""
 
+import contextlib
 import itertools
 import math
 from typing import NamedTuple
@@ -7,12 +8,23 @@ from typing import NamedTuple
 import numpy as np
 
 from qcore._checks import Array
-from qcore._kernels.blocking import CROWDED, FLOW, MEAN_JOBS, OFFERED, PACE, REFUSED, TILT, Sweeper
+from qcore._kernels.blocking import (
+    CROWDED,
+    FLOW,
+    LOAD,
+    MEAN_JOBS,
+    OFFERED,
+    PACE,
+    REFUSED,
+    TILT,
+    Sweeper,
+)
 from qcore.analysis.anderson import Anderson
 from qcore.analysis.blocking.assembly import Assembly, TooDetailed
 from qcore.analysis.blocking.detail import choose_detail, count_inlets
 from qcore.analysis.blocking.lines import Lines
 from qcore.analysis.blocking.nodes import Node
+from qcore.analysis.blocking.reuse import Solution, Structures
 
 # A pool of blocked jobs grows once it is full for this share of the time.
 _CROWDED = 1e-4
@@ -35,6 +47,8 @@ _COARSE_MOVES = 100
 _UNSTEERED_SWEEPS = 2
 # A solution at another pace has a small weight, and gets this many times the tolerance.
 _LOOSER = 3
+# After a change, the chains next to it get so many sweeps of their own first.
+_LOCAL_SWEEPS = 2
 
 
 class _Stage(NamedTuple):
@@ -125,8 +139,14 @@ class Iteration:
     """The chains of one network. ``sweeps`` and ``residual`` are for the result."""
 
     def __init__(
-        self, nodes: list[Node], population: int | None, tol: float, max_iter: int
+        self,
+        nodes: list[Node],
+        population: int | None,
+        tol: float,
+        max_iter: int,
+        kept: Structures | None = None,
     ) -> None:
+        self._kept = kept or Structures()
         self.nodes, self.population, self.tol, self.max_iter = nodes, population, tol, max_iter
         self.lines, self.balance = Lines(nodes), _Balance(nodes)
         self.sweeps, self.residual = 0, 0.0
@@ -140,7 +160,7 @@ class Iteration:
         closed = self.population is not None
         while True:
             try:
-                self.assembly = Assembly(self.nodes, closed=closed, exact=self.coarse)
+                self.assembly = Assembly(self.nodes, self._kept, closed=closed, exact=self.coarse)
                 break
             except TooDetailed as error:
                 count_inlets(error.args[0])
@@ -161,6 +181,25 @@ class Iteration:
                 for node in _with_counted_neighbours([self.nodes[k] for k in crowded]):
                     node.most_pooled *= 2
             self._assemble()
+
+    def resume(self, solution: Solution) -> bool:
+        """From the solution of a like network. If that fails, all is as it was before."""
+        if solution.names != [node.name for node in self.nodes]:
+            return False
+        changed = {self.nodes[k] for k in self.assembly.adopt(solution)}
+        links = [link for node in changed for link in node.inlets + node.outlets]
+        near = {end for link in links for end in (link.sender, link.receiver)}
+        order = np.flatnonzero([node in near for node in self.nodes])
+        self.readings[:] = solution.readings
+        self.readings[:, LOAD] = 0
+        with contextlib.suppress(FloatingPointError, Unsettled):
+            for _ in range(_LOCAL_SWEEPS):
+                self.sweeper.sweep(np.append(order, order[-2:0:-1]), self.tol, _MOST_CYCLES, 1.0)
+            if self._attempt(fresh=False) and self.readings[:, CROWDED].max() <= _CROWDED:
+                return True
+        self.sweeps = 0
+        self._assemble()
+        return False
 
     def resettle(self, pace: float) -> None:
         """From the present tables, with the sources at this pace, and less closely."""

@@ -18,6 +18,7 @@ from qcore.analysis.blocking.machines import (
     source_machine,
 )
 from qcore.analysis.blocking.ports import Fill, Room, Supply
+from qcore.analysis.blocking.reuse import Structures
 from qcore.analysis.flows import solve_component
 from qcore.errors import QcoreError
 from qcore.fit.stand_in import batch_stand_in
@@ -25,6 +26,7 @@ from qcore.fit.two_moments import two_moment_law
 from qcore.network.graph import Graph
 from qcore.network.station import Station, locate
 from qcore.processes import BMAP, MAP, Erlang, Process
+from qcore.queues.failures import Failures
 from qcore.queues.servers import server_states
 
 # A larger capacity is solved as none, and the queue must then be stable.
@@ -132,26 +134,25 @@ def _enough_servers(station: Station, rate: float) -> int:
 class _Machines:
     """Makes the stations' machines. Erlang laws of one order share theirs but for the pace."""
 
-    def __init__(self, spread: float) -> None:
-        self.spread = spread
+    def __init__(self, spread: float, kept: Structures) -> None:
+        self.spread, self._made = spread, kept.made
         self._known: dict[Any, Machine] = {}
 
     def servers(self, station: Station, count: int, capacity: float) -> Machine:
         service, failures = station.service, station.failures
         if failures is None and count <= len(_PHASES):
-            law = laws.phased(service, _PHASES[count - 1], self.spread)
+            phased = functools.partial(laws.phased, service, _PHASES[count - 1], self.spread)
+            law = self._made((service,), ("law", count, self.spread), phased)
             key: Any = law.phases
             if not isinstance(law, Erlang):
                 key = tuple((block * law.mean).round(9).tobytes() for block in (law.D0, law.D1))
             if (key, count) not in self._known:
-                machine = server_machine(server_states(_renewal_if(count > 1, law), count))
+                machine = self._made((law,), (count,), lambda: _machine_of(law, count))
                 self._known[key, count] = machine.at_pace(law.mean)
             return self._known[key, count].at_pace(law.rate)
         if failures is not None and count <= len(_FAILING_PHASES):
-            most = _FAILING_PHASES[count - 1]
-            phases = laws.failing_server(service, failures, most, self.spread)
-            law = _renewal_if(True, phases.completion_process())
-            return server_machine(one_server(phases) if count == 1 else server_states(law, count))
+            failing = functools.partial(_failing_machine, service, failures, count, self.spread)
+            return self._made((service, failures), (count, self.spread), failing)
         # A queue feels the services' variability once it is long against the servers' own spread.
         mean, variance = laws.completion_moments(service, failures)
         felt = 1 / (1 + math.sqrt(count) / (capacity - count)) if capacity > count else 0.0
@@ -178,8 +179,15 @@ class _Machines:
         node.source_excess = excess if excess > 1e-9 * arrivals.rate else 0.0
 
 
-def _renewal_if(wanted: bool, law: Any) -> Any:
-    return laws.without_correlation(law) if wanted else law
+def _machine_of(law: Any, count: int) -> Machine:
+    return server_machine(server_states(laws.without_correlation(law) if count > 1 else law, count))
+
+
+def _failing_machine(service: Process, failures: Failures, count: int, spread: float) -> Machine:
+    phases = laws.failing_server(service, failures, _FAILING_PHASES[count - 1], spread)
+    if count == 1:
+        return server_machine(one_server(phases))
+    return _machine_of(phases.completion_process(), count)
 
 
 def _sharpness(process: Process, most_phases: int) -> list[float]:
@@ -270,9 +278,9 @@ def _guess_flows(nodes: list[Node], *, closed: bool) -> None:
         node.outlets.sort(key=lambda link: -link.flow)
 
 
-def make_nodes(graph: Graph, spread: float = 1.0) -> list[Node]:
+def make_nodes(graph: Graph, spread: float = 1.0, kept: Structures | None = None) -> list[Node]:
     """In the order of the flow. Laws that are too smooth get ``spread`` times the least SCV."""
-    machines, closed = _Machines(spread), graph.population is not None
+    machines, closed = _Machines(spread, kept or Structures()), graph.population is not None
     offered = functools.cache(lambda: _offered_rates(graph))
     nodes: dict[int, Node] = {}
     for i in itertools.chain(*graph.components):
