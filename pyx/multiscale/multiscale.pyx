@@ -160,6 +160,15 @@ cdef class LinearisedNetwork:
                 self.network.responses[i] = ts.Response(
                     gains, gains + 2 * self.network.size, self.network.stations[i].outlets, primary)
 
+    def adopt(self, Py_ssize_t index, LinearisedNetwork other not None):
+        """Take over what a station did in a network with the same grid, in place of a visit."""
+        if not (0 <= index < min(self.count, other.count)
+                and self.network.size == other.network.size):
+            raise IndexError(index)
+        self.network.stations[index].accepted = other.network.stations[index].accepted
+        if other.network.responses[index].profiles:
+            self.pending[index] = other.published[index], other.network.responses[index].primary
+
     def fade(self, Py_ssize_t index, double share, gains):
         """Take this share of a station's response away, and put these ``gains`` in its place."""
         cdef Py_ssize_t size = self.network.size

@@ -1,14 +1,20 @@
 """The default method: streams are described by their burstiness on every time scale."""
 
 import dataclasses
+from typing import Any
 
 from qcore import _checks as check
 from qcore.analysis.decomposition.driver import decompose
 from qcore.analysis.multiscale.grid import EFFORTS
 from qcore.analysis.multiscale.method import Multiscale
+from qcore.analysis.multiscale.reuse import Latest, Remembering
 from qcore.analysis.multiscale.unhindered import without_idle_overflow
+from qcore.analysis.resolving import remembered
 from qcore.network.graph import Graph
 from qcore.network.results import Result
+
+# With fewer stations, none can be spared a visit that is worth the bookkeeping.
+_FEW = 3
 
 
 def solve(
@@ -27,9 +33,12 @@ def solve(
         tol = 1e-6 if len(graph.stations) <= 100 else 1e-4
     chosen = EFFORTS[check.count(effort, "effort", most=len(EFFORTS)) - 1]
     chosen = dataclasses.replace(chosen, tol=check.positive(tol, "tol"))
-    return decompose(
-        Multiscale(without_idle_overflow(graph), chosen),
-        tol=tol,
-        max_iter=max_iter,
-        workers=workers,
-    )
+    graph, memory = without_idle_overflow(graph), remembered()
+    limits: dict[str, Any] = {"tol": tol, "max_iter": max_iter, "workers": workers}
+    if memory is None or len(graph.stations) < _FEW:
+        return decompose(Multiscale(graph, chosen), **limits)
+    latest = memory.part(Latest)
+    method = Remembering(graph, chosen, latest.method)
+    result = decompose(method, **limits)
+    method.before, latest.method = None, method
+    return result

@@ -100,6 +100,7 @@ class Multiscale(Decomposition[Stream]):
             slowest,
         )
         table.top.extend(tops.tolist())
+        self.table, self.span = table, span
         near = neighbourhoods(self._add_gates(table))
         self.network = LinearisedNetwork(self.grid, span, effort, table, near)
         self.together = ClusterSolver(self.network, self.grid, self.solvers, self.unhindered)
