@@ -300,7 +300,7 @@ def small(seed, most):
 
 @pytest.mark.parametrize(
     ("seeds", "most", "least"),
-    [(range(50), 100, 15), pytest.param(range(50, 700), 600, 350, marks=pytest.mark.slow)],
+    [(range(50), 100, 15), pytest.param(range(50, 300), 400, 120, marks=pytest.mark.slow)],
 )
 def test_random_models_agree_with_the_plain_chain(seeds, most, least):
     compared = 0

@@ -12,7 +12,8 @@ from qcore.processes import MAP, MEP, Exponential, PhaseType, Process
 from qcore.queues.failures import PERIODS, Failures, phase_numbers
 
 # A multiplier's counter has at most so many values, and may be off by this much.
-MAX_DENOMINATOR, _ROUNDING = 1000, 1e-9
+MAX_DENOMINATOR = 1000
+_ROUNDING = 1e-9
 UNIT = Exponential(1.0)
 
 

@@ -175,7 +175,8 @@ class Tables:
         seen = set(ahead)
         for k in ahead:  # grows as it is read
             for j, _ in stages.routes[k]:
-                if stages.station[j] != i and self._blocks(stages.station[j]):
+                stays = stages.station[j] == stages.station[k]
+                if not stays and self._blocks(stages.station[j]):
                     return True
                 if self._shape.rules[stages.station[j]] == "instant" and j not in seen:
                     seen.add(j)

@@ -71,6 +71,8 @@ class Totals:
         if c in self.reach and not self.shared[self.reach[c]].any():
             finished, lost, jobs = self._counted(self.reach[c])
             return [finished, lost, jobs, finished * x.mean_response]
+        if c not in self.reach:
+            return [x.throughput, 0.0, x.mean_jobs, x.mean_jobs]
         lost = x.loss_probability and x.throughput * x.loss_probability / (1 - x.loss_probability)
         return [x.throughput, lost, x.mean_jobs, x.throughput * x.mean_response]
 
