@@ -14,16 +14,13 @@ from qcore.network.fields import class_fault, fault
 from qcore.processes.trace import FilePath
 
 
-def _processes_in(key: str, value: Any) -> Iterator[Any]:
-    """Whatever would be read as a process, in the value of a station's or a class's key."""
-    if key in ("arrivals", "service", "patience"):
-        yield value
-    elif key == "failures" and isinstance(value, Mapping):
-        yield from value.values()
-    elif key == "classes" and isinstance(value, Mapping):
-        for table in value.values():
-            for pair in table.items() if isinstance(table, Mapping) else ():
-                yield from _processes_in(*pair)
+def _processes_in(value: Any) -> Iterator[Mapping[str, Any]]:
+    """The processes that name files, at any depth, so that no new key can escape the guard."""
+    if isinstance(value, Mapping):
+        if value.get("type") in ("trace", "file"):
+            yield value
+        for item in value.values():
+            yield from _processes_in(item)
 
 
 class Folder:
@@ -59,10 +56,16 @@ class Folder:
             for name, table in tables.items() if isinstance(tables, Mapping) else ():
                 for key, value in table.items() if isinstance(table, Mapping) else ():
                     try:
-                        for process in _processes_in(key, value):
+                        for process in _processes_in(value):
                             self._check_process(process, self.path, follow=True)
                     except ModelError as error:
                         raise located(name, key, error) from None
+
+    def has_patterns(self, document: Mapping[str, Any]) -> bool:
+        """Whether some trace of a model is given by a pattern, or by a folder."""
+        paths = (process.get("path") for process in _processes_in(document))
+        named = (path for path in paths if isinstance(path, str) and "\0" not in path)
+        return any(FilePath(path, self.path).is_pattern for path in named)
 
     def _holds_matches(self, path: FilePath) -> bool:
         """A pattern can lead outside through a link that it matches, or through ** and .."""

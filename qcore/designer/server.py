@@ -107,7 +107,9 @@ def _outcome(call: Callable[[], Table]) -> tuple[HTTPStatus, bytes]:
             "message": str(error) or "there is not enough memory for this",
             "stations": getattr(error, "stations", [] if station is None else [station]),
             "key": getattr(error, "key", None),
+            "job_class": getattr(error, "job_class", None),
             "conflict": isinstance(error, ConflictError),
+            "comments": getattr(error, "comments", []),
         }
         return HTTPStatus.UNPROCESSABLE_ENTITY, _json_line({"error": problem})
     except Exception as error:  # a bug must not cost the user the model in the page

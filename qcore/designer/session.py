@@ -16,6 +16,7 @@ from qcore.designer.folder import Folder
 from qcore.designer.page_model import PageModels
 from qcore.designer.storage import Storage
 from qcore.errors import ModelError
+from qcore.io.toml_edit import Successors
 from qcore.network import Network, Result
 from qcore.simulation import simulate
 
@@ -30,6 +31,15 @@ def _field(request: Table, key: str, kind: Any) -> Any:
     if not isinstance(value, kind):
         raise ModelError(f"the request's {key} cannot be {check.show(value)}")
     return value
+
+
+def _successors(request: Table) -> Successors | None:
+    groups = _field(request, "successors", dict | None)
+    for group in groups or ():
+        names = _field(groups, group, dict)
+        for name in names:
+            _field(names, name, str | None)
+    return groups
 
 
 class Session:
@@ -65,6 +75,8 @@ class Session:
             revision=_field(request, "revision", str | None),
             replace=_field(request, "replace", bool),
             deleted=_field(request, "deleted", list),
+            successors=_successors(request),
+            keep_comments=bool(request.get("keep_comments")),
         )
         return {"revision": revision}
 

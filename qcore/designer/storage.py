@@ -1,8 +1,10 @@
 """Opening and saving the model files of one folder."""
 
+import contextlib
 import hashlib
 import json
 import os
+import stat
 import threading
 from collections.abc import Collection
 from pathlib import Path
@@ -14,14 +16,23 @@ from qcore.errors import ModelError
 from qcore.io.files import read_limited, write_atomically
 from qcore.io.model_files import JMT_SYNTAXES, MAX_MODEL_BYTES, SYNTAXES, read_document
 from qcore.io.model_text import parse_model
-from qcore.io.toml_edit import apply_model
-from qcore.network.versions import check_version, versioned
+from qcore.io.toml_edit import Edited, Successors, edit_model, guessed_successors
+from qcore.network.versions import FORMAT_VERSION, check_version, versioned
 
-_SETTINGS = {"version", "name", "population", "time"}
+_WRITABLE = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
+_SETTINGS = {"version", "name", "population", "time", "classes"}
 
 
 class ConflictError(ModelError):
     """Saving would replace something that the page has not seen."""
+
+
+class CommentsError(ModelError):
+    """Saving would lose these ``comments``."""
+
+    def __init__(self, name: str, comments: list[str]) -> None:
+        super().__init__(f"some comments cannot be kept in {name}")
+        self.comments = comments
 
 
 class Opened(NamedTuple):
@@ -41,6 +52,11 @@ def _syntax(file: Path) -> str:
     return SYNTAXES[file.suffix.lower()]
 
 
+def _is_read_only(file: Path) -> bool:
+    """Replacing a file asks only for the folder's permission, and a superuser needs none."""
+    return not (os.access(file, os.W_OK) and file.stat().st_mode & _WRITABLE)
+
+
 class Storage:
     def __init__(self, folder: Folder) -> None:
         self.folder = folder
@@ -52,7 +68,7 @@ class Storage:
         """The model in a file; an empty one without a name, or if the file is yet to be made."""
         empty = versioned({"stations": {}})
         if name is None:
-            return Opened(empty, self._unused_name("model"), None)
+            return Opened(empty, self.unused_name("model"), None)
         file = self.folder.model_file(name)
         if not os.path.exists(file) and _syntax(file) not in JMT_SYNTAXES:
             return Opened(empty, name, None, (f"{name} is new; saving will create it",))
@@ -74,18 +90,23 @@ class Storage:
             raise ModelError("it has no stations, so it is not a network")
         notes = tuple(caught)
         if text is None or _syntax(file) in JMT_SYNTAXES:
-            name = self._unused_name(file.stem)
+            name = self.unused_name(file.stem)
             return Opened(document, name, None, (f"{file.name} will be saved as {name}", *notes))
         if not text.lstrip().startswith("{"):
             self._texts[revision] = text
         return Opened(document, file.name, revision, notes)
 
-    def _unused_name(self, stem: str) -> str:
-        name, number = f"{stem}.toml", 1
+    def unused_name(self, stem: str, suffix: str = ".toml") -> str:
+        name, number = stem + suffix, 1
         while os.path.lexists(self.folder.path / name):
             number += 1
-            name = f"{stem}-{number}.toml"
+            name = f"{stem}-{number}{suffix}"
         return name
+
+    def revision(self, name: str) -> str | None:
+        """That of the file as it is now; None if there is none."""
+        file = self.folder.model_file(name)
+        return _digest(read_limited(str(file), MAX_MODEL_BYTES)) if os.path.exists(file) else None
 
     def save(
         self,
@@ -95,40 +116,52 @@ class Storage:
         revision: str | None,
         replace: bool,
         deleted: Collection[str] = (),
+        successors: Successors | None = None,
+        keep_comments: bool = False,
     ) -> str:
         """Write the model that was edited from ``revision``, and return the new revision.
 
         An existing file gives way only with ``replace``, and only if it is still that revision.
-        ``deleted`` are the stations of that revision that are gone, rather than renamed.
+        ``successors`` say what became of that revision's names. Without them, ``deleted`` are the
+        stations that are gone, and the others are known by their places.
         """
         file = self.folder.model_file(name)
         if _syntax(file) in JMT_SYNTAXES:
             raise ModelError("the designer saves .toml and .json; `qcore convert` writes JMT")
+        document = self._with_version(document)
         with self._lock:
-            try:
-                if _syntax(file) == "json":
-                    text = json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False)
-                    text += "\n"
-                else:
-                    text = _edited(self._texts.get(revision or "", ""), document, deleted)
-                data = text.encode()
-            except (TypeError, ValueError) as error:
-                raise ModelError(f"cannot write the model as {name}: {error}") from None
             if os.path.exists(file):
                 if not replace or revision is None:
                     raise ConflictError(f"there is already a file called {name}")
-                if _digest(read_limited(str(file), MAX_MODEL_BYTES)) != revision:
+                if self.revision(name) != revision:
                     raise ConflictError(f"{name} has changed on disk since it was opened")
+                if _is_read_only(file):
+                    raise ModelError(f"{name} is read-only")
+            try:
+                if _syntax(file) == "json":
+                    text = json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False)
+                    text, lost = Edited(text + "\n", [])
+                else:
+                    before = self._texts.get(revision or "", "")
+                    if before and successors is None:
+                        successors = guessed_successors(parse_model(before), document, deleted)
+                    text, lost = edit_model(before, document, successors)
+                data = text.encode()
+            except (TypeError, ValueError) as error:
+                raise ModelError(f"cannot write the model as {name}: {error}") from None
+            if lost and keep_comments:
+                raise CommentsError(name, lost)
             write_atomically(file, data)
             if _syntax(file) == "toml":
                 self._texts[_digest(data)] = text
         return _digest(data)
 
-
-def _edited(text: str, document: dict[str, Any], deleted: Collection[str]) -> str:
-    if text and deleted:
-        # Renamed stations are known by their places, which deletions would shift.
-        before = parse_model(text)
-        left = {k: v for k, v in before.get("stations", {}).items() if k not in deleted}
-        text = apply_model(text, {**before, "stations": left})
-    return apply_model(text, document)
+    def _with_version(self, document: dict[str, Any]) -> dict[str, Any]:
+        """A file that claims version 1 would not load once an edit has added a newer key."""
+        if document.get("version") != 1:
+            return document
+        if self.folder.has_patterns(document):
+            return {**document, "version": FORMAT_VERSION}
+        with contextlib.suppress(AttributeError):  # a draft may hold anything
+            return versioned(document)
+        return document

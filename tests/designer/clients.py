@@ -5,6 +5,46 @@ from http.client import HTTPConnection
 from urllib.parse import urlsplit
 
 QUEUE = "[stations.a]\narrivals = { rate = 1.0 }\nservice = { rate = 2.0 }\n"
+EVERY_KEY = """\
+# Every key that names a station.
+[classes.web]  # browsers
+priority = 1
+
+[classes.video]
+arrivals = { rate = 0.2 }
+path = ["gate", "pool", "disk"]  # in order
+
+[classes.batch]
+population = 2
+reference = "disk"
+
+[stations.gate]
+service = "instant"
+routing = "round-robin"  # in turn
+routes = { pool = 0.5, spare = 0.5 }
+classes.web.arrivals = { rate = 0.5 }
+
+[stations.pool]
+service = { mean = 0.5 }
+capacity = 3
+discipline = "priority"
+patience = { mean = 2 }
+abandon = { spare = 0.5 }  # half try again
+overflow = ["spare", "disk"]
+
+[stations.pool.classes.web]
+becomes = { web = 0.5 }
+routes = { spare = 0.1 }  # to be logged
+
+[stations.spare]
+service = { mean = 0.4 }
+speeds = [1, 1.5]
+multiplier = 2
+
+[stations.disk]
+service = { mean = 0.3 }
+classes.batch.routes = { disk = 1 }
+"""
 
 
 def page_model(**stations):
@@ -112,3 +152,8 @@ class Designer:
     def save(self):
         self.click("Save")
         self.page.wait_for_selector("#file-state:text-is('saved')")
+
+    def simulate(self):
+        self.page.select_option("#precision", "0.05")
+        self.click("Simulate")
+        self.page.wait_for_selector("tr.simulation")

@@ -1,11 +1,13 @@
+import functools
 import json
+import tomllib
 
 import pytest
 
 from qcore.designer import server as server_module
 from qcore.designer.page_model import MAX_DRAWN_STATIONS
 from qcore.designer.server import MAX_REQUEST_BYTES
-from tests.designer.clients import QUEUE, page_model
+from tests.designer.clients import EVERY_KEY, QUEUE, page_model
 
 MODEL = page_model(a={"arrivals": {"rate": 1}, "service": {"rate": 2}})
 SAVE = {"name": "new.toml", "model": MODEL, "revision": None, "replace": False, "deleted": []}
@@ -198,3 +200,29 @@ def test_too_many_stations_are_refused(client, folder):
     stations = {f"s{number}": {} for number in range(MAX_DRAWN_STATIONS + 1)}
     (folder / "huge.json").write_text(json.dumps({"stations": stations}))
     assert "draws at most 2,000" in client.call("open", name="huge.json")["error"]["message"]
+
+
+@pytest.mark.usefixtures("traces")
+@pytest.mark.parametrize("kind", ["trace", "file"])
+@pytest.mark.parametrize(
+    "place",
+    [
+        "classes.video.arrivals",
+        "stations.pool.patience",
+        "stations.pool.failures.up",
+        *(f"stations.pool.classes.web.{key}" for key in ("arrivals", "service", "patience")),
+    ],
+)
+def test_the_guard_covers_every_place_of_a_process(client, folder, place, kind):
+    model = tomllib.loads(EVERY_KEY)
+    model["stations"]["pool"]["failures"] = {"up": {"mean": 9}, "repair": {"mean": 1}}
+    *tables, key = place.split(".")
+    table = functools.reduce(dict.get, tables, model)
+    name = "gaps.txt" if kind == "trace" else "law.toml"
+    for path, refused in (f"../{name}", True), (f"data/{name}", False):
+        table[key] = {"type": kind, "path": path}
+        (folder / "a.json").write_text(json.dumps(model))
+        opened = client.call("open", name="a.json")
+        error = client.call("solve", model=opened["model"], method="qna")["error"]
+        assert ("outside the model's folder" if refused else "qna cannot") in error["message"]
+        assert (tables[1] in (*error["stations"], error["job_class"])) == refused

@@ -2,9 +2,9 @@
 
 /** What went wrong and, for a fault in the model, at which stations and key. */
 export class Problem extends Error {
-  constructor({ message, stations = [], key = null, conflict = false }) {
+  constructor({ message, stations = [], key = null, job_class = null, conflict, comments = [] }) {
     super(message);
-    Object.assign(this, { stations, key, conflict });
+    Object.assign(this, { stations, key, jobClass: job_class, conflict, comments });
   }
 }
 

@@ -3,7 +3,8 @@
 import { byId } from "./dom.js";
 import { elementsOf, STYLE } from "./drawing.js";
 import { BOX } from "./layout.js";
-import { addStation, connect, newId, place, stationOf } from "./model.js";
+import { connect } from "./links.js";
+import { addStation, newId, place, stationOf } from "./model.js";
 import { edit, select, state, subscribe } from "./store.js";
 
 const MARGIN = 56;
@@ -106,7 +107,7 @@ function connectTo({ x, y }, kind) {
   const model = hit ? state.model : addStation(state.model, newId(), spot);
   const target = hit ?? model.stations.at(-1);
   const selection = hit ? { id, kind, target: target.name } : { id: target.id };
-  edit(connect(model, id, kind, target.name), { selection });
+  edit(connect(model, id, [kind], target.name), { selection });
 }
 
 function dragWire(press) {
@@ -138,6 +139,7 @@ export function startCanvas() {
   graph.on("tap", ({ target }) => {
     if (target === graph) select(null);
     else if (target.isNode()) select({ id: target.id() });
+    else if (target.data("kind") === "classes") select({ id: target.data("source") });
     else
       select({ id: target.data("source"), kind: target.data("kind"), target: target.data("name") });
   });

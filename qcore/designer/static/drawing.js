@@ -2,7 +2,7 @@
 
 import { loadColour, number, percent, shortened } from "./format.js";
 import { BOX } from "./layout.js";
-import { LINK_KINDS, linksOf, remainder } from "./model.js";
+import { allLinks, remainder } from "./links.js";
 import { measuresOf } from "./store.js";
 
 const [INK, SOFT, LINE, ACCENT, BAD, WASH] = [
@@ -104,7 +104,7 @@ export const STYLE = Object.entries({
     "loop-sweep": "50deg",
     "control-point-step-size": 56,
   },
-  "edge.overflow": {
+  "edge.overflow, edge.abandon": {
     "line-style": "dashed",
     "line-color": "#c2762b",
     "target-arrow-color": "#c2762b",
@@ -174,37 +174,50 @@ function bend([x0, y0], [x1, y1], obstacles) {
   return obstacles.some(inTheWay) ? -0.7 * bow : 0;
 }
 
+/** The links to draw. Those of all classes between two stations are one. */
+function merged(links) {
+  const byId = new Map();
+  for (const link of links) {
+    const id = `${link.from.id}-${link.kind}-${link.to.id}`;
+    if (!byId.has(id)) byId.set(id, { ...link, id, classes: new Set() });
+    if (link.jobClass !== undefined) byId.get(id).classes.add(link.jobClass);
+  }
+  return [...byId.values()];
+}
+
+function linkLabel({ kind, share, rank, classes }) {
+  if (kind === "classes") {
+    return classes.size > 2 ? `${classes.size} classes` : shortened([...classes].join(", "), 18);
+  }
+  if (share === undefined) return `backup ${rank + 1}`;
+  return share === 1 ? "" : number(share, 3);
+}
+
 function linkElements({ model, selection }, positionOf) {
-  const byName = new Map(model.stations.map((station) => [station.name, station]));
   const obstacles =
     model.stations.length > MOST_STATIONS_TO_AVOID ? [] : model.stations.map(positionOf);
   const crowded = model.stations.length > CROWD;
-  const elements = [];
-  for (const from of model.stations) {
-    for (const kind of LINK_KINDS) {
-      for (const [name, share] of linksOf(from.table, kind)) {
-        const to = byName.get(name);
-        if (!to) continue;
-        const twin = kind === "overflow" && Object.hasOwn(from.table.routes ?? {}, name);
-        const near = selection?.id === from.id || (selection?.id === to.id && !selection.kind);
-        const far = Math.abs(positionOf(from)[0] - positionOf(to)[0]) > FAR;
-        const data = {
-          id: `${from.id}-${kind}-${to.id}`,
-          source: from.id,
-          target: to.id,
-          kind,
-          name,
-          label: shareLabel({ model, selection }, share, from.id, to.id),
-          bend: bend(positionOf(from), positionOf(to), obstacles) + (twin ? 60 : 0),
-          faint: !near && (far || (crowded && selection !== null)),
-          near,
-          chosen: selection?.id === from.id && selection.kind === kind && selection.target === name,
-        };
-        elements.push({ classes: `link ${kind}`, data });
-      }
-    }
-  }
-  return elements;
+  const drawn = new Map();
+  return merged(allLinks(model)).map((link) => {
+    const { id, from, to, kind } = link;
+    const twins = drawn.get(from.id + to.id) ?? 0;
+    drawn.set(from.id + to.id, twins + 1);
+    const near = selection?.id === from.id || (selection?.id === to.id && !selection.kind);
+    const far = Math.abs(positionOf(from)[0] - positionOf(to)[0]) > FAR;
+    const data = {
+      id,
+      source: from.id,
+      target: to.id,
+      kind,
+      name: to.name,
+      label: !crowded || near ? linkLabel(link) : "",
+      bend: bend(positionOf(from), positionOf(to), obstacles) + 60 * twins,
+      faint: !near && (far || (crowded && selection !== null)),
+      near,
+      chosen: selection?.id === from.id && selection.kind === kind && selection.target === to.name,
+    };
+    return { classes: `link ${kind}`, data };
+  });
 }
 
 /** By station, the angles at which its links leave it or come in. */
@@ -286,8 +299,8 @@ export function elementsOf(state, positionOf) {
       const [dx, dy] = freeSpot(headings.get(id), -1);
       outer(node("source", dx, dy, { label: arrivalsLabel(table.arrivals) }), id);
     }
-    const leaving = remainder(table, "routes");
-    if (leaving > 0 && model.settings.population === undefined) {
+    const leaving = remainder(table, ["routes"]);
+    if (leaving > 0 && !model.classes.length && model.settings.population === undefined) {
       const [dx, dy] = freeSpot(headings.get(id), 1);
       outer(id, node("sink", dx, dy, { label: shareLabel(state, leaving, id) }));
     }

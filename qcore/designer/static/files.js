@@ -4,7 +4,7 @@ import { call } from "./api.js";
 import { fit } from "./canvas.js";
 import { button, byId, element } from "./dom.js";
 import { fullyPlaced } from "./layout.js";
-import { newId } from "./model.js";
+import { newId, successors } from "./model.js";
 import { endGesture, startAfresh, state, update } from "./store.js";
 
 const dialog = byId("dialog");
@@ -35,12 +35,16 @@ function remember(name) {
   history.replaceState(null, "", name === null ? "." : `?${new URLSearchParams({ file: name })}`);
 }
 
+function withIds({ settings, stations, classes = [] }) {
+  const withId = (owner) => ({ ...owner, id: newId() });
+  return { settings, stations: stations.map(withId), classes: classes.map(withId) };
+}
+
 /** Open a file of the folder, or an empty model for null. Tells whether that worked. */
 export async function load(source) {
   try {
     const { model: read, name, revision, notes } = await call("open", { name: source });
-    const stations = read.stations.map((station) => ({ ...station, id: newId() }));
-    const model = fullyPlaced({ ...read, stations });
+    const model = fullyPlaced(withIds(read));
     startAfresh({ model, notes, file: { name, revision, model } });
     remember(source);
     fit();
@@ -78,10 +82,6 @@ export async function chooseFile() {
 async function write(name) {
   endGesture();
   const { model, file } = state;
-  const ids = new Set(model.stations.map(({ id }) => id));
-  const deleted = file.model.stations
-    .filter(({ id }) => !ids.has(id))
-    .map((station) => station.name);
   const replace = name === file.name;
   try {
     const { revision } = await call("save", {
@@ -89,7 +89,8 @@ async function write(name) {
       model,
       revision: file.revision,
       replace,
-      deleted,
+      deleted: [],
+      successors: successors(file.model, model),
     });
     if (state.file !== file) return; // another model was opened meanwhile
     update({ file: { name, revision, model }, notes: [] });
@@ -115,7 +116,7 @@ function saveTo(name) {
 
 export function saveAs(name = state.file.name, complaint = "") {
   const confirm = () =>
-    saveTo(/\.(toml|json|jsim[gw])$/i.test(box.value) ? box.value : `${box.value}.toml`);
+    saveTo(/\.(toml|json|jsim[gw]|jmva)$/i.test(box.value) ? box.value : `${box.value}.toml`);
   const keydown = (event) => {
     if (event.key !== "Enter") return;
     event.preventDefault();

@@ -2,9 +2,11 @@
 
 import { button, byId, element, setText } from "./dom.js";
 import { localMessage } from "./drawing.js";
-import { field, menu, parseNumber, parseText, row, section, SHARE, WHOLE } from "./fields.js";
+import { field, keptField, menu, parseNumber, parseText, row, section, SHARE, WHOLE } from "./fields.js";
 import { percent } from "./format.js";
+import * as link from "./links.js";
 import * as models from "./model.js";
+import * as names from "./names.js";
 import { processForm } from "./process_form.js";
 import { edit, editor, selected, state, subscribe } from "./store.js";
 
@@ -16,12 +18,14 @@ const STATION_KEYS = [
   "servers",
   "when_full",
   "position",
-  ...models.LINK_KINDS,
+  ...link.LINK_KINDS,
 ];
+const KEPT_KEYS = ["discipline", "patience", "speeds", "routing", "multiplier", "classes"];
 const SETTINGS = ["version", "name", "population", "time"];
 const LINK_WORDS = {
   routes: { title: "Routes", add: "Add route", rest: "of finished jobs leave the network" },
   overflow: { title: "Overflow", add: "Add overflow", rest: "of refused jobs are lost" },
+  abandon: { title: "Abandon", add: "Add target", rest: "of impatient jobs are lost" },
 };
 const HELP = [
   ["Add", "Double-click the background"],
@@ -39,12 +43,12 @@ const removeButton = (name, click) =>
 export function removeSelection() {
   if (!selected()) return;
   const { id, kind, target } = state.selection;
-  if (kind) edit(models.setLink(state.model, id, kind, target, undefined), { selection: { id } });
+  if (kind) edit(link.disconnect(state.model, id, [kind], target), { selection: { id } });
   else removeStation(id);
 }
 
 function removeStation(id) {
-  edit(models.removeStation(state.model, id), { selection: null });
+  edit(names.remove(state.model, id), { selection: null });
 }
 
 function nameForm({ id, name }) {
@@ -64,11 +68,11 @@ function nameForm({ id, name }) {
         if (option.textContent === station.name) option.textContent = wanted;
       }
       // A route to the station itself has a row under the old name, which must be redrawn.
-      const loops = models.LINK_KINDS.some((kind) =>
+      const loops = link.LINK_KINDS.some((kind) =>
         Object.hasOwn(station.table[kind] ?? {}, station.name),
       );
       edit(
-        models.renameStation(state.model, id, wanted),
+        names.rename(state.model, id, wanted),
         loops ? { selection: { id } } : { by: box },
       );
     }
@@ -85,7 +89,7 @@ function nameForm({ id, name }) {
 }
 
 function queueForm({ id, table }) {
-  const setter = (key) => (value, by) => edit(models.setKey(state.model, id, key, value), { by });
+  const setter = (key) => (value, by) => edit(models.setAt(state.model, id, [key], value), { by });
   const count = (key, options) =>
     field({ label: key, name: key, value: table[key], set: setter(key), scale: WHOLE, ...options });
   const parseServers = (text) => (/^\s*(inf|∞)/i.test(text) ? "infinite" : parseNumber(text));
@@ -116,7 +120,7 @@ function failuresForms({ id, table }) {
       ? models.stationOf(state.model, id).table.failures
       : { up: period(100), repair: period(5) };
     const changed = models.withEntry(periods, "clock", clock === "always" ? clock : undefined);
-    edit(models.setKey(state.model, id, "failures", clock === "none" ? undefined : changed));
+    edit(models.setAt(state.model, id, ["failures"], clock === "none" ? undefined : changed));
   }
   const clocks = [
     ["none", "none"],
@@ -135,13 +139,14 @@ function failuresForms({ id, table }) {
 
 function linksForm({ id, table }, kind) {
   const words = LINK_WORDS[kind];
-  const links = models.linksOf(table, kind);
+  const links = link.linksAt(table, [kind]);
   const rows = links.map(([target, value]) => {
     const name = `${kind} to ${target}`;
     const set = (share, by) =>
-      edit(models.setLink(state.model, id, kind, target, share ?? 0), { by });
+      edit(link.setShare(state.model, id, [kind], target, share ?? 0), { by });
     const remove = () =>
-      edit(models.setLink(state.model, id, kind, target, undefined), { selection: { id } });
+      edit(link.disconnect(state.model, id, [kind], target), { selection: { id } });
+    if (value === undefined) return row(`→ ${target}`, removeButton(`Remove ${name}`, remove));
     return field({
       label: `→ ${target}`,
       name,
@@ -156,7 +161,7 @@ function linksForm({ id, table }, kind) {
   );
   const add = (targetId) => {
     const target = models.stationOf(state.model, targetId).name;
-    edit(models.connect(state.model, id, kind, target), { selection: { id, kind, target } });
+    edit(link.connect(state.model, id, [kind], target), { selection: { id, kind, target } });
   };
   const choices = [[null, `${words.add}…`], ...free.map((station) => [station.id, station.name])];
   const rest = element("p", { class: "hint", "data-rest": kind });
@@ -183,14 +188,16 @@ function strayKeys(table, known, remove) {
 
 function stationForms(station) {
   const { id, table } = station;
+  const kept = KEPT_KEYS.filter((key) => key in table);
   return [
     nameForm(station),
     processForm(id, "arrivals", "Arrivals"),
     processForm(id, "service", "Service"),
     queueForm(station),
-    ...models.LINK_KINDS.map((kind) => linksForm(station, kind)),
+    ...link.LINK_KINDS.map((kind) => linksForm(station, kind)),
     ...failuresForms(station),
-    ...strayKeys(table, STATION_KEYS, (key) => models.setKey(state.model, id, key, undefined)),
+    ...kept.map((key) => section([key], null, null, keptField(key, table[key]))),
+    ...strayKeys(table, [...STATION_KEYS, ...KEPT_KEYS], (key) => models.setAt(state.model, id, [key], undefined)),
   ];
 }
 
@@ -231,8 +238,8 @@ function showRemainders() {
   if (!selected()) return;
   for (const hint of panel.querySelectorAll("[data-rest]")) {
     const [{ table }, kind] = [selected(), hint.dataset.rest];
-    const rest = models.remainder(table, kind);
-    hint.hidden = !(rest > 0) || (kind === "overflow" && !table.overflow);
+    const rest = link.remainder(table, [kind]);
+    hint.hidden = !(rest > 0) || (kind !== "routes" && !table[kind]);
     setText(hint, `${percent(rest)} ${LINK_WORDS[kind].rest}`);
   }
 }

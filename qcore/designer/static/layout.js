@@ -1,6 +1,7 @@
 // Where stations go when nobody has placed them.
 
-import { LINK_KINDS, linksOf, place } from "./model.js";
+import { allLinks } from "./links.js";
+import { place } from "./model.js";
 
 export const BOX = { width: 112, height: 44 };
 const STEP = { x: 232, y: 124 };
@@ -12,16 +13,17 @@ function isPlaced({ table: { position } }) {
   return Array.isArray(position) && position.length === 2;
 }
 
-function targetsById(stations) {
-  const ids = new Map(stations.map(({ name, id }) => [name, id]));
-  const targets = ({ table }) =>
-    LINK_KINDS.flatMap((kind) => linksOf(table, kind).map(([name]) => ids.get(name)));
-  return new Map(stations.map((s) => [s.id, targets(s).filter((id) => id && id !== s.id)]));
+function targetsById(stations, classes) {
+  const targets = new Map(stations.map(({ id }) => [id, new Set()]));
+  for (const { from, to } of allLinks({ stations, classes })) {
+    if (from !== to) targets.get(from.id).add(to.id);
+  }
+  return new Map([...targets].map(([id, ids]) => [id, [...ids]]));
 }
 
 /** Each station's targets, less the links that close a loop; a station precedes its targets. */
-function withoutFeedback(stations) {
-  const targets = targetsById(stations);
+function withoutFeedback(stations, classes) {
+  const targets = targetsById(stations, classes);
   const entered = new Set();
   const finished = new Map();
   function visit(id) {
@@ -33,7 +35,10 @@ function withoutFeedback(stations) {
       targets.get(id).filter((target) => finished.has(target)),
     );
   }
-  for (const { id } of [...stations.filter(({ table }) => table.arrivals), ...stations]) visit(id);
+  const firsts = new Set(classes.map(({ table }) => table.path?.[0]));
+  const isFed = ({ name, table }) =>
+    firsts.has(name) || [table, ...Object.values(table.classes ?? {})].some((own) => own.arrivals);
+  for (const { id } of [...stations.filter(isFed), ...stations]) visit(id);
   return new Map([...finished].reverse());
 }
 
@@ -106,8 +111,8 @@ function wrapped(columns) {
   return positions;
 }
 
-function positionsFor(stations) {
-  const onward = withoutFeedback(stations);
+function positionsFor(stations, classes) {
+  const onward = withoutFeedback(stations, classes);
   const columns = columnsOf(stations, onward);
   const size = {
     stations: stations.length,
@@ -120,7 +125,7 @@ function positionsFor(stations) {
 }
 
 export function arranged(model) {
-  return place(model, positionsFor(model.stations));
+  return place(model, positionsFor(model.stations, model.classes));
 }
 
 /** The model with a position for every station. New ones go beneath those that have one. */
@@ -129,7 +134,8 @@ export function fullyPlaced(model) {
   if (!loose.length) return model;
   const taken = model.stations.filter(isPlaced).map(({ table }) => table.position[1]);
   const top = taken.length ? Math.max(...taken) + STEP.y : 0;
-  return place(model, new Map([...positionsFor(loose)].map(([id, [x, y]]) => [id, [x, y + top]])));
+  const positions = positionsFor(loose, model.classes);
+  return place(model, new Map([...positions].map(([id, [x, y]]) => [id, [x, y + top]])));
 }
 
 /** A vacant spot to the right of a station. */

@@ -1,19 +1,24 @@
-// Edits of a model, {settings, stations: [{id, name, table}]}. Each returns a new model that shares
-// what did not change. Tables are those of a model file; an id outlives a renaming.
+// Edits of a model, {settings, stations, classes}, whose lists hold {id, name, table}. Each returns
+// a new model that shares what did not change. Tables are those of a model file; an id outlives a
+// renaming. A `place` is the list of keys that leads from a table to a value.
 
-export const LINK_KINDS = ["routes", "overflow"];
 let lastId = 0;
 
 export const newId = () => `s${++lastId}`;
 export const stationOf = (model, id) => model.stations.find((station) => station.id === id);
+export const classOf = (model, id) => model.classes.find((each) => each.id === id);
+export const ownerOf = (model, id) => stationOf(model, id) ?? classOf(model, id);
 export const named = (model, name) => model.stations.find((station) => station.name === name);
-export const linksOf = (table, kind) => Object.entries(table[kind] ?? {});
+export const classNamed = (model, name) => model.classes.find((each) => each.name === name);
 
 /** Whether this stands for a value that stays on the server, such as a matrix. */
 export const isKept = (value) => typeof value?.kept === "string";
+export const isTable = (value) =>
+  typeof value === "object" && value !== null && !Array.isArray(value) && !isKept(value);
 
 /** A table's own entry; a station may well be called "constructor". */
 export const entry = (table, key) => (Object.hasOwn(table ?? {}, key) ? table[key] : undefined);
+export const valueAt = (table, place) => place.reduce(entry, table);
 
 /** The table with one entry set or, for undefined, removed. */
 export function withEntry(table, key, value) {
@@ -22,103 +27,84 @@ export function withEntry(table, key, value) {
   return copy;
 }
 
+/** The same at any depth. A table that loses its last entry goes too. */
+export function withValue(table, [key, ...rest], value) {
+  if (!rest.length) return withEntry(table, key, value);
+  const inner = withValue(entry(table, key), rest, value);
+  return withEntry(table, key, Object.keys(inner).length ? inner : undefined);
+}
+
 export function withKeyRenamed(table, from, to, convert = (value) => value) {
   const entries = Object.entries(table);
   return Object.fromEntries(entries.map(([k, v]) => (k === from ? [to, convert(v)] : [k, v])));
 }
 
-function mapped(model, change) {
-  return { ...model, stations: model.stations.map(change) };
+/** The model with a change to the station or the class that has this id. */
+export function changed(model, id, change) {
+  const group = stationOf(model, id) ? "stations" : "classes";
+  return { ...model, [group]: model[group].map((each) => (each.id === id ? change(each) : each)) };
 }
+
+export const withTable = (owner, place, value) => ({
+  ...owner,
+  table: withValue(owner.table, place, value),
+});
+
+export const setAt = (model, id, place, value) =>
+  changed(model, id, (owner) => withTable(owner, place, value));
 
 export function setSetting(model, key, value) {
   return { ...model, settings: withEntry(model.settings, key, value) };
 }
 
-export function setKey(model, id, key, value) {
-  return mapped(model, (s) => (s.id === id ? { ...s, table: withEntry(s.table, key, value) } : s));
-}
-
 /** Move stations to a Map of [x, y] by id. */
 export function place(model, positions) {
-  return mapped(model, (s) => {
-    const position = positions.get(s.id)?.map(Math.round);
-    return position ? { ...s, table: { ...s.table, position } } : s;
-  });
+  const moved = (station) => {
+    const position = positions.get(station.id)?.map(Math.round);
+    return position ? withTable(station, ["position"], position) : station;
+  };
+  return { ...model, stations: model.stations.map(moved) };
 }
 
-function unusedName(model) {
-  for (let count = model.stations.length + 1; ; count++) {
-    if (!named(model, `q${count}`)) return `q${count}`;
+export function unusedName(owners, stem) {
+  const taken = new Set(owners.map(({ name }) => name));
+  for (let count = owners.length + 1; ; count++) {
+    if (!taken.has(stem + count)) return stem + count;
   }
 }
 
+/** A plain process of this rate, of a kind that the model's time allows. */
+export const plainProcess = ({ settings }, rate) =>
+  settings.time === "slotted" ? { type: "geometric", rate: rate / 2 } : { rate };
+
 /** The first station of an open network gets arrivals, so that there is an answer at once. */
 export function addStation(model, id, position) {
-  const slotted = model.settings.time === "slotted";
-  const process = (rate) => (slotted ? { type: "geometric", rate: rate / 2 } : { rate });
-  const first = !model.stations.length && model.settings.population === undefined;
-  const table = { ...(first && { arrivals: process(1) }), service: process(1.5) };
-  const stations = [...model.stations, { id, name: unusedName(model), table }];
-  return place({ ...model, stations }, new Map([[id, position]]));
-}
-
-function withLinks(table, kind, links) {
-  return withEntry(table, kind, Object.keys(links).length ? links : undefined);
-}
-
-/** Change every table of routes or overflow that names the target. */
-function relinked(model, target, change) {
-  return mapped(model, (station) => {
-    let { table } = station;
-    for (const kind of LINK_KINDS) {
-      if (entry(table[kind], target) !== undefined) {
-        table = withLinks(table, kind, change(table[kind]));
-      }
-    }
-    return table === station.table ? station : { ...station, table };
-  });
-}
-
-export function removeStation(model, id) {
-  const { name } = stationOf(model, id);
-  const rest = { ...model, stations: model.stations.filter((station) => station.id !== id) };
-  return relinked(rest, name, (links) => withEntry(links, name, undefined));
-}
-
-export function renameStation(model, id, name) {
-  const old = stationOf(model, id).name;
-  const renamed = mapped(model, (station) => (station.id === id ? { ...station, name } : station));
-  return relinked(renamed, old, (links) => withKeyRenamed(links, old, name));
-}
-
-export function setLink(model, id, kind, target, share) {
-  const changed = (table) => withLinks(table, kind, withEntry(table[kind], target, share));
-  return mapped(model, (s) => (s.id === id ? { ...s, table: changed(s.table) } : s));
-}
-
-const tidy = (share) => Number(share.toFixed(12));
-
-/** The share that no link of this kind takes, or NaN while one is not a number. */
-export function remainder(table, kind) {
-  const rest = linksOf(table, kind).reduce((left, [, share]) => left - share, 1);
-  return Math.abs(rest) < 1e-9 ? 0 : tidy(rest);
-}
-
-/** A new link takes the remainder; if there is none, the others make room for an equal share. */
-export function connect(model, id, kind, target) {
-  const { table } = stationOf(model, id);
-  if (entry(table[kind], target) !== undefined) return model;
-  const links = linksOf(table, kind);
-  const rest = remainder(table, kind);
-  if (rest !== 0) return setLink(model, id, kind, target, rest > 0 ? rest : 0);
-  const share = 1 / (links.length + 1);
-  const shrunk = links.map(([name, old]) => [name, tidy(old * (1 - share))]);
-  return setKey(model, id, kind, Object.fromEntries([...shrunk, [target, tidy(share)]]));
+  const { stations, classes, settings } = model;
+  const first = !stations.length && !classes.length && settings.population === undefined;
+  const table = {
+    ...(first && { arrivals: plainProcess(model, 1) }),
+    service: plainProcess(model, 1.5),
+  };
+  const station = { id, name: unusedName(stations, "q"), table };
+  return place({ ...model, stations: [...stations, station] }, new Map([[id, position]]));
 }
 
 /** The model as the solvers see it: moving a station does not change this. */
-export function substance({ settings, stations }) {
-  const bare = ({ name, table }) => ({ name, table: withEntry(table, "position", undefined) });
-  return { settings, stations: stations.map(bare) };
+export function substance({ settings, stations, classes }) {
+  const bare = ({ name, table, turns }) => ({
+    name,
+    table: withEntry(table, "position", undefined),
+    turns,
+  });
+  return { settings, stations: stations.map(bare), classes: classes.map(bare) };
+}
+
+/** For each group, the present name of what was renamed since `before`, or null if it is gone. */
+export function successors(before, model) {
+  const of = (group) => {
+    const names = new Map(model[group].map(({ id, name }) => [id, name]));
+    const pairs = before[group].map(({ id, name }) => [name, names.get(id) ?? null]);
+    return Object.fromEntries(pairs.filter(([old, name]) => old !== name));
+  };
+  return { stations: of("stations"), classes: of("classes") };
 }

@@ -12,7 +12,7 @@ import {
   SHARE,
   WHOLE,
 } from "./fields.js";
-import { entry, isKept, setKey, stationOf, withEntry, withKeyRenamed } from "./model.js";
+import { entry, isKept, setAt, stationOf, withEntry, withKeyRenamed } from "./model.js";
 import { edit, state } from "./store.js";
 
 const NONE = "none";
@@ -78,12 +78,11 @@ export function processForm(id, role, title, within) {
   const table = () => stationOf(state.model, id).table;
   const present = () => (within ? table()[within] : table())[role];
   const replace = (process, by) => {
-    const value = within ? withEntry(table()[within], role, process) : process;
-    edit(setKey(state.model, id, within ?? role, value), { by });
+    edit(setAt(state.model, id, within ? [within, role] : [role], process), { by });
   };
   const process = present();
   const editable = typeof process === "object" && !Array.isArray(process) && !isKept(process);
-  const word = process === undefined ? NONE : process === SATURATED && SATURATED;
+  const word = process === undefined ? NONE : typeof process === "string" && process;
   const type = word || (editable ? (process.type ?? MOMENTS) : "values");
 
   function chooseType(chosen) {

@@ -5,7 +5,7 @@ import { stationOf } from "./model.js";
 const UNDO_STEPS = 500;
 
 export const state = {
-  model: { settings: {}, stations: [] },
+  model: { settings: {}, stations: [], classes: [] },
   selection: null, // {id} of a station, with {kind, target} for one of its links
   file: null, // {name, revision, model as it was last opened or saved}
   notes: [], // remarks on the file, from opening it
