@@ -25,6 +25,7 @@ _SLIGHT = 1e-3  # what failures may add to the mean or the SCV of a job's time, 
 _SELDOM_SERVED = 1e-3  # of the mean station's completions
 # Shares of a mean that may lie in tails that the run has not seen: worth a word, and too much.
 _SOME_UNSEEN, MUCH_UNSEEN = 0.05, 0.25
+_PILING, _UNSERVED = 0.25, 0.01  # growth, as shares of the mean jobs and of those that left
 _ALWAYS_THERE = 0.99
 _FEW_COMPLETIONS = 50  # for a station in a batch
 
@@ -118,6 +119,20 @@ def _long_queues(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> 
     return marked(plan, marks) if marks.any() else _marked_classes(plan, own) if own.any() else ""
 
 
+def _piling_up(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> NDArray[np.bool_]:
+    """The long queues of a network whose jobs grew in number all through the run.
+
+    Classes can starve one another in turn, so that each queue clears and comes back longer.
+    """
+    grows = loads.can_grow(plan)
+    growth = estimates.totals[kernel.JOBS][:, grows].sum()
+    jobs = estimates.stations["mean_jobs"][0] * grows
+    steady = growth / pool.replications < max(_CLEAR_GROWTH, _PILING * jobs.sum())
+    if not graph.classes or steady or growth < _UNSERVED * estimates.ended:
+        return np.zeros_like(grows)
+    return (jobs >= jobs[grows].mean() / 2) & ~loads.surely_stable(plan, graph)
+
+
 def _starved(estimates: Estimates) -> NDArray[np.bool_]:
     """The classes that had a job at a station all the time, and never one that left."""
     if (classes := estimates.classes) is None:
@@ -162,6 +177,11 @@ def doubts(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> list[s
         return [
             f"{backlogged}: the queue hardly ever cleared; either it grows without "
             "bound or the run is too short, and its estimates are not those of a steady state"
+        ]
+    if (piling := _piling_up(graph, plan, pool, estimates)).any():
+        return [
+            f"{marked(plan, piling)}: jobs piled up all through the run; either the classes hold "
+            "one another up without bound, although each load is below 1, or the run is too short"
         ]
     if (starved := _starved(estimates)).any():
         return [

@@ -9,7 +9,7 @@ from qcore.network.graph import Graph
 from qcore.simulation.plan import CAPACITY, SATURATED, SERVERS, UNLIMITED, Plan
 from qcore.simulation.stages import LAST_RANK, RANK, StageLayout
 from qcore.simulation.starts import given_start as given_start
-from qcore.simulation.traffic import ROUNDING, Traffic, spread
+from qcore.simulation.traffic import ENDLESS, ROUNDING, Traffic, spread
 
 
 def _external_rates(plan: Plan) -> Array:
@@ -64,9 +64,11 @@ def refuse_overload(plan: Plan) -> None:
         if (layout := plan.stages) is not None:
             known &= not len(layout.balancers) and not layout.impatient.any()
             starved = _starved(plan, layout, number)
-        bound = "" if known else "at least "
+        load = f"{'' if known else 'at least '}{loads[number]:.6g}"
+        if loads[number] > ENDLESS**0.5:
+            load = "infinite, since multipliers send more jobs round a loop than came"
         raise UnstableError(
-            f"station {plan.names[number]!r} is unstable: its load is {bound}{loads[number]:.6g}, "
+            f"station {plan.names[number]!r} is unstable: its load is {load}, "
             f"so its queue grows without bound{starved}; give it a capacity, or more or faster "
             "servers",
             plan.names[number],

@@ -19,8 +19,9 @@ from qcore.processes import Process
 from qcore.simulation.distributions import Binning
 from qcore.simulation.streams import Streams, Use, has_memory
 
-STATION, ACCOUNT, NEXT, CLOSES, RANK, JOB_CLASS = range(6)  # columns of StageLayout.rows
-INSTANT, CAN_BE_HELD, DISCIPLINE, LAST_RANK, FED, PACED = range(6)  # and of StageLayout.rules
+# The columns of StageLayout.rows and of StageLayout.rules. The kernel's records describe them.
+STATION, ACCOUNT, NEXT, CLOSES, RANK, JOB_CLASS, FREES, _FIRST_BACKUP, _BACKUPS = range(9)
+INSTANT, CAN_BE_HELD, DISCIPLINE, LAST_RANK, FED, PACED, _FIRST_SPEED, _SPEEDS = range(8)
 OUT, _DRAWN, FIRST_BALANCER = -1, -2, -3
 _DISCIPLINES = {
     "fcfs": kernel.FCFS,
@@ -128,7 +129,9 @@ class StageLayout:
 
     def speed_with(self, jobs: Any) -> Array:
         """Each station's speed with so many jobs."""
-        return self.speeds[self.rules[:, 6] + np.minimum(jobs, self.rules[:, 7]) - 1]
+        return self.speeds[
+            self.rules[:, _FIRST_SPEED] + np.minimum(jobs, self.rules[:, _SPEEDS]) - 1
+        ]
 
     def _lay_out_populations(self, graph: Graph, number: dict[int, int]) -> None:
         """``chains`` has the stages of each closed chain, and its (class, first stage, jobs)."""
@@ -197,7 +200,7 @@ class StageLayout:
             following = routes[0][0] if len(routes) == 1 else _DRAWN
             rows.append((following, frees, len(self._lists), len(backups)))
             self._lists += (self.number.get(j, OUT) for j in backups)
-        self.rows[:, [NEXT, 6, 7, 8]] = rows
+        self.rows[:, [NEXT, FREES, _FIRST_BACKUP, _BACKUPS]] = rows
         self.table_starts = np.cumsum([0, *map(len, tables)], dtype=np.int64)
         self.outcomes = np.array([k for table in tables for k, _ in table], dtype=np.int32)
         self.weights = np.array([p for table in tables for _, p in table], dtype=float)

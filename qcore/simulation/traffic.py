@@ -6,9 +6,10 @@ from numpy.typing import NDArray
 from qcore._checks import Array
 from qcore._kernels import simulator as kernel
 from qcore.simulation.plan import CAPACITY, SERVERS, UNLIMITED, Plan
-from qcore.simulation.stages import FED, FIRST_BALANCER, OUT, StageLayout
+from qcore.simulation.stages import FED, FIRST_BALANCER, FREES, OUT, StageLayout
 
 ROUNDING = 1e-9
+ENDLESS = 1e200
 MOST_WORK = 20_000_000
 
 
@@ -37,6 +38,7 @@ class Traffic:
             np.concatenate([targets, *self.pools]).astype(np.int32),
             np.r_[shares, np.repeat(1 / widths, widths)],
         )
+        self.quits = layout.impatient & (layout.rows[:, FREES] > 0)
         self.size = count + len(widths)
         servers = plan.stations[:, SERVERS]
         most = np.where(layout.rules[:, FED] < 0, UNLIMITED, servers)
@@ -45,7 +47,7 @@ class Traffic:
 
     def spread(self, passes: NDArray[np.bool_], waiting: Array) -> Array:
         flows = kernel.spread_flows(*self.tables, passes.astype(np.uint8), waiting, MOST_WORK)
-        return np.minimum(flows, 1e300)  # multipliers in a loop can make them infinite
+        return np.minimum(flows, ENDLESS)  # multipliers in a loop can make them infinite
 
     def external_rates(self) -> Array:
         """A rate that is not known counts as 0."""
@@ -64,8 +66,8 @@ class Traffic:
         layout = self.layout
         unlimited = self.plan.stations[layout.station, CAPACITY] == UNLIMITED
         turns = layout.balancers[:, 0] == kernel.ROUND_ROBIN
-        flows = self.spread(np.r_[unlimited & ~layout.impatient, turns], self.external_rates())
-        flows[np.flatnonzero(layout.impatient)] = 0
+        flows = self.spread(np.r_[unlimited & ~self.quits, turns], self.external_rates())
+        flows[np.flatnonzero(self.quits)] = 0
         return flows
 
     def overloaded_pool(self, growing: NDArray[np.bool_]) -> tuple[list[int], float] | None:
@@ -77,7 +79,7 @@ class Traffic:
         ):
             pool = pool[np.argsort(layout.station[pool])]
             stations = layout.station[pool]
-            keeps = growing[stations] & ~layout.impatient[pool] & (self.work[pool] > 0)
+            keeps = growing[stations] & ~self.quits[pool] & (self.work[pool] > 0)
             if rule != kernel.ROUND_ROBIN and keeps.all():
                 pools.setdefault(tuple(stations.tolist()), []).append((flow, self.work[pool]))
         for members, shares in pools.items():
