@@ -339,7 +339,7 @@ def test_a_bottleneck_behind_dropping_stations_is_not_overworked():
     "seeds", [range(1000, 1012), pytest.param(range(1000), marks=pytest.mark.slow)], ids=len
 )
 def test_random_networks_settle_or_are_refused_for_a_true_reason(seeds):
-    solved = 0
+    solved, too_large = 0, []
     for seed in seeds:
         model = anything(np.random.default_rng(seed))
         if seed == 461:  # simulated, its queue takes 99% of the rate that the message names
@@ -350,6 +350,17 @@ def test_random_networks_settle_or_are_refused_for_a_true_reason(seeds):
             result = solve(model)
         except (qc.DeadlockError, qc.UnstableError):
             continue
+        except qc.UnsupportedError as error:
+            too_large.append(str(error))
+            continue
         assert_sound(model, result)
         solved += 1
     assert solved > len(seeds) / 2
+    assert len(too_large) <= len(seeds) / 50
+    assert all("too many for the sweeps" in message for message in too_large)
+
+
+def test_sweeps_over_very_wide_chains_end_at_a_limit(monkeypatch):
+    monkeypatch.setattr("qcore.analysis.blocking.iteration.MAX_SWEPT_WORK", 1e8)
+    with pytest.raises(qc.UnsupportedError, match=r"'s10' has \d+ states for each number of jobs"):
+        solve(anything(np.random.default_rng(368)))

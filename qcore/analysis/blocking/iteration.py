@@ -25,7 +25,12 @@ from qcore.analysis.blocking.detail import choose_detail, count_inlets
 from qcore.analysis.blocking.lines import Lines
 from qcore.analysis.blocking.nodes import Node
 from qcore.analysis.blocking.reuse import Solution, Structures
+from qcore.errors import UnsupportedError
 
+# The sweeps may do this much work in large chains: the cubes of their levels' widths, summed.
+MAX_SWEPT_WORK = 2e10
+# A chain with less work than this in a sweep is not large, and a folded one counts several times.
+_LARGE_CHAIN, _FOLDING = 1e7, 3
 # A pool of blocked jobs grows once it is full for this share of the time.
 _CROWDED = 1e-4
 # A chain's own cycles stop at this share of the last sweep's residual, or after so many.
@@ -149,7 +154,7 @@ class Iteration:
         self._kept = kept or Structures()
         self.nodes, self.population, self.tol, self.max_iter = nodes, population, tol, max_iter
         self.lines, self.balance = Lines(nodes), _Balance(nodes)
-        self.sweeps, self.residual = 0, 0.0
+        self.sweeps, self.residual, self._spent = 0, 0.0, 0.0
         self._stages = itertools.chain(_STAGES, itertools.cycle(_STAGES[-2:]))
         self.stage = next(self._stages)
         self.coarse = False
@@ -166,6 +171,20 @@ class Iteration:
                 count_inlets(error.args[0])
         self.sweeper = Sweeper(self.assembly.chains, self.lines.before, self.lines.after)
         self.readings = self.sweeper.readings
+        chains = self.assembly.chains
+        cubes = {shape: (shape.widths() ** 3.0).sum() for shape in {c.shape for c in chains}}
+        works = [cubes[c.shape] * (_FOLDING if c.fold_level >= 0 else 1) for c in chains]
+        self._work = sum(work for work in works if work > _LARGE_CHAIN)
+        self._largest = works.index(max(works))
+
+    def _spend(self) -> None:
+        self._spent += self._work
+        if self._spent > MAX_SWEPT_WORK:
+            name, shape = self.nodes[self._largest].name, self.assembly.chains[self._largest].shape
+            raise UnsupportedError(
+                f"blocking cannot take this model: station {name!r} has {shape.widths().max():,} "
+                "states for each number of jobs, too many for the sweeps that it needs; use simulate"
+            )
 
     def settle(self) -> None:
         """From nothing. Pools that are too small grow, and then it starts again."""
@@ -212,6 +231,7 @@ class Iteration:
         count, before = len(self.nodes), self.readings[:, MEAN_JOBS].copy()
         order = np.append(np.arange(count), np.arange(count - 2, 0, -1))
         self.sweeps += 1
+        self._spend()
         try:
             self.sweeper.sweep(order, _INNER_TOLERANCE * accuracy, _MOST_CYCLES, step)
         except FloatingPointError as error:
