@@ -101,10 +101,10 @@ def _weightings(hankel: Array, tilts: int) -> Iterator[Array]:
     yield np.ones(len(hankel))
     yield alike
     yield alike * (tilt <= REFERENCE)
-    yield 1.0 * (power == 0)
+    yield (power == 0).astype(float)
     yield alike * (power == power[-1])
-    yield 1.0 * ((tilt == 0) | (tilt == REFERENCE))
-    yield 1.0 * (tilt < tilts - 1)
+    yield ((tilt == 0) | (tilt == REFERENCE)).astype(float)
+    yield (tilt < tilts - 1).astype(float)
 
 
 def _balanced(projected: Streams, hankel: Array, weights: Array, effort: Effort) -> Streams:
