@@ -3,6 +3,7 @@
 import itertools
 import math
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -356,3 +357,24 @@ def test_the_last_speed_decides_stability():
     net.add_station("cpu", arrivals={"rate": 1}, service={"rate": 2}, speeds=[1, 1, 0.4])
     with pytest.raises(UnstableError, match="'cpu'.*1.25"):
         qc.solve(net, "jackson")
+
+
+@pytest.mark.parametrize("discipline", ["fcfs", "lcfs"])
+def test_queues_with_speeds_and_feedback_match_the_chain(discipline):
+    net = pool(4, 2, 2, discipline=discipline, speeds=[1, 0.7, 1.4])
+    net.update_station("pool", classes={"c0": {"routes": {"pool": 0.6, "users": 0.4}}})
+    ours, chain = (qc.solve(net, method).stations["pool"] for method in ("mva", "exact"))
+    for name, part in chain.classes.items():
+        assert ours.classes[name].to_dict() == pytest.approx(part.to_dict(), rel=1e-7)
+
+
+def test_a_flow_through_a_tandem_has_an_erlang_response():
+    net = qc.Network()
+    for name in "ab":
+        net.add_class(name, arrivals={"rate": 0.5}, path=["first", "router", "second"])
+    for name, service in (("first", {"rate": 2}), ("router", "instant"), ("second", {"rate": 2})):
+        net.add_station(name, service=service)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", qc.QcoreWarning)
+        time = qc.solve(net, "jackson").classes["a"].response_quantile(0.9)
+    assert time == pytest.approx(qc.Erlang(2, mean=2).quantile(0.9), rel=1e-3)

@@ -5,10 +5,14 @@ import math
 from qcore.analysis.product_form.chains import most_jobs
 from qcore.network.graph import Graph
 
+MAX_PAIRS = 10**7
+
 
 def breach(graph: Graph) -> str | None:
     """What breaks the conditions of Baskett, Chandy, Muntz and Palacios, if anything does."""
     stages = graph.stages
+    if (chains := len(stages.chains)) * len(graph.stations) > MAX_PAIRS:
+        return f"its {chains:,} closed chains times its stations are more than {MAX_PAIRS:,}"
     for k, arrivals in stages.arrivals.items():
         if not arrivals.is_exponential:
             whose = f"class {graph.classes[stages.job_class[k]].name!r} at " * bool(graph.classes)
@@ -21,7 +25,7 @@ def breach(graph: Graph) -> str | None:
         if station.instant or not members:
             continue
         laws, name = [stages.service[k] for k in members], station.name
-        if not all(law.is_exponential or law.is_renewal for law in laws):
+        if not all(law.is_renewal or law.is_exponential for law in laws):
             return f"station {name!r} has correlated service times"
         if station.discipline == "ps" or station.servers >= most:
             continue

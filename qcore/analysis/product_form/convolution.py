@@ -15,7 +15,8 @@ from qcore._kernels.lattice import Lattice
 from qcore.analysis.product_form.levels import Levels, log_factorials
 from qcore.errors import ConvergenceError
 
-MAX_POINTS, MAX_WORK = 10**7, 3e9
+MAX_POINTS = 10**7
+MAX_WORK = 3e9
 # Of the stations' weights, by the number of jobs.
 _MAX_ENTRIES = 5 * 10**6
 _NEGLIGIBLE = 1e-290

@@ -31,6 +31,12 @@ class Crowd(Protocol):
         """The distribution of all the jobs that an arrival of this chain finds."""
 
 
+def only_chain(shares: dict[int, float]) -> tuple[int, float]:
+    if len(shares) > 1:
+        raise UnsupportedError("a class whose jobs here are of several chains has no distribution")
+    return next(iter(shares.items()))
+
+
 def thinned(chances: Array, share: float) -> Array:
     """The distribution of the jobs that are left, if each is kept with this chance."""
     if share > 1 - 1e-12:

@@ -10,7 +10,7 @@ from qcore._checks import Array
 from qcore.analysis.product_form import convolution
 from qcore.analysis.product_form.chains import Chains
 from qcore.analysis.product_form.convolution import Convolution, Marginal
-from qcore.analysis.product_form.details import thinned
+from qcore.analysis.product_form.details import only_chain, thinned
 from qcore.analysis.product_form.erlang_formulas import jobs_moments
 from qcore.analysis.product_form.levels import Levels
 from qcore.analysis.product_form.results import Means, chain_result
@@ -36,8 +36,8 @@ class _Crowd:
         """The mean and variance of the jobs, if none is closed."""
         levels = self.levels
         if levels.speeds:
-            mean, variance = levels.open_moments(0)
-            return float(mean[0]), float(variance[0])
+            means, variances = levels.open_moments(0)
+            return float(means[0]), float(variances[0])
         waiting, variance = jobs_moments(
             math.inf if levels.is_delay else levels.servers, levels.load
         )
@@ -73,9 +73,7 @@ class _Crowd:
     def distribution(self, shares: dict[int, float] | None) -> Array:
         if shares is None:
             return self.levels.with_open(self._closed_total, total=True)
-        if len(shares) > 1:
-            raise UnsupportedError("a class that is in several chains here has no distribution")
-        ((chain, share),) = shares.items()
+        chain, share = only_chain(shares)
         if self.closed is None or chain == self.open:
             return thinned(self.levels.with_open(self._closed_total, total=False), share)
         return thinned(np.trim_zeros(self.closed.by_chain[chain], "b"), share)
@@ -138,6 +136,10 @@ def exact_result(chains: Chains, method: str) -> Result | None:
 def solve(graph: Graph, method: str) -> Result:
     chains = Chains(graph)
     chains.check_load()
-    if (result := exact_result(chains, method)) is None:
-        raise UnsupportedError("its populations are too large for the exact product form")
-    return result
+    if result := exact_result(chains, method):
+        return result
+    from qcore.analysis.closed_classes.result import approximate_result, oversize
+
+    if reason := oversize(graph):
+        raise UnsupportedError(f"{method} cannot take this model: {reason}; use simulate")
+    return approximate_result(chains, method, product_form=True)
