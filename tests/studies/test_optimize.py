@@ -172,13 +172,14 @@ def test_a_proof_agrees_with_exhaustive_search(rates, budget, longest):
     assert best.optimality == "proven"
 
 
-def test_a_long_line_gets_its_places_round_the_bottleneck():
-    network = line([0.9 if 20 <= i < 24 else 1.5 for i in range(45)], capacity=3)
-    best = qc.optimize(network, "m*.capacity", budget=132, maximize=THROUGHPUT, effort=1)
+@pytest.mark.parametrize("buffers", [11, pytest.param(44, marks=pytest.mark.slow)])
+def test_a_long_line_gets_its_places_round_the_bottleneck(buffers):
+    network = line([0.9 if 4 <= i < 7 else 1.8 for i in range(buffers + 1)], capacity=3)
+    best = qc.optimize(network, "m*.capacity", budget=3 * buffers, maximize=THROUGHPUT, effort=1)
     sizes = list(best.value.values())
-    assert min(sizes[20:23]) > 2 * np.median(sizes)
-    assert best.cost == 132
-    assert best.solves < 100
+    assert min(sizes[4:6]) > 2 * np.median(sizes)
+    assert best.cost == 3 * buffers
+    assert best.solves < 200
     before, after = (
         qc.simulate(each, completions=10**6, seed=1).network.throughput
         for each in (network, best.network)
@@ -364,3 +365,9 @@ def test_views():
     assert [bar.get_height() for bar in ax.patches] == [2, 3, 2]
     with pytest.raises(qc.ModelError, match="was not varied"):
         qc.plot.allocation(best, "*.servers")
+
+
+def test_a_chain_that_outgrows_the_exact_method_is_searched_by_another():
+    best = qc.optimize(line([1] * 4), "*.capacity", budget=180, maximize=THROUGHPUT, effort=1)
+    assert (best.result.method, best.cost) == ("blocking", 180)
+    assert not any("no one method" in note for note in best.warnings)

@@ -102,7 +102,7 @@ def optimize(
     check.flag(verify, "verify")
     workers, executor = executors.checked(workers, executor, MAX_SWEEP_WORKERS)
     space = Space(network, variables, budget)
-    for each, charged in zip(variables, space.charges.any(axis=0), strict=True):
+    for each, charged in zip(variables, space.charges.sum(axis=0), strict=True):
         if not (charged or each.bounded or goal.targets):
             raise ModelError(f"nothing limits {each.name}; give a budget, bounds or subject_to")
     options, judge = verification.shared_options(method, options), None
@@ -118,14 +118,13 @@ def optimize(
         report, finish = open_ended(progress, 40 + 6 * min(len(space), 30), stack)
         search = Search(Solver(space, goal, method, options), Runner(workers, executor, report))
         try:
-            best, complete = search.run(), True
+            answer = _answer(search, best := search.run(), complete=True)
             finish()
         except KeyboardInterrupt:
             if (found := search.best_so_far()) is None:
                 raise
-            best, complete = found, False
-    answer = _answer(search, best, complete)
-    if judge is not None and complete:
+            answer = _answer(search, best := found, complete=False)
+    if judge is not None and answer.complete:
         try:
             answer = _verified(answer, search, best.design, judge)
         except KeyboardInterrupt:
@@ -158,17 +157,17 @@ def _gain(search: Search, design: Array, result: Result) -> gain.Gain:
         return gain.analysed(goal, search.asked.result(start), result)
 
 
-def _answer(search: Search, best: Trial, complete: bool) -> Allocation:
+def _answer(search: Search, best: Trial, *, complete: bool) -> Allocation:
     space, goal, design = search.space, search.goal, best.design
     result, names = search.result(design), space.base.stations
-    readings, notes = goal.read(result), []
+    readings, notes = goal.read(result), list[str]()
     achieved = {COST: space.cost(design)} if goal.of_cost else {}
     if not goal.of_cost:
         worst = int((goal.sign * readings[: len(goal.objective)]).argmax())
         achieved[goal.objective[worst].name_among(names)] = float(readings[worst])
         notes += goal.objective[worst].caveats(result)
-    for each in goal.targets:
-        reading, measure = each.worst(result)
+    for target in goal.targets:
+        reading, measure = target.worst(result)
         achieved[measure.name_among(names)] = reading
         notes += measure.caveats(result)
     if goal.violation(readings):

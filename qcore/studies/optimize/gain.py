@@ -54,7 +54,9 @@ def simulated(
     from qcore.simulation import simulate
 
     def value(network: Network, seed: int) -> float:
-        run = simulate(network, **options | {"seed": seed}, completions=length, progress=False)
+        run = simulate(
+            network, seed=seed, workers=options["workers"], completions=length, progress=False
+        )
         return goal.value(np.array([measure.read(run) for measure in goal.objective]), 0)
 
     # The seeds are not the one that a search by simulation may have chased.

@@ -4,6 +4,7 @@ import numpy as np
 
 from qcore._checks import Array
 from qcore.studies.optimize.goal import Goal
+from qcore.studies.optimize.space import Indices
 from qcore.studies.optimize.surrogate import Surrogate
 
 _MOST_LOTS = 300
@@ -27,8 +28,8 @@ def _weights(goal: Goal, readings: Array) -> tuple[Array, float]:
 
 
 def _lot(
-    model: Surrogate, design: Array, steps: Array, order: Array, most: int
-) -> tuple[Array, Array]:
+    model: Surrogate, design: Array, steps: Array, order: Indices, most: int
+) -> tuple[Array, Indices]:
     """The design after the first so many of these steps that the budgets allow, and those taken."""
     space, slack = model.space, model.space.slack(design)[:, None]
     raised = np.minimum(design + steps, space.high)

@@ -88,7 +88,7 @@ class Moves:
 
     def shortlist(self, share: float) -> set[Way]:
         """Those ways up that do most for their cost, and those down that do least harm for it."""
-        goal, ups = self.goal, (self.shifts > 0).any(axis=1)
+        goal, ups = self.goal, self.shifts.max(axis=1) > 0
         count = len(goal.objective)
         harms = self.effects[:, count:] * goal.scales
         harms = harms[:, goal.excess(self.readings) > -0.5].sum(axis=1)

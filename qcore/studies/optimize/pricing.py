@@ -27,9 +27,9 @@ def _choices(model: Surrogate, depth: Array) -> Array:
         values = np.unique([space.nearest(centre + shift)[kind] for shift in shifts], axis=0)
         kinds.append(values[:: 1 + (len(model.kinds) > 2 and not space.unit[kind].any())])
     designs = [centre]
-    for values in itertools.product(*kinds):
+    for parts in itertools.product(*kinds):
         design = centre.copy()
-        design[np.concatenate(model.kinds)] = np.concatenate(values)
+        design[np.concatenate(model.kinds)] = np.concatenate(parts)
         designs.append(space.nearest(design))
     return np.array(designs)
 
@@ -87,7 +87,7 @@ def priced(model: Surrogate, depth: Array) -> Array | None:
                 local = goal.excess(model.factors * sketch.own_readings(change))
                 np.maximum.at(row, places, local[own])
             objective[misses > misses.min(axis=0)] = np.inf
-        shared = np.flatnonzero(~own)
+        shared = np.flatnonzero(~own).tolist()
         rows = [effects(count + k, goal.scales[k]) for k in shared]
         rows += [by_station((designs - design) * charges) for charges in space.charges]
         limits = np.append(-excess[shared], space.slack(design))

@@ -28,7 +28,7 @@ from qcore.studies.verification import SIMULATION
 
 EXHAUSTIVE, LOCAL, UNFINISHED = "exhaustive", "local", "unfinished"
 # Without a sketch every round solves each variable's moves.
-_MOST_UNSKETCHED = 2_000
+MAX_UNSKETCHED = 2_000
 # With more variables than the first, a sketch leads. Up to the second, the local search follows.
 _SKETCHED, _DESCENDED = 10, 40
 # The search is misled if its readings are off the plain ones by this share.
@@ -51,18 +51,18 @@ class Search:
 
     def __init__(self, solver: Solver, runner: Runner) -> None:
         self.space, self.goal, self.asked, self.runner = solver.space, solver.goal, solver, runner
-        self.trials = Trials(dataclasses.replace(solver, rough=True), runner)
+        self.simulated = solver.method == SIMULATION or solver.options.get("precision") is not None
+        self.trials = Trials(dataclasses.replace(solver, rough=not self.simulated), runner)
         self.plain, self.stages = solver, [self.trials]
         self.confirmed: Trials | None = None
         self.baseline: Array | None = None
         self.optimality = UNFINISHED
         self.free = int((self.space.low < self.space.high).sum())
-        self.sketched = self.free > _SKETCHED and suits_a_sketch(self.trials)
-        self.simulated = solver.method == SIMULATION or solver.options.get("precision") is not None
-        if self.free > _MOST_UNSKETCHED and not self.sketched:
+        self.sketched = not self.simulated and self.free > _SKETCHED and suits_a_sketch(self.trials)
+        if self.free > MAX_UNSKETCHED and not self.sketched:
             raise UnsupportedError(
                 f"{self.free:,} values are varied; with this model and these measures each costs "
-                f"solves of its own, and the limit is {_MOST_UNSKETCHED:,}"
+                f"solves of its own, and the limit is {MAX_UNSKETCHED:,}"
             )
 
     def best_so_far(self) -> Trial | None:
@@ -76,11 +76,15 @@ class Search:
         return known or self.plain.result(design)
 
     def run(self) -> Trial:
-        best = self._start()
-        if self.asked.method == "auto" and not self.simulated:
-            self.plain = self._by(str(best.method))
-        best, settled = self._improve(self._enter(self._searching(), [best]), near=False)
-        if self.asked.method == "auto" and not self.simulated and self._is_approximate(best):
+        best, choosing = self._start(), self.asked.method == "auto" and not self.simulated
+        for _ in range(2):
+            if choosing:
+                self.plain = self._by(self._common_method(best))
+            best, settled = self._improve(self._enter(self._searching(), [best]), near=False)
+            # It begins again if it has reached designs that the method had to leave to another.
+            if not choosing or best.method == self.plain.method:
+                break
+        if choosing and self._is_approximate(best):
             best, settled = self._finish_exactly(best, settled)
         best, complete = self._enumerate(best)
         best, complete = self._confirm(best, complete)
@@ -108,14 +112,20 @@ class Search:
         self.baseline = next(solved, ranked[0]).design
         return ranked[0]
 
-    def _by(self, method: str) -> Solver:
+    def _common_method(self, best: Trial) -> str:
+        """An exact method suits only some designs, so any other that ``auto`` has needed leads."""
+        approximate = filter(self._is_approximate, self.trials.ranked()[:_FINALISTS])
+        return str(next(approximate, best).method)
+
+    def _by(self, method: str, patience: float = 2 * _SEARCHED_EXACTLY) -> Solver:
         """With those of the options for ``auto`` that the method has."""
         given = self.asked.options
         options = {key: value for key, value in given.items() if key in options_of(method)}
-        return dataclasses.replace(self.asked, method=method, options=options, spare=given)
+        solver = dataclasses.replace(self.asked, method=method, options=options, spare=given)
+        return dataclasses.replace(solver, patience=patience) if method == "exact" else solver
 
     def _searching(self) -> Solver:
-        solver = dataclasses.replace(self.plain, rough=True)
+        solver = dataclasses.replace(self.plain, rough=not self.simulated)
         if solver.method != "blocking" or self.simulated or self.free > _DESCENDED:
             return solver
         return dataclasses.replace(solver, options={"tol": _SEARCH_TOL} | solver.options, warm=True)
@@ -133,7 +143,7 @@ class Search:
 
     def _improve(self, best: Trial, *, near: bool) -> tuple[Trial, bool]:
         trials = self.trials
-        if self.sketched and not self.simulated:
+        if self.sketched:
             best, near = Rounds(trials, near=near).run(best), True
             if self.free > _DESCENDED:
                 return best, True
@@ -160,7 +170,7 @@ class Search:
         finalists = [
             t for t in ranked[:_FINALISTS] if self.fits_exactly(t.design, 2 * _JUDGED_EXACTLY)
         ]
-        self.plain = self._by("exact")
+        self.plain = self._by("exact", 2 * _JUDGED_EXACTLY)
         best = self._enter(self.plain, [best, *finalists])
         if best.feasible and not self.fits_exactly(best.design, _SEARCHED_EXACTLY):
             return best, settled
@@ -222,7 +232,7 @@ class Search:
             nearest = np.maximum(*map(self.goal.excess, (true.readings, best.readings)))
             matters = np.append(np.ones(len(self.goal.objective), dtype=bool), nearest > -0.5)
             misled = bool((np.abs(change[matters]) > _MISLEADING).any())
-            if misled and not self.sketched:
+            if misled and self.free <= _SKETCHED:
                 return self._enumerate(self._improve(self._enter(self.plain, [best]), near=True)[0])
             if not best.feasible or (true.feasible and (attempt or not misled)):
                 break

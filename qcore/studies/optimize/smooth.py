@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from qcore._checks import Array
+from qcore.studies.optimize.space import Mask
 from qcore.studies.optimize.trials import Trial, Trials
 
 _MOST_ITERATIONS = 25
@@ -14,7 +15,7 @@ _REACH = 2.0
 _PENALTY = 1e3
 
 
-def polished(trials: Trials, start: Trial, real: Array, noise: float) -> Trial:
+def polished(trials: Trials, start: Trial, real: Mask, noise: float) -> Trial:
     """The best design that it meets, with only the ``real`` values changed."""
     from scipy.optimize import minimize
 

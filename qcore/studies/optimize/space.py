@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qcore._checks import Array
 from qcore.errors import InfeasibleError
@@ -13,6 +14,9 @@ from qcore.network import Network
 from qcore.network.station import Station
 from qcore.studies.optimize.variables import Variable, amount, named
 from qcore.studies.parameters import with_values
+
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 
 # A budget may be passed by this share, which is rounding.
 _ROUNDING = 3e-14

@@ -7,7 +7,7 @@ import numpy as np
 
 from qcore._checks import Array
 from qcore.errors import UnstableError
-from qcore.studies.optimize.space import Space
+from qcore.studies.optimize.space import Mask, Space
 from qcore.studies.optimize.trials import Trial, Trials
 
 Family = Callable[[float], Array]
@@ -27,7 +27,7 @@ def as_given(space: Space) -> Array | None:
     )
 
 
-def _counts(space: Space, key: str) -> Array:
+def _counts(space: Space, key: str) -> Mask:
     return np.array([each.parameter.key == key for each in space.variables])
 
 

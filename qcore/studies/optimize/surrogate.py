@@ -7,6 +7,7 @@ from qcore._checks import Array
 from qcore.network import Result
 from qcore.network.model import graph_of
 from qcore.studies.optimize.sketch import ROOM, Sketch, fit_of, line_of
+from qcore.studies.optimize.space import Indices
 from qcore.studies.optimize.trials import Trial, Trials
 
 # No trait goes with a higher power of a variable, and no room with a lower one of its capacity.
@@ -47,7 +48,7 @@ class Surrogate:
         self.sound = self.sketch.settle(self.fit.traits)
         self.factors = centre.readings / self.sketch.readings()
 
-    def _measure(self, trials: Trials, chosen: Array, steps: Array) -> tuple[Array, Array] | None:
+    def _measure(self, trials: Trials, chosen: Indices, steps: Array) -> tuple[Array, Array] | None:
         """It gives the logarithms of the factors by which all rooms, and these values, change."""
         space, probe, upwards = self.space, self.centre.copy(), steps.max() > 0
         probe[chosen] += np.where(probe + steps <= space.high, steps, -steps)[chosen]
@@ -62,7 +63,7 @@ class Surrogate:
             powers[:, chosen] = (powers[:, chosen] + more).clip(-_STEEPEST, _STEEPEST)
         return change[ROOM], stride
 
-    def _measure_in_line(self, trials: Trials, kind: Array, steps: Array, line: Array) -> None:
+    def _measure_in_line(self, trials: Trials, kind: Indices, steps: Array, line: Indices) -> None:
         """A buffer also smooths its neighbours' flows, so only distant ones change at once."""
         places = np.argsort(line)[self.stations[kind]]
         for first in range(_APART):

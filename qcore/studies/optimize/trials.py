@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qcore._checks import Array
+from qcore.analysis.ctmc import exact
 from qcore.analysis.resolving import Memory
 from qcore.analysis.tails import unrefined
 from qcore.errors import QcoreError, UnsupportedError
 from qcore.network import Result
+from qcore.network.model import graph_of
 from qcore.precision import solve
 from qcore.studies import executors
 from qcore.studies.optimize.goal import Goal
@@ -50,7 +52,8 @@ class Solver:
 
     ``spare`` holds the options for ``auto``, if that may take a design that the method refuses.
     A ``rough`` solver leaves small losses unrefined, and a ``warm`` one iterates from a centre.
-    Its readings are multiplied by the ``factors``.
+    Its readings are multiplied by the ``factors``. With ``patience``, a design whose exact chain
+    is more times than that the largest that ``auto`` solves is left to ``auto`` too.
     """
 
     space: Space
@@ -61,6 +64,7 @@ class Solver:
     rough: bool = False
     warm: bool = False
     factors: Array | float = 1.0
+    patience: float | None = None
     memory: Memory = field(default_factory=Memory)
 
     def result(self, design: Array, memory: Memory | None = None) -> Result:
@@ -71,6 +75,8 @@ class Solver:
             return simulate(network, progress=False, **self.options)
         with (memory or self.memory).in_use():
             try:
+                if self.patience and not exact.preferred(graph_of(network), self.patience):
+                    raise UnsupportedError("its exact chain is too large for a search")
                 result = solve(network, self.method, **self.options)
             except UnsupportedError:
                 if self.spare is None:

@@ -12,7 +12,7 @@ from qcore.network import Network
 from qcore.studies.addresses import CLASSES, matching
 from qcore.studies.parameters import Parameter, check_distinct, has_no_waiting_room, parameter
 
-_MOST_VARIABLES = 10_000
+MAX_VARIABLES = 10_000
 # Unless ``bounds`` say otherwise, a count stays below the first, and a rate within the second as a
 # factor of the model's.
 _MOST_COUNT, _REACH = 10_000, 1e4
@@ -164,7 +164,7 @@ def variables_of(network: Network, vary: Any, costs: Any, bounds: Any) -> list[V
     variables = [single for each in parameters for single in _singles(network, each)]
     if not variables:
         raise ModelError(f"cannot vary {check.show(vary)}: no station has a number of servers")
-    check.count(len(variables), "the number of varied values", most=_MOST_VARIABLES)
+    check.count(len(variables), "the number of varied values", most=MAX_VARIABLES)
     for each in variables:
         each.unit = float(each.parameter.whole)
     for place, cost, members in named(costs, "costs", variables):
