@@ -202,7 +202,8 @@ cdef void post_journals(World *world) noexcept nogil:
         if world.status == RUNNING:
             post_changes(world, journal.changes, journal.change_count)
         while done < journal.service_count:
-            post_services(world, journal.services + done, min(journal.service_count - done, PUT_OFF))
+            post_services(world, journal.services + done,
+                          min(journal.service_count - done, PUT_OFF))
             done += PUT_OFF
         journal.change_count = journal.service_count = 0
     post_journeys(world)

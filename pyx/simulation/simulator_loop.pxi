@@ -15,6 +15,39 @@ ctypedef fused Model:
     Staged
 
 
+cdef void set_stages_back(World *world, double now) noexcept nogil:
+    # The part of `set_clock_back` that only a model with stages has.
+    cdef Staging *staging = &world.staging
+    cdef Rules *rules
+    cdef Extra *extra
+    cdef Usage *usage
+    cdef int64_t number, i
+    take_exits(world)
+    post_journals(world)
+    for i in range(staging.ticket_count):
+        staging.tickets[i].born -= now
+        staging.tickets[i].arrived -= now
+        staging.tickets[i].wait += now
+    for i in range(staging.deadlines.count):
+        staging.deadlines.entries[i].key = to_bits(
+            from_bits(staging.deadlines.entries[i].key) - now
+        )
+    for number in range(world.station_count):
+        rules, extra = staging.rules + number, world.extras + number
+        catch_up(world, number, now)
+        for i in range(0 if has_own_servers(world, number) else extra.busy):
+            extra.serving[i].end -= work_clock(rules, now)
+            extra.serving[i].job.arrived -= now
+        rules.motion.clock = rules.motion.changed = 0
+    for number in range(staging.account_count):
+        staging.accounts[number].changed -= now
+        staging.accounts[number].departed -= now
+        usage = staging.usages + number
+        for i in range(ACTIVITIES if staging.rules[usage.station].discipline != SHARING else 0):
+            usage.times[i] += usage.counts[i] * now
+    world.work_left -= (staging.ticket_count + staging.account_count) // 8
+
+
 cdef void set_clock_back(World *world, double now) noexcept nogil:
     # Keeps short times exact however long the run: every time held becomes relative to now.
     cdef Station *station

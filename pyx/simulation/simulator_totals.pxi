@@ -52,7 +52,8 @@ cdef tuple class_totals(World *world):
         for number in range(staging.origin_count):
             origin = staging.origins + number
             journeys[0, number], journeys[1, number] = origin.finished, origin.lost
-            journeys[2, number], journeys[3, number] = origin.journeys, origin.journeys + origin.area
+            journeys[2, number] = origin.journeys
+            journeys[3, number] = origin.journeys + origin.area
         for number in range(staging.ticket_count):
             job = staging.tickets + number
             if job.origin >= 0 and not job.copies:

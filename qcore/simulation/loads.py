@@ -8,7 +8,6 @@ from qcore.errors import UnstableError
 from qcore.network.graph import Graph
 from qcore.simulation.plan import CAPACITY, SATURATED, SERVERS, UNLIMITED, Plan
 from qcore.simulation.stages import LAST_RANK, RANK, StageLayout
-from qcore.simulation.starts import given_start as given_start
 from qcore.simulation.traffic import ENDLESS, ROUNDING, Traffic, spread
 
 

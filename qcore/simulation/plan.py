@@ -69,7 +69,7 @@ class Plan:
     simultaneous completions. ``order`` gives the place of each in the model. Times are counted
     in ticks of length ``tick``. ``availability`` is the share of the time that a busy server is up.
     A model with classes, disciplines or routing rules has ``stages``, which replace the stations'
-    routes and laws. ``copied`` cuts such a model down to some stations, laid out for splitting.
+    routes and laws. ``copied`` keeps only some stations, and lays out their stages for splitting.
     """
 
     def __init__(self, graph: Graph, *, copied: Collection[int] | None = None) -> None:
@@ -92,7 +92,6 @@ class Plan:
         self._lay_out_stations(graph, stream_numbers)
         self._lay_out_tables(graph, number, streams)
         self._choose_scales()
-        self.next_sources, self.leads = np.full(len(self.sources), -1), np.zeros(0, dtype=bool)
         self.first_jobs = self.stations[:, SERVERS] * self.stations[:, SATURATED]
 
     def _sources(self, graph: Graph, number: dict[int, int]) -> list[tuple[Any, int, int, int]]:

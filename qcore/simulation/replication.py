@@ -111,7 +111,7 @@ def deadlock(plan: Plan, waits: list[tuple[int, int]]) -> DeadlockError:
     )
 
 
-def crowded(plan: Plan, number: int) -> QcoreError:
+def _crowded(plan: Plan, number: int) -> QcoreError:
     name = plan.names[number]
     problem = f"the simulator's {MAX_PLACES:,} places for jobs ran out"
     if not can_grow(plan)[number]:
@@ -125,7 +125,7 @@ def explained(plan: Plan) -> Iterator[None]:
     try:
         yield
     except kernel.Crowded as error:
-        raise crowded(plan, error.args[0]) from None
+        raise _crowded(plan, error.args[0]) from None
     except kernel.Leaking as error:
         raise UnsupportedError(
             f"station {plan.names[error.args[0]]!r} was full and lost a job of a closed class, "
@@ -163,7 +163,9 @@ class _Books:
     def outcome(self, *run: Any) -> Outcome:
         sums = (np.diff(np.array(part), axis=0) for part in zip(*self.marks, strict=True))
         sections = (_increments(np.array(part)) for part in zip(*self.coarse, strict=True))
-        return Outcome(*sums, *self.world.level_times(self.by_class), *self.bins, *run, *sections)  # type: ignore[arg-type]
+        fields: list[Any] = [*sums, *self.world.level_times(self.by_class), *self.bins, *run]
+        fields += sections
+        return Outcome(*fields)
 
 
 class _Run:

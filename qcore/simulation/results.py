@@ -91,7 +91,7 @@ class _Table:
         if part:
             detail = Spread(detail, self.sections, number, 0, float(self.rows[number, 1, -1]))
         *usual, blocked, down, abandoned = self.rows[number, part].tolist()
-        return StationResult(*usual, detail, blocked, down, self.shown, abandoned, classes)  # type: ignore[call-arg,arg-type]
+        return StationResult(*usual, detail, blocked, down, self.shown, abandoned, classes)  # type: ignore[call-arg]
 
 
 class _Classes(Mapping[str, StationResult]):

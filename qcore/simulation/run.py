@@ -84,8 +84,6 @@ def simulate(
     1.5
     """
     graph = _taken(network)
-    if rare is not None and (reasons := obstacles(graph, FEATURES - STAGED)):
-        raise UnsupportedError(f"rare cannot take this model: {reasons[0]}")
     part = None if rare is None else part_of(graph, rare)
     if completions is not None:
         if part is not None:

@@ -49,6 +49,12 @@ def discipline_of(graph: Graph, station: Station) -> int:
     return _DISCIPLINES[station.discipline] if graph.can_wait(station) else kernel.FCFS
 
 
+def blocking_ahead(graph: Graph) -> list[bool]:
+    """The stations that can block a sender, and the routers that lead to them."""
+    routers = [graph.successors[i] if s.instant else [] for i, s in enumerate(graph.stations)]
+    return ordering.reachable(ordering.reversed_edges(routers), graph.blocking)
+
+
 def _geometric_means(groups: NDArray[np.int64], values: Array, count: int) -> Array:
     """Of each group's positive values; where it has none, of everyone's."""
     groups, logs = groups[values > 0], np.log(values[values > 0])
@@ -94,9 +100,7 @@ class StageLayout:
 
     def _lay_out_rules(self, graph: Graph, number: dict[int, int]) -> None:
         stages, stations = graph.stages, [graph.stations[i] for i in number]
-        # A router hands on the blocking of the stations behind it.
-        routers = [graph.successors[i] if s.instant else [] for i, s in enumerate(graph.stations)]
-        blocks = ordering.reachable(ordering.reversed_edges(routers), graph.blocking)
+        blocks = blocking_ahead(graph)
         rows, speeds = [], [1.0]
         for i, station in zip(number, stations, strict=True):
             discipline, members, last = discipline_of(graph, station), stages.at_station[i], 0
@@ -179,7 +183,7 @@ class StageLayout:
         stages, none = graph.stages, list[tuple[int, float]]()
         self._balancers: dict[tuple[int, int, int, tuple[int, ...]], int] = {}
         self._turns: dict[tuple[int, int], int] = {}
-        tables, rows = [], []
+        tables, rows = list[Links](), []
         for k in self.order:
             i, backups = stages.station[k], stages.backups[k]
             if graph.stations[i].routing == "random":
@@ -203,7 +207,7 @@ class StageLayout:
         self.rows[:, [NEXT, FREES, _FIRST_BACKUP, _BACKUPS]] = rows
         self.table_starts = np.cumsum([0, *map(len, tables)], dtype=np.int64)
         self.outcomes = np.array([k for table in tables for k, _ in table], dtype=np.int32)
-        self.weights = np.array([p for table in tables for _, p in table], dtype=float)
+        self.weights = np.array([p for table in tables for _, p in table], dtype=np.float64)
         self.columns = sampling.alias_tables(self.weights, self.outcomes, self.table_starts)
         self._lay_out_balancers()
 
@@ -286,7 +290,7 @@ class StageLayout:
     ) -> NDArray[np.int64]:
         rows, firsts = [], dict[int, int]()
         for k, ((stream, _, _), law) in enumerate(zip(uses, laws, strict=True)):
-            lasting = has_memory(type(law))
+            lasting = law is not None and has_memory(type(law))
             if not (lasting and copies_at(k) > 1) and not (
                 self.copied and law and streams.is_chain(stream)
             ):

@@ -29,11 +29,6 @@ def place_jobs(plan: Plan, start: Measures | None) -> None:
         plan.first_jobs = _closed_start(plan, plan.population)
 
 
-def given_start(plan: Plan, start: Measures, _: int | None) -> NDArray[np.int64]:
-    place_jobs(plan, start)
-    return plan.first_jobs
-
-
 def _rounded(jobs: Array) -> NDArray[np.int64]:
     """Whole numbers with nearly the same running total."""
     return np.diff(np.round(np.cumsum(jobs)), prepend=0).astype(np.int64)
@@ -119,7 +114,7 @@ def _wanted_by_chains(plan: Plan, layout: StageLayout) -> Array:
             continue
         traffic = traffic or Traffic(plan, layout)
         work, stations = (traffic.visits(classes[0][1]) * traffic.work)[members], layout.station
-        loads = np.bincount(stations[members], work, len(plan.order))
+        loads = np.bincount(stations[members], work, len(plan.order)).astype(float)
         totals = _as_if_open(plan, loads * plan.stations[:, SERVERS], population)
         wanted[members] = work * (totals / np.where(loads > 0, loads, 1))[stations[members]]
     return wanted
@@ -166,7 +161,8 @@ def _place_in_stages(plan: Plan, layout: StageLayout, start: Measures | None) ->
     for members, classes in layout.chains:
         stations, population = layout.station[members], sum(jobs for _, _, jobs in classes)
         own = np.where(np.bincount(stations, minlength=count), left, 0)
-        seated.append(_seat(own, np.bincount(stations, wanted[members], count), population))
+        totals = np.bincount(stations, wanted[members], count).astype(float)
+        seated.append(_seat(own, totals, population))
         left -= seated[-1]
     if (room - left).sum() < layout.populations.sum():
         seated = _shared_out(layout, room)

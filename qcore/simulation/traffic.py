@@ -59,7 +59,7 @@ class Traffic:
         return rates
 
     def loads(self, flows: Array) -> Array:
-        return np.bincount(self.layout.station, flows[: len(self.work)] * self.work)
+        return np.bincount(self.layout.station, flows[: len(self.work)] * self.work).astype(float)
 
     def sure_flows(self) -> Array:
         """The jobs that nothing can stop or turn aside, and that wait to be served."""

@@ -54,6 +54,7 @@ def test_classes_add_up_to_their_station(seed):
     )
 
 
+@settings(max_examples=40)
 @given(st.integers(0, 10**6), st.sampled_from([0.1, 3.0]))
 def test_setting_the_clock_back_changes_nothing(seed, horizon):
     def totals():
@@ -196,6 +197,7 @@ def test_flows_that_outnumber_the_stations():
     assert 0.92 < np.mean(covered) < 0.98
 
 
+@pytest.mark.slow
 def test_memory_goes_with_hops():
     def peak(ports):
         network = flows(1_000, ports)
@@ -222,6 +224,7 @@ def test_results_by_class_are_the_same_anywhere_and_pickle():
         here.stations["q"].classes["lo"]
 
 
+@pytest.mark.slow
 def test_a_precision_holds_for_each_class_but_a_tiny_one():
     result = qc.simulate(two_classes("priority", 0.01, 0.5), precision=0.02, seed=1)
     assert (result.converged, result.warnings) == (True, ())

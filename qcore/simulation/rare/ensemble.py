@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from qcore._checks import Array
 from qcore._kernels import simulator as kernel
 from qcore.simulation.rare.part import Part
-from qcore.simulation.replication import Task, Tick, crowded, deadlock, start_of
+from qcore.simulation.replication import Task, Tick, deadlock, explained, start_of
 
 # The columns of a step's tally. The kernel's Tally describes them.
 REFUSED, OFFERED, CLIMBS, SQUARED_MOVES, MOVERS, LOWEST = range(6)
@@ -72,7 +72,7 @@ def run_ensemble(part: Part, job: Job, tick: Tick | None = None) -> Record:
         np.empty((kept and steps // job.every, design.copies, 2 + len(part.units))),
         job.completions,
     )
-    try:
+    with explained(part):
         ensemble = kernel.Ensemble(
             part, *start_of(part, job.task), design.copies, design.reserve, *design.importance
         )
@@ -87,8 +87,6 @@ def run_ensemble(part: Part, job: Job, tick: Tick | None = None) -> Record:
                 raise deadlock(part, waits)
             if tick is not None:
                 tick((end - first) * design.copies * design.stride)
-    except kernel.Crowded as error:
-        raise crowded(part, error.args[0]) from None
     return record
 
 

@@ -1,6 +1,7 @@
 """The part of a network that can influence one station, laid out for splitting."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping
 
 import numpy as np
@@ -9,7 +10,8 @@ from qcore import _checks as check
 from qcore._checks import Array
 from qcore._kernels import simulator as kernel
 from qcore.errors import ModelError, UnsupportedError
-from qcore.network.features import Feature, obstacles
+from qcore.network import ordering
+from qcore.network.features import STAGED, Feature, obstacles
 from qcore.network.fields import Routes
 from qcore.network.graph import Graph
 from qcore.network.results import Measures
@@ -17,6 +19,7 @@ from qcore.network.station import Station
 from qcore.processes import Geometric, HypoExponential, PhaseType, Process
 from qcore.processes.sampling import Kind
 from qcore.simulation.plan import OWN_CHAINS, PLAIN, SERVERS, UNLIMITED, Plan, Timer
+from qcore.simulation.stages import blocking_ahead
 from qcore.simulation.streams import has_memory
 
 # Those whose state the kernel knows how to copy.
@@ -25,6 +28,7 @@ FEATURES = {
     *(Feature.CAPACITIES, Feature.SEVERAL_SERVERS, Feature.INFINITE_SERVERS, Feature.OVERFLOW),
     *(Feature.BATCHES, Feature.BLOCKING, Feature.SAMPLERS, Feature.INFINITE_VARIANCE),
     *(Feature.SATURATED, Feature.FAILURES),
+    *STAGED,
 }
 # The importance looks at so many stations, the nearest. More would be learnt less well.
 _MOST_WATCHED = 33
@@ -33,11 +37,14 @@ _LONGEST_CHAIN = 16  # a longer series of phases is slow to walk, and nearly con
 
 
 def _influences(graph: Graph, target: int) -> list[int]:
-    """The stations that feed or block the target, and those that do so to them, nearest first."""
+    """The stations that feed, block or turn jobs from the target, and so on, nearest first."""
     causes: list[list[int]] = [[] for _ in graph.names]
-    blocking = set(graph.blocking)
+    blocks = blocking_ahead(graph)
     for i in sorted(i for component in graph.components for i in component):
-        causes[i] += [j for j, _ in graph.routes[i] if j in blocking]
+        looks = graph.stations[i].routing in ("shortest-queue", "power-of-two")
+        causes[i] += [j for j, _ in graph.routes[i] if blocks[j] or looks]
+        for earlier, later in itertools.pairwise(graph.backups[i]):
+            causes[later].append(earlier)
         for j in graph.successors[i]:
             causes[j].append(i)
     found, seen = [target], {target}
@@ -94,12 +101,14 @@ def part_of(graph: Graph, name: str) -> "Part":
         raise ModelError(f"rare: station {name!r} has no capacity to fill, so it loses no job")
     members = _influences(graph, target)
     nearest = [graph.names[i] for i in members]
-    kept = set(nearest)
-    stations = tuple(_cut_off(graph.stations[i], kept) for i in sorted(members))
-    inner = Graph(stations, graph.population, "slotted" if graph.slotted else "continuous")
-    if reasons := obstacles(inner, FEATURES):
+    # A plan cuts stages off by itself, which leaves the paths and turns of the rest as they are.
+    if STAGED.isdisjoint(graph.features):
+        kept = set(nearest)
+        stations = tuple(_cut_off(graph.stations[i], kept) for i in sorted(members))
+        graph = Graph(stations, graph.population, "slotted" if graph.slotted else "continuous")
+    if reasons := obstacles(graph, FEATURES):
         raise UnsupportedError(f"rare cannot take this model: {reasons[0]}")
-    part = Part(inner, nearest[:_MOST_WATCHED])
+    part = Part(graph, nearest)
     if not part.can_lose[part.target]:
         raise ModelError(f"rare: station {name!r} blocks its senders when full, so it loses no job")
     return part
@@ -108,19 +117,20 @@ def part_of(graph: Graph, name: str) -> "Part":
 class Part(Plan):
     """A plan with no plain station, in which every chain is walked one time at a time.
 
-    ``watched`` has the station and its source (or -1) for each name given, the target first.
+    It has the stations that are named, the target first. ``watched`` has the nearest, each with
+    the first of its sources (or -1), and ``next_sources`` the one after each. Only those count
+    whose jobs can get to the target; ``leads`` marks the stages from which they can.
     ``units`` has the natural size of each of their readings, or 0 for one that tells nothing.
     ``ranks`` orders the phases of each chain by their rate of jobs; it is indexed as tables are.
     """
 
-    def __init__(self, graph: Graph, watched: list[str]) -> None:
-        super().__init__(graph)
-        self.population = graph.population
+    def __init__(self, graph: Graph, nearest: list[str]) -> None:
+        super().__init__(graph, copied={graph.index[name] for name in nearest})
         stations = [graph.stations[i] for i in self.order]
         chains = np.isin(self.streams[:, 0], (Kind.CHAIN, Kind.SLOTTED_CHAIN))
         self.stations[:, PLAIN] = False
         for row, station in zip(self.stations, stations, strict=True):
-            if chains[row[0]] and not station.failures:
+            if chains[row[0]] and not station.failures and not self.stages:
                 lasting = has_memory(type(station.service)) and row[SERVERS] < UNLIMITED
                 row[OWN_CHAINS] = 1 if lasting else -1
 
@@ -138,11 +148,34 @@ class Part(Plan):
         for _, parameters, table, _ in self.streams[chains]:
             self._study_chain(table, int(self.parameters[parameters]))
 
-        number = {name: n for n, name in enumerate(self.names)}
-        source = {int(station): k for k, station in enumerate(self.sources[:, 1])}
-        pairs = [(number[name], source.get(number[name], -1)) for name in watched]
+        self._watch(graph, nearest[:_MOST_WATCHED])
+
+    def _watch(self, graph: Graph, names: list[str]) -> None:
+        number, stages = {name: n for n, name in enumerate(self.names)}, graph.stages
+        onward = ordering.reversed_edges(stages.successors)
+        leads = ordering.reachable(onward, stages.at_station[graph.index[names[0]]])
+        order = self.stages.order if self.stages else self.order
+        self.leads = np.array([leads[k] for k in order] if self.stages else [], dtype=bool)
+        self.next_sources, firsts = np.full(len(self.sources), -1), dict[int, int]()
+        arrivals: list[list[Process]] = [[] for _ in self.order]
+        for source, (_, n, k, _) in enumerate(self.sources.tolist()):
+            if leads[order[k]] or not graph.classes:
+                self.next_sources[source], firsts[n] = firsts.get(n, -1), source
+                arrivals[n].append(stages.arrivals[order[k]])
+        pairs = [(number[name], firsts.get(number[name], -1)) for name in names]
         self.target, self.watched = pairs[0][0], np.array(pairs, dtype=np.int64)
-        self.units = np.concatenate([self._units(stations[n], n, k) for n, k in pairs])
+        rows = []
+        for n, source in pairs:
+            here = stages.at_station[self.order[n]]
+            units = self._units(graph.stations[self.order[n]], n, [stages.service[k] for k in here])
+            units[kernel.READ_BOUND_JOBS] = len({leads[k] for k in here}) > 1
+            if laws := arrivals[n]:
+                gap = self.means[len(self.order) + source]
+                units[kernel.READ_GAP_AGE] = gap * any(map(_ages, laws))
+                units[kernel.READ_GAP_PHASE] = any(has_memory(type(law)) for law in laws)
+                units[kernel.READ_BATCH] = any(law.has_batches for law in laws)
+            rows.append(units)
+        self.units = np.concatenate(rows)
 
     def _study_chain(self, table: int, phases: int) -> None:
         starts = self.table_starts[table : table + phases + 1]
@@ -162,18 +195,13 @@ class Part(Plan):
         arrivals = (1 / self.means[len(stations) :]).sum() / self.tick
         return float(longest * (arrivals + sum(each.throughput for each in stations)))
 
-    def _units(self, station: Station, number: int, source: int) -> Array:
+    def _units(self, station: Station, number: int, services: list[Process]) -> Array:
         units = np.zeros(kernel.READINGS)
         units[kernel.READ_JOBS] = 1
-        units[kernel.READ_SERVICE_AGE] = self.means[number] * _ages(station.service)
-        units[kernel.READ_SERVICE_PHASE] = has_memory(type(station.service))
+        units[kernel.READ_SERVICE_AGE] = self.means[number] * any(map(_ages, services))
+        units[kernel.READ_SERVICE_PHASE] = any(has_memory(type(law)) for law in services)
         if station.failures:
             units[kernel.READ_DOWN] = 1
             repair = self.crews[number].repair.mean
             units[kernel.READ_REPAIR_AGE] = repair * _ages(station.failures.repair)
-        if station.arrivals is not None:
-            gap = self.means[len(self.order) + source]
-            units[kernel.READ_GAP_AGE] = gap * _ages(station.arrivals)
-            units[kernel.READ_GAP_PHASE] = has_memory(type(station.arrivals))
-            units[kernel.READ_BATCH] = station.arrivals.has_batches
         return units

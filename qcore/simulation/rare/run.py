@@ -2,14 +2,13 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qcore._checks import Array
-from qcore.network.results import Measures, Result, StationResult
+from qcore.network.results import ByClass, Result, StationResult
 from qcore.processes import Trace
-from qcore.simulation import loads
 from qcore.simulation.estimates import ratio
 from qcore.simulation.plan import CAPACITY
 from qcore.simulation.rare import importance
@@ -27,6 +26,7 @@ from qcore.simulation.rare.ensemble import (
 from qcore.simulation.rare.part import Part
 from qcore.simulation.replication import Task
 from qcore.simulation.runner import Runner
+from qcore.simulation.starts import place_jobs
 
 _FIRST_STAGE = 1_000  # of the seeds; the ordinary run has those below
 _LEAST_COPIES, _COPIES_PER_BAND = 192, 20
@@ -214,9 +214,24 @@ class Splitting:
         return Estimate(loss or None, width, len(parts), doubt)
 
 
-def _changed(measures: Measures, name: str, loss: float) -> dict[str, StationResult]:
-    station = dataclasses.replace(measures.stations[name], loss_probability=loss)
-    return {**measures.stations, name: station}
+def _with_loss(
+    station: StationResult, widths: StationResult, loss: float, width: float
+) -> tuple[StationResult, StationResult]:
+    """A lone class has its station's loss. One of several can lose at most all those jobs."""
+
+    def changed(part: StationResult, share: float, classes: Any = None) -> StationResult:
+        return dataclasses.replace(part, loss_probability=share, classes=ByClass(classes or {}))
+
+    values, spreads = dict(station.classes), dict(widths.classes)
+    for name, own in station.classes.items():
+        most = (loss + width) * station.arrival_rate / own.arrival_rate if own.arrival_rate else 1
+        if len(values) == 1:
+            values[name], spreads[name] = changed(own, loss), changed(spreads[name], width)
+        elif most < own.loss_probability + spreads[name].loss_probability:
+            seen = min(own.loss_probability, most)
+            values[name] = changed(own, seen)
+            spreads[name] = changed(spreads[name], max(seen, most - seen))
+    return changed(station, loss, values), changed(widths, width, spreads)
 
 
 def with_split_loss(
@@ -234,7 +249,7 @@ def with_split_loss(
     loss, width = (each.stations[name].loss_probability for each in (result, widths))
     if width <= precision * loss:
         return result
-    part.first_jobs = loads.given_start(part, result, part.population)
+    place_jobs(part, result)
     spell = part.longest_spell(result)
     estimate = Splitting(part, runner, seed, budget, warm_up, spell).estimate(precision)
     if estimate.doubt:
@@ -244,9 +259,12 @@ def with_split_loss(
         estimate.doubt and width * estimate.loss < loss * estimate.half_width
     ):
         return result
+    station, spread = _with_loss(
+        result.stations[name], widths.stations[name], estimate.loss, estimate.half_width
+    )
     return dataclasses.replace(
         result,
-        stations=_changed(result, name, estimate.loss),
-        half_width=Measures(_changed(widths, name, estimate.half_width), widths.network),
+        stations={**result.stations, name: station},
+        half_width=dataclasses.replace(widths, stations={**widths.stations, name: spread}),
         iterations=estimate.replications,
     )
