@@ -47,11 +47,11 @@ _MIXED = _OPEN | _CLOSED | _BY_CLASS
 _PRODUCT_FORM = _MIXED - {Feature.PRIORITY, Feature.PREEMPTIVE} | _PACED
 METHODS = {
     "multiscale": Method(
-        "multiscale", _LOSSY | _BY_CLASS | {Feature.BATCHES, Feature.FAILURES}, "classes"
+        "multiscale", _LOSSY | STAGED | {Feature.BATCHES, Feature.FAILURES}, "classes"
     ),
     "jackson": Method("product_form.jackson", _PRODUCT_FORM),
-    "qna": Method("moments.qna", _OPEN),
-    "fifiqueues": Method("moments.fifiqueues", _LOSSY | _CLOSED),
+    "qna": Method("moments.qna", _OPEN | {Feature.MULTIPLIER}),
+    "fifiqueues": Method("moments.fifiqueues", _LOSSY | _CLOSED | {Feature.MULTIPLIER}),
     "three-moments": Method("moments.three_moments", _LOSSY),
     "joint-moments": Method("matrices.joint_moments", _LOSSY - {Feature.INFINITE_SERVERS}),
     "truncation": Method("matrices.truncation", _LOSSY - {Feature.INFINITE_SERVERS}),

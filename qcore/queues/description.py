@@ -94,8 +94,14 @@ class StationChain:
         built, by_level = self.built_states, None
         servers = built.compiled() if built else compiled_servers(self.service, self.servers)
         if self.level_dependent:
-            levels = range(self.last_distinct_level + 1)
-            by_level = np.array([[*map(self.speed, levels)], [*map(self.abandonment_rate, levels)]])
+            by_level = np.zeros((2, self.last_distinct_level + 1))
+            by_level[0] = 1
+            for row, values, first in zip(
+                by_level, (self.speeds, self.abandonment), (1, self.servers + 1), strict=True
+            ):
+                if len(values):
+                    row[first:] = values[-1]
+                    row[first : first + len(values)] = values[: max(len(row) - first, 0)]
         D0, D1 = np.ascontiguousarray(self.arrivals.D0), np.ascontiguousarray(self.arrivals.D1)
         return D0, D1, servers, by_level
 

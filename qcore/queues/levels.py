@@ -21,7 +21,8 @@ from qcore.queues.servers import ServerStates, exponential_states, server_states
 from qcore.queues.stability import check_load
 
 # The most levels, and the most entries in their blocks together.
-MAX_LEVELS, MAX_ENTRIES = 2_000_000, 40_000_000
+MAX_LEVELS = 2_000_000
+MAX_ENTRIES = 40_000_000
 
 
 class Accuracy(NamedTuple):
@@ -36,7 +37,7 @@ class Accuracy(NamedTuple):
     """This and the layers are those of the offered wait."""
 
 
-FINE, COARSE = Accuracy(1e-17, 4, 4000, 1500, 5e-4), Accuracy(1e-7, 1, 40, 16, 0.7)
+FINE, COARSE = Accuracy(1e-17, 4, 4000, 1500, 5e-4), Accuracy(1e-8, 1, 40, 16, 0.7)
 
 
 class Sums(NamedTuple):
@@ -173,7 +174,7 @@ class LevelStation:
 
     def solve(self, arrivals: MatrixProcess) -> Steady:
         rules, rate = self.rules, arrivals.rate
-        leaves = rules.patience is not None and self.retried < 1
+        leaves = rules.patience is not None and self.retried < 1 - 1e-8
         if self.capacity is None and not leaves and self.servers < math.inf:
             check_load(rate * self.service.mean / self.servers / (rules.speeds or (1,))[-1])
         bursts = abs(arrivals.scv) if arrivals.phases > 1 else 1.0
@@ -243,7 +244,7 @@ class LevelStation:
         sums = steady.sums
         if not sums.waiting > 0:
             return 0.0
-        everyone = sums.waiting / (sums.served + sums.abandoned / (1 - self.retried or 1))
+        everyone = sums.waiting / (sums.served + sums.abandoned / (1 - self.retried))
         if self.rules.patience is None:
             return everyone
         if steady.wait is not None:
@@ -274,12 +275,23 @@ def _waits_in_order(chain: Chain, giving_up: float) -> tuple[float, float]:
 
 
 def at_speeds(states: ServerStates, speeds: Array) -> ServerStates:
-    """The servers with a pace for each number of them that is busy, from 1 on."""
-    sizes, start = states.sizes, states.packed_start.copy()
-    start[-(sizes[-1] ** 2) :] *= speeds[-1]
-    silent = states.packed_silent * np.repeat(np.append(1, speeds), sizes**2)
-    finish = states.packed_finish * np.repeat(speeds, sizes[1:] * sizes[:-1])
-    return ServerStates(states.service, sizes, silent, finish, start)
+    """The servers with a pace for each number of jobs from 1 on, and at least for each server.
+
+    A further level counts as a further server, which changes no state.
+    """
+    sizes, extra = states.sizes, len(speeds) - states.servers
+    square, restart = sizes[-1] ** 2, states.restart.ravel()
+    sizes = np.append(sizes, [sizes[-1]] * extra).astype(np.intp)
+    silent = np.append(states.packed_silent, np.tile(states.packed_silent[-square:], extra))
+    finish = np.append(states.packed_finish, np.tile(restart, extra))
+    starts = states.packed_start[:-square], np.tile(np.eye(sizes[-1]).ravel(), extra)
+    return ServerStates(
+        states.service,
+        sizes,
+        silent * np.repeat(np.append(1, speeds), sizes**2),
+        finish * np.repeat(speeds, sizes[1:] * sizes[:-1]),
+        np.concatenate([*starts, restart * speeds[-1]]),
+    )
 
 
 def tilted(mass: Array, mean: float) -> tuple[Array, float]:
@@ -294,3 +306,23 @@ def tilted(mass: Array, mean: float) -> tuple[Array, float]:
             break
         logs = logs - jobs * excess / max(variance, abs(excess) * math.sqrt(variance), abs(excess))
     return mass, variance
+
+
+def server_stacks(states: ServerStates, count: int, servers: int) -> tuple[Array, Array, Array]:
+    """The silent moves, completions and starts of so many of the servers, with 0 to ``count`` − 1
+    jobs. States that a level lacks are never entered.
+    """
+    side = int(states.sizes[: servers + 1].max())
+    silent, finish, start = np.zeros((3, count, side, side))
+    silent[:] = -states.service.rate * np.eye(side)
+    for n in range(min(servers + 1, count)):
+        size, later = states.sizes[n], slice(n, None if n == servers else n + 1)
+        silent[later, :size, :size] = states.silent(n)
+        if n:
+            finish[n, :size, : states.sizes[n - 1]] = states.finish(n)
+        if n < servers:
+            start[n, :size, : states.sizes[n + 1]] = states.start(n)
+    start[servers:] = np.eye(side)
+    if 0 < servers < count:
+        finish[servers + 1 :] = finish[servers] @ start[servers - 1]
+    return silent, finish, start

@@ -106,6 +106,15 @@ class ServedResponse:
         return float(brentq(lambda x: self.cdf(x) - p, low, high, xtol=1e-12 * high))
 
 
+def wait_behind(patience: Patience, at_once: float, found: Array) -> OfferedWait:
+    """With exponential servers, if ``found[k]`` of the accepted jobs find k others waiting."""
+    shares = found @ patience.offered(np.arange(len(found), dtype=float))
+    edges = np.append(0, np.cumsum(patience.weights))
+    served, abandoned = shares * (1 - patience.gone), float(shares @ patience.gone)
+    mean = float(shares @ patience.spent)
+    return OfferedWait(at_once, edges, served, patience.times, abandoned, mean)
+
+
 def _accepted(load: Array, places: int) -> Array:
     """One less Erlang's loss formula."""
     blocked = np.ones_like(load)

@@ -75,11 +75,15 @@ class Patience:
         every = k = np.arange(1.0, count + 1)
         if count > most:
             k = np.unique(np.append(k[: most // 2], np.geomspace(most // 2, count, most // 2)))
-        spent = np.maximum(self.spent, 1e-300)
-        logs = np.multiply.outer(k, np.log(spent)) + (np.log(self.weights) - self.rate * self.times)
-        densities = np.exp(np.maximum(logs - logs.max(axis=1)[:, None], -700))
-        rates = k * (densities @ (self.gone / spent)) / densities.sum(axis=1)
+        rates = k * (self.offered(k) @ (self.gone / np.maximum(self.spent, 1e-300)))
         return rates if count <= most else np.interp(every, k, rates)
+
+    def offered(self, ahead: Array) -> Array:
+        """That law of the offered wait on the ``times``, in a row for each number of jobs ahead."""
+        logs = np.multiply.outer(ahead, np.log(np.maximum(self.spent, 1e-300)))
+        logs += np.log(self.weights) - self.rate * self.times
+        chances = np.exp(np.maximum(logs - logs.max(axis=1)[:, None], -700))
+        return chances / chances.sum(axis=1)[:, None]
 
     @cached_property
     def table(self) -> tuple[Array, Array]:

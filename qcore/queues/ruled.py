@@ -16,7 +16,7 @@ from qcore.fit.stand_in import batch_stand_in, stand_in
 from qcore.processes import BMAP, MAP, PhaseType, Process
 from qcore.processes.markovian import MatrixProcess
 from qcore.queues.delays import Delay, MatrixExponentialTime
-from qcore.queues.levels import FINE, LevelStation, Steady
+from qcore.queues.levels import FINE, LevelStation, Steady, Sums
 from qcore.queues.many_servers import check_order, reduction_note
 from qcore.queues.measures import MEASURES
 from qcore.queues.offered_wait import ServedResponse
@@ -33,10 +33,10 @@ _WITHIN_BATCH = 1e6
 
 
 def measures_of(
-    rate: float, steady: Steady, wait: float, servers: float, capacity: int | None
+    rate: float, sums: Sums, wait: float, servers: float, capacity: int | None
 ) -> dict[str, Any]:
     """The values of ``MEASURES``, and the share that abandons, given the served jobs' wait."""
-    refused, served, busy, waiting, variance, abandoned = (max(x, 0.0) for x in steady.sums)
+    refused, served, busy, waiting, variance, abandoned = (max(x, 0.0) for x in sums)
     loss = refused / (refused + served + abandoned)
     quits = abandoned / (served + abandoned)
     throughput = rate * (served / (refused + served + abandoned))
@@ -46,7 +46,7 @@ def measures_of(
     return named | {"abandon_probability": quits}
 
 
-def _with_mean(time: MatrixExponentialTime, mean: float) -> MatrixExponentialTime:
+def with_mean(time: MatrixExponentialTime, mean: float) -> MatrixExponentialTime:
     if not (mean > 0 and time.positive):
         return time
     return replace(time, generator=time.generator * (time.moment(1) / mean))
@@ -93,7 +93,7 @@ class RuledResult(QueueResult):
     def waiting_time(self) -> Delay:
         if self.station.rules.patience and (wait := self._steady.wait):
             return wait.with_mean(self.mean_wait)
-        return _with_mean(tagged_time(self.station, self._tagged, False), self.mean_wait)
+        return with_mean(tagged_time(self.station, self._tagged, False), self.mean_wait)
 
     @cached_property
     def response_time(self) -> Delay:
@@ -101,7 +101,7 @@ class RuledResult(QueueResult):
         if rules.patience and (wait := self._steady.wait):
             service = service.with_mean(self.mean_response - self.mean_wait)
             return ServedResponse(wait.with_mean(self.mean_wait), service)
-        return _with_mean(tagged_time(self.station, self._tagged, True), self.mean_response)
+        return with_mean(tagged_time(self.station, self._tagged, True), self.mean_response)
 
     @cached_property
     def _tagged(self) -> Steady:
@@ -239,7 +239,7 @@ def solve_with_rules(
     wait = station.served_wait(steady)
     if rules.patience and not steady.wait and wait and (varies or rules.discipline == "lcfs"):
         wait = tagged_time(station, tagged_steady(station, singly, steady), False).moment(1)
-    values = measures_of(given.rate, steady, wait, servers, capacity)
+    values = measures_of(given.rate, steady.sums, wait, servers, capacity)
     return RuledResult(
         **common, **values, arrivals=given, service=law, steady=steady, warnings=tuple(notes)
     )

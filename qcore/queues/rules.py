@@ -12,9 +12,9 @@ from qcore.errors import ModelError
 from qcore.processes import Process
 
 DISCIPLINES = ("fcfs", "lcfs", "ps", "priority", "preemptive")
-MAX_SPEEDS = 1_000_000
+_MOST_SPEEDS = 1_000_000
 # A speed lies between this and its inverse.
-MAX_FACTOR = 1e6
+_MOST_FACTOR = 1e6
 
 
 @dataclass(frozen=True)
@@ -30,12 +30,12 @@ class Rules:
             return cls(discipline, patience)
         if not isinstance(speeds, list | tuple) and not getattr(speeds, "ndim", 0):
             raise ModelError(f"speeds must be a list such as [1, 0.9], not {check.show(speeds)}")
-        check.count(len(speeds), "the number of speeds", most=MAX_SPEEDS)
+        check.count(len(speeds), "the number of speeds", most=_MOST_SPEEDS)
         values = tuple(check.positive(x, f"speeds[{k}]") for k, x in enumerate(speeds))
         for k, x in enumerate(values):
-            if not 1 / MAX_FACTOR <= x <= MAX_FACTOR:
+            if not 1 / _MOST_FACTOR <= x <= _MOST_FACTOR:
                 raise ModelError(
-                    f"speeds[{k}] is {x:g}; it must be from {1 / MAX_FACTOR:g} to {MAX_FACTOR:g}"
+                    f"speeds[{k}] is {x:g}; it must be from {1 / _MOST_FACTOR:g} to {_MOST_FACTOR:g}"
                 )
         return cls(discipline, patience, values)
 

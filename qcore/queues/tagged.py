@@ -11,6 +11,7 @@ from qcore._checks import Array
 from qcore.queues.absorption import absorption_time
 from qcore.queues.chain import Chain
 from qcore.queues.delays import MatrixExponentialTime
+from qcore.queues.levels import server_stacks
 
 # The most states of a waiting job, beyond which the jobs behind it are counted in strides.
 _MOST_WAITING_STATES = 60_000
@@ -39,27 +40,6 @@ def _kron(*factors: Any) -> Any:
     return product
 
 
-def _stacks(chain: Chain, count: int, servers: int) -> tuple[Array, Array, Array]:
-    """The silent moves, completions and starts of so many of its servers, with 0 to ``count`` − 1
-    jobs. States that a level lacks are never entered.
-    """
-    states = chain.states
-    side = int(states.sizes[: servers + 1].max())
-    silent, finish, start = np.zeros((3, count, side, side))
-    silent[:] = -states.service.rate * np.eye(side)
-    for n in range(min(servers + 1, count)):
-        size, later = states.sizes[n], slice(n, None if n == servers else n + 1)
-        silent[later, :size, :size] = states.silent(n)
-        if n:
-            finish[n, :size, : states.sizes[n - 1]] = states.finish(n)
-        if n < servers:
-            start[n, :size, : states.sizes[n + 1]] = states.start(n)
-    start[servers:] = np.eye(side)
-    if 0 < servers < count:
-        finish[servers + 1 :] = finish[servers] @ start[servers - 1]
-    return silent, finish, start
-
-
 def _padded_levels(chain: Chain, count: int, side: int) -> Array:
     levels = np.zeros((count, side * chain.arrivals.phases))
     for n in range(count):
@@ -77,7 +57,7 @@ def _in_service(chain: Chain) -> _Part:
     arrivals' phase. The service must be a renewal process.
     """
     top, service, arrivals = len(chain.mass) - 1, chain.service, chain.arrivals
-    silent, finish, start = _stacks(chain, top, chain.servers - 1)
+    silent, finish, start = server_stacks(chain.states, top, chain.servers - 1)
     side, paces = silent.shape[1], _paces(chain)[1:, None, None]
     own, phases = np.eye(service.phases), np.eye(arrivals.phases)
     full = sp.diags_array(np.repeat(np.arange(top) == top - 1, side).astype(float))
@@ -203,7 +183,7 @@ def shared_time(chain: Chain, servers: float, *, with_service: bool) -> MatrixEx
 def departure_moment(chain: Chain, k: int) -> float:
     """E[X^k] / E[X]^k for the gaps X between departures."""
     count, arrivals = len(chain.mass), chain.arrivals
-    silent, finish, start = _stacks(chain, count, chain.servers)
+    silent, finish, start = server_stacks(chain.states, count, chain.servers)
     side, paces = silent.shape[1], _paces(chain)[:, None, None]
     gone = np.array([chain.abandonment_rate(n) for n in range(count)])[:, None, None] * np.eye(side)
     full = sp.diags_array(np.repeat(np.arange(count) == count - 1, side).astype(float))

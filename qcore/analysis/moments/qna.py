@@ -1,9 +1,11 @@
 """Whitt's Queueing Network Analyzer (1983): two moments a stream, and a formula a station."""
 
 import math
+from collections.abc import Callable
 
 from qcore.analysis.decomposition.base import Visit
 from qcore.analysis.decomposition.driver import decompose
+from qcore.analysis.moments.multipliers import with_multipliers
 from qcore.analysis.moments.streams import Moments, TwoMomentMethod, correlation_note, finite_scv
 from qcore.analysis.product_form.erlang_formulas import jobs_moments
 from qcore.network.graph import Graph
@@ -67,4 +69,7 @@ class QNA(TwoMomentMethod):
 
 
 def solve(graph: Graph, *, tol: float = 1e-9, max_iter: int = 200) -> Result:
-    return decompose(QNA(graph), tol=tol, max_iter=max_iter)
+    def run(plain: Graph, method: Callable[..., QNA]) -> Result:
+        return decompose(method(plain), tol=tol, max_iter=max_iter)
+
+    return with_multipliers(graph, QNA, run)

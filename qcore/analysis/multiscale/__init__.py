@@ -10,11 +10,21 @@ from qcore.analysis.multiscale.method import Multiscale
 from qcore.analysis.multiscale.reuse import Latest, Remembering
 from qcore.analysis.multiscale.unhindered import without_idle_overflow
 from qcore.analysis.resolving import remembered
+from qcore.network.features import DISCIPLINES, STAGED, Feature
 from qcore.network.graph import Graph
 from qcore.network.results import Result
 
 # With fewer stations, none can be spared a visit that is worth the bookkeeping.
 _FEW = 3
+RULES = STAGED - DISCIPLINES - {Feature.CLASSES, Feature.SWITCHING}
+
+
+def refusal(graph: Graph) -> str | None:
+    if RULES.isdisjoint(graph.features):
+        return None
+    from qcore.analysis.station_rules import refusals
+
+    return refusals.refusal(graph)
 
 
 def solve(
@@ -33,6 +43,10 @@ def solve(
         tol = 1e-6 if len(graph.stations) <= 100 else 1e-4
     chosen = EFFORTS[check.count(effort, "effort", most=len(EFFORTS)) - 1]
     chosen = dataclasses.replace(chosen, tol=check.positive(tol, "tol"))
+    if not RULES.isdisjoint(graph.features):
+        from qcore.analysis.station_rules import solving
+
+        return solving.solve(graph, chosen, workers=workers, max_iter=max_iter)
     graph, memory = without_idle_overflow(graph), remembered()
     limits: dict[str, Any] = {"tol": tol, "max_iter": max_iter, "workers": workers}
     if memory is None or len(graph.stations) < _FEW:

@@ -65,16 +65,21 @@ class Batches(NamedTuple):
         rate = inflow.rate - self.rate  # without the jobs that return at once
         if self.rest is None or rate < 1e-9 * inflow.rate:
             lone = lone._replace(arrivals=self.process(None))
-            return lone, lone.detail().solve()
+            return lone, self._solve(lone)
         rest = self.rest.split(min(rate / self.rest.rate, 1))
         for caution in 0, 1, 2:
             fit = network.fit_part(inflow, rest, caution).matrices()
             lone = lone._replace(arrivals=self.process(fit))
             with contextlib.suppress(*[QcoreError] if caution < 2 else []):
-                queue = lone.detail().solve()
+                queue = self._solve(lone)
                 if min(queue.throughput, queue.var_jobs) > 0 and queue.loss_probability <= 1:
                     break
         return lone, queue
+
+    def _solve(self, lone: LoneQueue) -> QueueResult:
+        """Batches that are themselves a signed fit do not repay the finest laws."""
+        fitted = any((source.D[1:] < 0).any() for source, _ in self.shares.values())
+        return lone.detail().solve_as_given() if fitted else lone.detail().solve()
 
     def process(self, rest: Array | None) -> BMAP:
         """The BMAP of the batches together with a fit to the rest, given as a flat D0 and D1."""

@@ -68,8 +68,9 @@ class Lines:
         inlets: Sequence[Mapping[Any, float]],
         heads: Sequence[int],
         unhindered: Container[int],
+        apart: Container[int] = (),
     ) -> None:
-        self.graph, self.unhindered = graph, unhindered
+        self.graph, self.unhindered, self.apart = graph, unhindered, apart
         self.members: dict[int, list[int]] = {}
         self.waits: dict[int, Wait] = {}
         self.pooled = {i for i in heads if i not in unhindered and _is_pooled(graph, i, inlets[i])}
@@ -95,6 +96,7 @@ class Lines:
             smooth = service.scv < _VARIABLE
             if (
                 station.failures
+                or i in self.apart
                 or not (service.is_renewal or is_smooth(service, _LAW_STATES))
                 or service.scv > _MOST_SCV
                 or (station.servers > 1 and station.capacity != 1 and i not in self.unhindered)

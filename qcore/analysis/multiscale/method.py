@@ -1,7 +1,7 @@
 """The multiscale method's operations, for the driver."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from qcore._kernels.neighbourhoods import neighbourhoods
 from qcore._kernels.outlets import REFUSALS, Outlet
 from qcore.analysis.decomposition.base import Decomposition, Visit
 from qcore.analysis.multiscale import grid
-from qcore.analysis.multiscale.clusters.finding import find_clusters
+from qcore.analysis.multiscale.clusters.finding import Cluster, find_clusters
 from qcore.analysis.multiscale.clusters.visit import ClusterSolver
 from qcore.analysis.multiscale.lines import Lines
 from qcore.analysis.multiscale.sources import Source, markovian_source, source_stream, with_restarts
@@ -50,8 +50,19 @@ class Multiscale(Decomposition[Stream]):
     name = "multiscale"
     absorbs_self_loops = True
 
-    def __init__(self, graph: Graph, effort: grid.Effort) -> None:
-        loops, groups, refused = find_clusters(graph)
+    def __init__(
+        self,
+        graph: Graph,
+        effort: grid.Effort,
+        *,
+        own: Collection[int] = (),
+        instant: Collection[int] = (),
+        given: Sequence[Cluster] = (),
+    ) -> None:
+        """A subclass serves its ``own`` stations, some ``instant``, and the clusters ``given``."""
+        apart = {*own, *(i for cluster in given for i in cluster.stations)}
+        loops, groups, refused = find_clusters(graph, apart)
+        groups += given
         self.clusters = loops + groups
         self.loops, self.groups = ({c.stations[0]: c for c in part} for part in (loops, groups))
         super().__init__(graph, groups=[c.stations for c in groups], whole_loops=self.loops)
@@ -60,9 +71,9 @@ class Multiscale(Decomposition[Stream]):
         self.mixing: dict[int, float] = {}
         grouped = {i for cluster in groups for i in cluster.stations}
         self.unhindered = UnhinderedStations(graph, self.wiring.inlets, grouped)
-        heads = [i for i, *loop in graph.components if not loop]
+        heads = [i for i, *loop in graph.components if not loop and i not in apart]
         heads = heads if effort.modes > grid.EFFORTS[0].modes else []
-        self.lines = Lines(graph, self.wiring.inlets, heads, self.unhindered)
+        self.lines = Lines(graph, self.wiring.inlets, heads, self.unhindered, apart)
         table = StationTable([], [], [], [], [], [], self._primaries())
         for i, station in enumerate(graph.stations):
             try:
@@ -82,7 +93,7 @@ class Multiscale(Decomposition[Stream]):
             if solver.servers == math.inf:
                 room = 1.0
             table.speed.append(servers / mean)
-            table.mean.append(0.0 if i in self.unhindered else mean)
+            table.mean.append(0.0 if i in self.unhindered or i in instant else mean)
             table.scv.append(solver.service.scv)
             table.room.append(room if room < _UNLIMITED else _UNLIMITED)
             table.outlets.append(solver.outlets)

@@ -24,6 +24,7 @@ from qcore.processes.slotted import SlottedProcess
 from qcore.queues.batch_chain import BatchChain
 from qcore.queues.chain import Chain
 from qcore.queues.result import QueueResult
+from qcore.queues.ruled import RuledResult
 from qcore.queues.smooth import SmoothQueueResult, with_phase_type_laws
 from qcore.queues.solve import solve_matrices
 from qcore.queues.unhindered import UnhinderedResult
@@ -59,6 +60,8 @@ class Levels:
             raise ModelError(f"queue must be a result of solve_queue, not {check.show(queue)}")
         if isinstance(queue.service, SlottedProcess) or isinstance(queue.arrivals, SlottedProcess):
             raise UnsupportedError("this model is for continuous time, and the queue is slotted")
+        if isinstance(queue, RuledResult):
+            raise UnsupportedError(f"the departure models do not take {queue.station.rules}")
         if isinstance(queue, SmoothQueueResult | UnhinderedResult):
             queue = with_phase_type_laws(queue, solve_matrices)  # a MAP needs a true chain
         if not isinstance(queue.chain, Chain | BatchChain):

@@ -1,6 +1,6 @@
 """Which stations are solved together, and in what measure."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -72,13 +72,20 @@ def apart_note(reason: str) -> str:
     return f"its jobs come back through stations that cannot be solved together with it ({reason})"
 
 
-def find_clusters(graph: Graph) -> tuple[list[Cluster], list[Cluster], dict[int, str]]:
-    """Those that are whole loops, those inside larger loops, and notes on any that are left out."""
+def find_clusters(
+    graph: Graph, apart: Collection[int] = ()
+) -> tuple[list[Cluster], list[Cluster], dict[int, str]]:
+    """Those that are whole loops, those inside larger loops, and notes on any that are left out.
+
+    None holds a station that is to stay ``apart``.
+    """
     loops: list[Cluster] = []
     groups: list[Cluster] = []
     notes: dict[int, str] = {}
 
     def admit(cluster: Cluster, to: list[Cluster]) -> bool:
+        if any(i in apart for i in cluster.stations):
+            return False
         if not (reason := cluster.obstacle()):
             to.append(cluster)
         elif cluster.retries:

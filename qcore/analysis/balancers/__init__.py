@@ -1,0 +1,1 @@
+"""Equal replicas behind a balancer, solved as one. See docs/rule-analysis.md."""
