@@ -12,6 +12,7 @@ from typing import Any
 
 from qcore import _checks as check
 from qcore.errors import ModelError
+from qcore.io.toml_text import inline
 from qcore.network.fields import class_fault, fault
 
 MAX_DRAWN_STATIONS = 2_000
@@ -38,6 +39,13 @@ def _summary(value: Any) -> str:
         sizes.append(f"{len(value):,}")
         value = value[0]
     return f"{' × '.join(sizes)} values" if sizes else check.show(value)
+
+
+def _toml(value: Any) -> str:
+    try:
+        return inline(value)
+    except TypeError:  # a date, which no model has a use for
+        return inline(str(value))
 
 
 def _is_names(value: Any) -> bool:
@@ -131,7 +139,7 @@ class PageModels:
 
     def document(self, model: Any) -> dict[str, Any]:
         try:
-            document = {**self._unpacked(model["settings"])}
+            document = {**self.unpacked(model["settings"])}
             if classes := self._by_name(model.get("classes", []), "class"):
                 document["classes"] = classes
             stations = document["stations"] = self._by_name(model["stations"], "station")
@@ -143,10 +151,20 @@ class PageModels:
         return document
 
     def _by_name(self, listed: Any, kind: str) -> dict[str, Any]:
-        tables = {each["name"]: self._unpacked(each["table"]) for each in listed}
+        tables = {each["name"]: self.unpacked(each["table"]) for each in listed}
         if len(tables) < len(listed) or not all(isinstance(name, str) for name in tables):
             raise ModelError(f"every {kind} needs a name of its own")
         return tables
+
+    def _value(self, handle: Any) -> Any:
+        if not isinstance(handle, str) or handle not in self._kept:
+            raise ModelError(
+                "the model uses a value that was kept in its file, and is gone from it"
+            )
+        return self._kept[handle]
+
+    def texts(self, handles: list[Any]) -> list[str]:
+        return [_toml(self._value(handle)) for handle in handles]
 
     def _packed(self, value: Any) -> Any:
         if isinstance(value, Mapping):
@@ -157,9 +175,9 @@ class PageModels:
         self._kept[handle] = value
         return {"kept": handle, "summary": _summary(value)}
 
-    def _unpacked(self, value: Any) -> Any:
+    def unpacked(self, value: Any) -> Any:
         if not isinstance(value, dict):
             return value
         if isinstance(value.get("kept"), str) and isinstance(value.get("summary"), str):
-            return self._kept[value["kept"]]
-        return {key: self._unpacked(item) for key, item in value.items()}
+            return self._value(value["kept"])
+        return {key: self.unpacked(item) for key, item in value.items()}

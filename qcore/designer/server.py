@@ -9,14 +9,16 @@ import threading
 import time
 import traceback
 from collections.abc import Callable
+from functools import partial
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from pathlib import Path
 from typing import Any
 
+from qcore.designer.cancellation import while_connected
 from qcore.designer.session import Session, Table
 from qcore.designer.storage import ConflictError
-from qcore.errors import ModelError, QcoreError
+from qcore.errors import ModelError, QcoreError, UnsupportedError
 
 MAX_REQUEST_BYTES = 8 * 2**20
 LOOPBACK = "127.0.0.1"
@@ -43,7 +45,9 @@ _CALLS = {
         Session.files,
         Session.open,
         Session.save,
-        Session.solve,
+        Session.revision,
+        Session.kept,
+        Session.rate,
         Session.distributions,
     )
 }
@@ -109,6 +113,7 @@ def _outcome(call: Callable[[], Table]) -> tuple[HTTPStatus, bytes]:
             "key": getattr(error, "key", None),
             "job_class": getattr(error, "job_class", None),
             "conflict": isinstance(error, ConflictError),
+            "unsupported": isinstance(error, UnsupportedError),
             "comments": getattr(error, "comments", []),
         }
         return HTTPStatus.UNPROCESSABLE_ENTITY, _json_line({"error": problem})
@@ -145,6 +150,9 @@ class _Handler(BaseHTTPRequestHandler):
         path = self._admitted_path()
         if path == "api/simulate":
             self._simulate(self._request())
+        elif path == "api/solve":
+            solve = partial(self.server.session.solve, self._request())
+            self._send(*while_connected(self.connection, partial(_outcome, solve)))
         elif path in _CALLS:
             request = self._request()
             self._send(*_outcome(lambda: _CALLS[path](self.server.session, request)))

@@ -18,6 +18,7 @@ from qcore.designer.storage import Storage
 from qcore.errors import ModelError
 from qcore.io.toml_edit import Successors
 from qcore.network import Network, Result
+from qcore.network.process_schema import as_process
 from qcore.simulation import simulate
 
 Table = dict[str, Any]
@@ -58,7 +59,8 @@ class Session:
         self.open({"name": self._first_name})  # an unreadable file is refused at once
 
     def start(self, request: Table) -> Table:
-        return {"name": self._first_name, "methods": ["auto", *METHODS]}
+        methods = ["auto", *METHODS]
+        return {"name": self._first_name, "methods": methods, "folder": str(self._folder.path)}
 
     def files(self, request: Table) -> Table:
         return {"folder": str(self._folder.path), "names": self._folder.model_names()}
@@ -76,9 +78,24 @@ class Session:
             replace=_field(request, "replace", bool),
             deleted=_field(request, "deleted", list),
             successors=_successors(request),
-            keep_comments=bool(request.get("keep_comments")),
+            source=_field(request, "source", str | None),
+            may_lose=_field(request, "may_lose", list | None),
         )
         return {"revision": revision}
+
+    def revision(self, request: Table) -> Table:
+        return {"revision": self._storage.revision(_field(request, "name", str))}
+
+    def kept(self, request: Table) -> Table:
+        """The TOML of values that stay here, with which the page can write a model by itself."""
+        return {"texts": self._models.texts(_field(request, "handles", list))}
+
+    def rate(self, request: Table) -> Table:
+        """That of a process, which the page carries over when another law is chosen."""
+        process = self._models.unpacked(request.get("process"))
+        self._folder.check_paths({"stations": {"any": {"service": process}}})
+        rate = as_process(process, self._folder.path).rate
+        return {"rate": rate if math.isfinite(rate) else None}
 
     def solve(self, request: Table) -> Table:
         network = self._network(request)

@@ -1,6 +1,7 @@
 """Opening and saving the model files of one folder."""
 
 import contextlib
+import functools
 import hashlib
 import json
 import os
@@ -48,6 +49,11 @@ def _digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
 
 
+@functools.lru_cache(maxsize=8)
+def _revision(file: Path, stamps: tuple[int, ...]) -> str:
+    return _digest(read_limited(str(file), MAX_MODEL_BYTES))
+
+
 def _syntax(file: Path) -> str:
     return SYNTAXES[file.suffix.lower()]
 
@@ -68,7 +74,7 @@ class Storage:
         """The model in a file; an empty one without a name, or if the file is yet to be made."""
         empty = versioned({"stations": {}})
         if name is None:
-            return Opened(empty, self.unused_name("model"), None)
+            return Opened(empty, self._unused_name("model"), None)
         file = self.folder.model_file(name)
         if not os.path.exists(file) and _syntax(file) not in JMT_SYNTAXES:
             return Opened(empty, name, None, (f"{name} is new; saving will create it",))
@@ -90,23 +96,26 @@ class Storage:
             raise ModelError("it has no stations, so it is not a network")
         notes = tuple(caught)
         if text is None or _syntax(file) in JMT_SYNTAXES:
-            name = self.unused_name(file.stem)
+            name = self._unused_name(file.stem)
             return Opened(document, name, None, (f"{file.name} will be saved as {name}", *notes))
         if not text.lstrip().startswith("{"):
             self._texts[revision] = text
         return Opened(document, file.name, revision, notes)
 
-    def unused_name(self, stem: str, suffix: str = ".toml") -> str:
-        name, number = stem + suffix, 1
+    def _unused_name(self, stem: str) -> str:
+        name, number = f"{stem}.toml", 1
         while os.path.lexists(self.folder.path / name):
             number += 1
-            name = f"{stem}-{number}{suffix}"
+            name = f"{stem}-{number}.toml"
         return name
 
     def revision(self, name: str) -> str | None:
-        """That of the file as it is now; None if there is none."""
+        """That of the file as it is now, or None. It is read only if its stamps have changed."""
         file = self.folder.model_file(name)
-        return _digest(read_limited(str(file), MAX_MODEL_BYTES)) if os.path.exists(file) else None
+        if not os.path.exists(file):
+            return None
+        status = file.stat()
+        return _revision(file, (status.st_size, status.st_mtime_ns, status.st_ctime_ns))
 
     def save(
         self,
@@ -117,13 +126,16 @@ class Storage:
         replace: bool,
         deleted: Collection[str] = (),
         successors: Successors | None = None,
-        keep_comments: bool = False,
+        source: str | None = None,
+        may_lose: Collection[str] | None = None,
     ) -> str:
         """Write the model that was edited from ``revision``, and return the new revision.
 
         An existing file gives way only with ``replace``, and only if it is still that revision.
-        ``successors`` say what became of that revision's names. Without them, ``deleted`` are the
-        stations that are gone, and the others are known by their places.
+        The text to edit is that of ``source``, an earlier revision, if one is given.
+        ``successors`` say what became of its names. Without them, ``deleted`` are the stations that
+        are gone, and the others are known by their places. Given ``may_lose``, the loss of any
+        other comment is refused.
         """
         file = self.folder.model_file(name)
         if _syntax(file) in JMT_SYNTAXES:
@@ -133,7 +145,7 @@ class Storage:
             if os.path.exists(file):
                 if not replace or revision is None:
                     raise ConflictError(f"there is already a file called {name}")
-                if self.revision(name) != revision:
+                if _digest(read_limited(str(file), MAX_MODEL_BYTES)) != revision:
                     raise ConflictError(f"{name} has changed on disk since it was opened")
                 if _is_read_only(file):
                     raise ModelError(f"{name} is read-only")
@@ -142,14 +154,14 @@ class Storage:
                     text = json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False)
                     text, lost = Edited(text + "\n", [])
                 else:
-                    before = self._texts.get(revision or "", "")
+                    before = self._texts.get(source or revision or "", "")
                     if before and successors is None:
                         successors = guessed_successors(parse_model(before), document, deleted)
                     text, lost = edit_model(before, document, successors)
                 data = text.encode()
             except (TypeError, ValueError) as error:
                 raise ModelError(f"cannot write the model as {name}: {error}") from None
-            if lost and keep_comments:
+            if may_lose is not None and (lost := [line for line in lost if line not in may_lose]):
                 raise CommentsError(name, lost)
             write_atomically(file, data)
             if _syntax(file) == "toml":

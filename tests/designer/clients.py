@@ -38,6 +38,7 @@ routes = { spare = 0.1 }  # to be logged
 
 [stations.spare]
 service = { mean = 0.4 }
+capacity = 1
 speeds = [1, 1.5]
 multiplier = 2
 
@@ -79,8 +80,8 @@ class Client:
 
 
 class Designer:
-    def __init__(self, page):
-        self.page = page
+    def __init__(self, page, server=None):
+        self.page, self.server = page, server
         self.settle()
 
     def settle(self):
@@ -152,6 +153,22 @@ class Designer:
     def save(self):
         self.click("Save")
         self.page.wait_for_selector("#file-state:text-is('saved')")
+
+    def choose(self, choices):
+        for name, text in choices.items():
+            self.field(name).select_option(label=text)
+
+    def unfold(self, title):
+        self.page.locator("summary", has_text=title).click()
+
+    def links(self):
+        """What the canvas shows of each link, by the labels of its ends and its kind."""
+        self.settle()
+        links = self.page.evaluate(
+            """async () => (await import("./canvas.js")).graph.edges(".link").map(
+              (edge) => [edge.source().data("label"), edge.target().data("label"), edge.data()])"""
+        )
+        return {(source, target, data["kind"]): data for source, target, data in links}
 
     def simulate(self):
         self.page.select_option("#precision", "0.05")

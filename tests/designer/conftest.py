@@ -31,8 +31,8 @@ def serve(folder, monkeypatch):
     servers = []
     monkeypatch.chdir(folder)
 
-    def start(name=None):
-        server = DesignerServer(Session(name and folder / name))
+    def start(name=None, port=0):
+        server = DesignerServer(Session(name and folder / name), port)
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         servers.append(server)
         return server
@@ -64,15 +64,17 @@ def design(browser, serve):
     """Opens the page. A script error, a blocked resource or a foreign request fails the test."""
     page = browser.new_page(viewport={"width": 1360, "height": 900})
     page.set_default_timeout(PATIENCE_MS)
-    faults = []
+    faults, urls = [], []
     page.on("pageerror", lambda error: faults.append(error.stack))
     page.on("console", lambda line: "Content Security" in line.text and faults.append(line.text))
 
-    def start(name=None):
-        url = serve(name).url
-        page.on("request", lambda sent: sent.url.startswith(url) or faults.append(sent.url))
-        page.goto(url)
-        return Designer(page)
+    page.on("request", lambda sent: sent.url.startswith(tuple(urls)) or faults.append(sent.url))
+
+    def start(name=None, port=0):
+        server = serve(name, port)
+        urls.append(server.url)
+        page.goto(server.url)
+        return Designer(page, server)
 
     yield start
     page.context.close()

@@ -19,8 +19,8 @@ def without_positions(file):
 def test_every_key_is_simulated_and_saved(client, folder):
     (folder / "a.toml").write_text(EVERY_KEY)
     opened = client.call("open", name="a.toml")
-    found = client.call("simulate", model=opened["model"], precision=0.05)
-    truth = qc.simulate(qc.load(folder / "a.toml"), precision=0.05, seed=1).to_dict()
+    found = client.call("simulate", model=opened["model"], precision=0.5)
+    truth = qc.simulate(qc.load(folder / "a.toml"), completions=100_000, seed=1).to_dict()
     for name, measures in truth["classes"].items():
         assert found["classes"][name]["throughput"] == pytest.approx(measures["throughput"], 0.15)
     for name in "copy.toml", "copy.json":

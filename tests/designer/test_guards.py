@@ -87,10 +87,10 @@ def test_the_size_limit_is_exact(client, monkeypatch):
     assert client.send("api/save", SAVE_BODY).status == 200
 
 
-@pytest.mark.parametrize("call", ["open", "save", "solve", "distributions"])
+@pytest.mark.parametrize("call", ["open", "save", "solve", "distributions", "revision", "rate"])
 @pytest.mark.parametrize("value", [3, [], [[]], {"stations": [3]}, "\0"])
 def test_nonsense_in_a_request_is_an_ordinary_error(client, call, value):
-    keys = (*SAVE, "method", "station", "results")
+    keys = (*SAVE, "method", "station", "results", "process")
     body = json.dumps(dict.fromkeys(keys, value)).encode()
     assert client.send(f"api/{call}", body).status == 422
 

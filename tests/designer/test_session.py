@@ -7,6 +7,7 @@ import threading
 import numpy as np
 import pytest
 
+from qcore.cli import design
 from qcore.cli.main import main
 from qcore.designer import session
 from tests.designer.clients import QUEUE, Client, page_model
@@ -94,3 +95,20 @@ def test_the_command_refuses_bad_input(client, folder, capsys, words, message):
     words = [word.format(taken=client.port) for word in words]
     assert main(["design", "--no-browser", *words]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_the_rate_of_a_law_is_told_within_the_folder(client, folder):
+    for place in folder, folder.parent:
+        (place / "gaps.txt").write_text("0.1\n0.4\n" * 20)
+    trace = {"type": "trace", "path": "gaps.txt", "kind": "gaps"}
+    assert client.call("rate", process=trace) == {"rate": pytest.approx(4)}
+    refusal = client.call("rate", process={**trace, "path": "../gaps.txt"})
+    assert "outside the model's folder" in refusal["error"]["message"]
+
+
+def test_a_folder_gets_its_port_again_if_that_is_free(folder):
+    file = folder / "a.toml"
+    with design._server(file, None) as first, design._server(file, None) as second:
+        assert second.port != first.port
+    with design._server(file, None) as again:
+        assert again.port == first.port

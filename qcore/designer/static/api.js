@@ -1,14 +1,17 @@
 // Calls to the server. Addresses are relative, so they carry the page's token.
 
-/** What went wrong and, for a fault in the model, at which stations and key. */
+/** What went wrong and, for a fault in the model, at which stations, class and key. */
 export class Problem extends Error {
-  constructor({ message, stations = [], key = null, job_class = null, conflict, comments = [] }) {
+  constructor({ message, stations = [], job_class: jobClass = null, comments = [], ...rest }) {
     super(message);
-    Object.assign(this, { stations, key, jobClass: job_class, conflict, comments });
+    Object.assign(this, { stations, jobClass, comments, ...rest });
   }
 }
 
-const UNREACHABLE = { message: "The server does not answer. Is qcore design still running?" };
+const UNREACHABLE = {
+  message: "The server does not answer. Is qcore design still running?",
+  offline: true,
+};
 
 function post(name, request, signal) {
   const headers = { "Content-Type": "application/json" };
@@ -21,8 +24,10 @@ async function checked(pending) {
   return answer;
 }
 
-export function call(name, request = {}) {
-  return checked(post(name, request).then((response) => response.json()));
+export function call(name, request = {}, signal = undefined) {
+  // A later run of the server refuses this page's token.
+  const read = (response) => (response.status === 403 ? null : response.json());
+  return checked(post(name, request, signal).then(read));
 }
 
 /** A call that reports its progress line by line. Aborting `signal` stops it on the server. */

@@ -1,11 +1,12 @@
 // The drawing area: keeps Cytoscape in step with the state, and turns gestures into edits.
 
 import { byId } from "./dom.js";
-import { elementsOf, STYLE } from "./drawing.js";
+import { elementsOf } from "./drawing.js";
+import { STYLE } from "./drawing_style.js";
 import { BOX } from "./layout.js";
 import { connect } from "./links.js";
-import { addStation, newId, place, stationOf } from "./model.js";
-import { edit, select, state, subscribe } from "./store.js";
+import { addStation, classNamed, newId, place, stationOf } from "./model.js";
+import { edit, RESULTS, select, state, subscribe } from "./store.js";
 
 const MARGIN = 56;
 const CLOSEST_FIT = 1.35;
@@ -58,6 +59,7 @@ function draw() {
     graph.add(fresh);
   });
   placeHandle();
+  byId("blocking-key").hidden = !elements.some(({ data }) => data.blocks);
 }
 
 function drawSoon() {
@@ -84,6 +86,7 @@ export function reveal(id) {
   select({ id });
   draw();
   const node = graph.getElementById(id);
+  if (node.empty()) return; // a class
   const { x1, x2, y1, y2 } = node.renderedBoundingBox();
   if (graph.zoom() < READABLE_ZOOM) graph.zoom(1).center(node);
   else if (x1 < 0 || y1 < MARGIN || x2 > graph.width() - MARGIN || y2 > graph.height())
@@ -106,7 +109,7 @@ function connectTo({ x, y }, kind) {
   const hit = state.model.stations.findLast(isHit);
   const model = hit ? state.model : addStation(state.model, newId(), spot);
   const target = hit ?? model.stations.at(-1);
-  const selection = hit ? { id, kind, target: target.name } : { id: target.id };
+  const selection = hit ? { id, place: [kind], target: target.name } : { id: target.id };
   edit(connect(model, id, [kind], target.name), { selection });
 }
 
@@ -133,15 +136,18 @@ function dragWire(press) {
 }
 
 export function startCanvas() {
-  subscribe(["model", "selection", "analysis", "problem", "simulation"], drawSoon);
+  new ResizeObserver(() => graph.resize()).observe(graph.container());
+  subscribe(["model", "selection", ...RESULTS], drawSoon);
   handle.addEventListener("pointerdown", dragWire);
   graph.on("viewport", placeHandle);
   graph.on("tap", ({ target }) => {
     if (target === graph) select(null);
     else if (target.isNode()) select({ id: target.id() });
-    else if (target.data("kind") === "classes") select({ id: target.data("source") });
-    else
-      select({ id: target.data("source"), kind: target.data("kind"), target: target.data("name") });
+    else {
+      const { source, kind, name, jobClass } = target.data();
+      if (kind !== "classes") select({ id: source, place: [kind], target: name });
+      else select({ id: classNamed(state.model, jobClass)?.id ?? source });
+    }
   });
   graph.on("dbltap", ({ target, position }) => {
     if (target === graph) {

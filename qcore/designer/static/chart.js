@@ -3,7 +3,7 @@
 import { call } from "./api.js";
 import { byId, element, shape } from "./dom.js";
 import { number } from "./format.js";
-import { selected, state, subscribe } from "./store.js";
+import { liveAnalysis, RESULTS, selected, state, subscribe } from "./store.js";
 
 const [LEFT, RIGHT, TOP, BOTTOM] = [40, 8, 10, 34];
 const figure = byId("distribution");
@@ -102,11 +102,16 @@ async function contents(station, results) {
 async function draw() {
   const station = selected();
   const both = {
-    analysis: state.problem ? null : state.analysis,
+    analysis: liveAnalysis(),
     simulation: state.simulation?.result,
   };
   const results = Object.entries(both).filter(([, result]) => result?.names.has(station?.id));
-  const key = String([station?.id, results.map(([, result]) => result.number)]);
+  const key = String([
+    station?.id,
+    station?.name,
+    !state.problem,
+    results.map(([, result]) => result.number),
+  ]);
   if (fetching || key === shownKey) return;
   [fetching, shownKey] = [true, key];
   const parts = await contents(station, results);
@@ -117,5 +122,5 @@ async function draw() {
 }
 
 export function startChart() {
-  subscribe(["selection", "analysis", "problem", "simulation"], draw);
+  subscribe(["selection", ...RESULTS], draw);
 }

@@ -1,18 +1,11 @@
-// The model and its results as Cytoscape elements, and their style.
+// The model and its results as Cytoscape elements.
 
 import { loadColour, number, percent, shortened } from "./format.js";
 import { BOX } from "./layout.js";
-import { allLinks, remainder } from "./links.js";
-import { measuresOf } from "./store.js";
+import { allLinks, exitsOfClasses, remainder } from "./links.js";
+import { classOf } from "./model.js";
+import { liveAnalysis, measuresOf } from "./store.js";
 
-const [INK, SOFT, LINE, ACCENT, BAD, WASH] = [
-  "#1c2433",
-  "#5d687a",
-  "#8792a5",
-  "#2557c7",
-  "#b9202f",
-  "#f5f7fa",
-];
 const NOTABLE_LOSS = 1e-3;
 const MOST_STATIONS_TO_AVOID = 300;
 const CROWD = 30; // with more stations, only the selected one's links stand out and have labels
@@ -24,115 +17,38 @@ const OUTER_SPOTS = [
   [52, -62],
 ];
 const CLEAR_ANGLE = 0.35;
-const TEXT = {
-  label: "data(label)",
-  "font-family": "system-ui, Segoe UI, Helvetica, Arial, sans-serif",
-  "font-size": 12,
-  "min-zoomed-font-size": 6,
-  color: SOFT,
-};
-const BACKED = {
-  "text-background-color": WASH,
-  "text-background-opacity": 1,
-  "text-background-padding": 2,
-};
 
-export const STYLE = Object.entries({
-  node: {
-    ...TEXT,
-    width: 1,
-    height: 1,
-    "background-opacity": 0,
-    events: "no",
-    "overlay-opacity": 0,
-  },
-  "node.station": {
-    ...BOX,
-    events: "yes",
-    shape: "round-rectangle",
-    "background-color": "data(colour)",
-    "background-opacity": 1,
-    "border-width": 1,
-    "border-color": LINE,
-    color: INK,
-    "font-size": 14,
-    "font-weight": "bold",
-    "text-valign": "center",
-    "z-index": 2,
-  },
-  "node.station[?long]": {
-    "font-size": 12,
-    "text-wrap": "wrap",
-  },
-  "node.caption": {
-    ...BACKED,
-    "text-valign": "bottom",
-    "text-wrap": "wrap",
-    "line-height": 1.2,
-    "text-max-width": 210,
-  },
-  "node.caption[?lossy], node.caption[?faulty]": { color: BAD },
-  "node.caption[?faulty]": { "z-index": 3, "text-background-color": "#fdf1f2" },
-  "node.station[?chosen]": {
-    "underlay-color": ACCENT,
-    "underlay-opacity": 0.3,
-    "underlay-padding": 6,
-  },
-  "node.station[?faulty]": { "border-color": BAD, "border-width": 3 },
-  "node.source": { width: 9, height: 9, "background-opacity": 1, "background-color": SOFT },
-  "node.source, node.sink": { "text-margin-y": -4 },
-  edge: {
-    ...TEXT,
-    ...BACKED,
-    width: 1.6,
-    "curve-style": "straight",
-    "line-color": LINE,
-    "target-arrow-color": LINE,
-    "target-arrow-shape": "triangle",
-    "overlay-opacity": 0,
-  },
-  "edge[?faint]": { "line-opacity": 0.3 },
-  "edge.outer": { events: "no", width: 1.2 },
-  "edge[bend != 0]": {
-    "curve-style": "unbundled-bezier",
-    "control-point-distances": "data(bend)",
-    "control-point-weights": 0.5,
-  },
-  "edge:loop": {
-    "curve-style": "bezier",
-    "loop-direction": "0deg",
-    "loop-sweep": "50deg",
-    "control-point-step-size": 56,
-  },
-  "edge.overflow, edge.abandon": {
-    "line-style": "dashed",
-    "line-color": "#c2762b",
-    "target-arrow-color": "#c2762b",
-  },
-  "edge[?near]": {
-    "line-color": ACCENT,
-    "target-arrow-color": ACCENT,
-    color: ACCENT,
-    width: 2.2,
-    "z-index": 1,
-  },
-  "edge[?chosen]": { width: 4 },
-}).map(([selector, style]) => ({ selector, style }));
-
-/** A problem's message, without the station's name where that is in plain view. */
+/** A problem's message, without its station's or class's name where that is in plain view. */
 export function localMessage({ message }) {
-  return message.replace(/^station (['"]).*?\1[,:] /s, "");
+  return message.replace(/^(?:station|class) (['"]).*?\1[,:] /s, "");
+}
+
+const blocks = ({ when_full: rule, capacity }) => rule === "block" && capacity !== undefined;
+
+/** The rules of a station that the drawing does not show otherwise. */
+function tags({ discipline, routing, multiplier }) {
+  const words = [
+    discipline !== "fcfs" && discipline,
+    routing !== "random" && routing,
+    typeof multiplier === "number" && multiplier !== 1 && `× ${number(multiplier, 3)}`,
+  ];
+  return shortened(words.filter((word) => typeof word === "string").join(" · "), 32);
 }
 
 function caption({ table }, measures) {
   if (!measures) return "";
+  if (table.service === "instant") return `rate ${number(measures.throughput, 3)}`;
   const load =
     table.servers === "infinite"
       ? `${number(measures.mean_jobs, 3)} jobs`
       : `${percent(measures.utilization, measures.utilization > 0.99 ? 3 : 2)} busy`;
-  const fate = table.overflow ? "refused" : "lost";
-  const loss = measures.loss_probability;
-  return loss > 0 ? `${load}\n${percent(loss, 2)} ${fate}` : load;
+  const shares = [
+    [measures.blocked_share, "blocked"],
+    [measures.down_share, "down"],
+    [measures.loss_probability, table.overflow ? "refused" : "lost"],
+    [measures.abandon_probability, "abandon"],
+  ].filter(([share]) => share > 0);
+  return [load, ...shares.map(([share, word]) => `${percent(share, 2)} ${word}`)].join("\n");
 }
 
 /** A long name takes two lines, broken between words if it has any. */
@@ -151,6 +67,24 @@ function arrivalsLabel(arrivals) {
   if (typeof rate === "number") return `rate ${number(rate)}`;
   return typeof mean === "number" ? `mean ${number(mean)}` : shortened(String(type ?? ""), 16);
 }
+
+/** By station, what enters there: its arrivals or, with classes, which of them. */
+function sourceLabels({ stations, classes }) {
+  const entering = new Map(stations.map(({ name }) => [name, []]));
+  for (const { name, table } of classes)
+    if (table.arrivals) entering.get(table.path?.[0])?.push(name);
+  const labels = new Map();
+  for (const { name, table } of stations) {
+    const own = Object.entries(table.classes ?? {}).filter(([, { arrivals }]) => arrivals);
+    const names = [...entering.get(name), ...own.map(([jobClass]) => jobClass)];
+    if (names.length) labels.set(name, classesLabel(names));
+    else if (table.arrivals) labels.set(name, arrivalsLabel(table.arrivals));
+  }
+  return labels;
+}
+
+const classesLabel = (names) =>
+  names.length > 2 ? `${names.length} classes` : shortened(names.join(", "), 18);
 
 function shareLabel({ model, selection }, share, ...ends) {
   const shown = model.stations.length <= CROWD || ends.includes(selection?.id);
@@ -186,10 +120,9 @@ function merged(links) {
 }
 
 function linkLabel({ kind, share, rank, classes }) {
-  if (kind === "classes") {
-    return classes.size > 2 ? `${classes.size} classes` : shortened([...classes].join(", "), 18);
-  }
+  if (kind === "classes") return classesLabel([...classes]);
   if (share === undefined) return `backup ${rank + 1}`;
+  if (kind === "abandon") return `abandon ${number(share, 3)}`;
   return share === 1 ? "" : number(share, 3);
 }
 
@@ -198,11 +131,15 @@ function linkElements({ model, selection }, positionOf) {
     model.stations.length > MOST_STATIONS_TO_AVOID ? [] : model.stations.map(positionOf);
   const crowded = model.stations.length > CROWD;
   const drawn = new Map();
+  const chosenClass = classOf(model, selection?.id)?.name;
   return merged(allLinks(model)).map((link) => {
     const { id, from, to, kind } = link;
     const twins = drawn.get(from.id + to.id) ?? 0;
     drawn.set(from.id + to.id, twins + 1);
-    const near = selection?.id === from.id || (selection?.id === to.id && !selection.kind);
+    const near =
+      link.classes.has(chosenClass) ||
+      selection?.id === from.id ||
+      (selection?.id === to.id && !selection.place);
     const far = Math.abs(positionOf(from)[0] - positionOf(to)[0]) > FAR;
     const data = {
       id,
@@ -210,11 +147,18 @@ function linkElements({ model, selection }, positionOf) {
       target: to.id,
       kind,
       name: to.name,
+      jobClass: link.classes.size === 1 ? link.jobClass : null,
+      blocks: blocks(to.table) && (kind === "routes" || kind === "classes"),
       label: !crowded || near ? linkLabel(link) : "",
-      bend: bend(positionOf(from), positionOf(to), obstacles) + 60 * twins,
+      bend:
+        bend(positionOf(from), positionOf(to), obstacles) +
+        60 * Math.ceil(twins / 2) * (twins % 2 ? 1 : -1),
       faint: !near && (far || (crowded && selection !== null)),
       near,
-      chosen: selection?.id === from.id && selection.kind === kind && selection.target === to.name,
+      chosen:
+        selection?.id === from.id &&
+        String(selection.place) === kind &&
+        selection.target === to.name,
     };
     return { classes: `link ${kind}`, data };
   });
@@ -259,16 +203,18 @@ function freeSpot(headings, side) {
 
 /** Every element, nodes first. `positionOf(station)` may differ from the model during a drag. */
 export function elementsOf(state, positionOf) {
-  const { model, selection, analysis, problem, simulation } = state;
+  const { model, selection, problem, simulation } = state;
   const edges = linkElements(state, positionOf);
   const headings = linkHeadings(model, edges, positionOf);
-  const result = (problem ? null : analysis) ?? simulation?.result;
+  const result = liveAnalysis() ?? simulation?.result;
   const trouble = problem ?? simulation?.problem;
+  const sources = sourceLabels(model);
+  const exits = exitsOfClasses(model);
   const nodes = [];
   for (const station of model.stations) {
     const { id, name, table } = station;
     const [x, y] = positionOf(station);
-    const measures = measuresOf(result, id);
+    const measures = measuresOf(result, { station: id });
     const faulty = trouble?.stations.includes(name) ?? false;
     const node = (role, dx, dy, data) => {
       const own = role === "station" ? id : `${id}-${role}`;
@@ -287,22 +233,25 @@ export function elementsOf(state, positionOf) {
       colour,
       label: nameLabel(name),
       long: name.length > 11,
+      instant: table.service === "instant",
       chosen: selection?.id === id,
     });
+    if (tags(table)) node("tags", 0, -BOX.height / 2 - 7, { label: tags(table) });
     const label = faulty ? shortened(localMessage(trouble), 150) : caption(station, measures);
     node("caption", 0, BOX.height / 2 + 8, {
       faulty,
       label,
       lossy: measures?.loss_probability >= NOTABLE_LOSS,
     });
-    if (table.arrivals) {
+    if (sources.has(name)) {
       const [dx, dy] = freeSpot(headings.get(id), -1);
-      outer(node("source", dx, dy, { label: arrivalsLabel(table.arrivals) }), id);
+      outer(node("source", dx, dy, { label: sources.get(name) }), id);
     }
     const leaving = remainder(table, ["routes"]);
-    if (leaving > 0 && !model.classes.length && model.settings.population === undefined) {
+    const plain = !model.classes.length;
+    if (plain ? leaving > 0 && model.settings.population === undefined : exits.has(id)) {
       const [dx, dy] = freeSpot(headings.get(id), 1);
-      outer(id, node("sink", dx, dy, { label: shareLabel(state, leaving, id) }));
+      outer(id, node("sink", dx, dy, { label: plain ? shareLabel(state, leaving, id) : "" }));
     }
   }
   return [...nodes, ...edges];

@@ -1,6 +1,6 @@
 // The controls of the inspector. They pass on what was typed; the server judges it.
 
-import { element } from "./dom.js";
+import { button, element } from "./dom.js";
 import { isKept } from "./model.js";
 import { endGesture } from "./store.js";
 
@@ -87,6 +87,7 @@ export function field(options) {
     autocomplete: "off",
     input: () => set(parse(box.value), box),
     change: endGesture,
+    ...options.listeners,
   });
   return row(label, box, scale && sliderFor(box, options), extra);
 }
@@ -110,8 +111,39 @@ export function menu(name, choices, value, choose, attributes = {}) {
   return element("select", { "aria-label": name, change, ...attributes }, options);
 }
 
+export const iconButton = (icon, name, click) =>
+  button(icon, click, { class: "plain", "aria-label": name, title: name });
+
+/** A row for one of a list of names, with buttons that move it up and remove it. */
+export function listRow(what, names, index, set) {
+  const raised = () => names.toSpliced(index - 1, 2, names[index], names[index - 1]);
+  const label = `${what} ${index + 1}`;
+  return element(
+    "div",
+    { class: "listed" },
+    element("span", {}, `${index + 1}.`),
+    element("span", { title: names[index] }, names[index]),
+    index > 0 && iconButton("↑", `Move ${label} up`, () => set(raised())),
+    iconButton("✕", `Remove ${label}`, () => set(names.toSpliced(index, 1))),
+  );
+}
+
+export const hint = (text) => element("p", { class: "hint" }, text);
+
 /** A part of the inspector, which shows the errors in these keys of the model. */
 export function section(keys, title, control, ...rows) {
   const heading = title && element("div", { class: "heading" }, element("h2", {}, title), control);
   return element("section", { "data-keys": keys.join(" ") }, heading, ...rows);
+}
+
+// The folds that the user has opened or closed, while one thing stays selected.
+export const toggled = new Map();
+
+/** Sections that are folded away unless they are `used`. */
+export function fold(title, used, ...sections) {
+  const click = () => toggled.set(title, !details.open);
+  const open = toggled.get(title) ?? used;
+  const details = element("details", { open }, element("summary", { click }, title), ...sections);
+  if (open) toggled.set(title, true); // it stays open when its last key is cleared
+  return details;
 }

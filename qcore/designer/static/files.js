@@ -3,11 +3,14 @@
 import { call } from "./api.js";
 import { fit } from "./canvas.js";
 import { button, byId, element } from "./dom.js";
+import { download, draftOf, fetchKept, forgetDraft } from "./drafts.js";
 import { fullyPlaced } from "./layout.js";
 import { newId, successors } from "./model.js";
 import { endGesture, startAfresh, state, update } from "./store.js";
 
 const dialog = byId("dialog");
+const WATCH_MS = 2000;
+const MOST_COMMENTS = 8;
 let saving = Promise.resolve();
 
 export const isDirty = () => state.file !== null && state.model !== state.file.model;
@@ -45,7 +48,10 @@ export async function load(source) {
   try {
     const { model: read, name, revision, notes } = await call("open", { name: source });
     const model = fullyPlaced(withIds(read));
-    startAfresh({ model, notes, file: { name, revision, model } });
+    await fetchKept(model);
+    if (isDirty()) forgetDraft(state.file.name); // the user has agreed to discard it
+    const file = { name, revision, model, source: { revision, model }, waived: [] };
+    startAfresh({ model, notes, file, draft: draftOf(name), outside: null });
     remember(source);
     fit();
     return true;
@@ -55,63 +61,114 @@ export async function load(source) {
   }
 }
 
+function open(name) {
+  if (!isDirty()) return load(name);
+  const body = [paragraph(`${state.file.name} has unsaved changes.`)];
+  ask("Discard your changes?", body, ["Discard", () => load(name)]);
+}
+
+export const reopen = () => open(state.file.name);
+
 export async function chooseFile() {
-  const open = (name) => () => {
-    if (!isDirty()) load(name);
-    else
-      ask(
-        "Discard your changes?",
-        [paragraph(`${state.file.name} has unsaved changes.`)],
-        ["Discard", () => load(name)],
-      );
-  };
   try {
     const { folder, names } = await call("files");
     const list = element(
       "div",
       { class: "files" },
-      names.map((name) => button(name, closing(open(name)))),
+      names.map((name) =>
+        button(
+          name,
+          closing(() => open(name)),
+        ),
+      ),
     );
     const where = paragraph(`${names.length ? "In" : "There are no models in"} ${folder}`, "hint");
-    ask("Open a model", [where, list], ["New model", open(null)]);
+    ask("Open a model", [where, list], ["New model", () => open(null)]);
   } catch (problem) {
     ask("Cannot list the models", [paragraph(problem.message)]);
   }
 }
 
+/** A name like this one that no model in the folder has. */
+async function nameBeside(name) {
+  const { names } = await call("files").catch(() => ({ names: [] }));
+  const [, stem, suffix] = name.match(/^(?:.*[/\\])?(.*?)(?:-copy\d*)?(\.[^.]*)?$/s);
+  const taken = new Set([name, ...names].map((each) => each.toLowerCase()));
+  for (let count = 1; ; count++) {
+    const copy = `${stem}-copy${count > 1 ? count : ""}${/json/i.test(suffix) ? suffix : ".toml"}`;
+    if (!taken.has(copy.toLowerCase())) return copy;
+  }
+}
+
+async function offerWayOut(name, problem) {
+  const { message, comments, offline, conflict } = problem;
+  if (offline) {
+    const hint = paragraph("A download has the whole model, without its comments.", "hint");
+    return ask("Not saved", [paragraph(message), hint], ["Download", download]);
+  }
+  const other = await nameBeside(name);
+  if (comments.length) {
+    const more = comments.length - MOST_COMMENTS;
+    const lines = [...comments.slice(0, MOST_COMMENTS), ...(more > 0 ? [`and ${more} more`] : [])];
+    const body = [paragraph("These cannot be kept:"), element("pre", {}, lines.join("\n"))];
+    const waive = () => {
+      state.file.waived.push(...comments);
+      saveTo(name);
+    };
+    ask("Lose some comments?", body, ["Save without them", waive]);
+  } else if (conflict && name === state.file.name) {
+    ask(
+      "Not saved",
+      [paragraph(`${message}. It was left as it is.`)],
+      ["Discard mine and open it", () => load(name)],
+      ["Save a copy", () => saveAs(other)],
+    );
+  } else saveAs(other, message);
+}
+
 async function write(name) {
   endGesture();
   const { model, file } = state;
-  const replace = name === file.name;
   try {
     const { revision } = await call("save", {
       name,
       model,
       revision: file.revision,
-      replace,
+      replace: name === file.name,
       deleted: [],
-      successors: successors(file.model, model),
+      // Each save edits the text as it was opened, so an undo brings back comments too.
+      source: file.source.revision,
+      successors: successors(file.source.model, model),
+      may_lose: file.waived,
     });
     if (state.file !== file) return; // another model was opened meanwhile
-    update({ file: { name, revision, model }, notes: [] });
+    forgetDraft(file.name);
+    update({ file: { ...file, name, revision, model }, notes: [], outside: null });
     remember(name);
   } catch (problem) {
-    if (!(problem.conflict && replace)) saveAs(name, problem.message);
-    else {
-      const body = [paragraph(`${problem.message}. It was left as it is.`)];
-      ask(
-        "Not saved",
-        body,
-        ["Discard mine and open it", () => load(name)],
-        ["Save a copy", () => saveAs()],
-      );
-    }
+    await offerWayOut(name, problem);
   }
 }
 
 /** Saves take turns: each needs the revision that the one before made. */
 function saveTo(name) {
   saving = saving.then(() => write(name ?? state.file.name));
+}
+
+async function look() {
+  const { file } = state;
+  const outside = await call("revision", { name: file.name }).then(
+    ({ revision }) => (revision === file.revision ? null : revision ? "changed" : "removed"),
+    ({ offline }) => (offline ? "offline" : "changed"),
+  );
+  await saving;
+  if (state.file === file && outside !== state.outside) update({ outside });
+}
+
+/** Notice when the file changes on disk, or the server stops. */
+export async function watchFile() {
+  if (!document.hidden && state.file) await look();
+  setTimeout(watchFile, WATCH_MS);
 }
 
 export function saveAs(name = state.file.name, complaint = "") {

@@ -19,6 +19,15 @@ export function signedPercent(share) {
   return `${size === "0" ? "" : share < 0 ? "−" : "+"}${size}%`;
 }
 
+/** The longer side of an interval, as a share of the value; nothing where it is exact. */
+export function margin(value, low, high) {
+  const side = Math.max(high - value, value - low);
+  if (!(side > 5e-5 * value)) return "";
+  if (side > 10 * value) return `≤${number(high, 2)}`;
+  const size = (100 * side) / value;
+  return `±${size < 1 ? Math.ceil(10 * size) / 10 : Math.ceil(size)}%`;
+}
+
 export function duration(seconds) {
   return seconds < 1 ? `${number(1000 * seconds, 2)} ms` : `${number(seconds, 2)} s`;
 }

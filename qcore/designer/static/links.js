@@ -1,7 +1,7 @@
 // The links between stations: tables of shares, lists of backups, and the hops of paths.
 // A station's `borrowed` lists the links, as [place, target], for which the others made room.
 
-import { changed, entry, valueAt, withEntry, withTable } from "./model.js";
+import { changed, entry, stationOf, valueAt, withEntry, withTable } from "./model.js";
 
 export const LINK_KINDS = ["routes", "overflow", "abandon"];
 
@@ -45,6 +45,40 @@ export function allLinks(model) {
   return [...own, ...hops].filter(({ from, to }) => from && to);
 }
 
+/** The ids of the stations at which jobs of the model's classes can leave the network. */
+export function exitsOfClasses({ stations, classes }) {
+  const byName = new Map(stations.map((station) => [station.name, station]));
+  const open = classes.filter(({ table }) => table.population === undefined);
+  const exits = new Set(open.map(({ table }) => byName.get(table.path?.at(-1))?.id));
+  const routed = new Set(open.filter(({ table }) => !table.path).map(({ name }) => name));
+  const seen = new Map(stations.map(({ name }) => [name, new Set()]));
+  const visits = [];
+  function visit(name, jobClass) {
+    if (!routed.has(jobClass) || seen.get(name)?.has(jobClass) !== false) return;
+    seen.get(name).add(jobClass);
+    visits.push([byName.get(name), jobClass]);
+  }
+  for (const { name, table } of stations) {
+    for (const [jobClass, own] of linksAt(table, ["classes"]))
+      if (own.arrivals) visit(name, jobClass);
+  }
+  for (const [{ id, table }, jobClass] of visits) {
+    const follow = (place, as) => linksAt(table, place).forEach(([name]) => visit(name, as));
+    follow(["overflow"], jobClass);
+    follow(["abandon"], jobClass);
+    const becomes = ["classes", jobClass, "becomes"];
+    const afterwards = linksAt(table, becomes).map(([name]) => name);
+    if (remainder(table, becomes) > 0) afterwards.push(jobClass);
+    for (const name of afterwards.filter((each) => routed.has(each))) {
+      const own = ["classes", name, "routes"];
+      const place = valueAt(table, own) ? own : ["routes"];
+      if (remainder(table, place) > 0) exits.add(id);
+      follow(place, name);
+    }
+  }
+  return exits;
+}
+
 // Without routes of its own a class would follow the station's, so its empty table stays.
 function withLinks(station, place, links) {
   const stays = Object.keys(links).length || (place.length > 1 && place.at(-1) === "routes");
@@ -80,7 +114,7 @@ export function setShare(model, id, place, target, share) {
 
 /** A new link takes the remainder; if there is none, the others make room for an equal share. */
 export function connect(model, id, place, target) {
-  const present = valueAt(model.stations.find((station) => station.id === id).table, place);
+  const present = valueAt(stationOf(model, id).table, place);
   if (Array.isArray(present) ? present.includes(target) : entry(present, target) !== undefined) {
     return model;
   }
@@ -91,7 +125,8 @@ export function connect(model, id, place, target) {
     if (needsEqualShares(station, place) && rest >= 0 && rest < 1) {
       return withLinks(station, place, evenly([...Object.keys(present), target], tidy(1 - rest)));
     }
-    if (rest !== 0) return withLinks(station, place, withEntry(present, target, rest > 0 ? rest : 0));
+    if (rest !== 0)
+      return withLinks(station, place, withEntry(present, target, rest > 0 ? rest : 0));
     const share = 1 / (links.length + 1);
     const shrunk = links.map(([name, old]) => [name, tidy(old * (1 - share))]);
     const borrowed = [...(station.borrowed ?? []), [place, target]];

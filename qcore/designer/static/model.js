@@ -27,11 +27,9 @@ export function withEntry(table, key, value) {
   return copy;
 }
 
-/** The same at any depth. A table that loses its last entry goes too. */
+/** The same at any depth. */
 export function withValue(table, [key, ...rest], value) {
-  if (!rest.length) return withEntry(table, key, value);
-  const inner = withValue(entry(table, key), rest, value);
-  return withEntry(table, key, Object.keys(inner).length ? inner : undefined);
+  return withEntry(table, key, rest.length ? withValue(entry(table, key), rest, value) : value);
 }
 
 export function withKeyRenamed(table, from, to, convert = (value) => value) {
@@ -87,6 +85,24 @@ export function addStation(model, id, position) {
   };
   const station = { id, name: unusedName(stations, "q"), table };
   return place({ ...model, stations: [...stations, station] }, new Map([[id, position]]));
+}
+
+/** The first class takes over the model's arrivals or population, which must then have one. */
+export function addClass(model, id) {
+  const name = unusedName(model.classes, "c");
+  if (model.classes.length)
+    return { ...model, classes: [...model.classes, { id, name, table: {} }] };
+  const moved = (station) =>
+    station.table.arrivals === undefined
+      ? station
+      : withTable(
+          withTable(station, ["arrivals"]),
+          ["classes", name, "arrivals"],
+          station.table.arrivals,
+        );
+  const table = withEntry({}, "population", model.settings.population);
+  const rest = setSetting(model, "population", undefined);
+  return { ...rest, stations: model.stations.map(moved), classes: [{ id, name, table }] };
 }
 
 /** The model as the solvers see it: moving a station does not change this. */

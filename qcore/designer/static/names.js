@@ -1,7 +1,17 @@
 // Renaming and removing stations and classes, wherever the model names them.
 
 import { linkPlaces, linksAt, unlinked } from "./links.js";
-import { changed, classOf, entry, stationOf, valueAt, withKeyRenamed, withTable } from "./model.js";
+import {
+  changed,
+  classOf,
+  entry,
+  setSetting,
+  stationOf,
+  valueAt,
+  withEntry,
+  withKeyRenamed,
+  withTable,
+} from "./model.js";
 
 const swap = (old, name) => (each) => (each === old ? name : each);
 
@@ -64,14 +74,22 @@ function renameClass(model, id, name) {
   return { ...renamed, stations: model.stations.map(relinked) };
 }
 
+export function withoutClassTable(station, name) {
+  const classes = withEntry(station.table.classes, name, undefined);
+  return withTable(station, ["classes"], Object.keys(classes).length ? classes : undefined);
+}
+
+/** The last class leaves its population, and its keys at each station, to the model. */
 function removeClass(model, id) {
-  const { name } = classOf(model, id);
+  const { name, table } = classOf(model, id);
+  const classes = model.classes.filter((each) => each.id !== id);
   const cut = (station) => {
     const rest = becomesPlaces(station.table).reduce((s, at) => unlinked(s, at, name), station);
-    return entry(rest.table.classes, name) ? withTable(rest, ["classes", name], undefined) : rest;
+    const own = classes.length ? {} : withEntry(entry(rest.table.classes, name), "becomes");
+    return withoutClassTable({ ...rest, table: { ...rest.table, ...own } }, name);
   };
-  const classes = model.classes.filter((each) => each.id !== id);
-  return { ...model, classes, stations: model.stations.map(cut) };
+  const rest = { ...model, classes, stations: model.stations.map(cut) };
+  return classes.length ? rest : setSetting(rest, "population", table.population);
 }
 
 export const rename = (model, id, name) =>

@@ -1,5 +1,6 @@
-// The part of the inspector that edits a station's arrivals, service or failures.
+// The part of the inspector that edits a process: arrivals, service, patience, up times or repairs.
 
+import { call } from "./api.js";
 import {
   field,
   keptField,
@@ -12,11 +13,18 @@ import {
   SHARE,
   WHOLE,
 } from "./fields.js";
-import { entry, isKept, setAt, stationOf, withEntry, withKeyRenamed } from "./model.js";
+import {
+  entry,
+  isKept,
+  isTable,
+  ownerOf,
+  setAt,
+  valueAt,
+  withEntry,
+  withKeyRenamed,
+} from "./model.js";
 import { edit, state } from "./store.js";
 
-const NONE = "none";
-const SATURATED = "saturated";
 const MOMENTS = "rate and SCV";
 const tidy = (x) => Number(x.toPrecision(12));
 const withScv = (rate) => ({ rate, scv: 0.5 });
@@ -56,13 +64,33 @@ const CONTROLS = {
   ...Object.fromEntries(["p", "q", "alpha", "beta"].map((key) => [key, { scale: SHARE }])),
 };
 
-// By station and role, so that the rate outlasts a law that does not spell it out.
+const sum = (values) => values.reduce((total, x) => total + x, 0);
+const MEANS = {
+  uniform: ({ low, high }) => (low + high) / 2,
+  hypoexponential: ({ rates }) => sum(rates.map((rate) => 1 / rate)),
+  hyperexponential: ({ rates, probabilities }) => sum(rates.map((r, i) => probabilities[i] / r)),
+};
+
+function statedRate(process) {
+  if (!isTable(process)) return NaN;
+  const whole = ["rates", "probabilities"].every((key) => Array.isArray(process[key] ?? []));
+  const keys = { rates: [], probabilities: [], ...process };
+  const mean = process.mean ?? process.value ?? (whole && entry(MEANS, process.type)?.(keys));
+  return process.rate ?? 1 / mean;
+}
+
+// By owner and place, so that the rate outlasts a law that is half typed, or none at all.
 const lastRates = new Map();
 
-function rateOf(process, place) {
-  const rate = process?.rate ?? 1 / (process?.mean ?? process?.value);
-  if (Number.isFinite(rate) && rate > 0) lastRates.set(place, tidy(rate));
-  return lastRates.get(place) ?? 1;
+/** Note the rate of a process. The server knows that of one with matrices, or from a file. */
+async function noteRate(key, process) {
+  const note = { rate: lastRates.get(key)?.rate };
+  lastRates.set(key, note);
+  let rate = statedRate(process);
+  if (Number.isNaN(rate) && (process?.type || process?.kept)) {
+    ({ rate } = await call("rate", { process }).catch(() => ({})));
+  }
+  if (Number.isFinite(rate) && rate > 0) note.rate = Number(rate.toPrecision(10));
 }
 
 function keysOf(process, type) {
@@ -73,24 +101,34 @@ function keysOf(process, type) {
   return [...keys].filter((key) => key !== "type");
 }
 
-/** The process under the key `role`: of the station's table, or of its table `within`. */
-export function processForm(id, role, title, within) {
-  const table = () => stationOf(state.model, id).table;
-  const present = () => (within ? table()[within] : table())[role];
+/**
+ * The process at a place in a station's or a class's table. `before` and `after` are what else it
+ * can be, as [value, text] pairs that go round the laws in its menu.
+ */
+export function processForm(id, place, title, { before = [], after = [] } = {}) {
+  const role = place.length > 2 ? place.slice(1).join(" ") : place.at(-1);
+  const memory = JSON.stringify([id, place]);
+  const present = () => valueAt(ownerOf(state.model, id).table, place);
   const replace = (process, by) => {
-    edit(setAt(state.model, id, within ? [within, role] : [role], process), { by });
+    noteRate(memory, process);
+    edit(setAt(state.model, id, place, process), { by });
   };
   const process = present();
-  const editable = typeof process === "object" && !Array.isArray(process) && !isKept(process);
-  const word = process === undefined ? NONE : typeof process === "string" && process;
-  const type = word || (editable ? (process.type ?? MOMENTS) : "values");
+  const editable = isTable(process);
+  const words = [...before, ...after];
+  const word = words.find(([value]) => value === process)?.[1];
+  const other = process === undefined ? "missing" : "values";
+  const type = word ?? (editable ? (process.type ?? MOMENTS) : other);
+  noteRate(memory, process);
 
   function chooseType(chosen) {
-    if (chosen === SATURATED) return replace(SATURATED);
-    const keys = entry(TEMPLATES, chosen)?.(rateOf(present(), `${id} ${role}`));
-    const scv = present()?.scv;
-    if (scv !== undefined && (chosen === MOMENTS || keys?.scv)) keys.scv = scv;
-    replace(keys && (chosen === MOMENTS ? keys : { type: chosen, ...keys }));
+    if (!entry(TEMPLATES, chosen)) return replace(words.find(([, text]) => text === chosen)?.[0]);
+    let keys = TEMPLATES[chosen](lastRates.get(memory).rate ?? 1);
+    const { scv, mean } = present() ?? {};
+    if (scv !== undefined && (chosen === MOMENTS || keys.scv)) keys.scv = scv;
+    const byMean = present() ? mean !== undefined : place.at(-1) === "patience";
+    if (byMean) keys = withKeyRenamed(keys, "rate", "mean", (x) => Number((1 / x).toPrecision(9)));
+    replace(chosen === MOMENTS ? keys : { type: chosen, ...keys });
   }
 
   function speedMenu(key) {
@@ -111,7 +149,7 @@ export function processForm(id, role, title, within) {
     const value = entry(process, key);
     // A vector that goes with a matrix has to keep its length.
     const fixed = Array.isArray(value) && Object.values(process).some(isKept);
-    if (isKept(value) || fixed) return keptField(key, value);
+    if (isKept(value) || isTable(value) || fixed) return keptField(key, value);
     const isList = Array.isArray(value) || key === "rates" || key === "probabilities";
     const control = isList ? { parse: parseList } : (entry(CONTROLS, key) ?? { scale: POSITIVE });
     const label = key === "rate" || key === "mean" ? speedMenu(key) : key;
@@ -119,13 +157,11 @@ export function processForm(id, role, title, within) {
     return field({ label, name: `${role} ${key}`, value, set, ...control });
   }
 
-  const types = [...(role === "arrivals" ? [NONE, SATURATED] : []), ...Object.keys(TEMPLATES)];
-  const typeMenu = menu(
-    `${role} type`,
-    types.map((name) => [name, name]),
-    type,
-    chooseType,
-  );
-  if (!editable) return section([role], title, typeMenu, !word && keptField(role, process));
-  return section([role], title, typeMenu, keysOf(process, type).map(rowFor));
+  const texts = (pairs) => pairs.map(([, text]) => text);
+  const types = [...texts(before), ...Object.keys(TEMPLATES), ...texts(after)];
+  const choices = types.map((name) => [name, name]);
+  const typeMenu = menu(`${role} type`, choices, type, chooseType);
+  const keys = place.length === 1 ? place : [];
+  if (editable) return section(keys, title, typeMenu, keysOf(process, type).map(rowFor));
+  return section(keys, title, typeMenu, type === "values" && keptField(role, process));
 }

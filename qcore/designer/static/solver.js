@@ -5,14 +5,15 @@ import { byId } from "./dom.js";
 import { substance } from "./model.js";
 import { state, subscribe, update } from "./store.js";
 
-// Edits wait for the answer under way, unless it is so slow that they had better overtake it.
-const PATIENCE_MS = 1500;
-const MOST_AT_ONCE = 3;
+// Edits wait for the answer under way. If it takes longer than this, the old figures leave the
+// drawing, and an edit cancels it; the next solve then starts when the edits pause.
+const PATIENCE_MS = 300;
+const PAUSE_MS = 120;
 
 let current = { key: null };
-let asked = null;
-let underWay = 0;
-let waiting = false;
+let asking = null;
+let patience = null;
+let pause = null;
 let simulated = null;
 let running = null;
 
@@ -24,41 +25,55 @@ async function outcomeOf(pending, { names }) {
   }
 }
 
+function awaitAnswer() {
+  patience ??= setTimeout(() => {
+    update({ overdue: true, problem: null });
+    if (asking?.question !== current) overtake();
+  }, PATIENCE_MS);
+}
+
+function overtake() {
+  asking?.controller.abort();
+  asking = null;
+  clearTimeout(pause);
+  pause = setTimeout(solve, PAUSE_MS);
+}
+
 async function solve() {
-  if (waiting || asked === current || underWay >= MOST_AT_ONCE) return;
-  const question = (asked = current);
-  if (!question.model.stations.length) {
-    update({ analysis: null, problem: null, solving: false });
-    return;
+  if (asking) return;
+  const [question, controller] = [current, new AbortController()];
+  const { model, method } = question;
+  asking = { question, controller };
+  const { result = state.analysis, problem = null } = model.stations.length
+    ? await outcomeOf(call("solve", { model, method }, controller.signal), question)
+    : { result: null };
+  if (controller.signal.aborted) return;
+  clearTimeout(patience);
+  asking = patience = null;
+  if (question.opening === current.opening) {
+    const solving = question !== current;
+    update({ analysis: result, problem, solving, stale: solving || !!problem, overdue: false });
   }
-  const proceed = () => {
-    if (asked === question) waiting = false;
-    solve();
-  };
-  const timer = setTimeout(proceed, PATIENCE_MS);
-  waiting = true;
-  underWay++;
-  const request = { model: question.model, method: question.method };
-  const { result = state.analysis, problem = null } = await outcomeOf(
-    call("solve", request),
-    question,
-  );
-  underWay--;
-  clearTimeout(timer);
-  if (asked === question) update({ analysis: result, problem, solving: current !== question });
-  proceed();
+  if (question === current) return;
+  awaitAnswer();
+  solve();
 }
 
 function refresh(changes) {
   const model = substance(state.model);
-  const names = new Map(state.model.stations.map(({ id, name }) => [id, name]));
+  const owners = [...state.model.stations, ...state.model.classes];
+  const names = new Map(owners.map(({ id, name }) => [id, name]));
   const key = JSON.stringify([model, [...names.keys()]]);
   const method = byId("method").value;
-  if (key === current.key && method === current.method && !("analysis" in changes)) return;
+  const opened = "analysis" in changes;
+  if (key === current.key && method === current.method && !opened) return;
   if (key !== current.key) running?.abort();
-  current = { key, model, method, names };
-  update({ solving: true, simulation: simulated?.key === key ? simulated.outcome : null });
-  solve();
+  current = { key, model, method, names, opening: opened ? {} : current.opening };
+  const simulation = simulated?.key === key ? simulated.outcome : null;
+  update({ solving: true, stale: true, simulation });
+  awaitAnswer();
+  if (state.overdue) overtake();
+  else solve();
 }
 
 /** Start a simulation, or cancel the one that is running. */

@@ -3,21 +3,26 @@
 import { reveal } from "./canvas.js";
 import { button, byId, element, setText } from "./dom.js";
 import { duration } from "./format.js";
-import { named } from "./model.js";
-import { state, subscribe } from "./store.js";
+import { discardDraft, download, restoreDraft } from "./drafts.js";
+import { reopen } from "./files.js";
+import { classNamed, named } from "./model.js";
+import { toggleSimulation } from "./solver.js";
+import { liveAnalysis, RESULTS, state, subscribe } from "./store.js";
 
-// An answer that comes sooner than this needs no notice that it is coming.
-const NOTICEABLE_MS = 300;
 const MOST_WARNINGS = 50;
-let slowTimer;
 let shownMessages = null;
 
 function summary() {
-  const { analysis, problem } = state;
+  const { analysis, problem, solving } = state;
   const simulation = state.simulation?.result;
+  const faded = analysis && !simulation ? "; the faded numbers are from before" : "";
   const solved = analysis && `Solved by ${analysis.method} in ${duration(analysis.seconds)}`;
   const parts = [
-    problem ? `No answer${analysis ? "; the faded numbers are from before" : ""}` : solved,
+    solving
+      ? `Solving…${faded}`
+      : problem
+        ? `No ${simulation ? "analysis" : "answer"}${faded}`
+        : solved,
     simulation && `simulated in ${duration(simulation.seconds)}, with 95% intervals`,
   ];
   return parts.filter(Boolean).join(" · ");
@@ -25,29 +30,40 @@ function summary() {
 
 function showSummary() {
   byId("results").ariaBusy = state.solving;
-  clearTimeout(slowTimer);
-  if (state.solving)
-    slowTimer = setTimeout(() => setText(byId("status"), "Solving…"), NOTICEABLE_MS);
-  else setText(byId("status"), summary());
+  // An answer that comes at once needs no notice that it is coming.
+  if (!state.solving || state.overdue || state.simulation) setText(byId("status"), summary());
 }
 
-function errorLine({ message, stations: [name] }) {
-  const show = () => named(state.model, name) && reveal(named(state.model, name).id);
-  return element("p", { class: "error" }, message, name !== undefined && button("Show", show));
+function errorLine(problem) {
+  const { message, stations, jobClass, unsupported } = problem;
+  if (unsupported && problem === state.problem) {
+    const offer = !state.simulation && state.progress === null;
+    const reason = message.replace(/; use simulate, or .*/s, "");
+    return element(
+      "p",
+      { class: "error" },
+      reason,
+      offer && button("Run a simulation", toggleSimulation),
+    );
+  }
+  const owner = () => named(state.model, stations[0]) ?? classNamed(state.model, jobClass);
+  const show = button("Show", () => owner() && reveal(owner().id));
+  return element("p", { class: "error" }, message, owner() && show);
 }
 
 function showMessages() {
-  const { problem, analysis, simulation, notes } = state;
+  const { problem, simulation, notes, progress } = state;
   const problems = [
     problem,
     simulation?.problem?.message !== problem?.message && simulation?.problem,
-  ].filter(Boolean);
+  ].filter((each) => each && !(each.offline && state.outside === "offline"));
   const warnings = [
     ...notes,
-    ...((!problem && analysis?.warnings) || []),
+    ...(liveAnalysis()?.warnings ?? []),
     ...(simulation?.result?.warnings ?? []),
   ];
-  const key = JSON.stringify([problems.map(({ message }) => message), warnings]);
+  const busy = Boolean(simulation) || progress !== null;
+  const key = JSON.stringify([problems.map(({ message }) => message), warnings, busy]);
   if (key === shownMessages) return;
   shownMessages = key;
   if (warnings.length > MOST_WARNINGS) {
@@ -59,6 +75,27 @@ function showMessages() {
   );
 }
 
+/** What has happened to the file or the server, and what can be done about it. */
+function showNotices() {
+  const { file, draft, outside } = state;
+  if (!file) return;
+  const since = draft?.revision === file.revision ? "" : ", made before the file last changed";
+  const notices = [
+    outside === "offline" && [
+      "The server has stopped. Start qcore design again to go on, or download the model.",
+      button("Download", download),
+    ],
+    outside === "changed" && [`${file.name} has changed on disk.`, button("Reload", reopen)],
+    outside === "removed" && [`${file.name} is gone from the disk; saving writes it again.`],
+    draft && [
+      `This browser holds unsaved changes to ${file.name}${since}.`,
+      button("Restore", restoreDraft),
+      button("Forget them", discardDraft),
+    ],
+  ];
+  byId("notices").replaceChildren(...notices.filter(Boolean).map((n) => element("p", {}, n)));
+}
+
 function showProgress() {
   const running = state.progress !== null;
   Object.assign(byId("progress"), { hidden: !running, value: state.progress ?? 0 });
@@ -66,7 +103,8 @@ function showProgress() {
 }
 
 export function startStatus() {
-  subscribe(["analysis", "problem", "solving", "simulation"], showSummary);
-  subscribe(["analysis", "problem", "simulation", "notes"], showMessages);
+  subscribe([...RESULTS, "solving"], showSummary);
+  subscribe([...RESULTS, "notes", "progress", "outside"], showMessages);
+  subscribe(["file", "draft", "outside"], showNotices);
   subscribe(["progress"], showProgress);
 }
