@@ -42,3 +42,14 @@ def test_least_patience():
     sizing = qc.size(network, "q.patience.mean", "q.abandon_probability<=0.1")
     # Weights 1, 1 and 1 / (1 + θ), so θ / (1 + θ) of every two accepted jobs leave.
     assert (sizing.goal, sizing.value) == ("least", pytest.approx(4, rel=1e-4))
+
+
+def test_impatience_lets_fewer_servers_than_the_load_suffice():
+    network = qc.Network()
+    network.add_station("a", arrivals={"rate": 10}, service={"rate": 1}, patience={"mean": 1})
+    sizing = qc.size(network, "*.servers", "*.abandon_probability<=0.3")
+    # With patience like the service, the number present is Poisson.
+    chances = [math.exp(-10) * 10**n / math.factorial(n) for n in range(80)]
+    waiting = (sum(max(n - c, 0) * p for n, p in enumerate(chances)) for c in itertools.count())
+    least = next(c for c, mean in enumerate(waiting) if mean <= 3)
+    assert sizing.value == {"a": least}
