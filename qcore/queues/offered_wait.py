@@ -6,6 +6,7 @@ The wait that an arrival is offered is a fluid queue; pyx/station/offered_wait.p
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -66,6 +67,13 @@ class OfferedWait:
             return 0.0
         tails = np.exp(-self._log_tails[j - 1 : j + 1])
         return float(np.interp(p - 1, -tails, self.edges[j - 1 : j + 1]))
+
+    def transform(self, s: Any) -> Any:
+        """Within a layer, the wait is taken as uniform."""
+        kept = self._shares > 1e-14
+        spans = np.multiply.outer(s, np.diff(self.edges)[kept])
+        layers = np.exp(-np.multiply.outer(s, self.edges[:-1][kept])) * -np.expm1(-spans) / spans
+        return 1 - self.positive + layers @ self._shares[kept]
 
     def with_mean(self, mean: float) -> "OfferedWait":
         factor = mean / self.moment(1) if mean and self.moment(1) else 1.0

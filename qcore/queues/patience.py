@@ -62,7 +62,8 @@ class Patience:
         elif isinstance(law, Trace) and len(atoms := np.unique(law.values)) <= _MOST_ATOMS:
             parts.append(atoms * self.visits)
         edges = np.concatenate(parts)
-        return np.unique(edges[(edges >= 0) & (edges <= end)])
+        edges = np.unique(edges[(edges >= 0) & (edges <= end)])
+        return edges[np.append(np.diff(edges) > 1e-9 * edges[1:], True)]
 
     def abandonment(self, count: int, most: int) -> Array:
         """The rate at which one of k = 1, …, ``count`` waiting jobs gives up; ``most`` are
@@ -95,5 +96,5 @@ class Patience:
             for ends, between in zip((edges, panels), inner, strict=True)
         )
         waiting = (self.gone < 1 - 1e-13).reshape(len(edges) - 1, -1).any(axis=1)
-        size = (len(_NODES) + 1) * max(np.count_nonzero(waiting), 1) + 1
+        size = (len(_NODES) + 1) * max(int(np.count_nonzero(waiting)), 1) + 1
         return times[:size], np.maximum.accumulate(spent[:size])

@@ -137,7 +137,7 @@ class QueueResult(Restorable):
         return _rescaled(self.gap_moment(k, losses=True) if k > 1 else 1.0, rate, k)
 
     def to_dict(self) -> dict[str, float]:
-        keys = (*MEASURES, "down_share") if self.failures else MEASURES
+        keys: tuple[str, ...] = (*MEASURES, "down_share") if self.failures else MEASURES
         keys += ("abandon_probability",) if self.patience else ()
         return {key: float(getattr(self, key)) for key in keys}
 

@@ -34,9 +34,8 @@ class Rules:
         values = tuple(check.positive(x, f"speeds[{k}]") for k, x in enumerate(speeds))
         for k, x in enumerate(values):
             if not 1 / _MOST_FACTOR <= x <= _MOST_FACTOR:
-                raise ModelError(
-                    f"speeds[{k}] is {x:g}; it must be from {1 / _MOST_FACTOR:g} to {_MOST_FACTOR:g}"
-                )
+                ends = f"{1 / _MOST_FACTOR:g} to {_MOST_FACTOR:g}"
+                raise ModelError(f"speeds[{k}] is {x:g}; it must be from {ends}")
         return cls(discipline, patience, values)
 
     def in_effect(self, servers: float, capacity: int | None) -> "Rules":

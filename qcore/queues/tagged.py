@@ -96,12 +96,13 @@ class _Queue:
         room = (self.jobs < places + c).astype(float)
 
         def move(rates: Array, step: int) -> Any:
-            return sp.diags_array(rates) @ sp.eye_array(len(rates), k=step)
+            rows = np.arange(max(-step, 0), len(rates) - max(step, 0))
+            return sp.csr_array((rates[rows], (rows, rows + step)), (len(rates),) * 2)
 
         joins = room if last_first else room * (after < counts - 1) / stride
         leaves = before * giving_up, behind / stride * giving_up
         unit, phases = np.eye(chain.states.sizes[-1]), np.eye(chain.arrivals.phases)
-        gone = move(leaves[0], -counts) + move(leaves[1], -1) - move(sum(leaves) + giving_up, 0)
+        gone = move(leaves[0], -counts) + move(leaves[1], -1) - move(np.add(*leaves) + giving_up, 0)
         arriving = move(joins, counts if last_first else 1) + move(1 - joins, 0)
         generator = (
             _kron(move(self.paces, 0), chain.states.silent(c), phases)

@@ -41,11 +41,16 @@ def _after_waiting(time: WaitThenService) -> Transform:
 
 def transform_of(time: Any, narrowest: float = _NARROWEST) -> tuple[Transform, float]:
     """The transform of a response time, or of a law much like it, and that law's mean."""
+    from qcore.queues.offered_wait import ServedResponse
+
     mean = time.moment(1)
     if isinstance(time, TabulatedTime):
         return transform_of(time.signed)
     if isinstance(time, WaitThenService):
         return _after_waiting(time), mean
+    if isinstance(time, ServedResponse):
+        service = transform_of(time.service, _NARROWEST_AFTER_WAIT)[0]
+        return lambda s: time.wait.transform(s) * service(s), mean
     if isinstance(time, TimeInQueue):
         return time.transform, mean
     if isinstance(time, MatrixExponentialTime):

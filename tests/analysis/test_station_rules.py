@@ -93,6 +93,23 @@ def test_quantiles_behind_a_balancer():
     assert ours.wait_probability == approx(theirs.wait_probability, rel=0.08)
 
 
+def test_end_to_end_quantiles():
+    stations = behind("power-of-two", 3, {"rate": 2.4}, routes={"db": 1})
+    patience = {"type": "deterministic", "value": 1}
+    stations["db"] = {"service": {"mean": 0.4}, "patience": patience}
+    found, true = agree(stations, ["mean_jobs"], 0.04, "simulate")
+    with pytest.warns(qc.QcoreWarning, match="approximate"):
+        quantile = found.network.response_quantile(0.95)
+    assert quantile == approx(true.network.response_quantile(0.95), rel=0.05)
+
+
+def test_a_shared_orbit_is_taken_apart_with_a_warning():
+    desk = {"arrivals": POISSON, "service": UNIT, "patience": UNIT, "abandon": {"orbit": 0.5}}
+    orbit = {"service": UNIT, "servers": "infinite", "routes": {"a": 0.5, "b": 0.5}}
+    found, _ = agree({"a": desk, "b": desk, "orbit": orbit}, ["mean_jobs"], 0.1, "simulate")
+    assert "cannot be solved together" in found.warnings[0]
+
+
 def test_impatient_replicas():
     stations = behind("power-of-two", 3, {"rate": 3}, capacity=5, patience={"mean": 1.5})
     agree(stations, ["mean_jobs", "abandon_probability", "mean_wait"], 0.04)

@@ -222,6 +222,11 @@ def test_speeds_can_stand_for_servers():
     assert (queue.mean_jobs, queue.departure_scv) == approx((pool.mean_jobs, pool.departure_scv))
 
 
+def test_quantiles_where_hardly_any_job_waits():
+    queue = solve_queue(Exponential(0.01), Exponential(1), servers=40, speeds=[2, 2, 2, 2, 1])
+    assert queue.response_quantile(0.5) == approx(math.log(2) / 2)
+
+
 def test_the_last_speed_decides_stability():
     with pytest.raises(qc.UnstableError, match="load is 1.6"):
         solve_queue(BURSTS, UNEVEN, speeds=[2, 0.5])

@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +38,7 @@ def _counter(gap: float, states: int) -> tuple[Array, Array]:
     return to_rates @ moves[0] @ back, to_rates @ moves[1] @ back
 
 
-def as_process(D0: Array, D1: Array) -> MatrixProcess:
+def as_process(D0: Any, D1: Any) -> MatrixProcess:
     signed = (D1 < 0).any() or (D0 < 0).sum() > (D0.diagonal() < 0).sum()
     return (MEP if signed else MAP).unchecked(np.array(D0), np.array(D1))
 

@@ -16,6 +16,7 @@ from qcore._checks import Array
 from qcore.analysis.balancers.fitted import POWERS
 from qcore.analysis.balancers.spread import Spread, solve_spread
 from qcore.errors import UnsupportedError
+from qcore.fit.stand_in import stand_in
 from qcore.processes import Exponential, Process
 from qcore.processes.markovian import MatrixProcess
 from qcore.queues.delays import Delay
@@ -24,6 +25,7 @@ from qcore.queues.offered_wait import OfferedWait, ServedResponse, wait_behind
 from qcore.queues.patience import Patience
 from qcore.queues.ruled import solve_within, tagged_time, with_mean
 from qcore.queues.rules import Rules
+from qcore.queues.transforms import Transform, transform_of
 
 
 class Parts(NamedTuple):
@@ -128,8 +130,8 @@ class Replicas:
             room = min(room, patience.law.mean * patience.rate)
         variability, queue = math.log((1 + one.service.scv) / 2), sums.waiting / count
         load = min(sums.busy / (c * count), 1.0)
-        signs = 1, 1 / count, c**-0.5, queue / (1 + queue), load, math.tanh(variability / 2)
-        signs = tuple(variability * x for x in (*signs, 1 / (1 + room)))
+        terms = 1, 1 / count, c**-0.5, queue / (1 + queue), load, math.tanh(variability / 2)
+        signs = tuple(variability * x for x in (*terms, 1 / (1 + room)))
         self.parts = Parts(pool.sums, plain.sums, sums, signs, room)
         waiting, refused, abandoned = combined(self.parts, POWERS[self.rule])
         refused = max(refused, 1e-300) if one.capacity else 0.0
@@ -168,8 +170,6 @@ class ReplicaDetail:
     @cached_property
     def _seen(self) -> Steady:
         """A lone replica's chain, with its levels weighted as arrivals find them."""
-        from qcore.fit.stand_in import stand_in
-
         one = self.station
         found = self.found[: max(np.flatnonzero(self.found > 1e-13)[-1] + 1, int(one.servers))]
         service = stand_in(self.service or one.service, max_phases=12, service=True)[0]
@@ -211,3 +211,6 @@ class ReplicaDetail:
 
     def response_cdf(self, time: float) -> float:
         return float(self._response.cdf(time))
+
+    def response_transform(self) -> tuple[Transform, float]:
+        return transform_of(self._response)

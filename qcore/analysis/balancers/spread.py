@@ -6,7 +6,7 @@ number of jobs above j that would fit below it. Each κ_j is set so that U_j ris
 falls. With infinitely many replicas that is the exact mean-field solution.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -66,7 +66,7 @@ def _conditionals(logs: Array, replicas: int, levels: int, shortest: bool) -> tu
     return shares, -np.diff(np.minimum.accumulate(at_least, axis=1))
 
 
-def _imbalance_flows(sent: Array, ending: Array, over: Array) -> tuple[Array, Array]:
+def _imbalance_flows(sent: Array, ending: Array, over: Any) -> tuple[Array, Array]:
     """How often each U_j rises, and falls; ``over`` is n − j R. Rates go by total and length."""
     below = np.cumsum(sent, axis=1)[:, :-2], np.cumsum(ending, axis=1)[:, 1:-1]
     above = (
@@ -78,7 +78,7 @@ def _imbalance_flows(sent: Array, ending: Array, over: Array) -> tuple[Array, Ar
     return rises.sum(axis=0), falls.sum(axis=0)
 
 
-def _evenly(weights: Array, first: int, replicas: int, size: int) -> Array:
+def _evenly(weights: Array, first: int, replicas: int, size: int) -> Any:
     """By length, from weights of the totals from ``first`` on."""
     lengths, longer = np.divmod(np.arange(first, first + len(weights)), replicas)
     more = weights * longer / replicas

@@ -19,10 +19,10 @@ def with_multipliers(graph: Graph, method: Any, run: Callable[[Graph, Any], Resu
 
     layout = Layout(graph)
 
-    class Multiplying(method):  # type: ignore[misc]
+    class Multiplying(method):
         def serve(self, station: int, stream: Moments) -> Visit[Moments]:
             if not isinstance(junction := layout.roles.get(station), Junction):
-                return super().serve(station, stream)  # type: ignore[no-any-return]
+                return super().serve(station, stream)
             return Visit(passing(stream[0]), tuple(junction.multiplier * x for x in stream))
 
     return model_result(layout, run(layout.plain, Multiplying))

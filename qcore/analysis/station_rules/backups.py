@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -46,7 +47,7 @@ class OrderedRouting(Routing):
             accepts[order, i], refuses[order, i] = reaching * (1 - chances), reaching * chances
         return accepts, refuses
 
-    def first_offers(self, entering: Array, accepts: Array) -> Array:
+    def first_offers(self, entering: Array, accepts: Array) -> Any:
         return np.linalg.solve(np.eye(len(entering)) - self._onward @ accepts, entering)
 
 

@@ -19,7 +19,17 @@ from qcore.analysis.station_rules.layout import Layout, Ruled
 from qcore.network.results import Bounds, Measures, NetworkResult, Result, StationResult
 from qcore.processes import Trace
 
-OWN = ("any", "fed", "misfit", "loop", "change", "stand_in", "smooth", "variable", "critical")
+OWN: tuple[str, ...] = (
+    "any",
+    "fed",
+    "misfit",
+    "loop",
+    "change",
+    "stand_in",
+    "smooth",
+    "variable",
+    "critical",
+)
 OWN += ("balanced", "balanced_variably", "ageing", "backed", "retried", "spilt")
 UPSTREAM = ("bursts", "rules", "balancer", "multiplier", "smooth_pool", "regular")
 SIGNS = OWN + UPSTREAM
@@ -40,6 +50,11 @@ class RuleIntervals:
     evidence: Mapping[int, Evidence]
     exact: Collection[int]
 
+    def _is_joint(self, sender: int, key: str, i: int) -> bool:
+        """Whether a flow lies within one chain, so that its error is in the station's own."""
+        layout = self.layout
+        return layout.orbits.get(i) == sender or (sender in layout.grouped and key != "throughput")
+
     def _own_signs(self, i: int, result: StationResult, fed: float) -> Array:
         layout, station = self.layout, self.layout.graph.stations[i]
         k = layout.node.get(i, -1)
@@ -47,11 +62,13 @@ class RuleIntervals:
         looks = isinstance(role, Ruled) and role.routing not in (None, "round-robin")
         scv, patience = station.service.scv, station.patience
         queue = max(result.mean_jobs - result.utilization * min(station.servers, 1e9), 0)
+        signs: tuple[float, ...]
         signs = 1, fed, min(seen.misfit, 1), seen.loop_gain, min(seen.change, 1), seen.stand_in
         signs += scv < 0.3, math.log(max(scv, 1)), math.log1p(queue) * fed
         signs += looks, looks * abs(math.log((1 + scv) / 2))
         signs += bool(patience and not patience.is_exponential), i in layout.grouped
-        spilt = sum(share for _, key, share in self._inflows[i] if key != "throughput")
+        spills = (x for x in self._inflows[i] if x[1] != "throughput" and i in layout.node)
+        spilt = sum(share for j, key, share in spills if not self._is_joint(j, key, i))
         return np.array([*signs, i in layout.orbits, spilt], dtype=float)
 
     def _passed_signs(self, i: int) -> Array:
@@ -105,17 +122,17 @@ class RuleIntervals:
                 upstream, (fed, traced) = coming[:-2], coming[-2:]
                 kept = upstream if station.instant else _FADING * upstream
                 leaving[i] = *(kept + self._passed_signs(i)), fed if station.instant else 1, traced
-                offered = np.zeros(size)
+                offered, inner = np.zeros((2, size))
                 for j, key, share in inflows:
-                    offered += share * (
-                        rows[j][key] + (key != "throughput") * rows[j]["arrival_rate"]
-                    )
+                    sent = rows[j][key] + (key != "throughput") * rows[j]["arrival_rate"]
+                    (inner if self._is_joint(j, key, i) else offered)[:] += share * sent
                 signs, fixed = np.zeros(len(SIGNS)), 0.0
                 if not station.instant and i not in self.exact:
                     signs = np.append(self._own_signs(i, result, min(fed, 1)), upstream)
                     seen = self.evidence.get(self.layout.node.get(i, -1), NO_EVIDENCE)
                     fixed = _TRACE * min(traced, 1) + _UNREFINED * seen.unrefined
                 rows[i] = _station_rows(result, signs, fixed, offered)
+                rows[i]["arrival_rate"] = offered + inner
         return rows
 
     @cached_property
@@ -134,13 +151,13 @@ class RuleIntervals:
             for key in ("loss_probability", "abandon_probability", "utilization"):
                 ends[key] = min(ends[key], 1.0)
             ends["mean_jobs"] = min(ends["mean_jobs"], station.capacity or math.inf)
-            stations[station.name] = replace(result, **ends, detail=None)  # type: ignore[arg-type]
+            stations[station.name] = replace(result, **ends, detail=None)
         return Measures(stations, self._total(sign))
 
     def _total(self, sign: int) -> NetworkResult:
         """As if all stations erred in the same direction."""
         graph, total = self.layout.graph, self.result.network
-        sums = np.zeros((3, 2))
+        sums = np.zeros((4, 2))
         for i, (x, w) in enumerate(zip(self.result.stations.values(), self._widths, strict=True)):
             refused = x.arrival_rate * x.loss_probability
             for row, amount, width in (
@@ -156,17 +173,18 @@ class RuleIntervals:
                     w["abandon_probability"] + w["arrival_rate"],
                 ),
                 (2, x.mean_jobs, w["mean_jobs"]),
+                (3, x.mean_jobs, w["mean_response"]),
             ):
                 sums[row] += amount, amount * math.exp(sign * width)
-        finished, lost, jobs = (end / value if value else 1.0 for value, end in sums.tolist())
+        finished, lost, jobs, time = (end / value if value else 1.0 for value, end in sums.tolist())
         loss = total.loss_probability
         # A job's time is taken as independent of whether it is lost later.
-        fate = (1 + loss / 2) ** (sign * (len(self.layout.node) > 1))
+        fate = (1 + loss / 3) ** (sign * (len(self.layout.node) > 1))
         return NetworkResult(
             total.throughput * finished,
             loss * lost / (loss * lost + (1 - loss) / finished) if loss else 0.0,
             total.mean_jobs * jobs,
-            total.mean_response * jobs * finished * fate,
+            total.mean_response * time * fate,
         )
 
     @cached_property
@@ -180,7 +198,13 @@ class RuleIntervals:
         return (doubt_note(names),) if names else ()
 
 
-_KEYS = ("arrival_rate", "throughput", "utilization", "loss_probability", "abandon_probability")
+_KEYS: tuple[str, ...] = (
+    "arrival_rate",
+    "throughput",
+    "utilization",
+    "loss_probability",
+    "abandon_probability",
+)
 _KEYS += ("mean_wait", "mean_response", "mean_jobs", "var_jobs")
 
 

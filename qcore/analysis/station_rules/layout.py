@@ -9,6 +9,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -221,6 +222,15 @@ class Layout:
             junction = self._add_junction(station, Junction(parts=k))
             self._overflow[junction], self._routes[junction] = exits
             self._overflow[k] = {junction: 1.0}
+
+    @cached_property
+    def retried_apart(self) -> set[int]:
+        """The nodes with rules whose lost jobs can come back through other nodes."""
+        plain, found = self.plain, set[int]()
+        for loop in (set(part) for part in plain.components if len(part) > 1):
+            ruled = (k for k in loop if isinstance(self.roles.get(k), Ruled))
+            found.update(k for k in ruled if any(j in loop for j, _ in plain.overflow[k]))
+        return found
 
     def returning(self, i: int) -> tuple[float, float]:
         """The shares of a lone station's refused and impatient jobs that come back, straight or

@@ -10,7 +10,15 @@ from qcore.network.graph import Graph
 from qcore.queues.rules import Rules
 
 MAX_MULTIPLIER = 1000
-_ALIKE = ("service", "servers", "capacity", "speeds", "patience", "multiplier", "routing")
+_ALIKE: tuple[str, ...] = (
+    "service",
+    "servers",
+    "capacity",
+    "speeds",
+    "patience",
+    "multiplier",
+    "routing",
+)
 _ALIKE += ("routes", "overflow", "abandon")
 
 

@@ -69,8 +69,8 @@ def model_result(
     ``excess`` is how far the variance of a station's orbit exceeds its mean.
     """
     graph, nodes = layout.graph, list(plain.stations.values())
-    for k, result in (own or {}).items():
-        nodes[k] = nodes[k] if nodes[k] is UNVISITED else result
+    for k, each in (own or {}).items():
+        nodes[k] = nodes[k] if nodes[k] is UNVISITED else each
     known = {i: nodes[k] for i, k in layout.node.items()}
     for i, j in layout.orbits.items():
         known[j] = _orbit(graph, i, known[i], (excess or {}).get(i, 0.0), j)

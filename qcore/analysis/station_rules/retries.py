@@ -6,7 +6,7 @@ known by their values at the Gauss nodes of a negative binomial law with its mea
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -56,7 +56,7 @@ def _nodes(mean: float, variance: float, count: int) -> tuple[Array, Array, Arra
     return nodes, more, fewer
 
 
-def _stacked(levels: Array, phases: Array) -> Array:
+def _stacked(levels: Array, phases: Any) -> Any:
     """The Kronecker product of each level's matrix with one on the phases."""
     side = levels.shape[1] * len(phases)
     return (levels[:, :, None, :, None] * phases[:, None, :]).reshape(-1, side, side)

@@ -20,6 +20,7 @@ from qcore.analysis.balancers.counting import is_counted_exactly, one_in
 from qcore.analysis.balancers.group import Replicas
 from qcore.analysis.decomposition.base import Visit
 from qcore.analysis.measures.evidence import Evidence
+from qcore.analysis.multiscale.clusters.finding import apart_note
 from qcore.analysis.multiscale.grid import Effort
 from qcore.analysis.multiscale.station import StationSolver
 from qcore.analysis.station_rules.layout import Layout, Ruled
@@ -36,6 +37,7 @@ from qcore.queues.ruled import measures_of, solve_with_rules, solve_within
 from qcore.queues.rules import Rules
 from qcore.queues.servers import state_count
 from qcore.queues.solve import solve_checked
+from qcore.queues.transforms import Transform, transform_of
 
 # In deviations of the patience. Chosen by trial, on six stations that feed a queue at half load.
 _SPREAD = 1.5
@@ -101,6 +103,9 @@ class RuledDetail:
     def response_cdf(self, time: float) -> float:
         return self._queue.response_cdf(time * self._queue.mean_response / self.mean_response)
 
+    def response_transform(self) -> tuple[Transform, float]:
+        return transform_of(self._queue.response_time)
+
 
 @dataclass(eq=False)
 class _Solved:
@@ -122,6 +127,11 @@ class RuledSolver:
         self.station = station = layout.graph.stations[role.members[0]]
         self.service, note = compact_stand_in(station.service, effort.law_states, service=True)
         self.notes = (*plain.notes, f"service: {note}") if note else plain.notes
+        if role.rules.patience and not role.rules.patience.is_renewal:
+            self.notes += ("patience: its times are taken as independent",)
+        # Whether its lost jobs come back by a way that is not solved together with it.
+        self.apart = plain.index in layout.retried_apart
+        self.notes += (apart_note("they are no delay of its own"),) * self.apart
         back = (0.0, 0.0) if role.routing else layout.returning(role.members[0])
         self.returning = refused, abandoned = tuple(min(share, NEARLY_ALL) for share in back)
         self.orbit, self.excess = None, 0.0
@@ -222,7 +232,7 @@ class RuledSolver:
                 break
         if self.visits >= FREE_VISITS and stream.process is None:
             self.kept = inflow
-        visit.evidence = visit.evidence._replace(unrefined=bool(caution))
+        visit.evidence = visit.evidence._replace(unrefined=bool(caution) or self.apart)
         return visit
 
     def _visit(self, network: LinearisedNetwork, stream: Stream, inflow: Inflow) -> Visit[Stream]:
