@@ -7,9 +7,10 @@ from typing import ClassVar, Generic, TypeVar
 
 from qcore._checks import Array
 from qcore.analysis.decomposition.wiring import Wiring
-from qcore.analysis.measures.evidence import NO_EVIDENCE, Evidence
+from qcore.analysis.measures.evidence import NO_EVIDENCE, Evidence, Findings
+from qcore.analysis.measures.totals import network_result
 from qcore.network.graph import Graph
-from qcore.network.results import StationResult
+from qcore.network.results import Result, StationResult
 
 Stream = TypeVar("Stream")
 
@@ -41,6 +42,7 @@ class Decomposition(ABC, Generic[Stream]):
     absorbs_self_loops: ClassVar[bool] = False
     """If set, ``serve`` deals with a station's routes and overflow to itself, and its streams
     hold only the jobs that go elsewhere."""
+    wiring_type: ClassVar[type[Wiring]] = Wiring
 
     def __init__(
         self,
@@ -51,7 +53,7 @@ class Decomposition(ABC, Generic[Stream]):
         whole_loops: Collection[int] = (),
     ) -> None:
         self.graph, self.whole_loops = graph, whole_loops
-        self.wiring = Wiring(
+        self.wiring = self.wiring_type(
             graph, absorb_self_loops=self.absorbs_self_loops, groups=groups, messengers=messengers
         )
 
@@ -124,3 +126,23 @@ class Decomposition(ABC, Generic[Stream]):
         This default extrapolates the rate only, and only downwards.
         """
         return self.split(like, rate / self.rate(like)) if rate < self.rate(like) else like
+
+    def result(
+        self,
+        stations: Sequence[StationResult],
+        *,
+        iterations: int,
+        residual: float,
+        warnings: Sequence[str],
+        findings: Findings,
+    ) -> Result:
+        """The network's result, from the last visit to each station."""
+        return network_result(
+            self.graph,
+            stations,
+            method=self.name,
+            iterations=iterations,
+            residual=residual,
+            warnings=warnings,
+            findings=findings,
+        )

@@ -17,7 +17,6 @@ from qcore.analysis.decomposition.base import Decomposition, Stream, Visit
 from qcore.analysis.decomposition.guesses import Guesses, largest_change
 from qcore.analysis.decomposition.wiring import Group, Rates
 from qcore.analysis.measures.evidence import NO_EVIDENCE, Findings
-from qcore.analysis.measures.totals import network_result
 from qcore.errors import ConvergenceError, QcoreError
 from qcore.network.results import UNVISITED, Result
 from qcore.network.station import locate
@@ -86,10 +85,8 @@ class _Run(Generic[Stream]):
             for i in sorted(self.warnings)
             for note in self.warnings[i]
         ]
-        return network_result(
-            self.graph,
+        return self.method.result(
             self.results,
-            method=self.method.name,
             iterations=self.sweeps,
             residual=self.residual,
             warnings=warnings,
