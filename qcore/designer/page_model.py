@@ -120,14 +120,14 @@ class PageModels:
         _check_shape(stations, classes)
         model = {
             "settings": self._packed(settings),
-            "stations": [self._listed(*each, "overflow") for each in stations.items()],
+            "stations": [self._listed(n, table, "overflow") for n, table in stations.items()],
         }
         for station, table in zip(model["stations"], stations.values(), strict=True):
             orders = (list(each["routes"]) for each in _routed(table))
             if turns := [names for names in orders if any(map(str.isdecimal, names))]:
                 station["turns"] = turns
         if classes:
-            model["classes"] = [self._listed(*each, "path") for each in classes.items()]
+            model["classes"] = [self._listed(n, table, "path") for n, table in classes.items()]
         return model
 
     def _listed(self, name: str, table: Mapping[str, Any], key: str) -> dict[str, Any]:

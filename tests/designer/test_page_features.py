@@ -9,6 +9,7 @@ import qcore as qc
 from tests.designer.clients import QUEUE
 
 expect = pytest.importorskip("playwright.sync_api").expect
+pytestmark = pytest.mark.slow
 
 TANDEM = QUEUE + "routes = { b = 1 }\n[stations.b]\nservice = { rate = 4, scv = 2 }\n"
 

@@ -113,3 +113,37 @@ def test_edits_outlive_the_server(design, folder):
     ui.page.reload()
     ui.settle()
     expect(ui.page.locator("#notices")).to_be_empty()
+
+
+def without_positions(file):
+    model = tomllib.loads(file.read_text())
+    for table in model["stations"].values():
+        del table["position"]
+    return model
+
+
+def test_renaming_and_deleting_reach_every_mention(design, folder):
+    file = folder / "a.toml"
+    file.write_text(EVERY_KEY)
+    ui = design("a.toml")
+    renamed = EVERY_KEY
+    for old, new in ("spare", "extra"), ("disk", "store"):
+        ui.select(old)
+        assert "Unknown keys" not in ui.page.locator("#inspector").text_content()
+        ui.rename(new)
+        renamed = renamed.replace(old, new)
+    ui.save()
+    assert without_positions(file) == tomllib.loads(renamed)
+    assert comments(file.read_text()) == comments(EVERY_KEY)
+
+    for name in "extra", "store":
+        ui.select(name)
+        ui.page.keyboard.press("Delete")
+    ui.save()
+    model = without_positions(file)
+    gate, pool = model["stations"].values()
+    assert model["classes"]["video"]["path"] == ["gate", "pool"]
+    assert model["classes"]["batch"] == {"population": 2}
+    assert gate["routes"] == {"pool": 1}
+    assert pool["classes"]["web"]["routes"] == {}
+    assert not {"abandon", "overflow"} & pool.keys()

@@ -13,12 +13,17 @@ export function keyField({ id, table }, key, options) {
   return field({ label: key, name: key, value: table[key], set, ...options });
 }
 
-/** The first choice is the default, which is not written. `then` adjusts the changed model. */
+/**
+ * The first choice is the default. It is written only if the file had the key, whose line may have
+ * a comment. `then` adjusts the changed model.
+ */
 export function keyMenu({ id, table }, key, choices, then = (model) => model) {
   const [[usual]] = choices;
   const label = key.replace("_", " ");
-  const choose = (value) =>
-    edit(then(setAt(state.model, id, [key], value === usual ? undefined : value)));
+  function choose(value) {
+    const written = usual !== null && key in (ownerOf(state.file.source.model, id)?.table ?? {});
+    edit(then(setAt(state.model, id, [key], value === usual && !written ? undefined : value)));
+  }
   return row(label, menu(label, choices, table[key] ?? usual, choose, { class: "wide" }));
 }
 

@@ -90,7 +90,7 @@ async function noteRate(key, process) {
   if (Number.isNaN(rate) && (process?.type || process?.kept)) {
     ({ rate } = await call("rate", { process }).catch(() => ({})));
   }
-  if (Number.isFinite(rate) && rate > 0) note.rate = Number(rate.toPrecision(10));
+  if (Number.isFinite(rate) && rate > 0) note.rate = tidy(rate);
 }
 
 function keysOf(process, type) {
@@ -127,7 +127,7 @@ export function processForm(id, place, title, { before = [], after = [] } = {}) 
     const { scv, mean } = present() ?? {};
     if (scv !== undefined && (chosen === MOMENTS || keys.scv)) keys.scv = scv;
     const byMean = present() ? mean !== undefined : place.at(-1) === "patience";
-    if (byMean) keys = withKeyRenamed(keys, "rate", "mean", (x) => Number((1 / x).toPrecision(9)));
+    if (byMean) keys = withKeyRenamed(keys, "rate", "mean", (x) => Number((1 / x).toPrecision(10)));
     replace(chosen === MOMENTS ? keys : { type: chosen, ...keys });
   }
 

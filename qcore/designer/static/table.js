@@ -141,8 +141,6 @@ function draw() {
     [...table.tBodies].forEach((body) => body.remove());
     table.append(...groups.values());
   }
-  table.classList.toggle("compared", Boolean(simulation));
-  table.classList.toggle("wide", keys.length > Object.keys(MEASURES).length);
   table.classList.toggle("outdated", state.stale);
   for (const entry of shown) fill(groups.get(entry.id), entry, analysis, simulation);
   markSelection();
