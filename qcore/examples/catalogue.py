@@ -5,7 +5,7 @@ from typing import Any
 
 from qcore import _checks as check
 from qcore.errors import ModelError
-from qcore.examples import thesis
+from qcore.examples import applications, thesis
 from qcore.examples.factory import production_line
 from qcore.examples.generator import generated
 from qcore.network import Network
@@ -16,6 +16,10 @@ EXAMPLES: dict[str, tuple[Callable[..., Network], str]] = {
     "disk-server": (thesis.disk_server, "the same server, reading from its disk"),
     "server-group": (thesis.server_group, "a main web server in front of five disk servers"),
     "production-line": (production_line, "six machines that break down and block one another"),
+    "flows": (applications.flows, "eight bursty flows that share a trunk, then take a port each"),
+    "time-sharing": (applications.time_sharing, "terminals and batch jobs on one computer"),
+    "call-centre": (applications.call_centre, "callers who hang up, and some who ring again"),
+    "serving-cluster": (applications.serving_cluster, "replicas behind a shortest-queue balancer"),
     "generated": (generated, "a random network of any size"),
 }
 
@@ -28,9 +32,8 @@ def options_of(name: str) -> dict[str, Any]:
 def example(name: str, **options: Any) -> Network:
     """A bundled model.
 
-    ``feedback``, ``web-server``, ``disk-server`` and ``server-group`` take the ``rate`` of their
-    arrivals. ``production-line`` takes ``buffer``, and
-    ``generated`` takes ``stations``, ``seed`` and ``feedback``.
+    ``production-line`` takes ``buffer``, ``time-sharing`` takes ``users``, and ``generated`` takes
+    ``stations``, ``seed`` and ``feedback``. The others take the ``rate`` of their arrivals.
 
     >>> len(example("generated", stations=1000, seed=7, feedback=True).stations)
     1000
