@@ -1,5 +1,7 @@
 """Multiscale with classes, against closed forms, exact chains and stored simulations."""
 
+import functools
+import itertools
 import pickle
 
 import numpy as np
@@ -10,7 +12,7 @@ from hypothesis import strategies as st
 import qcore as qc
 from benchmarks.class_networks import FAMILIES, cases, fabric, model_of, on_off
 from qcore.errors import UnstableError, UnsupportedError
-from qcore.processes import MMPP, Deterministic, Exponential
+from qcore.processes import MAP, MMPP, Deterministic, Exponential
 
 CONSTANT = {"type": "deterministic", "value": 1.0}
 
@@ -127,6 +129,41 @@ def test_loss_of_overlapping_bursts(capacity):
     ours = one_station([(source, CONSTANT)] * 4, capacity=capacity)
     assert ours.loss_probability == pytest.approx(true.loss_probability, rel=0.1)
     assert ours.mean_jobs == pytest.approx(true.mean_jobs, rel=0.01)
+
+
+def test_small_loss_behind_a_shared_station():
+    """x and y share a; then x and z share b. The chain of a, with its order, feeds b as a MAP."""
+    source, eye = on_off(0.3, 0.35, 3), np.eye(2)
+    queues = [jobs for n in range(4) for jobs in itertools.product((0, 1), repeat=n)]
+    joins, leaves = np.zeros((2, 2, len(queues), len(queues)))
+    for i, jobs in enumerate(queues):
+        for c in (0, 1):
+            joins[c, i, queues.index((*jobs, c)) if len(jobs) < 3 else i] = 1
+        if jobs:
+            leaves[jobs[0], i, queues.index(jobs[1:])] = 1 / 0.6
+
+    def of_flow(k, matrix, move):
+        return functools.reduce(np.kron, [*(matrix if j == k else eye for j in range(3)), move])
+
+    rates, still = np.diag(source["rates"]), np.eye(len(queues))
+    D1 = of_flow(0, eye, leaves[0]) + of_flow(2, rates, still)
+    D0 = sum(of_flow(k, np.array(source["Q"]), still) for k in range(3)) + of_flow(
+        0, eye, leaves[1]
+    )
+    D0 += of_flow(0, rates, joins[0]) + of_flow(1, rates, joins[1])
+    D0 -= np.diag((D0 + D1).sum(axis=1))
+    true = qc.solve_queue(MAP(D0, D1), Exponential(mean=0.7), capacity=45).loss_probability
+    paths = {"x": ["a", "b"], "y": ["a"], "z": ["b"]}
+    result = solved(
+        {c: {"arrivals": source, "path": path} for c, path in paths.items()},
+        {
+            "a": {"service": {"mean": 0.6}, "capacity": 3},
+            "b": {"service": {"mean": 0.7}, "capacity": 45},
+        },
+    )
+    low, ours, high = (x.stations["b"].loss_probability for x in (result.low, result, result.high))
+    assert 1e-10 < true < 1e-8
+    assert low < true / 2 < ours < 2 * true < high
 
 
 def trunk_and_ports(ports):

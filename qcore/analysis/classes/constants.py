@@ -33,8 +33,6 @@ LOSS_MEMORY = 0.28
 # How much more than in step with their size large bursts wait, and lose.
 WAIT_CURVE = 0.6
 LOSS_CURVE = 1.7
-# The share of a stage's offset that holds under sharing (13).
-SHARING_GAIN = 0.8
 # The excess, in jobs, below which a slope comes from its prior.
 FAINT_EXCESS = 0.15
 
@@ -69,10 +67,11 @@ THIRD_POWER = 1.8
 MAJOR_POWER = 0.6
 
 # ---- Intervals (21)
-# Decades of doubt for each decade of a loss beyond the simulated ones: at any inexact station, and
-# at one that others feed or whose classes differ in service.
+# Decades of doubt for each decade of a loss beyond the simulated ones: at any inexact station; more
+# at one that others feed or whose classes differ in service; and more if it is fed and constant.
 FIRST_DECADE = 0.1
-FED_DECADE = 0.4
+FED_DECADE = 0.15
+SMOOTH_DECADE = 0.25
 # The doubt wherever a trace reaches, and the factor on the variance of a class.
 TRACE_DOUBT = 0.7
 VARIANCE_DOUBT = 1.5

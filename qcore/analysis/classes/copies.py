@@ -23,6 +23,11 @@ STATES = [
 ]
 
 
+def profile_of(stream: Stream, size: int) -> Array:
+    """c2 and then c3, in one new array."""
+    return np.append(*multiscale.cumulants(stream, size))
+
+
 class _Matrices(NamedTuple):
     D0: Array
     D1: Array
@@ -63,8 +68,9 @@ class CopyingNetwork:
             return plain
         matrices = with_copies(flat, 1 / (1 - apart), self.states)
         D0, D1 = matrices
-        source = multiscale.source(_Matrices(D0, D1), D0, D1, np.eye(1, len(D0))[0], self.grid)
-        profile = multiscale.cumulants(source, self.size)[0].base
+        process: Any = _Matrices(D0, D1)
+        source = multiscale.source(process, D0, D1, np.eye(1, len(D0))[0], self.grid)
+        profile = profile_of(source, self.size)
         return _Fit(plain, self.network.inflow(index, source, True, 0), matrices, profile)
 
     def respond(self, inflow: Inflow | _Fit, *arguments: Any) -> Any:

@@ -13,7 +13,7 @@ from qcore._checks import Array
 from qcore._kernels import multiscale
 from qcore._kernels.multiscale import LinearisedNetwork, Stream
 from qcore.analysis.classes import constants
-from qcore.analysis.classes.copies import CopyingNetwork
+from qcore.analysis.classes.copies import CopyingNetwork, profile_of
 from qcore.analysis.decomposition.base import Visit
 from qcore.analysis.multiscale.batches import ramp
 from qcore.analysis.multiscale.grid import Effort
@@ -58,12 +58,11 @@ def _between(lower: Solution, upper: Solution, share: float) -> Solution:
     kept = 1 - loss if loss < 0.5 else geometric(lower.kept, upper.kept)
     numbers = (np.array([x.wait, x.stretch, x.busy, x.capacity]) for x in (lower, upper))
     wait, stretch, busy, capacity = mean(*numbers).tolist()
-    return Solution(
-        *(1 - kept if loss >= 0.5 else loss, kept, wait, stretch),
-        *(geometric(lower.full, upper.full), busy, capacity),
-        (upper if share > 0.5 else lower).visit,
-        [(mean(a, b), mean(g, h)) for (a, g), (b, h) in zip(lower.outlets, upper.outlets)],  # noqa: B905
-    )
+    loss, full = loss if loss < 0.5 else 1 - kept, geometric(lower.full, upper.full)
+    pairs = zip(lower.outlets, upper.outlets, strict=True)
+    outlets = [(mean(a, b), mean(g, h)) for (a, g), (b, h) in pairs]
+    visit = (upper if share > 0.5 else lower).visit
+    return Solution(loss, kept, wait, stretch, full, busy, capacity, visit, outlets)
 
 
 def job_law(rates: Array, work: Array, least_c2: float) -> tuple[float, float, float]:
@@ -160,13 +159,10 @@ class Equivalent:
             network.network.publish((self.index,))
             leaving = (visit.departures, visit.refused)[: solver.outlets]
             for stream, gains in zip(leaving, network.network.gains(self.index), strict=False):
-                c2, _ = multiscale.cumulants(stream or multiscale.poisson(1), network.size)
-                profile = cast(Array, c2.base)
+                profile = profile_of(stream or multiscale.poisson(1), network.size)
                 if network.fitted is not None and stream is not None:
                     # What the fit left out passes through the linear response.
-                    missed = (
-                        multiscale.cumulants(self.stream, network.size)[0].base - network.fitted
-                    )
+                    missed = profile_of(self.stream, network.size) - network.fitted
                     roots = gains * np.sqrt(gains)
                     profile += missed * np.append(gains * gains, roots[:, None] * roots)
                 outlets.append((profile, gains))
@@ -177,8 +173,8 @@ class Equivalent:
             mass = result.jobs_distribution
             full = float(mass[capacity]) if capacity and capacity < len(mass) else full
             busy = float(mass[int(solver.servers) :].sum())
+        loss, kept = result.loss_probability, result.throughput / result.arrival_rate
         self.solved[capacity] = Solution(
-            *(result.loss_probability, result.throughput / result.arrival_rate),
-            *(result.mean_wait, stretch, full, busy, capacity or math.inf, visit, outlets),
+            loss, kept, result.mean_wait, stretch, full, busy, capacity or math.inf, visit, outlets
         )
         return self.solved[capacity]

@@ -30,8 +30,8 @@ class Figures(NamedTuple):
     """The time for which a visit has a server."""
 
 
-def quotient(parts: Array, wholes: Array) -> Array:
-    return np.divide(parts, wholes, out=np.zeros_like(parts), where=wholes > 0)
+def quotient(parts: Any, wholes: Any) -> Array:
+    return np.divide(parts, wholes, out=np.zeros(parts.shape), where=wholes > 0)
 
 
 class Tally:
@@ -105,7 +105,8 @@ class Tally:
         graph, shown = self.graph, self.graph.optional_measures
         names = [each.name for each in graph.classes]
         parts: list[dict[str, StationResult]] = [{} for _ in graph.stations]
-        pairs = self.pair_station.tolist(), self.pair_class.tolist(), tables[1].T.tolist()
+        values = zip(*tables[1].tolist(), strict=True)  # no row outlives its result
+        pairs = self.pair_station.tolist(), self.pair_class.tolist(), values
         for p, (i, c, row) in enumerate(zip(*pairs, strict=True)) if names else ():
             parts[i][names[c]] = StationResult(*row, detail(i, p), 0.0, 0.0, shown)  # type: ignore[call-arg]
         stations = {}

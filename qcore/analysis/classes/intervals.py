@@ -63,6 +63,7 @@ class Intervals:
         row = dict(zip(SIGNS, signs, strict=True))
         rough = np.maximum(row["fed"], np.minimum(row["unequal"] + row["sharing"] + row["pool"], 1))
         unseen = decades * (constants.FIRST_DECADE * row["any"] + constants.FED_DECADE * rough)
+        unseen += decades * constants.SMOOTH_DECADE * row["smooth"]
         loss = loss * loss_scales(figures) + math.log(10) * unseen
         return wait * wait_scales(self.tally, figures), np.minimum(loss, 600)
 

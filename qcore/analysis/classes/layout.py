@@ -45,18 +45,18 @@ class Routes(NamedTuple):
         return sparse.csr_array((self.share[chosen], places), shape=(size, size))
 
 
-def accumulated(step: Any, start: Array) -> Array:
+def accumulated(step: Any, start: Any) -> Array:
     """x = start + step x, for a sparse matrix. Paths end, so the series mostly does too."""
     total, term = start.copy(), start
     for _ in range(_MOST_TERMS):
         term = step @ term
         total += term
         if (np.abs(term) <= 1e-16 * np.abs(total)).all():
-            return total
+            return np.asarray(total)
     from scipy.sparse.linalg import splu
 
     system = sparse.csc_array(sparse.eye_array(step.shape[0]) - step)
-    return np.maximum(splu(system).solve(start), total)
+    return np.asarray(np.maximum(splu(system).solve(start), total))
 
 
 def _visits(staying: Any) -> Any:
@@ -149,7 +149,8 @@ class Layout:
             targets.append(matrix.col)
             shares.append(matrix.data)
             outlets.append(2 * self.station[matrix.row] + kind)
-        port, stage, share, outlet = map(np.concatenate, (ports, targets, shares, outlets))
+        port, stage, outlet = (np.concatenate(x) for x in (ports, targets, outlets))
+        share = np.concatenate(shares)
         by_stage = np.lexsort((outlet, stage))
         self.port, self.stage = port[by_stage], stage[by_stage].astype(np.intp)
         self.share, self.outlet = share[by_stage], outlet[by_stage]

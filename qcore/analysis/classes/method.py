@@ -12,9 +12,9 @@ from qcore._checks import Array
 from qcore._kernels.flow_streams import FlowStreams
 from qcore._kernels.multiscale import SHAPE_WEIGHT, LinearisedNetwork
 from qcore.analysis.classes import constants
-from qcore.analysis.classes.copies import STATES, CopyingNetwork
+from qcore.analysis.classes.copies import CopyingNetwork
 from qcore.analysis.classes.equivalent import Bench, Equivalent, job_law
-from qcore.analysis.classes.layout import Layout
+from qcore.analysis.classes.layout import Indices, Layout
 from qcore.analysis.classes.results import assembled
 from qcore.analysis.classes.reunions import find_reunions
 from qcore.analysis.classes.sources import Sources
@@ -66,7 +66,7 @@ class Flows(Decomposition[Outflow]):
     name = "multiscale"
     wiring_type = _FlowWiring
 
-    def __init__(self, model: Graph, effort: grid.Effort, states: Array = STATES[1]) -> None:
+    def __init__(self, model: Graph, effort: grid.Effort, states: Indices) -> None:
         self.model, self.layout = model, (layout := Layout(model))
         self.sources = sources = Sources(model, layout, effort.law_states + 2)
         count = len(model.stations)
@@ -74,7 +74,7 @@ class Flows(Decomposition[Outflow]):
         self.works = [Work(model, layout, i, x) for i, x in enumerate(repeating.tolist())]
         lossless = nominal = layout.offered(sources.rates, np.zeros(layout.size))
         if layout.spilling.nnz:
-            nominal = layout.offered(sources.rates, _SOME_LOSS * (layout.dropped < 1))
+            nominal = layout.offered(sources.rates, np.where(layout.dropped < 1, _SOME_LOSS, 0.0))
         nominal = np.maximum(nominal, 1e-30 * nominal.max())
         super().__init__(self._without_classes(nominal))
         bench = Bench(self.graph, effort)
@@ -172,7 +172,7 @@ class Flows(Decomposition[Outflow]):
         )
         shown[:entries] = np.arange(entries)
         self.profiles = profiles
-        self.spans = [
+        self.spans: list[Indices] = [
             np.searchsorted(np.flatnonzero(row[: layout.size] >= 0), layout.starts) + first
             for row, first in zip(
                 layout.ports, (entries, entries + (layout.ports[0] >= 0).sum()), strict=False
@@ -221,7 +221,7 @@ class Flows(Decomposition[Outflow]):
             # A station that sends nothing still does so through the kernel.
             leaving.append(Outflow(max(rate, 1e-30 * self.nominal[station]), ports))
         offered = max(float(outcome.entering.sum()), 1e-30 * self.nominal[station])
-        return Visit(StationResult(offered, 0, 0, 0, 0, 0, 0, 0), *leaving)
+        return Visit(StationResult(offered, 0, 0, 0, 0, 0, 0, 0), leaving[0], leaving[1])
 
     def coordinates(self, stream: Outflow) -> Array:
         size, rates = len(self.grid), self.rates[stream.ports] / stream.rate

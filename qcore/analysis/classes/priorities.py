@@ -46,7 +46,7 @@ class Levels:
         self.weighed = np.zeros(len(kept))
 
     def loaded(self) -> list[int]:
-        return np.flatnonzero(np.bincount(self.work.level, self.loads) > NEGLIGIBLE).tolist()  # type: ignore[no-any-return]
+        return np.flatnonzero(np.bincount(self.work.level, self.loads) > NEGLIGIBLE).tolist()
 
     def jobs_below(self, level: int) -> float:
         """Roughly how many jobs of the lower levels are present."""

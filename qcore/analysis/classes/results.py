@@ -144,7 +144,7 @@ class _Journey:
 
 
 def _notes(graph: Graph, sources: Sources, outcomes: Sequence[Outcome]) -> list[str]:
-    notes = []
+    notes: list[str] = []
     for i, (name, outcome) in enumerate(zip(graph.names, outcomes, strict=True)):
         own = [
             *sources.notes.get(i, ()),
@@ -178,12 +178,13 @@ def assembled(
         (tally.members - layout.starts[layout.station]).tolist(),
         tally.pair_starts.tolist(),
     )
-    wholes, parts = (table[_JOBS : _VARIANCE + 1].T.tolist() for table in tables[:2])
+    wholes = tables[0][_JOBS : _VARIANCE + 1].T.tolist()
+    jobs, variances = tables[1][_JOBS : _VARIANCE + 1].tolist()
 
     def detail(i: int, p: int) -> Any:
         if p < 0 or bounds[p + 1] - bounds[p] == laws[i].count:
             return laws[i].whole(*wholes[i])
-        return Detail(laws[i], members[bounds[p] : bounds[p + 1]], *parts[p])
+        return Detail(laws[i], tuple(members[bounds[p] : bounds[p + 1]]), jobs[p], variances[p])
 
     down = [
         station.failures.down_share(utilization) if station.failures else 0.0

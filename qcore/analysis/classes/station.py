@@ -180,9 +180,7 @@ class Visitor:
     ) -> Array:
         """A job's wait is in step with its service (13)."""
         loads = served * self.work.own[0]
-        slowdown = (
-            shares.positive_waits(solved.wait, constants.SHARING_GAIN * offsets, loads) / feed.mean
-        )
+        slowdown = shares.positive_waits(solved.wait, offsets, loads) / feed.mean
         return slowdown * self.work.own[0]
 
     def _places(self, feed: Feed, solved: Solution, outcome: Outcome) -> float:
@@ -245,7 +243,7 @@ class Visitor:
         if self.spills:
             refused = np.zeros_like(table)
             refused[0], refused[1], refused[2] = table[0], outcome.loss, 1.0
-            streams.pass_on(1, refused, *outlets[1], False)
+            streams.pass_on(1, refused, outlets[1][0], outlets[1][1], False)
         table[1] = outcome.kept * relief
         wait = work.by_entry(outcome.wait)
         if feed is not None and solved is not None and self.servers < math.inf:
@@ -261,6 +259,5 @@ class Visitor:
         if self.upper and solved is not None:
             weights = outcome.entering * table[0]
             table[2] = table[4] * (weights.sum() / (weights @ table[4]))
-        streams.pass_on(
-            0, table, *outlets[0], not work.sharing and self.servers == 1 and bool(solved)
-        )
+        ordered = not work.sharing and self.servers == 1 and solved is not None
+        streams.pass_on(0, table, outlets[0][0], outlets[0][1], ordered)
