@@ -1,6 +1,5 @@
 """Models with classes and service rules lose nothing in the designer."""
 
-
 import pytest
 
 import qcore as qc

@@ -183,7 +183,7 @@ class Iteration:
             name, shape = self.nodes[self._largest].name, self.assembly.chains[self._largest].shape
             raise UnsupportedError(
                 f"blocking cannot take this model: station {name!r} has {shape.widths().max():,} "
-                "states for each number of jobs, too many for the sweeps that it needs; use simulate"
+                "states for each number of jobs, too many for the sweeps it needs; use simulate"
             )
 
     def settle(self) -> None:
