@@ -89,8 +89,9 @@ class QueueResult(Restorable):
 
     @property
     def wait_probability(self) -> float:
-        """The share of accepted jobs that have to wait."""
-        return getattr(self.waiting_time, "positive", None) or 1 - self.wait_cdf(0.0)
+        """The share of accepted jobs that have to wait, whether they are served or give up."""
+        served = getattr(self.waiting_time, "positive", None) or 1 - self.wait_cdf(0.0)
+        return served + self.abandon_probability * (1 - served)
 
     @within_memory
     def wait_moment(self, k: int) -> float:
@@ -98,7 +99,7 @@ class QueueResult(Restorable):
 
     @within_memory
     def wait_cdf(self, time: float) -> float:
-        """The share of accepted jobs that wait at most this long."""
+        """The share of served jobs that wait at most this long."""
         return float(self.waiting_time.cdf(check.number(time, "time")))
 
     @within_memory

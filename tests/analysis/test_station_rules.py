@@ -298,3 +298,10 @@ def test_a_balancer_loses_between_a_pool_and_a_random_split(rule, count, load, s
     assert result.network.throughput == approx(rate * count * (1 - loss))
     mass = result.stations["r0"].jobs_distribution
     assert mass @ np.arange(len(mass)) == approx(result.stations["r0"].mean_jobs, rel=1e-3)
+
+
+def test_jobs_that_give_up_count_among_those_that_wait():
+    desk = {"arrivals": {"rate": 48}, "service": UNIT, "servers": 50, "patience": {"mean": 2}}
+    assert solved(desk=desk).stations["desk"].wait_probability == approx(0.4677740686, rel=1e-7)
+    replicas = behind("shortest-queue", 2, {"rate": 2}, patience=UNIT, capacity=6)
+    agree(replicas, ["wait_probability"], 0.01)

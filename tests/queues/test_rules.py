@@ -18,11 +18,6 @@ BURSTS = qc.MMPP([[-0.1, 0.1], [0.3, -0.3]], [0.4, 2.0])
 UNEVEN = qc.HyperExponential([0.8, 0.2], [2.0, 1 / 3])
 
 
-def waited(queue):
-    """The share of all accepted jobs that wait."""
-    return 1 - (1 - queue.wait_probability) * (1 - queue.abandon_probability)
-
-
 @pytest.mark.parametrize("load", [0.01, 0.7, 0.97])
 def test_response_variances_of_mm1(load):
     shared, stacked = (
@@ -165,7 +160,7 @@ def test_against_a_chain_of_lists(discipline, servers, giving_up, speeds):
 def test_call_centres(rate, servers, patience, expected):
     queue = solve_queue(Exponential(rate), Exponential(1), servers=servers, patience=patience)
     waiting = queue.mean_jobs - queue.throughput
-    found = queue.abandon_probability, waited(queue), queue.mean_wait, waiting
+    found = queue.abandon_probability, queue.wait_probability, queue.mean_wait, waiting
     assert found == approx(expected, rel=1e-7)
 
 

@@ -200,6 +200,10 @@ class ReplicaDetail:
     def _response(self) -> Delay:
         return self._time(True)
 
+    @property
+    def wait_probability(self) -> float:
+        return min(float(self.found[int(self.station.servers) :].sum()), 1.0)
+
     def wait_quantile(self, p: float) -> float:
         return float(self._wait.quantile(p))
 
