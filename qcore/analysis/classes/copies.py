@@ -3,7 +3,7 @@
 A fit to two cumulants has each stream burst alone. This is (7) of docs/class-analysis.md.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -25,7 +25,7 @@ STATES = [
 
 def profile_of(stream: Stream, size: int) -> Array:
     """c2 and then c3, in one new array."""
-    return np.append(*multiscale.cumulants(stream, size))
+    return cast(Array, multiscale.cumulants(stream, size)[0].base)
 
 
 class _Matrices(NamedTuple):

@@ -164,7 +164,9 @@ class Equivalent:
                     # What the fit left out passes through the linear response.
                     missed = profile_of(self.stream, network.size) - network.fitted
                     roots = gains * np.sqrt(gains)
-                    profile += missed * np.append(gains * gains, roots[:, None] * roots)
+                    missed[: network.size] *= gains * gains
+                    missed[network.size :] *= (roots[:, None] * roots).ravel()
+                    profile += missed
                 outlets.append((profile, gains))
         holding = result.mean_response - result.mean_wait
         stretch = holding / self.law.mean if self.station.failures else 1.0
