@@ -12,7 +12,7 @@ from qcore import _checks as check
 from qcore._providers import Viewable
 from qcore.analysis.methods import METHODS
 from qcore.analysis.resolving import Memory
-from qcore.errors import InfeasibleError, ModelError, QcoreError, UnsupportedError
+from qcore.errors import InfeasibleError, QcoreError, UnsupportedError
 from qcore.network import Network, Result
 from qcore.network.classes import MAX_POPULATION
 from qcore.network.model import graph_of
@@ -307,8 +307,7 @@ def size(
     check.choice(method, "method", ("auto", *METHODS, SIMULATION))
     check.flag(verify, "verify")
     for each in targets:
-        if each.upper and each.bound <= 0 and each.measures[0].key == "loss_probability":
-            raise ModelError(f"{each.text}: no buffer makes a loss impossible; try, say, 1e-12")
+        verification.check_some_loss(each)
 
     problem = _Problem(network, vary, varied, targets, goal)
     options = verification.shared_options(method, options, "workers")

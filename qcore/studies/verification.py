@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from qcore import _checks as check
-from qcore.errors import UnsupportedError
+from qcore.errors import ModelError, UnsupportedError
 from qcore.network import Network, Result
 from qcore.studies.measures import Measure, Target
 
@@ -84,6 +84,11 @@ def inside_warnings(targets: Sequence[Target], result: Result) -> list[str]:
                 f"be missed; {advice}"
             )
     return notes
+
+
+def check_some_loss(target: Target) -> None:
+    if _losses([target]) and target.bound <= 0:
+        raise ModelError(f"{target.text}: no buffer makes a loss impossible; try, say, 1e-12")
 
 
 def _losses(targets: Sequence[Target]) -> list[Target]:

@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qcore as qc
+from qcore.studies.optimize.descent import Descent
 
 THROUGHPUT, RESPONSE = "network.throughput", "network.mean_response"
 
@@ -199,11 +200,85 @@ def test_a_target_holds_in_a_plain_solve():
         assert qc.solve(smaller, "blocking").network.throughput < 0.7502
 
 
+def test_a_proof_of_least_cost_does_not_lean_on_the_local_search(monkeypatch):
+    monkeypatch.setattr(Descent, "run", lambda self, near: True)
+    network, designs = line([1, 1, 9]), itertools.product(range(1, 6), repeat=2)
+    enough = [
+        a + b
+        for a, b in designs
+        if qc.solve(changed(network, "capacity", {"m1": a, "m2": b})).network.throughput >= 0.82
+    ]
+    best = qc.optimize(network, "*.capacity", minimize="cost", subject_to="throughput>=0.82")
+    assert sum(best.start.values()) > min(enough) + 1
+    assert (best.cost, best.optimality) == (min(enough), "proven")
+
+
+def test_an_approximate_quantile_proves_nothing():
+    best = qc.optimize(fork(), "*.servers", budget=7, minimize="network.response_quantile(0.9)")
+    assert (best.result.method, best.optimality) == ("jackson", "exhaustive")
+
+
+def test_a_bound_of_zero_is_met_only_by_zero():
+    network = qc.Network()
+    network.add_station("q", arrivals={"rate": 5}, service={"rate": 1})
+    options = {"minimize": "cost", "bounds": {"*": (1, 40)}}
+    # Erlang's C is 0.167 with 8 servers, and 0.081 with 9.
+    assert (
+        qc.optimize(network, "q.servers", subject_to="q.wait_quantile(0.9)<=0", **options).cost == 9
+    )
+    with pytest.raises(qc.InfeasibleError, match=r"q\.mean_wait is .*e-"):
+        qc.optimize(network, "q.servers", subject_to="q.mean_wait<=0", **options)
+
+
+def test_a_load_that_starts_too_high_is_lowered():
+    network = qc.Network()
+    network.add_station("q", arrivals={"rate": 5}, service={"rate": 1})
+    options = {"maximize": THROUGHPUT, "subject_to": f"{RESPONSE}<=2", "bounds": {"*": (0, 6)}}
+    best = qc.optimize(network, "q.arrivals.rate", **options)
+    assert best.value["q.arrivals.rate"] == pytest.approx(0.5, rel=1e-6)
+    assert best.gain < 0
+    assert any("gain is negative" in note for note in best.warnings)
+
+
+def test_a_bound_may_be_no_valid_value():
+    options = {"minimize": RESPONSE, "bounds": {"*": (0, 8, 2)}}
+    best = qc.optimize(fork(), "c.service.mean", **options)
+    assert (best.value, best.optimality) == ({"c.service.mean": 2}, "proven")
+
+
+def test_servers_stay_within_the_steps_of_their_capacity():
+    bounds = {"*.capacity": (2, 9, 5)}
+    best = qc.optimize(
+        apart([6]), ["*.servers", "*.capacity"], budget=30, bounds=bounds, maximize=THROUGHPUT
+    )
+    assert best.value == {"q0.servers": 7, "q0.capacity": 7}
+
+
+def test_a_population_needs_its_places():
+    network = qc.Network(population=4)
+    for i, rate in enumerate([1, 0.6, 2]):
+        routes = {f"s{(i + 1) % 3}": 1}
+        network.add_station(
+            f"s{i}", service={"rate": rate}, routes=routes, capacity=9, when_full="block"
+        )
+    designs = (ks for ks in itertools.product(range(1, 5), repeat=3) if sum(ks) in (5, 6))
+    others = (
+        changed(network, "capacity", dict(zip(network.stations, ks, strict=True))) for ks in designs
+    )
+    most = max(qc.solve(each, "exact").network.throughput for each in others)
+    best = qc.optimize(network, "*.capacity", budget=6, maximize=THROUGHPUT)
+    assert best.result.network.throughput == pytest.approx(most, rel=1e-9)
+    with pytest.raises(qc.InfeasibleError, match=r"costs 3, .*hold only 3 jobs"):
+        qc.optimize(network, "*.capacity", budget=3, maximize=THROUGHPUT)
+
+
 def test_closed_network_keeps_its_delay():
     network = qc.Network(population=12)
     network.add_station("users", service={"mean": 4}, servers=math.inf, routes={"web": 1})
     network.add_station("web", service={"mean": 0.5}, routes={"db": 1})
     network.add_station("db", service={"mean": 1.5}, routes={"users": 1})
+    roomy = qc.optimize(network, "*.capacity", budget=24, maximize=THROUGHPUT)
+    assert roomy.value == {"web.capacity": 12, "db.capacity": 12}
     best = qc.optimize(network, "*.servers", budget=6, maximize=THROUGHPUT)
     designs = [changed(network, "servers", {"web": n, "db": 6 - n}) for n in range(1, 6)]
     assert list(best.value) == ["web.servers", "db.servers"]
@@ -264,7 +339,7 @@ def test_verify_refutes_what_a_poor_method_promises():
 
 
 def test_workers_change_nothing():
-    network = line([1, 1.3, 0.9, 1.2, 1, 1.1], [0.5] * 6)
+    network = line([1, 1.3, 0.9, 1.2, 1, 1.1])
     options = {"budget": 22, "maximize": THROUGHPUT, "method": "blocking", "effort": 1}
     alone = qc.optimize(network, "*.capacity", **options).to_dict()
     assert qc.optimize(network, "*.capacity", workers=2, **options).to_dict() == alone
@@ -334,6 +409,7 @@ def test_the_impossible_says_how_near_it_got(options, message):
         ({"vary": ["*.capacity", "m1.capacity"]}, "vary the same thing"),
         ({"vary": "*.service.scv"}, "no natural limits"),
         ({"subject_to": "throughput"}, "a target is"),
+        ({"subject_to": "loss_probability<=0"}, "no buffer makes a loss impossible"),
         ({"method": "best"}, "method"),
         ({"efort": 2}, "no option 'efort'"),
         ({"seed": 1}, "seed"),

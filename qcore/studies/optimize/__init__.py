@@ -137,7 +137,7 @@ def optimize(
 
 
 def _baseline(search: Search, design: Array) -> Array:
-    return design if search.baseline is None else search.baseline
+    return design if search.baseline is None else search.baseline.design
 
 
 def _gain(search: Search, design: Array, result: Result) -> gain.Gain:
@@ -183,6 +183,8 @@ def _answer(search: Search, best: Trial, *, complete: bool) -> Allocation:
             notes.append(f"{each.name} is at its default limit, {each.high:g}; bounds can raise it")
     exact = len(methods) == 1 and gain.is_exact(goal, result)
     gained = _gain(search, design, result)
+    if gained.value < 0 and search.baseline and not search.baseline.feasible:
+        notes.append("the gain is negative, since it is counted from a start that misses a target")
     return Allocation(
         space.values(design),
         space.cost(design),

@@ -9,6 +9,7 @@ from qcore.network import Network, Result
 from qcore.studies.optimize.goal import Goal
 from qcore.studies.verification import interval
 
+EXACT_METHODS = ("exact", "jackson", "mva")
 # Both designs are simulated with each of so many seeds. The quantile is Student's, for 95%.
 _PAIRS, _QUANTILE = 10, 2.262
 _FIRST_LENGTH, _PER_STATION, _LONGER = 100_000, 5_000, 4
@@ -34,6 +35,11 @@ def _ends(goal: Goal, result: Result) -> tuple[float, float] | None:
 
 
 def is_exact(goal: Goal, result: Result) -> bool:
+    """Whether the method is exact for these measures, and not at this one design by chance."""
+    if result.method not in EXACT_METHODS and len(result.stations) > 1:
+        return False
+    if any(measure.caveats(result) for measure in goal.measures):
+        return False
     ends = (interval(measure, result) for measure in goal.measures)
     return all(pair is not None and math.isclose(*pair, rel_tol=1e-9) for pair in ends)
 

@@ -11,10 +11,11 @@ from qcore.errors import ModelError
 from qcore.network import Network
 from qcore.network.results import Measures
 from qcore.studies.measures import Measure, measures_named, target
+from qcore.studies.verification import check_some_loss
 
 COST = "cost"
 # A measure this near its bound equals it, but for rounding.
-_TIE = 1e-12
+_TIE, _TINY = 1e-12, 1e-300
 
 
 class Goal:
@@ -41,6 +42,7 @@ class Goal:
         for each in self.targets:
             if each.upper and each.bound < 0:
                 raise ModelError(f"{check.show(each.text)}: no measure is negative")
+            check_some_loss(each)
         self.objective = [] if self.of_cost else measures_named(self.name, network)
         self.demands = [(each, measure) for each in self.targets for measure in each.measures]
         self.measures: list[Measure] = self.objective + [m for _, m in self.demands]
@@ -48,7 +50,9 @@ class Goal:
         sides = np.array([1.0 if each.upper else -1.0 for each, _ in self.demands])
         self.scales = sides / np.where(self.bounds, np.maximum(np.abs(self.bounds), 1e-100), 1)
         """They turn a reading's distance from its bound into its excess."""
-        self._ties = np.array([_TIE if each.strict else -_TIE for each, _ in self.demands])
+        strict = np.array([each.strict for each, _ in self.demands], dtype=bool)
+        # Nothing is near a bound of 0 but 0 itself.
+        self._ties = np.where(self.bounds, np.where(strict, _TIE, -_TIE), strict * _TINY)
 
     def read(self, result: Measures) -> Array:
         return np.array([measure.read(result) for measure in self.measures])

@@ -29,7 +29,9 @@ _MOST_REPAIRS = 4
 def suits_a_sketch(trials: Trials) -> bool:
     space = trials.space
     known = all(v.is_rate or v.parameter.key in ("capacity", "servers") for v in space.variables)
-    return known and can_sketch(graph_of(space.network(space.low)), trials.goal.measures)
+    if not known or not space.is_model(space.low):
+        return False
+    return can_sketch(graph_of(space.network(space.low)), trials.goal.measures)
 
 
 class Rounds:

@@ -2,25 +2,19 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 
 from qcore._checks import Array
 from qcore.analysis.ctmc import exact
 from qcore.analysis.methods import METHODS, options_of, refusal
-from qcore.errors import (
-    DeadlockError,
-    InfeasibleError,
-    QcoreError,
-    UnstableError,
-    UnsupportedError,
-)
+from qcore.errors import InfeasibleError, QcoreError, UnsupportedError
 from qcore.network import Result
 from qcore.network.features import obstacles
 from qcore.network.model import graph_of
 from qcore.studies.optimize import starts
 from qcore.studies.optimize.descent import Descent
+from qcore.studies.optimize.gain import EXACT_METHODS
 from qcore.studies.optimize.rounds import Rounds, suits_a_sketch
 from qcore.studies.optimize.sketch import line_of
 from qcore.studies.optimize.trials import Runner, Solver, Trial, Trials
@@ -55,7 +49,7 @@ class Search:
         self.trials = Trials(dataclasses.replace(solver, rough=not self.simulated), runner)
         self.plain, self.stages = solver, [self.trials]
         self.confirmed: Trials | None = None
-        self.baseline: Array | None = None
+        self.baseline: Trial | None = None
         self.optimality = UNFINISHED
         self.free = int((self.space.low < self.space.high).sum())
         self.sketched = not self.simulated and self.free > _SKETCHED and suits_a_sketch(self.trials)
@@ -102,14 +96,15 @@ class Search:
                 found.append(starts.just_enough(trials, family))
             else:
                 found.append(trials.one(starts.spending(space, family)))
-        if not trials.ranked():
-            found.append(starts.stabilised(trials, found[-1]))
+        for rescue in (starts.stabilised, starts.scanned):
+            if not trials.ranked():
+                found.append(rescue(trials, found[-1]))
         if not (ranked := trials.ranked()):
-            raise _no_answer(found[-1].error)
+            raise self._no_answer(found[-1])
         solved = (
             t for t in found if t.readings is not None and (t.feasible or not self.goal.of_cost)
         )
-        self.baseline = next(solved, ranked[0]).design
+        self.baseline = next(solved, ranked[0])
         return ranked[0]
 
     def _common_method(self, best: Trial) -> str:
@@ -155,7 +150,7 @@ class Search:
         return descent.centre, settled
 
     def _is_approximate(self, best: Trial) -> bool:
-        return best.method not in ("exact", "jackson", "mva")
+        return best.method not in EXACT_METHODS
 
     def fits_exactly(self, design: Array, patience: float = _JUDGED_EXACTLY) -> bool:
         graph = graph_of(self.space.network(design))
@@ -185,20 +180,25 @@ class Search:
 
     def _enumerate(self, best: Trial) -> tuple[Trial, bool]:
         """Tries every design that could be better, if there are few. It says whether it did."""
-        cap = self.space.cost(best.design) if self.goal.of_cost and best.feasible else math.inf
-        designs = self.space.designs(self._most_designs(best), cheaper_than=cap, full=self._rises())
-        if designs is None:
-            return best, False
-        errors = [trial.error for trial in self.trials.many(designs) if trial.error]
-        conclusive = all(isinstance(error, UnstableError | DeadlockError) for error in errors)
-        return self.trials.ranked()[0], conclusive
+        full = self._rises(best.design)
+        while True:
+            cap = self.space.cost(best.design) if self.goal.of_cost and best.feasible else math.inf
+            designs = self.space.designs(self._most_designs(best), cheaper_than=cap, full=full)
+            if designs is None:
+                return best, False
+            failed = [trial for trial in self.trials.many(designs) if trial.error]
+            best = self.trials.ranked()[0]
+            # A full design that meets the targets leaves open whether a part of it would.
+            cheaper = self.goal.of_cost and best.feasible and self.space.cost(best.design) < cap
+            if not (full and cheaper):
+                return best, all(map(self.trials.is_ruled_out, failed))
 
-    def _rises(self) -> bool:
+    def _rises(self, design: Array) -> bool:
         """Whether only the throughput of a saturated line of single servers counts.
 
         No departure from such a line comes later for a larger buffer or a faster service.
         """
-        goal, graph = self.goal, graph_of(self.space.network(self.space.low))
+        goal, graph = self.goal, graph_of(self.space.network(design))
         wanted = all(m.key == "throughput" for m in goal.measures) and (
             goal.of_cost or goal.sign < 0
         )
@@ -255,10 +255,13 @@ class Search:
             f"({', '.join(values[:6])}{', …' * (len(values) > 6)})"
         )
 
-
-def _no_answer(error: Any) -> QcoreError:
-    if isinstance(error, UnstableError | DeadlockError):
+    def _no_answer(self, nearest: Trial) -> QcoreError:
+        assert nearest.error is not None
+        if not self.trials.is_ruled_out(nearest):
+            return nearest.error
+        valid = self.space.is_model(nearest.design)
+        lacking = "has a steady state" if valid else "makes a valid model"
         return InfeasibleError(
-            f"no design was found that has a steady state; in the nearest, {error}"
+            f"no design was found that {lacking}; in the nearest, which costs "
+            f"{self.space.cost(nearest.design):.10g}, {nearest.error}"
         )
-    return error

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qcore._checks import Array
-from qcore.errors import InfeasibleError
+from qcore.errors import InfeasibleError, ModelError
 from qcore.network import Network
+from qcore.network.model import graph_of
 from qcore.network.station import Station
 from qcore.studies.optimize.variables import Variable, amount, named
 from qcore.studies.parameters import with_values
@@ -128,6 +129,14 @@ class Space:
         )
         known.update({keys[name]: network.stations[name] for name in missing})
         return network.with_stations(known[key] for key in keys.values())
+
+    def is_model(self, design: Array) -> bool:
+        """Values within their bounds may yet make none, as if a population finds too few places."""
+        try:
+            graph_of(self.network(design))
+        except ModelError:
+            return False
+        return True
 
     def designs(self, most: int, *, cheaper_than: float, full: bool) -> list[Array] | None:
         """All that the budgets allow, unless they are too many; or only those that are ``full``.

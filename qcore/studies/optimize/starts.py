@@ -17,6 +17,8 @@ _HIGHEST_LEVEL, _HALVINGS = 2.0**50, 110
 _MOST_DOUBLINGS, _MOST_REPAIRS, _WAITING_ROOM = 16, 200, 8
 # Raising all values stops when twice in a row the targets come no nearer than this.
 _STALLED = 0.99
+# Where in their ranges values are tried, if no other design has an answer.
+_SHARES = (0.5, 0.25, 0.75, 0.125, 0.375, 0.625, 0.875, 0.03, 1, 1e-3, 1e-6, 0)
 
 
 def as_given(space: Space) -> Array | None:
@@ -156,7 +158,7 @@ def just_enough(trials: Trials, family: Family) -> Trial:
         low, high = high, 2 * high + 1
         if (trial := at(high)) is None:
             return min(best, trials.one(spending(space, family)), key=lambda each: each.score)
-        hopeless = trial.error is None or not isinstance(trial.error, UnstableError)
+        hopeless = not trials.is_ruled_out(trial)
         stalls = (stalls + 1) * (hopeless and not trial.score[0] < _STALLED * best.score[0])
         best = trial if trial.score[0] < _STALLED * best.score[0] or trial.feasible else best
     while best.feasible and high - low > 0.02 * (2 + low):
@@ -168,14 +170,32 @@ def just_enough(trials: Trials, family: Family) -> Trial:
     return best
 
 
+def _helping(space: Space) -> Mask:
+    """The values of which more lets a station do more."""
+    rates = np.array([each.is_rate for each in space.variables])
+    return rates | _counts(space, "servers") | _counts(space, "capacity")
+
+
+def scanned(trials: Trials, trial: Trial) -> Trial:
+    """Moves the values that may harm as well as help, such as loads, across their ranges."""
+    space, others = trials.space, ~_helping(trials.space)
+    for share in _SHARES if others.any() else ():
+        values = np.where(others, space.low + share * (space.high - space.low), trial.design)
+        design = space.nearest(values)
+        if space.affords(design) and (found := trials.one(design)).readings is not None:
+            return found
+    return trial
+
+
 def stabilised(trials: Trials, trial: Trial) -> Trial:
     """Gives each station that is found unstable more, at the cost of the richest other value."""
     space, spared = trials.space, np.zeros(len(trials.space), dtype=bool)
+    helping = _helping(space)
     for _ in range(min(4 * len(space) + _MOST_DOUBLINGS, _MOST_REPAIRS)):
         if not isinstance(trial.error, UnstableError):
             break
         design, own = trial.design.copy(), space.at_station.get(trial.error.station, [])
-        own = [k for k in own if design[k] < space.high[k]]
+        own = [k for k in own if helping[k] and design[k] < space.high[k]]
         if not own:
             break
         steps = np.where(space.unit, space.unit, design / 10)

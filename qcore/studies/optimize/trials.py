@@ -11,7 +11,7 @@ from qcore._checks import Array
 from qcore.analysis.ctmc import exact
 from qcore.analysis.resolving import Memory
 from qcore.analysis.tails import unrefined
-from qcore.errors import QcoreError, UnsupportedError
+from qcore.errors import DeadlockError, QcoreError, UnstableError, UnsupportedError
 from qcore.network import Result
 from qcore.network.model import graph_of
 from qcore.precision import solve
@@ -158,6 +158,12 @@ class Trials:
         solved = (trial for trial in self.known.values() if trial.readings is not None)
         allowed = (trial for trial in solved if self.space.affords(trial.design))
         return sorted(allowed, key=lambda trial: trial.score)
+
+    def is_ruled_out(self, trial: Trial) -> bool:
+        """Whether it has no answer by any method."""
+        if isinstance(trial.error, UnstableError | DeadlockError):
+            return True
+        return trial.error is not None and not self.space.is_model(trial.design)
 
     def _record(self, design: Array, outcome: Outcome) -> Trial:
         score = self.goal.score(outcome.readings, self.space.cost(design))

@@ -53,10 +53,11 @@ def _singles(network: Network, varied: Parameter) -> Iterator[Variable]:
     if not varied.classes:
         places = list(dict.fromkeys((station, None) for station, _ in places))
     for station, job_class in places:
-        if varied.key == "servers" and "*" in varied.name:
+        if varied.key in ("servers", "capacity") and "*" in varied.name:
             model = network.stations[str(station)]
-            if model.servers == math.inf or model.instant:
-                continue  # a delay is not a pool to staff
+            limited = varied.key == "capacity" and model.capacity is not None
+            if (model.servers == math.inf and not limited) or model.instant:
+                continue  # a delay is no pool to staff, and has no queue to limit
         owners = [station] if job_class is None else [station, CLASSES, job_class]
         name = ".".join(filter(None, [*owners, varied.key, varied.field]))
         single = dataclasses.replace(
@@ -163,7 +164,7 @@ def variables_of(network: Network, vary: Any, costs: Any, bounds: Any) -> list[V
     check_distinct(parameters)
     variables = [single for each in parameters for single in _singles(network, each)]
     if not variables:
-        raise ModelError(f"cannot vary {check.show(vary)}: no station has a number of servers")
+        raise ModelError(f"cannot vary {check.show(vary)}: every such station is a delay")
     check.count(len(variables), "the number of varied values", most=MAX_VARIABLES)
     for each in variables:
         each.unit = float(each.parameter.whole)
@@ -178,4 +179,8 @@ def variables_of(network: Network, vary: Any, costs: Any, bounds: Any) -> list[V
         _settle(each, _natural_limits(network, each, varied))
         if not each.cost and not each.bounded:
             raise ModelError(f"{each.name} costs nothing, so it needs an upper limit in bounds")
+    for (station, key), each in varied.items():  # steps may have lowered a capacity's high end
+        if key == "capacity" and (servers := varied.get((station, "servers"))):
+            servers.high = min(servers.high, each.high)
+            _settle(servers, None)
     return variables
