@@ -344,12 +344,16 @@ def test_workers_change_nothing():
     alone = qc.optimize(network, "*.capacity", **options).to_dict()
     assert qc.optimize(network, "*.capacity", workers=2, **options).to_dict() == alone
 
+    sent = []
+
     class Distant(futures.ThreadPoolExecutor):
         def submit(self, work, part):
+            sent.append(part)
             return super().submit(pickle.loads(pickle.dumps(work)), part)
 
     with Distant(2) as executor:
         assert qc.optimize(network, "*.capacity", executor=executor, **options).to_dict() == alone
+    assert len(sent) > 2
 
 
 def test_progress_and_interruption():
