@@ -97,6 +97,7 @@ def test_rates_follow_the_square_root_rule():
     wanted = flows + (6 - flows @ prices) * roots / roots.sum() / prices
     assert list(best.value.values()) == pytest.approx(wanted, rel=1e-4)
     assert best.cost <= 6
+    assert list(best.start.values()) @ prices == pytest.approx(6, rel=1e-15, abs=0)
     assert best.optimality == "local"
 
     options["subject_to"] = f"{RESPONSE}<=2"
@@ -251,7 +252,7 @@ def test_servers_stay_within_the_steps_of_their_capacity():
     best = qc.optimize(
         apart([6]), ["*.servers", "*.capacity"], budget=30, bounds=bounds, maximize=THROUGHPUT
     )
-    assert best.value == {"q0.servers": 7, "q0.capacity": 7}
+    assert best.start == best.value == {"q0.servers": 7, "q0.capacity": 7}
 
 
 def test_a_population_needs_its_places():

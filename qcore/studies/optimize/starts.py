@@ -141,7 +141,7 @@ def spending(space: Space, family: Family) -> Array:
         if not (space.charges[:, open_]).any():
             break
     free = ~space.charges.any(axis=0)
-    return space.nearest(np.where(free, family(1), design), np.floor)
+    return space.trimmed(space.nearest(np.where(free, family(1), design), np.floor))
 
 
 def just_enough(trials: Trials, family: Family) -> Trial:
