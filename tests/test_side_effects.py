@@ -42,14 +42,25 @@ def wide_queue():
     return qc.solve_queue(source, service, 3000)
 
 
+def many_flows():
+    """Large enough for whatever only large networks get."""
+    net = qc.Network()
+    for k in range(120):
+        net.add_station(f"port{k}", service=qc.Exponential(3.0), capacity=4)
+        path = [f"port{k}", f"port{(k + 1) % 120}"]
+        net.add_class(f"flow{k}", arrivals=qc.Exponential(1.0), path=path)
+    return net
+
+
 def test_threads_that_call_at_once_disturb_nothing(tmp_path):
     gaps = np.random.default_rng(1).exponential(size=2000)
     np.save(tmp_path / "gaps.npy", gaps)
     scipy.io.savemat(tmp_path / "gaps.mat", {"gaps": gaps})
-    small = qc.example("feedback")
+    small, flows = qc.example("feedback"), many_flows()
     jobs = [
         wide_queue,
         lambda: qc.solve(qc.example("generated", stations=40), workers=2),
+        lambda: qc.solve(flows, "multiscale"),
         lambda: qc.solve(small, "fifiqueues"),
         lambda: qc.simulate(small, completions=10**5, seed=1, progress=False),
         lambda: qc.fit.hyperexponential(gaps, 2),

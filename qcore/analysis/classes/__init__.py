@@ -1,7 +1,6 @@
 """Multiscale for open networks with classes or disciplines; see docs/class-analysis.md."""
 
 import dataclasses
-import gc
 
 from qcore import _checks as check
 from qcore.analysis.classes.copies import STATES
@@ -67,12 +66,4 @@ def solve(
     level = check.count(effort, "effort", most=len(EFFORTS)) - 1
     chosen = dataclasses.replace(EFFORTS[level], tol=min(tol, 1e-4))
     states = STATES[max(level - large, 0)]
-    # Each stage gets objects that last, and the collector would walk the model again and again.
-    paused = large and gc.isenabled()
-    try:
-        if paused:
-            gc.disable()
-        return decompose(Flows(graph, chosen, states), tol=tol, max_iter=max_iter)
-    finally:
-        if paused:
-            gc.enable()
+    return decompose(Flows(graph, chosen, states), tol=tol, max_iter=max_iter)
