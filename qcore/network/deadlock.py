@@ -2,10 +2,13 @@
 
 import heapq
 import math
+from collections import Counter
 
 from qcore.errors import DeadlockError
 from qcore.network import ordering
+from qcore.network.features import Feature
 from qcore.network.graph import Graph
+from qcore.network.station import Station
 
 
 def _smallest_circle(graph: Graph, links: list[list[int]], start: int, most: float) -> list[int]:
@@ -27,19 +30,90 @@ def _smallest_circle(graph: Graph, links: list[list[int]], start: int, most: flo
     return []
 
 
-def blocking_circle(graph: Graph) -> list[int]:
-    """Stations in a circle that the jobs can fill, each of which blocks the one before; or none."""
-    blockers = set(graph.blocking).intersection(i for part in graph.components for i in part)
-    links = [
-        [j for j, _ in routes if j != i and j in blockers] if i in blockers else []
-        for i, routes in enumerate(graph.routes)
+def _waits(graph: Graph, i: int) -> dict[int, set[int]]:
+    """The stations for which a job served at i can wait, each with the stages of such jobs."""
+    if not graph.classes and Feature.INSTANT not in graph.features:
+        return {j: {i} for j, _ in graph.routes[i]}
+    stages, found = graph.stages, dict[int, set[int]]()
+    for k in stages.at_station[i]:
+        senders, seen = [k], {k}
+        for sender in senders:  # grows with each router on the way
+            for j, _ in stages.routes[sender]:
+                if not graph.stations[stages.station[j]].instant:
+                    found.setdefault(stages.station[j], set()).add(k)
+                elif j not in seen:
+                    seen.add(j)
+                    senders.append(j)
+    return found
+
+
+def _staying(graph: Graph, i: int) -> list[int]:
+    """The stages whose jobs can keep a place in station i's queue for ever."""
+    stages, members = graph.stages, graph.stages.at_station[i]
+    ranks = [graph.classes[stages.job_class[k]].priority if graph.classes else 0 for k in members]
+    preempts = graph.stations[i].discipline == "preemptive"
+    return [
+        k
+        for k, rank in zip(members, ranks, strict=True)
+        if stages.patience[k] is None
+        or not (stages.gone[k] or any(stages.station[j] != i for j, _ in stages.abandon[k]))
+        or (preempts and rank < max(ranks))  # a job that was preempted does not abandon
     ]
+
+
+def _queue_places(station: Station) -> float:
+    return 0 if station.discipline == "ps" else max((station.capacity or 0) - station.servers, 0)
+
+
+def _can_stay_full(graph: Graph, i: int) -> bool:
+    station = graph.stations[i]
+    return not (graph.is_impatient(station) and _queue_places(station)) or bool(_staying(graph, i))
+
+
+def _enough_jobs(graph: Graph, circle: list[int]) -> bool:
+    """Whether the closed chains have the jobs for those places that no open job can take."""
+    stages, sizes = graph.stages, Counter[int]()
+    chain_of = {k: number for number, chain in enumerate(stages.chains) for k in chain}
+    for c, k in stages.starts.items():
+        sizes[chain_of[k]] += graph.classes[c].population or 0
+    needs = Counter[frozenset[int]]()
+    for i, following in zip(circle, circle[1:] + circle[:1], strict=True):
+        station, waits = graph.stations[i], _waits(graph, i)
+        queued = int(_queue_places(station))
+        held = {k for j in waits if j != i and j in graph.blocking for k in waits[j]}
+        for places, takers in (
+            (1, waits[following]),
+            ((station.capacity or 0) - queued - 1, held),
+            (queued, _staying(graph, i)),
+        ):
+            if all(k in chain_of for k in takers):
+                needs[frozenset(chain_of[k] for k in takers)] += places
+    return all(
+        sum(places for own, places in needs.items() if own <= chains)
+        <= sum(sizes[chain] for chain in chains)
+        for chains in (*needs, frozenset[int]().union(*needs))
+    )
+
+
+def blocking_circle(graph: Graph) -> list[int]:
+    """Stations in a circle that the jobs can fill, each of which blocks the one before; or none.
+
+    With classes or routing rules, the jobs may yet be unable to get into that order.
+    """
+    reached = set(graph.blocking).intersection(i for part in graph.components for i in part)
+    blockers = {i for i in reached if _can_stay_full(graph, i)}
+    links = [
+        [j for j in _waits(graph, i) if j != i and j in blockers] if i in blockers else []
+        for i in range(len(graph.stations))
+    ]
+    has_chains = any(each.population for each in graph.classes)
     for part in ordering.components(links, sorted(blockers)):
         members = set(part)
         # Every circle passes a station with a choice of routes, unless the part is one ring.
         forks = [i for i in part if len(members.intersection(links[i])) > 1]
         for start in (forks or part[:1]) if len(part) > 1 else ():
-            if circle := _smallest_circle(graph, links, start, graph.population or math.inf):
+            circle = _smallest_circle(graph, links, start, graph.population or math.inf)
+            if circle and (not has_chains or _enough_jobs(graph, circle)):
                 return circle
     return []
 

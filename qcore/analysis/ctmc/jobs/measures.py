@@ -11,6 +11,7 @@ from qcore.analysis.ctmc.jobs.details import VisitDetail
 from qcore.analysis.ctmc.jobs.passage import WAIT
 from qcore.analysis.measures.journeys import Spill
 from qcore.errors import UnsupportedError
+from qcore.network.deadlock import blocking_circle, deadlock_error
 from qcore.network.links import Links
 from qcore.network.results import UNVISITED, ByClass, StationResult
 
@@ -32,6 +33,9 @@ class Measurement:
         refused, abandoned = float(x.refused + x.declined), float(x.abandoned)
         offered = refused + served + abandoned
         if not served and (offered or x.jobs):
+            # Jobs that abandon to their own station keep the chain moving, even in a deadlock.
+            if job_class is None and i in (circle := blocking_circle(self.graph)):
+                raise deadlock_error(tuple(self.graph.names[j] for j in sorted(circle)))
             raise self._starved(i, job_class)
         if not served:
             return UNVISITED
