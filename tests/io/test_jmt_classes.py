@@ -297,6 +297,7 @@ def test_jmva(load, text, throughput, at_a, tmp_path):
         (jmva(CLOSED, a=("listation", 1, "many")), "'a'.*'many'"),
         (jmva(CLOSED, a=("listation", 0, 1)), "spends no time"),
         (jmva(CLOSED), "no stations"),
+        (jmva(OPEN, a=("listation", 1, 1e308)), "'a': a number of visits must be at most"),
     ],
     ids=lambda case: "" if "<model>" in case else case,
 )

@@ -13,12 +13,15 @@ from qcore.io.jmt.load_dependence import common_speeds, without_repeats
 from qcore.network.versions import versioned
 
 MAX_JMVA_ROUTES = 2_000_000
+_LARGEST = 1e150  # so that sums and products stay finite
 _KINDS = ("listation", "delaystation", "ldstation")
 
 
 def _number(text: str | None, name: str) -> float:
     if (value := to_number(text, name)) < 0:
         raise ModelError(f"{name} must not be negative, not {value:g}")
+    if value > _LARGEST:
+        raise ModelError(f"{name} must be at most {_LARGEST:g}, not {value:g}")
     return value
 
 
@@ -97,7 +100,7 @@ def _route_open(stations: dict[str, Table], c: str, visits: dict[str, float], ra
     elif total < 1:  # some jobs visit no station
         _add_router(stations, c, "entry")[1].update(arrivals={"rate": rate}, routes=visits)
     else:
-        again = {name: count * (total - 1) / total**2 for name, count in visits.items()}
+        again = {name: count / total * (1 - 1 / total) for name, count in visits.items()}
         for table, count in zip(tables, visits.values(), strict=True):
             table.update(arrivals={"rate": rate * count / total}, routes=again if total > 1 else {})
 
