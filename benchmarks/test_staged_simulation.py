@@ -83,6 +83,14 @@ def ciw_estimates(preempts, runs=32, length=3_000):
     """Each class's response at two stations and its share that reneges, with standard errors."""
     ciw = pytest.importorskip("ciw")
     laws, rows = ciw.dists, []
+
+    class Staying(ciw.Node):
+        """In Ciw a job that was preempted can still renege; at this node, as in qcore, it stays."""
+
+        def attach_server(self, server, individual):
+            super().attach_server(server, individual)
+            individual.reneging_date = float("inf")
+
     for seed in range(runs):
         network = ciw.create_network(
             arrival_distributions={
@@ -95,16 +103,17 @@ def ciw_estimates(preempts, runs=32, length=3_000):
             },
             routing={"high": [[0.0, 1.0], [0.0, 0.0]], "low": [[0.0, 0.6], [0.0, 0.0]]},
             number_of_servers=[2, 1],
-            priority_classes=({"high": 0, "low": 1}, [False, "resume" if preempts else False]),
+            priority_classes=({"high": 0, "low": 1}, ["resume" if preempts else False] * 2),
             reneging_time_distributions={
                 "high": [laws.Exponential(0.5), None],
                 "low": [laws.Uniform(0, 4), None],
             },
         )
         ciw.seed(seed)
-        run = ciw.Simulation(network)
+        run = ciw.Simulation(network, node_class=Staying)
         run.simulate_until_max_time(length)
-        records = [x for x in run.get_all_records() if x.arrival_date > length / 20]
+        ended = run.get_all_records(only=["service", "renege"])  # interruptions have records too
+        records = [x for x in ended if x.arrival_date > length / 20]
         row = []
         for name in ("high", "low"):
             own = [x for x in records if x.customer_class == name]
@@ -127,7 +136,7 @@ def test_agreement_with_ciw(figure, discipline):
     high = {"arrivals": {"rate": 0.7}, "service": uniform(0.2, 1.4), "patience": {"rate": 0.5}}
     low = {"arrivals": {"rate": 1}, "service": {"mean": 1, "scv": 0.5}, "patience": uniform(0, 4)}
     tables = {"high": high | {"routes": {"b": 1}}, "low": low | {"routes": {"b": 0.6}}}
-    network.add_station("a", servers=2, discipline="priority", classes=tables)
+    network.add_station("a", servers=2, discipline=discipline, classes=tables)
     tables = {
         "high": {"service": {"rate": 3}},
         "low": {"service": {"type": "deterministic", "value": 0.5}},
