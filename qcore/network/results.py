@@ -116,16 +116,16 @@ class StationResult:
 
     @property
     def wait_probability(self) -> float:
-        """The share of accepted jobs that have to wait."""
+        """The share of accepted jobs that have to wait, those that abandon included."""
         known = getattr(self.detail, "wait_probability", None)
         return 1 - self.wait_cdf(0.0) if known is None else float(known)
 
     def wait_cdf(self, time: float) -> float:
-        """The share of accepted jobs that wait at most this long."""
+        """The share of served jobs that wait at most this long."""
         return self._cdf("wait", time)
 
     def response_cdf(self, time: float) -> float:
-        """The share of accepted jobs that leave the station within this time."""
+        """The share of served jobs that leave the station within this time."""
         return self._cdf("response", time)
 
     def _cdf(self, kind: str, time: float) -> float:
@@ -174,6 +174,13 @@ UNVISITED = StationResult(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, _Unvisited())
 """The result of a station that no job reaches."""
 
 
+def absent_classes(graph: "Graph") -> list[str]:
+    """A warning for each class that no job ever has."""
+    present = set(graph.stages.job_class) if graph.classes else ()
+    absent = (each for c, each in enumerate(graph.classes) if c not in present)
+    return [f"class {each.name!r}: no job has it" for each in absent]
+
+
 def as_reported(graph: "Graph", results: Sequence[StationResult]) -> Sequence[StationResult]:
     """One result a station, each showing the optional measures that the model uses."""
     if not (shown := graph.optional_measures):
@@ -220,7 +227,7 @@ class NetworkResult:
 
     def response_quantile(self, p: float) -> float:
         """A quantile of the end-to-end time; a ``QcoreWarning`` says when it is approximate."""
-        time = required_detail(self.detail).response_quantile(check.quantile_level(p))
+        time = end_to_end_quantile(self, check.quantile_level(p))
         for note in self.caveats:
             warnings.warn(note, QcoreWarning, stacklevel=2)
         return time
@@ -232,6 +239,13 @@ class NetworkResult:
 
     def to_dict(self) -> dict[str, float]:
         return {key: float(getattr(self, key)) for key in NETWORK_MEASURES}
+
+
+def end_to_end_quantile(part: NetworkResult, p: float) -> float:
+    """Without its warnings. It is 0 for a class in which no job enters or starts."""
+    if part.detail is None and not any(part.to_dict().values()):
+        return 0.0
+    return float(required_detail(part.detail).response_quantile(p))
 
 
 class StationResults(dict[str, StationResult]):

@@ -7,6 +7,7 @@ from qcore._kernels import simulator as kernel
 from qcore.errors import UnstableError
 from qcore.network.deadlock import blocking_circle
 from qcore.network.graph import Graph
+from qcore.network.results import absent_classes
 from qcore.processes import Pareto, Trace
 from qcore.processes.resolution import ties_hint
 from qcore.simulation import loads
@@ -276,6 +277,7 @@ def remarks(graph: Graph, plan: Plan, pool: Pool, estimates: Estimates) -> list[
         notes += [
             f"station {name!r}: no job reaches it" for name in graph.names if name not in reached
         ]
+    notes += absent_classes(graph)
     if pool.completions < pool.asked:
         notes.append(
             f"the run stopped at {pool.completions:,} of {pool.asked:,} completions, which had "

@@ -15,8 +15,8 @@ from qcore.network.results import (
     NETWORK_MEASURES,
     STATION_MEASURES,
     Measures,
+    end_to_end_quantile,
     part_at,
-    required_detail,
 )
 from qcore.studies.addresses import CLASSES, class_splits, matching, no_class, no_station
 
@@ -65,7 +65,7 @@ class Measure:
     def read(self, result: Measures) -> float:
         owner = part_at(result, self.station, self.job_class)
         if self.station is None and self.level is not None:
-            return float(required_detail(owner.detail).response_quantile(self.level))
+            return end_to_end_quantile(owner, self.level)
         value = getattr(owner, self.key)
         return float(value if self.level is None else value(self.level))
 
@@ -104,6 +104,13 @@ def _visits(network: Network) -> dict[tuple[str, str], None]:
     return dict.fromkeys((graph.names[i], graph.classes[c].name) for i, c in pairs)
 
 
+def _first_classes(network: Network) -> set[str]:
+    """Those in which jobs enter or start."""
+    graph = graph_of(network)
+    first = (*graph.stages.sources, *graph.stages.starts.values())
+    return {graph.classes[graph.stages.job_class[k]].name for k in first}
+
+
 def class_measures(network: Network, optional: Collection[str] = ()) -> list[Measure]:
     """Every mean of every class, at the stations and then in the network."""
     visits, keys = _visits(network) if network.classes else (), (*STATION_MEASURES, *optional)
@@ -121,7 +128,13 @@ def _class_owners(head: str, network: Network) -> list[tuple[str | None, str]]:
         elif not (classes := matching(pattern, network.classes)):
             problem = no_class(pattern, network.classes)
         elif at is None:
-            return [(None, name) for name in classes]
+            first = _first_classes(network)
+            if own := [name for name in classes if name in first]:
+                return [(None, name) for name in own]
+            problem = (
+                f"no job enters or starts in class {check.show(pattern)}, and end-to-end measures "
+                "go by a job's first class"
+            )
         else:
             here, wanted = set(stations), set(classes)
             if found := [

@@ -87,6 +87,8 @@ class Place:
     exact: bool
     obstacle: str
     """What keeps its times from having quantiles, if anything."""
+    interrupts: bool
+    """Whether a job that finds a free server may still have to wait."""
     whole: "Detail | None" = None
 
 
@@ -142,13 +144,14 @@ class Detail:
         if obstacle := self.place.obstacle:
             raise UnsupportedError(
                 f"station {self.place.name!r} has {obstacle}, so this method gives only the means "
-                "of its times; use simulate"
+                "of its times; use simulate, or for a small model the method 'exact'"
             )
         return self.place.queues and self.waiting > 0
 
     @property
     def wait_probability(self) -> float:
-        return self._queue.wait_probability if self.place.queues else 0.0
+        waits = self._waits() if self.place.interrupts else self.place.queues
+        return self._queue.wait_probability if waits else 0.0
 
     def wait_cdf(self, time: float) -> float:
         return self._queue.wait_cdf(time) if self._waits() else 1.0

@@ -9,7 +9,7 @@ from qcore.analysis.measures.journeys import staged_result
 from qcore.analysis.measures.totals import network_result
 from qcore.analysis.product_form.chains import Chains
 from qcore.analysis.product_form.details import ROUTER, Crowd, Detail, Place
-from qcore.network.results import UNVISITED, ByClass, Result, StationResult
+from qcore.network.results import UNVISITED, ByClass, Result, StationResult, absent_classes
 
 _OBSTACLES = {
     "ps": "processor sharing",
@@ -66,9 +66,9 @@ def _place(chains: Chains, i: int, crowd: Crowd, exact: bool) -> Place:
     obstacle = _OBSTACLES.get(station.discipline, "") if queues else ""
     if any(speed != 1 for speed in station.speeds):
         obstacle = "speeds"
-    return Place(
-        station.name, crowd, int(min(station.servers, most, 2**62)), queues, exact, obstacle
-    )
+    interrupts = queues and station.discipline in ("ps", "preemptive")
+    servers = int(min(station.servers, most, 2**62))
+    return Place(station.name, crowd, servers, queues, exact, obstacle, interrupts)
 
 
 def chain_result(
@@ -103,6 +103,7 @@ def chain_result(
         }
         stations.append(replace(total, classes=ByClass(classes)) if classes else total)
     if graph.classes:
+        warnings = (*warnings, *absent_classes(graph))
         result = staged_result(graph, stations, visits, method=method, warnings=warnings)
     else:
         result = network_result(graph, stations, method=method, warnings=warnings)

@@ -27,7 +27,7 @@ from qcore.analysis.measures.evidence import Findings
 from qcore.analysis.measures.journeys import staged_result
 from qcore.errors import QcoreError
 from qcore.network.graph import Graph
-from qcore.network.results import Bounds, Result
+from qcore.network.results import Bounds, Result, absent_classes
 
 # Closed jobs that cannot overtake have far fewer states than the estimate. So many are tried.
 _TRIED_STATES, _TRIED_STAGES = 20_000, 400
@@ -105,7 +105,7 @@ def _solve(model: Model, tol: float, max_iter: int) -> tuple[Result, Bounds | No
         spills=found.spills(),
         iterations=chain.cycles,
         residual=chain.error,
-        warnings=summarised(notes),
+        warnings=summarised([*notes, *absent_classes(model.graph)]),
     )
     totals = Totals(chain, tally.stages, guess)
     chain.forget_states()
