@@ -3,10 +3,11 @@
 import heapq
 import math
 from collections import Counter
+from collections.abc import Iterator
 
 from qcore.errors import DeadlockError
 from qcore.network import ordering
-from qcore.network.features import Feature
+from qcore.network.features import STAGED
 from qcore.network.graph import Graph
 from qcore.network.station import Station
 
@@ -30,15 +31,34 @@ def _smallest_circle(graph: Graph, links: list[list[int]], start: int, most: flo
     return []
 
 
+def _chosen_when_full(graph: Graph, home: int, sender: int) -> Iterator[int]:
+    """The stages to which this one can send a job of station ``home`` while they are full."""
+    stages = graph.stages
+    rule = graph.stations[stages.station[sender]].routing
+
+    def most(k: int) -> float:
+        station = graph.stations[stages.station[k]]
+        return (
+            0 if station.instant else (station.capacity or math.inf) - (stages.station[k] == home)
+        )
+
+    for branch in stages.branches[sender]:
+        sizes = sorted(most(k) for k, _ in branch.routes)
+        limit = math.inf
+        if len(sizes) > 1 and rule in ("shortest-queue", "power-of-two"):
+            limit = sizes[0 if rule == "shortest-queue" else -2]
+        yield from (k for k, _ in branch.routes if most(k) <= limit)
+
+
 def _waits(graph: Graph, i: int) -> dict[int, set[int]]:
     """The stations for which a job served at i can wait, each with the stages of such jobs."""
-    if not graph.classes and Feature.INSTANT not in graph.features:
+    if STAGED.isdisjoint(graph.features):
         return {j: {i} for j, _ in graph.routes[i]}
     stages, found = graph.stages, dict[int, set[int]]()
     for k in stages.at_station[i]:
         senders, seen = [k], {k}
         for sender in senders:  # grows with each router on the way
-            for j, _ in stages.routes[sender]:
+            for j in _chosen_when_full(graph, i, sender):
                 if not graph.stations[stages.station[j]].instant:
                     found.setdefault(stages.station[j], set()).add(k)
                 elif j not in seen:

@@ -10,6 +10,7 @@ RATE = {"rate": 1}
 QUEUE = {"service": RATE, "capacity": 2, "when_full": "block"}
 FED = QUEUE | {"arrivals": RATE, "routes": {"b": 1}}
 BACK = QUEUE | {"routes": {"a": 0.5}}
+SHORTEST = {"routing": "shortest-queue", "routes": {"a": 0.4, "b": 0.4}}
 IMPATIENT = {"patience": RATE}
 
 
@@ -33,6 +34,8 @@ ROUTER = {"service": "instant", "routes": {"a": 0.5}}
 CASES = {
     "through a router": (plain(a=FED, b=QUEUE | {"routes": {"r": 1}}, r=ROUTER), True),
     "back to itself": (plain(a=FED | {"routes": {"r": 1}}, r=ROUTER), False),
+    "its own queue is shorter": (plain(a=FED | SHORTEST, b=BACK), False),
+    "its own queue is as long": (plain(a=FED | SHORTEST | {"capacity": 3}, b=BACK), True),
     "impatience": (plain(a=FED | IMPATIENT, b=BACK), False),
     "abandoning in place": (plain(a=FED | IMPATIENT | {"abandon": {"a": 1}}, b=BACK), True),
     "one patient class": (two_classes(IMPATIENT, {}), True),
