@@ -11,6 +11,7 @@ import numpy as np
 
 from qcore._checks import Array
 from qcore._kernels import multiscale
+from qcore._kernels.flow_streams import add_missed
 from qcore._kernels.multiscale import LinearisedNetwork, Stream
 from qcore.analysis.classes import constants
 from qcore.analysis.classes.copies import CopyingNetwork, profile_of
@@ -25,6 +26,23 @@ from qcore.processes import Deterministic, Exponential, Gamma, Process
 
 # Below this SCV a gamma law is solved as a signed law, which needs fewer states.
 _SMOOTH = 1 / 3
+
+
+class Feed(NamedTuple):
+    """What the stages send to an equivalent queue, in that queue's jobs."""
+
+    weights: Array
+    rates: Array
+    """Of the stages' own jobs."""
+    excess: Array
+    """By stage and frequency: the extra jobs that come shortly before one of the stage's."""
+    own: Array
+    """The same for the stage's own jobs."""
+    rate: float
+    mean: float
+    scv: float
+    servers: float
+    grid: Array
 
 
 class Solution(NamedTuple):
@@ -161,12 +179,8 @@ class Equivalent:
             for stream, gains in zip(leaving, network.network.gains(self.index), strict=False):
                 profile = profile_of(stream or multiscale.poisson(1), network.size)
                 if network.fitted is not None and stream is not None:
-                    # What the fit left out passes through the linear response.
-                    missed = profile_of(self.stream, network.size) - network.fitted
-                    roots = gains * np.sqrt(gains)
-                    missed[: network.size] *= gains * gains
-                    missed[network.size :] *= (roots[:, None] * roots).ravel()
-                    profile += missed
+                    arriving = profile_of(self.stream, network.size)
+                    add_missed(profile, arriving, network.fitted, gains)
                 outlets.append((profile, gains))
         holding = result.mean_response - result.mean_wait
         stretch = holding / self.law.mean if self.station.failures else 1.0

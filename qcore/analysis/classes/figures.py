@@ -1,17 +1,21 @@
 """Measures as arrays with a column for each stage, and the results that they add up to."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from qcore._checks import Array
+from qcore._kernels.records import records
 from qcore.analysis.classes.layout import Layout, accumulated
 from qcore.network.graph import Graph
 from qcore.network.results import (
-    UNVISITED,
+    NETWORK_MEASURES,
+    NO_CLASSES,
+    STATION_MEASURES,
     ByClass,
     Measures,
     NetworkResult,
@@ -95,30 +99,36 @@ class Tally:
         self,
         tables: tuple[Array, Array, Array],
         down: Sequence[float],
-        detail: Callable[[int, int], Any] = lambda *_: None,
-        journey: Callable[[int, float], Any] = lambda *_: None,
+        details: Sequence[list[Any]] | None = None,
     ) -> Measures:
         """From tables by station, by pair, and by class with the network last.
 
-        ``detail`` takes a station and a pair, and ``journey`` a class and its mean; -1 is all.
+        ``details`` has a list for each table.
         """
-        graph, shown = self.graph, self.graph.optional_measures
+        graph = self.graph
         names = [each.name for each in graph.classes]
-        parts: list[dict[str, StationResult]] = [{} for _ in graph.stations]
-        values = zip(*tables[1].tolist(), strict=True)  # no row outlives its result
-        pairs = self.pair_station.tolist(), self.pair_class.tolist(), values
-        for p, (i, c, row) in enumerate(zip(*pairs, strict=True)) if names else ():
-            parts[i][names[c]] = StationResult(*row, detail(i, p), 0.0, 0.0, shown)  # type: ignore[call-arg]
-        stations = {}
-        for i, (name, row) in enumerate(zip(graph.names, tables[0].T.tolist(), strict=True)):
-            own = detail(i, -1) if row[0] else UNVISITED.detail
-            stations[name] = StationResult(*row, own, 0.0, down[i], shown, 0.0, ByClass(parts[i]))  # type: ignore[call-arg]
-        *rows, whole = tables[2].T.tolist()
-        classes = {
-            name: NetworkResult(*row, journey(c, row[-1]))  # type: ignore[call-arg]
-            for c, (name, row) in enumerate(zip(names, rows, strict=False))
-        }
-        return Measures(stations, NetworkResult(*whole, journey(-1, whole[-1])), classes)  # type: ignore[call-arg]
+        keys = STATION_MEASURES, STATION_MEASURES, NETWORK_MEASURES
+        stations, pairs, journeys = (
+            dict(zip(own, table.tolist(), strict=True))
+            | {"detail": details[k] if details else [None] * table.shape[1]}
+            for k, (own, table) in enumerate(zip(keys, tables, strict=True))
+        )
+        common: dict[str, Any] = {"optional_measures": graph.optional_measures}
+        common |= {"blocked_share": 0.0, "abandon_probability": 0.0}
+        by_class = [NO_CLASSES] * len(down)
+        if names:
+            parts = records(
+                StationResult, pairs, common | {"down_share": 0.0, "classes": NO_CLASSES}
+            )
+            labels = np.array(names, dtype=object)[self.pair_class].tolist()
+            starts = np.searchsorted(self.pair_station, np.arange(len(down) + 1)).tolist()
+            by_class = [
+                ByClass(zip(labels[a:b], parts[a:b], strict=True)) for a, b in pairwise(starts)
+            ]
+        stations |= {"down_share": list(down), "classes": by_class}
+        totals = dict(zip(graph.names, records(StationResult, stations, common), strict=True))
+        *classes, whole = records(NetworkResult, journeys, {})
+        return Measures(totals, whole, ByClass(zip(names, classes, strict=False)))
 
 
 def journey_table(sums: Array) -> Array:

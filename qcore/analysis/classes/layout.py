@@ -111,10 +111,9 @@ class Layout:
         self.family, self.starts = family[self.order], _starts(self.station, len(graph.stations))
         self.priority = np.array([c.priority for c in graph.classes] or [0])[self.job_class]
         self.services = [stages.service[k] for k in self.order.tolist()]
-        numbers: dict[int, int] = {}
-        self.law = np.array([numbers.setdefault(id(x), len(numbers)) for x in self.services])
-        laws = {id(x): x for x in self.services}.values()
-        self.moments = np.array([_moments(law) for law in laws])[self.law].T.copy()
+        identities = np.fromiter(map(id, self.services), np.uintp, self.size)
+        _, firsts, law = np.unique(identities, return_index=True, return_inverse=True)
+        self.moments = np.array([_moments(self.services[k]) for k in firsts])[law].T.copy()
         self.leaving = np.array(stages.leaving)[self.order]
         self.dropped = np.array(stages.dropped)[self.order]
         self.sources = self.place[stages.sources]

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from qcore.analysis.classes.results import assembled
 from qcore.analysis.classes.reunions import find_reunions
 from qcore.analysis.classes.sources import Sources
 from qcore.analysis.classes.station import Visitor
-from qcore.analysis.classes.work import Work
+from qcore.analysis.classes.work import Work, unhindered
 from qcore.analysis.decomposition.base import Decomposition, Visit
 from qcore.analysis.decomposition.wiring import Rates, Wiring
 from qcore.analysis.measures.evidence import Findings
@@ -71,7 +72,8 @@ class Flows(Decomposition[Outflow]):
         self.sources = sources = Sources(model, layout, effort.law_states + 2)
         count = len(model.stations)
         repeating = np.bincount(layout.station, np.diff(layout.staying.indptr), count) > 0
-        self.works = [Work(model, layout, i, x) for i, x in enumerate(repeating.tolist())]
+        tables = unhindered(layout.moments)
+        self.works = [Work(model, layout, i, x, tables) for i, x in enumerate(repeating.tolist())]
         lossless = nominal = layout.offered(sources.rates, np.zeros(layout.size))
         if layout.spilling.nnz:
             nominal = layout.offered(sources.rates, np.where(layout.dropped < 1, _SOME_LOSS, 0.0))
@@ -172,13 +174,14 @@ class Flows(Decomposition[Outflow]):
         )
         shown[:entries] = np.arange(entries)
         self.profiles = profiles
-        self.spans: list[Indices] = [
+        spans = [
             np.searchsorted(np.flatnonzero(row[: layout.size] >= 0), layout.starts) + first
             for row, first in zip(
                 layout.ports, (entries, entries + (layout.ports[0] >= 0).sum()), strict=False
             )
         ]
-        self.shares = int(min(np.diff(self.spans).max(), _MOST_SHARES)) * layout.has_loops
+        self.shares = int(min(np.diff(spans).max(), _MOST_SHARES)) * layout.has_loops
+        self.ports = [[slice(*x) for x in pairwise(row.tolist())] for row in spans]
         totals = (
             dict(enumerate(self.nominal)),
             dict(enumerate(np.multiply(self.nominal, _SOME_LOSS))),
@@ -215,20 +218,22 @@ class Flows(Decomposition[Outflow]):
     def serve(self, station: int, stream: Outflow) -> Visit[Outflow]:
         outcome = self.visitors[station].visit(self.streams)
         leaving = []
-        for starts in self.spans:
-            ports = slice(*starts[station : station + 2].tolist())
-            rate = float(self.rates[ports].sum()) if ports.stop > ports.start else 0.0
+        for row in self.ports:
+            ports = row[station]
+            rate = sum(self.rates[ports].tolist()) if ports.stop > ports.start else 0.0
             # A station that sends nothing still does so through the kernel.
             leaving.append(Outflow(max(rate, 1e-30 * self.nominal[station]), ports))
-        offered = max(float(outcome.entering.sum()), 1e-30 * self.nominal[station])
+        offered = max(sum(outcome.entering.tolist()), 1e-30 * self.nominal[station])
         return Visit(StationResult(offered, 0, 0, 0, 0, 0, 0, 0), leaving[0], leaving[1])
 
     def coordinates(self, stream: Outflow) -> Array:
         size, rates = len(self.grid), self.rates[stream.ports] / stream.rate
+        index = 1 + 2 * rates.dot(self.profiles[stream.ports, :size])
+        shape: Array = SHAPE_WEIGHT * np.log(np.maximum(index, 0.1))
+        if not self.shares:
+            return shape
         values = np.zeros(size + self.shares)
-        index = 1 + 2 * rates @ self.profiles[stream.ports, :size]
-        values[:size] = SHAPE_WEIGHT * np.log(np.maximum(index, 0.1))
-        values[size : size + len(rates)] = rates[: self.shares]
+        values[:size], values[size : size + len(rates)] = shape, rates[: self.shares]
         return values
 
     def restore(self, rate: float, coordinates: Array, like: Outflow) -> Outflow:

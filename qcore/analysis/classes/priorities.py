@@ -8,9 +8,9 @@ import math
 import numpy as np
 
 from qcore._checks import Array
+from qcore._kernels.flow_streams import positive_waits, wait_offsets
 from qcore.analysis.classes import constants
-from qcore.analysis.classes.equivalent import Solution
-from qcore.analysis.classes.shares import Feed, positive_waits, wait_offsets
+from qcore.analysis.classes.equivalent import Feed, Solution
 from qcore.analysis.classes.work import Work
 from qcore.analysis.multiscale.batches import ramp
 
@@ -80,7 +80,8 @@ class Levels:
         trust = ramp(own / above / constants.LEAST_LEVEL_LOAD) if above else 1.0
         trust /= 1 + constants.LOSSY_DIFFERENCE * math.sqrt(whole.loss) * above / own
         first = max(trust * waiting / float(ahead[mine].sum()) + (1 - trust) * direct, direct / 4)
-        offsets = work.by_visit(wait_offsets(feed, solved, self.kept), self.accepted)[mine]
+        offsets = wait_offsets(feed, solved, self.kept, constants)
+        offsets = work.by_visit(offsets, self.accepted)[mine]
         waits = positive_waits(first, (offsets - shares @ offsets) / free_above, shares)
         self.wait[mine] = waits + broken * work.own[0, mine] * self.scale
         self.weighed[mine] = waits + broken * self.rests[mine]

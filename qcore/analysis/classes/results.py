@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from qcore._checks import Array
+from qcore._kernels.records import records
 from qcore._warnings import summarised
 from qcore.analysis.classes.distributions import Detail, StationLaws
 from qcore.analysis.classes.figures import Figures, Tally, journey_table, quotient
@@ -20,7 +21,7 @@ from qcore.analysis.classes.station import Outcome, Visitor
 from qcore.analysis.measures.end_to_end import APPROXIMATE, JourneyTimes, Trip
 from qcore.analysis.measures.prospects import Prospects
 from qcore.network.graph import Graph
-from qcore.network.results import Result, StationResult, own_loads
+from qcore.network.results import UNVISITED, Result, StationResult, own_loads
 
 _JOBS, _VARIANCE = 4, 5
 
@@ -125,10 +126,10 @@ class _Journey:
 
     __slots__ = ("job_class", "journeys", "mean", "times")
     caveats = (APPROXIMATE,)
-
-    def __init__(self, journeys: _Journeys, job_class: int, mean: float) -> None:
-        self.journeys, self.job_class, self.mean = journeys, job_class, mean
-        self.times: JourneyTimes | None = None
+    journeys: _Journeys
+    job_class: int
+    mean: float
+    times: JourneyTimes | None
 
     def _times(self) -> JourneyTimes:
         if self.times is None:
@@ -141,6 +142,29 @@ class _Journey:
 
     def response_quantile(self, p: float) -> float:
         return self._times().response_quantile(p)
+
+
+def _details(
+    tally: Tally, figures: Figures, tables: Sequence[Array], laws: Sequence[StationLaws]
+) -> list[list[Any]]:
+    """By station, by pair, and by class with the network last."""
+    layout, starts, at = tally.layout, tally.pair_starts, tally.pair_station
+    rows = zip(laws, *tables[0][[0, _JOBS, _VARIANCE]].tolist(), strict=True)
+    wholes = [x.whole(*moments) if rate else UNVISITED.detail for x, rate, *moments in rows]
+    members, sizes = tally.members - layout.starts[layout.station], np.diff(starts)
+    singles = [(k,) for k in range(members.max() + 1)]
+    stages: list[Sequence[int]] = [singles[k] for k in members[starts[:-1]].tolist()]
+    for p in np.flatnonzero(sizes > 1).tolist():
+        stages[p] = tuple(members[starts[p] : starts[p + 1]].tolist())
+    jobs, variances = tables[1][_JOBS : _VARIANCE + 1].tolist()
+    columns = {"laws": [laws[i] for i in at.tolist()], "stages": stages, "jobs": jobs}
+    pairs: list[Any] = records(Detail, columns | {"variance": variances}, {"_made": None})
+    for p in np.flatnonzero(sizes == np.diff(layout.starts)[at]).tolist():
+        pairs[p] = wholes[at[p]]
+    means = tables[2][-1].tolist()
+    columns = {"job_class": [*range(len(means) - 1), -1], "mean": means}
+    common = {"journeys": _Journeys(tally, figures, laws), "times": None}
+    return [wholes, pairs, records(_Journey, columns, common)]
 
 
 def _notes(graph: Graph, sources: Sources, outcomes: Sequence[Outcome]) -> list[str]:
@@ -174,24 +198,11 @@ def assembled(
     )
     _add_variances(tally, figures, outcomes, visitors[0].grid, tables)
     laws = [StationLaws(x, layout, figures, sums[0]) for x in visitors]
-    members, bounds = (
-        (tally.members - layout.starts[layout.station]).tolist(),
-        tally.pair_starts.tolist(),
-    )
-    wholes = tables[0][_JOBS : _VARIANCE + 1].T.tolist()
-    jobs, variances = tables[1][_JOBS : _VARIANCE + 1].tolist()
-
-    def detail(i: int, p: int) -> Any:
-        if p < 0 or bounds[p + 1] - bounds[p] == laws[i].count:
-            return laws[i].whole(*wholes[i])
-        return Detail(laws[i], tuple(members[bounds[p] : bounds[p + 1]]), jobs[p], variances[p])
-
     down = [
         station.failures.down_share(utilization) if station.failures else 0.0
         for station, utilization in zip(graph.stations, tables[0][3].tolist(), strict=True)
     ]
-    journeys = _Journeys(tally, figures, laws)
-    found = tally.measures(tables, down, detail, lambda c, mean: _Journey(journeys, c, mean))
+    found = tally.measures(tables, down, _details(tally, figures, tables, laws))
     return Result(
         found.stations,
         found.network,

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from qcore._checks import Array
-from qcore._kernels.flow_streams import at_frequency
+from qcore._kernels.flow_streams import at_frequency, memory
+from qcore.analysis.classes import constants
 from qcore.analysis.classes.figures import Figures, Tally, quotient
-from qcore.analysis.classes.shares import memory
 from qcore.analysis.classes.sources import Sources
 from qcore.analysis.classes.station import Visitor
 from qcore.processes import Trace
@@ -38,7 +38,7 @@ def _of_station(visitor: Visitor, served: Array, wait: Array) -> dict[str, float
     if feed is None or solved is None or visitor.servers == math.inf:
         return {}
     loads = feed.weights * feed.rates / feed.rate
-    excess = at_frequency(feed.excess, feed.grid, 1 / memory(feed, solved))
+    excess = at_frequency(feed.excess, feed.grid, 1 / memory(feed, solved, constants))
     bursty = float(loads @ np.abs(np.log(np.maximum(1 + 2 * excess, 0.2))))
     sizes = np.log(work.moments[0])
     unequal = math.sqrt(loads @ (sizes - loads @ sizes) ** 2)

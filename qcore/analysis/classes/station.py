@@ -5,23 +5,29 @@ Numbers in brackets are the equations of docs/class-analysis.md.
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from qcore._checks import Array
-from qcore._kernels import multiscale
-from qcore._kernels.flow_streams import FlowStreams, at_frequency, count_copies
+from qcore._checks import Array, frozen
+from qcore._kernels import flow_streams, multiscale
+from qcore._kernels.flow_streams import FlowStreams, count_copies
 from qcore._kernels.multiscale import FREE_VISITS, Stream
-from qcore.analysis.classes import constants, shares
-from qcore.analysis.classes.equivalent import Equivalent, Solution, job_law
+from qcore.analysis.classes import constants
+from qcore.analysis.classes.equivalent import Equivalent, Feed, Solution, job_law
 from qcore.analysis.classes.priorities import NEGLIGIBLE, Levels
-from qcore.analysis.classes.shares import Feed
 from qcore.analysis.classes.work import Work
 from qcore.queues.stability import FULL_LOAD
 
 # While a loop settles, an overloaded station is fed at this load instead.
 _RELIEVED_LOAD = 0.999
+
+
+@lru_cache(maxsize=256)
+def _filled(count: int) -> tuple[Array, Array]:
+    """Zeros and ones, which all stations with so many stages share."""
+    return frozen(np.zeros(count)), frozen(np.ones(count))
 
 
 @dataclass(slots=True)
@@ -43,7 +49,8 @@ class Outcome:
     @classmethod
     def of(cls, rates: Array) -> "Outcome":
         """With no loss and no wait."""
-        return cls(rates, np.zeros(len(rates)), np.ones(len(rates)), np.zeros(len(rates)))
+        zeros, ones = _filled(len(rates))
+        return cls(rates, zeros, ones, zeros)
 
     @property
     def stretch(self) -> float:
@@ -71,12 +78,12 @@ class Visitor:
         self.overload = 0.0
         self.visits = 0
         self.places: float | None = self.capacity
-        self.solved_for = np.zeros(work.span.stop - work.span.start)
+        self.solved_for = _filled(work.span.stop - work.span.start)[0]
         self.outcome = Outcome.of(self.solved_for)
 
     def visit(self, streams: FlowStreams) -> Outcome:
         work, rates = self.work, streams.gather(self.queue.index)
-        load = float(rates @ work.moments[0])
+        load = float(rates.dot(work.moments[0]))
         self.visits += 1
         if self._has_settled(rates):
             self.outcome.entering = rates
@@ -112,7 +119,7 @@ class Visitor:
         """Give the queue the work with these moments, of which a share is ``kept`` (6)."""
         size, work = len(self.grid), self.work
         if work.alike and queue is self.queue:
-            weights = np.ones(len(rates))
+            weights = _filled(len(rates))[1]
             profile, excess, own = streams.combine(weights)
         else:
             weights = moments[0] / (unit := float(moments[0].max()))
@@ -125,7 +132,7 @@ class Visitor:
             weights, excess = weights * factor, excess * factor
             profile[:size] *= factor**2
             profile[size:] *= factor**3
-        rate = float(weights @ rates)
+        rate = float(weights.dot(rates))
         stream = multiscale.profiled(rate, profile, size)
         if self.source is not None and abs(rate / self.source.rate - 1) < 1e-12:
             stream = self.source
@@ -146,7 +153,7 @@ class Visitor:
             solved = self.queue.solve(self.places, shares=len(rates) > 1)
             room = (self.capacity or 0) - self.servers
             place = (solved.capacity - self.servers) / room if room > 0 else 1.0
-            outcome.loss, outcome.kept = shares.losses(feed, solved, place)
+            outcome.loss, outcome.kept = flow_streams.losses(feed, solved, place, constants)
             if work.alike or room <= 0:
                 break
             before, self.places = self.places or 0, self._places(feed, solved, outcome)
@@ -155,9 +162,9 @@ class Visitor:
         outcome.feed, outcome.solved = feed, solved
         if self.servers == math.inf or not solved.wait > 0:
             return
-        served = work.served(feed.rates * outcome.kept)
+        served = work.served(accepted := feed.rates * outcome.kept)
         if self.upper:
-            levels = Levels(work, solved, feed.rates * outcome.kept, outcome.kept, self.servers)
+            levels = Levels(work, solved, accepted, outcome.kept, self.servers)
             for level in levels.loaded():
                 lowest = level == len(self.upper)
                 part = (
@@ -166,12 +173,14 @@ class Visitor:
                 levels.add(level, *part)
             outcome.wait, outcome.delayed = levels.wait, levels.delayed
             return
-        offsets = shares.wait_offsets(feed, solved, outcome.kept)
-        offsets = work.by_visit(offsets, feed.rates * outcome.kept)
+        offsets = flow_streams.wait_offsets(feed, solved, outcome.kept, constants)
+        offsets = work.by_visit(offsets, accepted)
         if work.sharing:
             outcome.wait = self._wait_in_sharing(feed, solved, offsets, served)
         else:
-            outcome.wait = shares.positive_waits(solved.wait, offsets, served * work.moments[0])
+            outcome.wait = flow_streams.positive_waits(
+                solved.wait, offsets, served * work.moments[0]
+            )
             if work.repeating:
                 outcome.wait *= feed.rate * solved.kept * feed.mean / (served @ work.moments[0])
 
@@ -180,7 +189,7 @@ class Visitor:
     ) -> Array:
         """A job's wait is in step with its service (13)."""
         loads = served * self.work.own[0]
-        slowdown = shares.positive_waits(solved.wait, offsets, loads) / feed.mean
+        slowdown = flow_streams.positive_waits(solved.wait, offsets, loads) / feed.mean
         return slowdown * self.work.own[0]
 
     def _places(self, feed: Feed, solved: Solution, outcome: Outcome) -> float:
@@ -234,26 +243,17 @@ class Visitor:
 
     def _pass_on(self, streams: FlowStreams, outcome: Outcome, relief: float) -> None:
         work, solved, feed = self.work, outcome.solved, outcome.feed
-        table = work.table.copy()
+        wait = work.by_entry(outcome.wait)
+        table = flow_streams.leaving_table(
+            work.table, outcome.kept, relief, wait, feed, solved, constants
+        )
         outlets: list[Any] = [(None, None)] * 2
-        if feed is not None:
-            table[0] = feed.weights
         if solved is not None:
             outlets[: len(solved.outlets)] = solved.outlets
         if self.spills:
             refused = np.zeros_like(table)
             refused[0], refused[1], refused[2] = table[0], outcome.loss, 1.0
             streams.pass_on(1, refused, outlets[1][0], outlets[1][1], False)
-        table[1] = outcome.kept * relief
-        wait = work.by_entry(outcome.wait)
-        if feed is not None and solved is not None and self.servers < math.inf:
-            step = feed.mean * solved.stretch / self.servers
-            excess = at_frequency(
-                feed.excess, self.grid, 1 / shares.memory(feed, solved) / constants.DRIFT_MEMORY
-            )
-            table[6] = constants.DRIFT * step * np.maximum(excess, 0) * solved.busy**0.5
-        table[4] += wait
-        table[5] += wait * wait
         if work.shuffling:
             table[3] += constants.SHUFFLING * wait
         if self.upper and solved is not None:

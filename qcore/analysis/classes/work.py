@@ -20,9 +20,12 @@ class Work:
     ``own`` has three moments of one service, and ``moments`` those of all until the job leaves.
     ``level`` numbers the priorities from the highest, and ``levels`` has for each the moments of
     the work at that priority or above. The stages are ``alike`` if one law serves for all.
+    ``tables`` is ``unhindered`` for single services at all stations.
     """
 
-    def __init__(self, graph: Graph, layout: Layout, index: int, repeating: bool) -> None:
+    def __init__(
+        self, graph: Graph, layout: Layout, index: int, repeating: bool, tables: Array
+    ) -> None:
         station = graph.stations[index]
         self.span = span = slice(*layout.starts[index : index + 2].tolist())
         discipline = station.discipline if graph.can_wait(station) else "fcfs"
@@ -42,13 +45,10 @@ class Work:
             self.levels = [self._with_repeats(each) for each in counted]
         laws = layout.services[span]
         self.law = laws[0] if laws else station.service
-        same = all(law is self.law or law == self.law for law in laws)
+        same = laws.count(self.law) == len(laws)
         replaced = repeating or (self.sharing and not self.law.is_exponential)
         self.alike = not laws or (same and not replaced)
-        # What the kernel's `pass_on` takes, for jobs that do not wait.
-        self.table = table = np.ones((7, count))
-        table[4], table[5] = self.moments[0], np.maximum(self.moments[1] - self.moments[0] ** 2, 0)
-        table[3] = table[6] = 0
+        self.table = table = unhindered(self.moments) if repeating else tables[:, span].copy()
         if (servers := min(station.servers, station.capacity or math.inf)) > 1:
             table[3] = _mean_difference(table[4], table[5]) * (1 - 1 / servers)
             table[3] *= constants.OVERTAKING if servers < math.inf else 1
@@ -76,6 +76,13 @@ class Work:
     def by_entry(self, values: Array) -> Array:
         """The sum over a job's visits, by the stage at which it enters the station."""
         return self.visits @ values if self.repeating else values
+
+
+def unhindered(moments: Array) -> Array:
+    """What the kernel's ``pass_on`` takes, for jobs that neither wait nor overtake."""
+    table = np.zeros((7, moments.shape[1]))
+    table[:3], table[4], table[5] = 1, moments[0], np.maximum(moments[1] - moments[0] ** 2, 0)
+    return table
 
 
 def _mean_difference(mean: Array, variance: Array) -> Array:
