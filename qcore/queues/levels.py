@@ -35,9 +35,13 @@ class Accuracy(NamedTuple):
     layers: int
     thin: float
     """This and the layers are those of the offered wait."""
+    work: float = 3e7
+    """With many states there are fewer layers: this over the cube of their number."""
 
 
 FINE, COARSE = Accuracy(1e-17, 4, 4000, 1500, 5e-4), Accuracy(1e-8, 1, 40, 16, 0.7)
+# For a station of a network: as fine where that is cheap.
+BRISK = FINE._replace(work=2e5)
 
 
 class Sums(NamedTuple):
@@ -179,7 +183,7 @@ class LevelStation:
             check_load(rate * self.service.mean / self.servers / (rules.speeds or (1,))[-1])
         bursts = abs(arrivals.scv) if arrivals.phases > 1 else 1.0
         top, pace = self._first_top(rate, max((min(bursts, 8) + min(self.service.scv, 8)) / 2, 1))
-        if self.capacity and self.accuracy is FINE and self.capacity <= 20 * top:
+        if self.capacity and self.accuracy is not COARSE and self.capacity <= 20 * top:
             top = self.capacity
         if not self._ages:
             return self._chain(arrivals, top, None)
@@ -208,7 +212,8 @@ class LevelStation:
             speeds = (*self.rules.paces(c, c)[:-1].tolist(), pace)
             states = at_speeds(states, np.array(speeds))
         servers, rate = states.compiled(), arrivals.rate
-        layers = min(accuracy.layers, max(int(3e7 / (servers.states * arrivals.phases) ** 3), 60))
+        size = servers.states * arrivals.phases
+        layers = min(accuracy.layers, max(int(accuracy.work / size**3), 60))
         fills = self.capacity is not None and sums.refused > 1e-9 * sums.abandoned
         places = (self.capacity or 0) - c if fills else None
         wait = offered_wait(arrivals, servers, patience, layers, accuracy.thin, places)

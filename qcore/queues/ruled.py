@@ -16,7 +16,7 @@ from qcore.fit.stand_in import batch_stand_in, stand_in
 from qcore.processes import BMAP, MAP, PhaseType, Process
 from qcore.processes.markovian import MatrixProcess
 from qcore.queues.delays import Delay, MatrixExponentialTime
-from qcore.queues.levels import FINE, LevelStation, Steady, Sums
+from qcore.queues.levels import BRISK, FINE, LevelStation, Steady, Sums
 from qcore.queues.many_servers import check_order, reduction_note
 from qcore.queues.measures import MEASURES
 from qcore.queues.offered_wait import ServedResponse
@@ -26,6 +26,8 @@ from qcore.queues.servers import state_count
 
 # The most states of a level with several jobs in service, and with more than so many.
 _WIDEST, _WIDEST_OF_MANY, _MANY_SERVERS = 120, 48, 20
+# The most states of the servers in a brisk solve.
+_BRISK_STATES = 20
 # A chain that follows one job has at most about so many entries in its factors.
 _TAGGED_ENTRIES, _MOST_TAGGED_ENTRIES = 1.5e6, 6e7
 # The jobs of a batch follow each other this much faster than anything else happens.
@@ -190,8 +192,10 @@ def solve_with_rules(
     servers: float,
     rules: Rules,
     solve_in_order: Callable[..., QueueResult],
+    *,
+    brisk: bool = False,
 ) -> QueueResult:
-    """For checked arguments, and rules that are all in effect."""
+    """For checked arguments, and rules that are all in effect. ``brisk`` gives up a few digits."""
     _refuse(arrivals, service, rules)
     given, note = batch_stand_in(arrivals) or stand_in(arrivals)
     notes = [f"arrivals: {note}"] if note else []
@@ -200,12 +204,13 @@ def solve_with_rules(
         fastest = max(rules.speeds, default=1) * min(servers, 1e3) * service.rate
         singly = job_by_job(given, _WITHIN_BATCH * max(given.rate, fastest))
     law, note = stand_in(service, max_phases=min(max(400 // singly.phases, 8), 30), service=True)
-    station = LevelStation(law, capacity, servers, rules, 1, FINE)
+    station = LevelStation(law, capacity, servers, rules, 1, BRISK if brisk else FINE)
     if station.serves_all and not law.is_renewal:
         station.service = law = PhaseType(law.alpha, law.D0)
         notes.append("service: with every job in service, its times are taken as independent")
     many = station.serves_all or servers > _MANY_SERVERS
-    station.most = max((_WIDEST_OF_MANY if many else _WIDEST) // singly.phases, 3)
+    widest = _WIDEST_OF_MANY if many else _WIDEST
+    station.most = max(min(widest // singly.phases, _BRISK_STATES if brisk else widest), 3)
     if servers == 1 and not station.serves_all:
         station.most = law.phases
         check_order(law.phases * singly.phases)

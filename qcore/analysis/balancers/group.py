@@ -14,6 +14,7 @@ import numpy as np
 from qcore import _checks as check
 from qcore._checks import Array
 from qcore.analysis.balancers.fitted import POWERS
+from qcore.analysis.balancers.regularity import spared
 from qcore.analysis.balancers.spread import Spread, solve_spread
 from qcore.errors import UnsupportedError
 from qcore.fit.stand_in import stand_in
@@ -27,6 +28,8 @@ from qcore.queues.ruled import solve_within, tagged_time, with_mean
 from qcore.queues.rules import Rules
 from qcore.queues.transforms import Transform, transform_of
 
+_NO_WAIT = OfferedWait(1.0, np.arange(2.0), np.zeros(1), np.zeros(1), 0.0, 0.0)
+
 
 class Parts(NamedTuple):
     """What a group's sums are made of; see ``combined``."""
@@ -38,6 +41,8 @@ class Parts(NamedTuple):
     """What the factor's logarithm is linear in."""
     room: float
     """The places in which jobs wait at one replica, as far as their patience lets them."""
+    spared: float = 1.0
+    """A further factor on the abandonment that imbalance adds."""
 
 
 def combined(parts: Parts, powers: tuple[tuple[float, ...], ...]) -> tuple[float, float, float]:
@@ -52,7 +57,8 @@ def combined(parts: Parts, powers: tuple[tuple[float, ...], ...]) -> tuple[float
         base, added = max(getattr(pool, key), 0.0), getattr(spread, key) - getattr(plain, key)
         return max(base + factor * added, base / 2)
 
-    return value("waiting", waits), value("refused", losses), value("abandoned", losses)
+    abandoned = value("abandoned", losses * parts.spared)
+    return value("waiting", waits), value("refused", losses), abandoned
 
 
 class Replicas:
@@ -125,14 +131,19 @@ class Replicas:
         tails = np.cumsum(np.abs(plain.mass[::-1]))
         top = max(int(np.count_nonzero(tails > COARSE.unseen / 10)), 1)
         spread, sums, patience = self._spread(arrivals, top)
-        room = (one.capacity or math.inf) - c
+        accepted = spread.found[: one.capacity] / spread.found[: one.capacity].sum()
+        room, fewer = (one.capacity or math.inf) - c, 1.0
+        if patience is not None and sums.abandoned > 0:
+            # What the pool loses too is forced by the load, and regular service spares none of it.
+            avoidable = max(1 - max(plain.sums.abandoned, 0) / sums.abandoned, 0)
+            fewer = spared(patience, accepted[c:], c, one.service.scv) ** math.sqrt(avoidable)
         if patience is not None:
             room = min(room, patience.law.mean * patience.rate)
         variability, queue = math.log((1 + one.service.scv) / 2), sums.waiting / count
         load = min(sums.busy / (c * count), 1.0)
         terms = 1, 1 / count, c**-0.5, queue / (1 + queue), load, math.tanh(variability / 2)
         signs = tuple(variability * x for x in (*terms, 1 / (1 + room)))
-        self.parts = Parts(pool.sums, plain.sums, sums, signs, room)
+        self.parts = Parts(pool.sums, plain.sums, sums, signs, room, fewer)
         waiting, refused, abandoned = combined(self.parts, POWERS[self.rule])
         refused = max(refused, 1e-300) if one.capacity else 0.0
         each, gone = sums.busy / sums.served, refused + abandoned
@@ -142,9 +153,10 @@ class Replicas:
         waiting = min(waiting, count * ((one.capacity or math.inf) - c))
         mass, variance = tilted(spread.mass, (served * each + waiting) / count)
         whole = Sums(refused, served, served * each, waiting, variance, abandoned)
-        accepted = spread.found[: one.capacity] / spread.found[: one.capacity].sum()
         wait, offered = waiting / (served + abandoned), None
-        if patience is not None:
+        if not one.rules.speeds and accepted[c:].sum() < 1e-13:
+            offered = _NO_WAIT
+        elif patience is not None:
             offered = wait_behind(patience, float(accepted[:c].sum()), accepted[c:])
             wait *= offered.moment(1) / offered.mean if offered.mean else 1
         detail = ReplicaDetail(one, check.frozen(mass), accepted, wait, each, offered)
@@ -172,6 +184,7 @@ class ReplicaDetail:
         """A lone replica's chain, with its levels weighted as arrivals find them."""
         one = self.station
         found = self.found[: max(np.flatnonzero(self.found > 1e-13)[-1] + 1, int(one.servers))]
+        found = np.pad(found, (0, max(int(one.servers) - len(found), 0)))
         service = stand_in(self.service or one.service, max_phases=12, service=True)[0]
         lone = replace(one, service=service, capacity=len(found), most=12)
         pace = one.rules.paces(len(found), one.servers).mean()

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from qcore._checks import Array
+from qcore.analysis.intervals import Intervals
 from qcore.analysis.intervals.doubtful import doubt_note, doubtful, widths_between
 from qcore.analysis.measures.evidence import NO_EVIDENCE, Evidence
 from qcore.analysis.station_rules.fitted import WEIGHTS
@@ -38,17 +39,23 @@ _FADING, _SWEEPS = 0.7, 6
 # Doubts that no calibration gives: of a station that a trace reaches, of one whose method had to
 # give up detail, and of a loss for each decade below the least that was simulated.
 _TRACE, _UNREFINED, _LEAST_LOSS = 0.7, 0.3, 3e-4
+# More such doubts, set by judgement: behind a balancer, for batches or several regular servers;
+# for a patience there, by the logarithm of (1 + SCV) / 2; and for a multiplier in a loop.
+_BATCHES, _REGULAR_SERVERS, _IMPATIENT, _BREEDING = 0.12, 0.06, 0.2, 0.3
 _WIDEST = 30.0
 
 
 @dataclass(frozen=True)
 class RuleIntervals:
-    """``evidence`` goes by node, and ``exact`` names the stations that were solved exactly."""
+    """``evidence`` goes by node, as does ``batched``, of those that get their jobs in batches.
+    ``exact`` names the stations that were solved exactly.
+    """
 
     layout: Layout
     result: Result
     evidence: Mapping[int, Evidence]
     exact: Collection[int]
+    batched: Collection[int] = ()
 
     def _is_joint(self, sender: int, key: str, i: int) -> bool:
         """Whether a flow lies within one chain, so that its error is in the station's own."""
@@ -70,6 +77,32 @@ class RuleIntervals:
         spills = (x for x in self._inflows[i] if x[1] != "throughput" and i in layout.node)
         spilt = sum(share for j, key, share in spills if not self._is_joint(j, key, i))
         return np.array([*signs, i in layout.orbits, spilt], dtype=float)
+
+    @cached_property
+    def _breeding(self) -> dict[int, float]:
+        """In loops with a multiplier: its logarithm, times the share of jobs that come round."""
+        graph, found = self.layout.graph, dict[int, float]()
+        for part in map(set, graph.components):
+            if factor := max(abs(math.log(graph.stations[i].multiplier)) for i in part):
+                inner = (sum(p for j, _, p in self._inflows[i] if j in part) for i in part)
+                found |= dict.fromkeys(part, factor * min(inner))
+        return found
+
+    def _judged(self, i: int, result: StationResult) -> Array:
+        """Doubts of its waits and its losses, from what the calibration's networks hardly show."""
+        station, k = self.layout.graph.stations[i], self.layout.node.get(i, -1)
+        role, scv = self.layout.roles.get(k), station.service.scv
+        losing = result.loss_probability + result.abandon_probability > 0.01
+        waits = losses = _BREEDING * min(self._breeding.get(i, 0), 1) * losing
+        if isinstance(role, Ruled) and role.routing == "round-robin":
+            losses += _REGULAR_SERVERS * (scv < 0.3 and station.servers > 1)
+        elif isinstance(role, Ruled) and role.routing:
+            waits += _BATCHES * (k in self.batched)
+            if station.patience is not None:
+                doubt = _IMPATIENT * math.log((1 + scv) / 2)
+                waits += max(doubt, 0) * (role.routing == "power-of-two")
+                losses += abs(doubt) * max(1 - station.patience.scv, 0)
+        return np.array([waits, losses])
 
     def _passed_signs(self, i: int) -> Array:
         station = self.layout.graph.stations[i]
@@ -126,11 +159,12 @@ class RuleIntervals:
                 for j, key, share in inflows:
                     sent = rows[j][key] + (key != "throughput") * rows[j]["arrival_rate"]
                     (inner if self._is_joint(j, key, i) else offered)[:] += share * sent
-                signs, fixed = np.zeros(len(SIGNS)), 0.0
+                signs, fixed = np.zeros(len(SIGNS)), np.zeros(2)
                 if not station.instant and i not in self.exact:
                     signs = np.append(self._own_signs(i, result, min(fed, 1)), upstream)
                     seen = self.evidence.get(self.layout.node.get(i, -1), NO_EVIDENCE)
-                    fixed = _TRACE * min(traced, 1) + _UNREFINED * seen.unrefined
+                    fixed = self._judged(i, result)
+                    fixed += _TRACE * min(traced, 1) + _UNREFINED * seen.unrefined
                 rows[i] = _station_rows(result, signs, fixed, offered)
                 rows[i]["arrival_rate"] = offered + inner
         return rows
@@ -179,7 +213,10 @@ class RuleIntervals:
         finished, lost, jobs, time = (end / value if value else 1.0 for value, end in sums.tolist())
         loss = total.loss_probability
         # A job's time is taken as independent of whether it is lost later.
-        fate = (1 + loss / 3) ** (sign * (len(self.layout.node) > 1))
+        again = any(graph.routes[i] for i in self.layout.node)
+        fate = (1 + loss / 3) ** (sign * (len(self.layout.node) > 1 or again))
+        # And of which jobs a multiplier's counter picks, though in a loop it meets them again.
+        fate *= math.exp(sign * 1.5 * max(self._breeding.values(), default=0))
         return NetworkResult(
             total.throughput * finished,
             loss * lost / (loss * lost + (1 - loss) / finished) if loss else 0.0,
@@ -198,6 +235,24 @@ class RuleIntervals:
         return (doubt_note(names),) if names else ()
 
 
+class ReplayedIntervals(Intervals):
+    """With traces, the truth is their replay; ``own`` stands in if none can be had."""
+
+    def __init__(self, own: RuleIntervals) -> None:
+        super().__init__(own.layout.graph, own.result)
+        self.own = own
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        if self.replay is None or self._replayed is None:
+            return self.own.bounds
+        return self.replay.bounds(self._replayed, self.own.bounds)
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        return self.own.warnings if self._replayed is None else super().warnings
+
+
 _KEYS: tuple[str, ...] = (
     "arrival_rate",
     "throughput",
@@ -208,10 +263,10 @@ _KEYS: tuple[str, ...] = (
 _KEYS += ("mean_wait", "mean_response", "mean_jobs", "var_jobs")
 
 
-def _station_rows(x: StationResult, signs: Array, fixed: float, offered: Array) -> dict[str, Array]:
+def _station_rows(x: StationResult, signs: Array, fixed: Array, offered: Array) -> dict[str, Array]:
     """``offered`` is the row of its rate of arrivals."""
     none = np.zeros_like(signs)
-    waits, losses = (np.concatenate([*pair, [fixed]]) for pair in ((signs, none), (none, signs)))
+    waits, losses = np.hstack([signs, none, fixed[0]]), np.hstack([none, signs, fixed[1]])
     waiting = min(x.mean_wait * x.throughput, x.mean_jobs)
     rows = {"arrival_rate": offered, "throughput": offered}
     for key in ("loss_probability", "abandon_probability"):

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qcore.analysis.flows import service_capacity
+from qcore.analysis.station_rules.endless import refuse_explosion
 from qcore.network import ordering
 from qcore.network.fields import Routes
 from qcore.network.graph import Graph
@@ -109,6 +110,7 @@ class Layout:
     """
 
     def __init__(self, graph: Graph) -> None:
+        refuse_explosion(graph)
         self.graph, self.node = graph, dict[int, int]()
         self.roles: dict[int, Ruled | Junction] = {}
         self._stations: list[Station] = []
@@ -171,7 +173,7 @@ class Layout:
         for i, j in self.orbits.items():
             entrances[j] = {self.node[i]: graph.routes[j][0][1]}
         instants = [i for i, station in enumerate(graph.stations) if station.instant]
-        junctions = {}
+        self._feeding = junctions = dict[int, int]()
         for i in instants:
             station = graph.stations[i]
             if station.arrivals is not None or station.multiplier != 1:
@@ -231,6 +233,10 @@ class Layout:
             ruled = (k for k in loop if isinstance(self.roles.get(k), Ruled))
             found.update(k for k in ruled if any(j in loop for j, _ in plain.overflow[k]))
         return found
+
+    def nodes_of(self, stations: Iterable[int]) -> set[int]:
+        """Those that the stations have become, or that feed in their arrivals."""
+        return {k for i in stations if (k := self.node.get(i, self._feeding.get(i))) is not None}
 
     def returning(self, i: int) -> tuple[float, float]:
         """The shares of a lone station's refused and impatient jobs that come back, straight or

@@ -1,6 +1,6 @@
 """``multiscale`` on a layout."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from qcore.analysis.multiscale.grid import Effort
 from qcore.analysis.multiscale.method import Multiscale
 from qcore.analysis.multiscale.sources import source_stream
 from qcore.analysis.station_rules.backups import BackedCluster, BackedSolver
+from qcore.analysis.station_rules.endless import refuse_storm, sure_returns
 from qcore.analysis.station_rules.layout import Junction, Layout, Ruled
 from qcore.analysis.station_rules.outflow import fitted_process, profile_of
 from qcore.analysis.station_rules.results import passing
@@ -37,6 +38,29 @@ class RuledMultiscale(Multiscale):
             self.network, self.grid, self.solvers, self.unhindered
         )
         self.spills = together.spills = {}
+        # For a node that must serve all its jobs in the end: the nodes whose jobs come to it.
+        self._storms = {
+            k: layout.nodes_of(stations)
+            for k in layout.retried_apart
+            if (stations := sure_returns(layout.graph, self.ruled[k].role.members))
+        }
+        stormy = (
+            part for part in self.graph.components if not self._storms.keys().isdisjoint(part)
+        )
+        self.whole_loops = {*self.loops, *(k for part in stormy for k in part)}
+
+    def serve_loop(
+        self,
+        members: Sequence[int],
+        streams: Sequence[Stream | None],
+        settle: Callable[[], Sequence[Visit[Stream]]],
+    ) -> Sequence[Visit[Stream]]:
+        if members[0] in self.loops:
+            return super().serve_loop(members, streams, settle)
+        rates = {k: x.rate for k, x in zip(members, streams, strict=True) if x is not None}
+        for k in sorted(self._storms.keys() & members):
+            refuse_storm(self.graph, k, sum(rates.get(j, 0) for j in self._storms[k]))
+        return settle()
 
     def _ruled(self, node: int, role: Ruled, effort: Effort) -> RuledSolver:
         try:

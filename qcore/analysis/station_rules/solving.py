@@ -3,9 +3,10 @@
 from dataclasses import replace
 
 from qcore.analysis.decomposition.driver import decompose
+from qcore.analysis.intervals.replay import trace_lengths
 from qcore.analysis.measures.evidence import Findings
 from qcore.analysis.multiscale.grid import Effort
-from qcore.analysis.station_rules.intervals import RuleIntervals
+from qcore.analysis.station_rules.intervals import ReplayedIntervals, RuleIntervals
 from qcore.analysis.station_rules.layout import Layout
 from qcore.analysis.station_rules.method import RuledMultiscale
 from qcore.analysis.station_rules.results import model_result
@@ -30,4 +31,7 @@ def solve(graph: Graph, effort: Effort, *, workers: int, max_iter: int) -> Resul
     assert isinstance(plain.error_model, Findings)
     evidence = dict(enumerate(plain.error_model.stations))
     exact = {i for i, k in layout.node.items() if method.is_exact(k) and not evidence[k].stand_in}
-    return replace(result, error_model=RuleIntervals(layout, result, evidence, exact))
+    batched = {k for k, solver in visited.items() if solver.batched}
+    own_intervals = RuleIntervals(layout, result, evidence, exact, batched)
+    errors = ReplayedIntervals(own_intervals) if trace_lengths(graph) else own_intervals
+    return replace(result, error_model=errors)

@@ -2,12 +2,10 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from qcore._checks import Array
 from qcore._kernels.multiscale import (
     FREE_VISITS,
     MOST_SERVERS,
@@ -23,21 +21,17 @@ from qcore.analysis.measures.evidence import Evidence
 from qcore.analysis.multiscale.clusters.finding import apart_note
 from qcore.analysis.multiscale.grid import Effort
 from qcore.analysis.multiscale.station import StationSolver
+from qcore.analysis.station_rules.detail import RuledDetail
 from qcore.analysis.station_rules.layout import Layout, Ruled
 from qcore.analysis.station_rules.outflow import Outflow, PlainQueue, fitted_process
 from qcore.analysis.station_rules.retries import NEARLY_ALL, Orbit, solve_with_orbit
 from qcore.errors import ConvergenceError, UnsupportedError
 from qcore.fit.stand_in import compact_stand_in
 from qcore.network.results import StationResult
-from qcore.processes import Process
 from qcore.processes.markovian import MatrixProcess
-from qcore.queues.levels import COARSE, FINE, LevelStation, Steady, Sums
-from qcore.queues.result import QueueResult
-from qcore.queues.ruled import measures_of, solve_with_rules, solve_within
-from qcore.queues.rules import Rules
+from qcore.queues.levels import BRISK, COARSE, LevelStation, Steady, Sums
+from qcore.queues.ruled import measures_of, solve_within
 from qcore.queues.servers import state_count
-from qcore.queues.solve import solve_checked
-from qcore.queues.transforms import Transform, transform_of
 
 # In deviations of the patience. Chosen by trial, on six stations that feed a queue at half load.
 _SPREAD = 1.5
@@ -53,58 +47,9 @@ _SIZING_VISITS = 4
 _STATES_ALONE = 20
 # Behind a balancer, a source is kept as it is up to this many phases.
 _MOST_GIVEN_PHASES = 12
-
-
-@dataclass(eq=False)
-class RuledDetail:
-    """Solves the station again, finely, when asked; and scales its times to the means given."""
-
-    arrivals: Process
-    service: Process
-    capacity: int | None
-    servers: float
-    rules: Rules
-    mass: Array
-    mean_wait: float = 0.0
-    mean_response: float = 0.0
-
-    @cached_property
-    def _queue(self) -> QueueResult:
-        station = self.arrivals, self.service, self.capacity, self.servers
-        if self.rules == Rules():
-            return solve_checked(*station)
-        return solve_with_rules(*station, self.rules, solve_checked)
-
-    @property
-    def jobs_distribution(self) -> Array:
-        mass = np.maximum(self.mass, 0)
-        missing = (self.capacity or 0) + 1 - len(mass)
-        return np.pad(mass / mass.sum(), (0, missing if 0 < missing < 10**6 else 0))
-
-    @property
-    def departure_scv(self) -> float:
-        return self._queue.departure_scv
-
-    @property
-    def wait_probability(self) -> float:
-        return self._queue.wait_probability
-
-    def wait_quantile(self, p: float) -> float:
-        queue = self._queue
-        return queue.wait_quantile(p) * (self.mean_wait / queue.mean_wait if queue.mean_wait else 1)
-
-    def response_quantile(self, p: float) -> float:
-        return self._queue.response_quantile(p) * self.mean_response / self._queue.mean_response
-
-    def wait_cdf(self, time: float) -> float:
-        queue = self._queue
-        return queue.wait_cdf(time * queue.mean_wait / self.mean_wait) if self.mean_wait else 1.0
-
-    def response_cdf(self, time: float) -> float:
-        return self._queue.response_cdf(time * self._queue.mean_response / self.mean_response)
-
-    def response_transform(self) -> tuple[Transform, float]:
-        return transform_of(self._queue.response_time)
+# With gaps and services of a lower SCV, the stand-ins for them make most of the waiting.
+_REGULAR = 0.08
+_REGULAR_NOTE = "its gaps and services are nearly constant, so waits and losses can be far too high"
 
 
 @dataclass(eq=False)
@@ -145,7 +90,7 @@ class RuledSolver:
         servers = min(station.servers, station.capacity or math.inf)
         detail = (effort.server_states, COARSE)
         if plain.alone and not role.routing and role.orbit is None:
-            detail = _STATES_ALONE, FINE
+            detail = _STATES_ALONE, BRISK
         self.one = LevelStation(self.service, station.capacity, servers, role.rules, *detail)
         self.one.retried = abandoned
         many = servers * self.count > _MANY_SERVERS and self.service.scv > _SMOOTH
@@ -153,7 +98,7 @@ class RuledSolver:
         self._plain = replace(self._plain) if role.routing else self._plain
         self.replicas: Replicas | None = None
         self.kept: Inflow | None = None
-        self.visits, self.capacity, self.exact = 0, 0.0, False
+        self.visits, self.capacity, self.exact, self.batched = 0, 0.0, False, False
         self.refusing = 1.0
         """The share of the jobs that leave it unserved which were refused."""
 
@@ -184,13 +129,28 @@ class RuledSolver:
         ):
             raise ConvergenceError("the fit of its arrivals has negative probabilities")
         sums = steady.sums
-        service = one.service if loop else self.station.service
-        detail = RuledDetail(arrivals, service, one.capacity, one.servers, one.rules, steady.mass)
+        served, abandoned = sums.served / (1 - loop), sums.abandoned / (1 - one.retried)
+        wait *= 1 - loop
+        if self.orbit is None and (loop or one.retried):
+            every = max(sums.refused, 0) + served + abandoned
+            arrivals = arrivals.with_mean(1 / every)  # type: ignore[assignment]
+        if loop and one.rules.patience and sums.waiting > 0:
+            wait = self._patient_share(arrivals) * sums.waiting / (served + abandoned)
+        station = self.station.service, one.capacity, one.servers, one.rules
+        returns = bool(loop or one.retried or self.orbit)
+        detail = RuledDetail(arrivals, *station, steady.mass, returns)
         exact &= steady.wait is None and not (loop or one.retried)
         exact &= one.rules.patience is None or len(one.rules.speeds) <= one.servers
         exact &= steady.chain.states.sizes[-1] == state_count(one.service, steady.chain.servers)
         whole = Sums(*(count * x for x in sums))._replace(variance=sums.variance)
-        return _Solved(whole, wait * (1 - loop), detail, count * _reach(steady), bool(exact))
+        return _Solved(whole, wait, detail, count * _reach(steady), bool(exact))
+
+    def _patient_share(self, arrivals: MatrixProcess) -> float:
+        """The served jobs' mean wait over that of all, if every visit were a job of its own."""
+        one = replace(self.one, retried=0.0, accuracy=COARSE)
+        sums = (steady := solve_within(one, arrivals)).sums
+        accepted = sums.served + sums.abandoned
+        return one.served_wait(steady) * accepted / sums.waiting if sums.waiting > 0 else 1.0
 
     def _together(self, arrivals: MatrixProcess) -> _Solved:
         by_turns = self.role.routing == "round-robin"
@@ -254,10 +214,16 @@ class RuledSolver:
         )
         self.exact = solved.exact and inflow.process is not None and stream.batches is None
         result = self._result(solved, passed, lost, loop)
-        evidence = Evidence(inflow.misfit, inflow.loop_gain, bool(self.notes))
+        patience = self.role.rules.patience
+        ageing = loop if patience and not patience.is_exponential else 0.0
+        evidence = Evidence(inflow.misfit, max(inflow.loop_gain, ageing), bool(self.notes))
+        self.batched = stream.batches is not None
+        rough = patience is not None or self.role.routing not in (None, "round-robin")
+        regular = max(getattr(stream.process, "scv", arrivals.scv), self.station.service.scv)
+        notes = self.notes + (_REGULAR_NOTE,) * (rough and regular < _REGULAR)
         whole = replace(result, arrival_rate=result.arrival_rate * self.count)
         self.result = result
-        return Visit(whole, departures, unserved, self.notes, evidence=evidence)
+        return Visit(whole, departures, unserved, notes, evidence=evidence)
 
     def _result(self, solved: _Solved, passed: float, lost: float, loop: float) -> StationResult:
         """Of one member. Jobs that the station sends to itself arrive again."""
@@ -273,6 +239,7 @@ class RuledSolver:
         )
         if isinstance(detail := solved.detail, RuledDetail):
             detail.mean_wait, detail.mean_response = values["mean_wait"], values["mean_response"]
+            detail.abandon_probability = values["abandon_probability"]
         return StationResult(**values, detail=detail)
 
     def _respond(
