@@ -15,6 +15,8 @@ from qcore.queues.levels import server_stacks
 
 # The most states of a waiting job, beyond which the jobs behind it are counted in strides.
 _MOST_WAITING_STATES = 60_000
+# The most jobs that another server is taken to finish during one service.
+_OVERTAKING = 3
 
 
 class _Part(NamedTuple):
@@ -88,7 +90,10 @@ class _Queue:
         counts = min(places, max(_MOST_WAITING_STATES // (places * chain.order(c)), 4))
         counts = counts if matters else 1
         stride = (places - 1) / (counts - 1) if counts > 1 else math.inf
-        self.exact = not matters or counts == places
+        # Past the last speed, more jobs behind matter only if that many leave before this one.
+        enough = len(chain.speeds) - c + 1 + _OVERTAKING * (c - 1)
+        if matters and not (last_first or giving_up) and enough < counts:
+            counts, stride = enough, 1.0
         before, after = np.divmod(np.arange(places * counts), counts)
         behind = after * stride if counts > 1 else np.zeros(places)
         self.jobs = np.minimum(np.rint(c + 1 + before + behind).astype(int), places + c)

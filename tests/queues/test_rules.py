@@ -271,3 +271,14 @@ def test_impatient_queues_balance(load, servers, room, patience, scv):
     mass = queue.jobs_distribution
     assert mass @ np.arange(len(mass)) == approx(queue.mean_jobs, rel=1e-6)
     assert queue.response_cdf(queue.response_quantile(0.9)) == approx(0.9)
+
+
+@pytest.mark.parametrize(("servers", "rel"), [(1, 1e-6), (2, 1e-3)])
+def test_only_the_first_jobs_behind_change_the_speed(servers, rel):
+    arrivals, speeds = Exponential(0.55 * servers), [1, 0.9, 0.8, 0.7, 0.6]
+    net = qc.Network()
+    keys = {"servers": servers, "speeds": speeds, "capacity": 25}
+    net.add_station("q", arrivals=arrivals, service=Exponential(1), **keys)
+    true = qc.solve(net, "exact").stations["q"].response_quantile(0.99)
+    queue = solve_queue(arrivals, Exponential(1), **keys)
+    assert queue.response_quantile(0.99) == approx(true, rel=rel)
