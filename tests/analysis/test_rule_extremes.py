@@ -47,6 +47,8 @@ def test_a_capacity_tames_such_a_loop_but_leaves_doubt():
 def test_endless_retries_overload_replicas(rule):
     with pytest.raises(qc.UnstableError, match=r"at least 1\.2, and every job"):
         solved(**behind(rule, 5, {"rate": 6}, patience=constant(1), abandon={"lb": 1}))
+    with pytest.raises(qc.UnstableError, match=r"at least 1\.6,"):
+        solved(**behind(rule, 5, {"rate": 4}, patience=UNIT, abandon={"lb": 1}, routes={"lb": 0.5}))
     for rate in (2, 6):
         stations = behind(rule, 5, {"rate": rate}, capacity=3, overflow={"pause": 1})
         stations["pause"] = PAUSE | {"routes": {"lb": 1}}

@@ -56,7 +56,7 @@ def sure_returns(graph: Graph, members: tuple[int, ...]) -> set[int]:
         exits: list[Links] = [graph.overflow[i]] * (station.capacity is not None)
         exits += [graph.abandon[i]] * (station.patience is not None)
         if i not in own:
-            exits.append(graph.routes[i] if station.multiplier >= 1 else ())
+            exits.append(graph.routes[i] if station.multiplier >= 1 else [])
         for links in exits:
             if math.fsum(p for _, p in links) < 1 - _ROUNDING:
                 return set()
@@ -65,8 +65,14 @@ def sure_returns(graph: Graph, members: tuple[int, ...]) -> set[int]:
     return found
 
 
+def services_each(graph: Graph, i: int, returning: set[int]) -> float:
+    """How often at least a job is served at i, if the ``returning`` stations lead back to it."""
+    again = graph.stations[i].multiplier * sum(p for j, p in graph.routes[i] if j in returning)
+    return 1 / max(1 - again, _ROUNDING)
+
+
 def refuse_storm(plain: Graph, node: int, entering: float) -> None:
-    """``entering`` is the rate of jobs from outside the loop that ``node`` must serve."""
+    """``entering`` is the rate of services that jobs from outside the loop need of ``node``."""
     station = plain.stations[node]
     if (load := entering / service_capacity(station)) >= FULL_LOAD:
         raise UnstableError(

@@ -13,7 +13,7 @@ from qcore.analysis.multiscale.grid import Effort
 from qcore.analysis.multiscale.method import Multiscale
 from qcore.analysis.multiscale.sources import source_stream
 from qcore.analysis.station_rules.backups import BackedCluster, BackedSolver
-from qcore.analysis.station_rules.endless import refuse_storm, sure_returns
+from qcore.analysis.station_rules.endless import refuse_storm, services_each, sure_returns
 from qcore.analysis.station_rules.layout import Junction, Layout, Ruled
 from qcore.analysis.station_rules.outflow import fitted_process, profile_of
 from qcore.analysis.station_rules.results import passing
@@ -38,12 +38,13 @@ class RuledMultiscale(Multiscale):
             self.network, self.grid, self.solvers, self.unhindered
         )
         self.spills = together.spills = {}
-        # For a node that must serve all its jobs in the end: the nodes whose jobs come to it.
-        self._storms = {
-            k: layout.nodes_of(stations)
-            for k in layout.retried_apart
-            if (stations := sure_returns(layout.graph, self.ruled[k].role.members))
-        }
+        # For a node that must serve all its jobs in the end: the nodes whose jobs come to it, and
+        # how often it serves each.
+        self._storms: dict[int, tuple[set[int], float]] = {}
+        for k in layout.retried_apart:
+            members = self.ruled[k].role.members
+            if way := sure_returns(layout.graph, members):
+                self._storms[k] = layout.nodes_of(way), services_each(layout.graph, members[0], way)
         stormy = (
             part for part in self.graph.components if not self._storms.keys().isdisjoint(part)
         )
@@ -59,7 +60,8 @@ class RuledMultiscale(Multiscale):
             return super().serve_loop(members, streams, settle)
         rates = {k: x.rate for k, x in zip(members, streams, strict=True) if x is not None}
         for k in sorted(self._storms.keys() & members):
-            refuse_storm(self.graph, k, sum(rates.get(j, 0) for j in self._storms[k]))
+            nodes, services = self._storms[k]
+            refuse_storm(self.graph, k, services * sum(rates.get(j, 0) for j in nodes))
         return settle()
 
     def _ruled(self, node: int, role: Ruled, effort: Effort) -> RuledSolver:
