@@ -133,7 +133,13 @@ def _choose(graph: Graph, effort: int) -> str:
     able = accepting_methods(graph)
     if able:
         return able[0]
-    nearest = "slotted" if graph.slotted else "multiscale" if graph.population is None else "marie"
+    nearest = (
+        "slotted"
+        if graph.slotted
+        else "marie"
+        if Feature.CLOSED in graph.features
+        else "multiscale"
+    )
     reason = refusal("exact" if graph.blocking and not graph.slotted else nearest, graph)
     raise UnsupportedError(f"no analytic method can take this model: {reason}{ADVICE}")
 

@@ -31,8 +31,8 @@ from qcore.network.process_schema import check_keys
 from qcore.processes import Process
 from qcore.processes.no_time import BY_CLASS, INSTANT
 from qcore.queues.failures import Failures
+from qcore.queues.rules import DISCIPLINES
 
-DISCIPLINES = ("fcfs", "lcfs", "ps", "priority", "preemptive")
 ROUTINGS = ("random", "round-robin", "shortest-queue", "power-of-two")
 MAX_SPEEDS = 1_000_000
 MAX_BACKUPS = 10_000

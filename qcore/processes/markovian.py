@@ -125,7 +125,11 @@ class MatrixProcess(CountedProcess):
         kind = MAP if isinstance(self, MAP) else MEP
         D1 = kept * self.D1
         D0 = matrices.rebalanced(self.D0 + (1 - kept) * self.D1, D1.sum(axis=1))
-        return kind.unchecked(D0, D1)
+        part = kind.unchecked(D0, D1)
+        # The phases move as before. A fit's may hardly move, and then rounding would decide.
+        if "phase_distribution" in vars(self):
+            vars(part)["phase_distribution"] = self.phase_distribution
+        return part
 
     def __repr__(self) -> str:
         return super().__repr__()[:-1] + f" phases={self.phases}>"

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 # The share of a large network's loss below which its stations' small losses stay unrefined in it.
 _NEGLIGIBLE = 1e-3
+# What moves with a station's throughput. A wait does if it is over this share of the response.
+_FOLLOWERS, _LEAST_WAIT = ("utilization", "mean_jobs", "mean_wait", "mean_response"), 0.01
 
 
 def with_tails(graph: Graph, result: Result) -> Result:
@@ -92,13 +94,28 @@ class Tails:
 
     def value(self, i: int, key: str) -> float:
         """Of a station, or of the network if i is negative."""
+        if i >= 0 and key == "loss_probability":
+            return self.loss(i)
         if i >= 0:
-            return self.loss(i) if key == "loss_probability" else self.flows[i][key == "throughput"]
+            return (
+                self._follower(i, key) if key in _FOLLOWERS else self.flows[i][key == "throughput"]
+            )
         finished = sum(x[1] * p for x, p in zip(self.flows, self.graph.leaving, strict=True))
         if key == "throughput":
             return finished
         lost = self._lost(self._counted)
         return lost / (finished + lost)
+
+    def _follower(self, i: int, key: str) -> float:
+        """Where jobs wait, the wait keeps Little's law, so that reading the jobs costs nothing."""
+        x = self.results[i]
+        usual, waits = getattr(x, key), x.mean_wait > _LEAST_WAIT * x.mean_response
+        if not x.throughput or (key != "utilization" and waits == (key == "mean_jobs")):
+            return usual
+        change = self.flows[i][1] / x.throughput
+        if key in ("utilization", "mean_jobs"):
+            return min(usual * change, 1.0 if key == "utilization" else math.inf)
+        return max(usual + x.mean_response * (1 / change - 1), 0.0)
 
     @cached_property
     def _counted(self) -> list[float]:
@@ -127,9 +144,10 @@ class Tails:
         def moved(i: int, end: Any, middle: Any, loss: float) -> Any:
             flows = {
                 key: self.value(i, key) * (getattr(end, key) / x if x else 1.0)
-                for key in ("arrival_rate", "throughput")
+                for key in ("arrival_rate", "throughput", *_FOLLOWERS * (i >= 0))
                 if (x := getattr(middle, key, None)) is not None
             }
+            flows |= {key: min(flows[key], 1.0) for key in flows.keys() & {"utilization"}}
             return dataclasses.replace(end, loss_probability=min(loss, 1.0), **flows)
 
         stations = {}
@@ -162,6 +180,7 @@ class _Waiting:
             raise AttributeError(f"{self._plain.__name__!r} object has no attribute {key!r}")
         tails, i, ordinary = self._origin
         refined = key in ("arrival_rate", "throughput", "loss_probability")
+        refined |= i >= 0 and key in _FOLLOWERS
         value = tails.value(i, key) if refined else getattr(ordinary, key)
         object.__setattr__(self, key, value)
         return value

@@ -21,7 +21,7 @@ from qcore.queues.servers import ServerStates, server_states, state_count
 _SMOOTH_STATES, _SMOOTH_STATES_IN_POOL = 5, 3
 _MOST_FAILING_PHASES = 16
 # How many times faster than the station's own events the jobs of a batch come.
-_BATCH_SPEED = 300.0
+_BATCH_SPEED = 1e4
 
 
 class Service(NamedTuple):

@@ -93,7 +93,7 @@ def optimize(
     >>> network.add_station("b", service={"rate": 2})
     >>> best = optimize(network, "*.servers", budget=6, minimize="network.mean_response")
     >>> best.value, best.optimality
-    ({'a.servers': 5, 'b.servers': 1}, 'proven')
+    ({'a.servers': 4, 'b.servers': 2}, 'proven')
     """
     graph_of(network)
     variables = variables_of(network, vary, costs, bounds)

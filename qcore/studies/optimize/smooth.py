@@ -1,7 +1,5 @@
 """The last digits of real values, by SciPy's sequential quadratic programming."""
 
-import warnings
-
 import numpy as np
 
 from qcore._checks import Array
@@ -58,22 +56,27 @@ def polished(trials: Trials, start: Trial, real: Mask, noise: float) -> Trial:
     spare = (space.budgets - space.charges @ start.design) / np.where(
         space.budgets, space.budgets, 1
     )
+    # The bounds are constraints too: as bounds, SciPy would warn of steps that round past them.
+    limits = np.vstack([-charges, np.eye(len(first)), -np.eye(len(first))])
+    room = np.concatenate([spare, first - low, high - first])
+    limits, room = limits[np.isfinite(room)], room[np.isfinite(room)]
+
+    def inside(point: Array) -> Array:
+        return np.clip(point, low, high)
+
     constraint = {
         "type": "ineq",
-        "fun": lambda point: np.append(at(point)[1:], spare - charges @ (point - first)),
-        "jac": lambda point: np.vstack([slopes(point)[1:], -charges]),
+        "fun": lambda point: np.append(at(inside(point))[1:], room + limits @ (point - first)),
+        "jac": lambda point: np.vstack([slopes(inside(point))[1:], limits]),
     }
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Values in x were outside bounds", RuntimeWarning)
-        found = minimize(
-            lambda point: at(point)[0],
-            first,
-            jac=lambda point: np.ascontiguousarray(slopes(point)[0]),
-            method="SLSQP",
-            bounds=list(zip(low, high, strict=True)),
-            constraints=[constraint] if len(charges) or goal.demands else [],
-            options={"maxiter": _MOST_ITERATIONS, "ftol": noise / 10},
-        )
+    found = minimize(
+        lambda point: at(inside(point))[0],
+        first,
+        jac=lambda point: np.ascontiguousarray(slopes(inside(point))[0]),
+        method="SLSQP",
+        constraints=[constraint],
+        options={"maxiter": _MOST_ITERATIONS, "ftol": noise / 10},
+    )
     if np.isfinite(found.x).all():
-        met.append(trials.one(space.trimmed(design(found.x))))
+        met.append(trials.one(space.trimmed(design(inside(found.x)))))
     return min((each for each in met if space.affords(each.design)), key=lambda each: each.score)
