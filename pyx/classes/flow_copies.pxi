@@ -58,3 +58,24 @@ def with_copies(matrices, double copies, const Py_ssize_t[:, ::1] states):
                 dense.axpy(size, 1, D, D + i * size)
             D[i * size] -= dense.total(size - 1, D + i * size + 1)
     return result
+
+
+def write_modes(double[:, ::1] rows, const Py_ssize_t[::1] chosen, grid, mixing, second, third):
+    """The chosen rows get c2 = second / (s + mixing) and c3 = third / (s + mixing)(t + mixing)."""
+    cdef Py_ssize_t k, i, j, n = len(grid), count = len(chosen)
+    cdef const double* s = data_of(grid, n)
+    cdef const double* a = data_of(mixing, count)
+    cdef const double* c2 = data_of(second, count)
+    cdef const double* c3 = data_of(third, count)
+    cdef double[LARGEST_GRID] decay
+    cdef double* out
+    if n > LARGEST_GRID or rows.shape[1] != n * (n + 1):
+        raise ValueError("the rows do not fit the grid")
+    for k in range(count):
+        out = &rows[chosen[k], 0]
+        for i in range(n):
+            decay[i] = 1 / (s[i] + a[k])
+            out[i] = c2[k] * decay[i]
+        for i in range(n):
+            for j in range(n):
+                out[n + i * n + j] = c3[k] * decay[i] * decay[j]

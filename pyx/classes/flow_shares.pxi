@@ -194,3 +194,17 @@ cdef tuple balance_odds(Py_ssize_t count, const double* x, const double* share, 
         values_of(kept)[k] = 1 / (1 + each[k])
         each[k] /= 1 + each[k]
     return lost, kept
+
+
+def full_and_busy(const double[:] mass, Py_ssize_t capacity, Py_ssize_t servers, double full):
+    """The shares of the time with no free place and no free server; ``full`` if out of reach."""
+    cdef Py_ssize_t k
+    cdef double free = 0, busy = 0
+    for k in range(len(mass)):
+        if k < servers:
+            free += fmax(mass[k], 0)
+        else:
+            busy += fmax(mass[k], 0)
+    if 0 <= capacity < len(mass):
+        full = fmax(mass[capacity], 0) / (free + busy)
+    return full, busy / (free + busy)

@@ -41,6 +41,8 @@ FAINT_EXCESS = 0.15
 FULL_POWER = 0.7
 QUEUE_POWER = 1.2
 VARIANCE_WEIGHT = 0.35
+# Not fitted: how many times shorter the services of preempting levels are before that counts.
+REST_SLACK = 4.0
 
 # ---- Priorities (12)
 # A level with less than this share of the load above it is not found from a difference.
@@ -49,6 +51,8 @@ LEAST_LEVEL_LOAD = 0.02
 PLACES_TAKEN = 3.0
 # How fast losses make that difference doubtful. Fitted.
 LOSSY_DIFFERENCE = 3.3
+# The load beyond 1 at which upper levels wholly starve the lower ones.
+STARVING_LOAD = 0.2
 
 # ---- What leaves (14 to 18). Fitted.
 # The blur among several servers, and under sharing or last come, first served.
@@ -75,3 +79,12 @@ SMOOTH_DECADE = 0.25
 # The doubt wherever a trace reaches, and the factor on the variance of a class.
 TRACE_DOUBT = 0.7
 VARIANCE_DOUBT = 1.5
+# The doubts in a wait and in a loss, where the networks used in design do not reach (22).
+CIRCLE_DOUBT = 0.4, 1.3
+LOOP_DOUBT = 0.45, 1.4
+STARVED_DOUBT = 0.8, 0.6
+SHUT_OUT_DOUBT = 2.5, 1.0
+PERIODIC_DOUBT = 0.4, 0.4
+SHARING_DOUBT = 0.0, 0.1
+REORDERED_DOUBT = 0.45, 0.2
+POOL_DOUBT = 0.0, 0.06

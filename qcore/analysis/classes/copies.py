@@ -21,6 +21,8 @@ STATES = [
         [(2, 0), (3, 0), (4, 0), (5, 0), (1, 1), (0, 2), (2, 1)],
     )
 ]
+# The stationary vector of a fit, in its own basis.
+_MEAN_STATE = np.eye(1, 64)[0]
 
 
 def profile_of(stream: Stream, size: int) -> Array:
@@ -67,9 +69,9 @@ class CopyingNetwork:
         if as_given or apart < 1e-6 or len(flat := plain.matrices()) == 2:
             return plain
         matrices = with_copies(flat, 1 / (1 - apart), self.states)
-        D0, D1 = matrices
+        D0, D1 = matrices[0], matrices[1]
         process: Any = _Matrices(D0, D1)
-        source = multiscale.source(process, D0, D1, np.eye(1, len(D0))[0], self.grid)
+        source = multiscale.source(process, D0, D1, _MEAN_STATE[: len(D0)], self.grid)
         profile = profile_of(source, self.size)
         return _Fit(plain, self.network.inflow(index, source, True, 0), matrices, profile)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from qcore._checks import Array
 from qcore._kernels import multiscale
-from qcore._kernels.flow_streams import add_missed
+from qcore._kernels.flow_streams import add_missed, full_and_busy
 from qcore._kernels.multiscale import LinearisedNetwork, Stream
 from qcore.analysis.classes import constants
 from qcore.analysis.classes.copies import CopyingNetwork, profile_of
@@ -186,9 +186,9 @@ class Equivalent:
         stretch = holding / self.law.mean if self.station.failures else 1.0
         full, busy = result.loss_probability, result.utilization * stretch
         if shares and solver.servers < math.inf and (full > 0 or solver.servers > 1):
-            mass = result.jobs_distribution
-            full = float(mass[capacity]) if capacity and capacity < len(mass) else full
-            busy = float(mass[int(solver.servers) :].sum())
+            mass = getattr(result.detail, "mass", None)
+            mass = result.jobs_distribution if mass is None else mass
+            full, busy = full_and_busy(mass, capacity or len(mass), int(solver.servers), full)
         loss, kept = result.loss_probability, result.throughput / result.arrival_rate
         self.solved[capacity] = Solution(
             loss, kept, result.mean_wait, stretch, full, busy, capacity or math.inf, visit, outlets

@@ -13,6 +13,7 @@ from qcore.analysis.classes.fitted import LOSS_WEIGHTS, WAIT_WEIGHTS
 from qcore.analysis.classes.signs import SIGNS, signs_of
 from qcore.analysis.classes.sources import Sources
 from qcore.analysis.classes.station import Visitor
+from qcore.analysis.classes.strains import strains
 from qcore.analysis.intervals.doubtful import doubt_note, doubtful, widths_between
 from qcore.network.results import Bounds
 
@@ -59,6 +60,8 @@ class Intervals:
             + constants.TRACE_DOUBT * traced
             for weights in (WAIT_WEIGHTS, LOSS_WEIGHTS)
         )
+        more = strains(self.tally.layout, figures, self.visitors) * signs[SIGNS.index("any")]
+        wait, loss = wait + more[0], loss + more[1]
         decades = np.maximum(np.log10(_SEEN_LOSS / np.maximum(figures.loss, 1e-300)), 0)
         row = dict(zip(SIGNS, signs, strict=True))
         rough = np.maximum(row["fed"], np.minimum(row["unequal"] + row["sharing"] + row["pool"], 1))

@@ -92,11 +92,13 @@ class Flows(Decomposition[Outflow]):
         totals = np.bincount(layout.station, nominal, count)
         inner = np.flatnonzero(layout.sender < 2 * count)
         flows = np.bincount(layout.bundle, layout.share * nominal[layout.ports[2, layout.port]])
-        senders, kinds = np.divmod(layout.sender[inner], 2)
-        links: list[list[Links]] = [[[] for _ in range(count)] for _ in range(2)]
-        columns = kinds, senders, layout.receiver[inner], flows[inner] / totals[senders]
-        for kind, i, j, share in zip(*(x.tolist() for x in columns), strict=True):
-            links[kind][i].append((j, share))
+        order = np.argsort(outlets := layout.sender[inner], kind="stable")
+        shares = flows[inner] / totals[outlets // 2]
+        pairs = list(
+            zip(layout.receiver[inner][order].tolist(), shares[order].tolist(), strict=True)
+        )
+        starts = np.searchsorted(outlets[order], np.arange(2 * count + 1)).tolist()
+        links: list[Links] = [pairs[a:b] for a, b in pairwise(starts)]
         self.entering = np.bincount(self.sources.stations, self.sources.rates, count).tolist()
         stations, some = [], Exponential(1.0)
         for station, work, rate in zip(model.stations, self.works, self.entering, strict=True):
@@ -105,7 +107,7 @@ class Flows(Decomposition[Outflow]):
                 law = Exponential(mean=job_law(nominal[work.span], work.moments, 0)[0])
             stations.append(replace(station, service=law, arrivals=some if rate else None))
         plain = copy.copy(model)
-        plain.stations, (plain.routes, plain.overflow) = tuple(stations), links
+        plain.stations, plain.routes, plain.overflow = tuple(stations), links[::2], links[1::2]
         self.nominal = totals.tolist()
         return plain
 
@@ -150,8 +152,10 @@ class Flows(Decomposition[Outflow]):
                 before = self.visitors[sender // 2]
                 if before.servers == 1 and not (before.work.sharing or before.work.preemptive):
                     gap = min(time_range(x)[0] for x in layout.services[before.work.span])
-            if work.alike and type(work.law) is Deterministic and not stations[i].failures:
-                visitor.unhindered = work.law.mean <= TIE * gap
+            visitor.unhindered = not (work.repeating or stations[i].failures) and all(
+                type(law) is Deterministic and law.mean <= TIE * gap
+                for law in layout.services[work.span]
+            )
 
     def _first_streams(self, rates: Array) -> FlowStreams:
         """Until it is solved, a stage loses nothing, and a flow is as bursty as its source."""

@@ -42,6 +42,7 @@ class Levels:
         self.loads = self.served * work.own[0] * self.scale
         self.rests = work.own[1] / work.own[0] / 2 * self.scale
         self.wait, self.delayed = np.zeros(len(kept)), np.full(len(kept), whole.busy)
+        self.starved = 0.0
         # A broken service counts with what is left of it, and not with its whole length.
         self.weighed = np.zeros(len(kept))
 
@@ -54,8 +55,11 @@ class Levels:
         free = max(1 - float(self.loads[~lower].sum()), 1 / self.whole.capacity)
         return float(self.served[lower].sum()) * self.whole.wait / free
 
-    def add(self, level: int, feed: Feed, solved: Solution) -> None:
-        """Given the queue of this level and those above it, on their own."""
+    def add(self, level: int, feed: Feed, solved: Solution, starving: float = 0.0) -> None:
+        """Given the queue of this level and those above it, on their own.
+
+        ``starving`` rises to 1 as these alone overload the station.
+        """
         work, whole, loads = self.work, self.whole, self.loads
         mine, lower = work.level == level, work.level > level
         own, above, below = (float(loads[x].sum()) for x in (mine, work.level < level, lower))
@@ -79,6 +83,8 @@ class Levels:
         direct = (solved.wait + blocked) / free_above
         trust = ramp(own / above / constants.LEAST_LEVEL_LOAD) if above else 1.0
         trust /= 1 + constants.LOSSY_DIFFERENCE * math.sqrt(whole.loss) * above / own
+        trust += self.starved * (1 - trust)
+        self.starved = max(self.starved, starving)
         first = max(trust * waiting / float(ahead[mine].sum()) + (1 - trust) * direct, direct / 4)
         offsets = wait_offsets(feed, solved, self.kept, constants)
         offsets = work.by_visit(offsets, self.accepted)[mine]

@@ -21,7 +21,7 @@ from qcore.analysis.classes.station import Outcome, Visitor
 from qcore.analysis.measures.end_to_end import APPROXIMATE, JourneyTimes, Trip
 from qcore.analysis.measures.prospects import Prospects
 from qcore.network.graph import Graph
-from qcore.network.results import UNVISITED, Result, StationResult, own_loads
+from qcore.network.results import UNVISITED, Result, StationResult, absent_classes, own_loads
 
 _JOBS, _VARIANCE = 4, 5
 
@@ -210,7 +210,7 @@ def assembled(
         method="multiscale",
         iterations=iterations,
         residual=residual,
-        warnings=tuple(_notes(graph, sources, outcomes)),
+        warnings=(*_notes(graph, sources, outcomes), *absent_classes(graph)),
         own_loads=own_loads(graph, found.stations.values(), found.network.loss_probability),
         error_model=Intervals(tally, figures, tables, visitors, sources, down),
     )

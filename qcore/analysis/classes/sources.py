@@ -4,6 +4,7 @@ import numpy as np
 
 from qcore._checks import Array
 from qcore._kernels import multiscale
+from qcore._kernels.flow_streams import write_modes
 from qcore._kernels.multiscale import LEAST_MIXING, Stream
 from qcore.analysis.classes.layout import Layout
 from qcore.analysis.multiscale import grid
@@ -72,11 +73,8 @@ class Sources:
         """Each divided by its rate."""
         size, mixing = len(frequencies), self.mixing[self.pairs]
         least = LEAST_MIXING * frequencies[-1]
-        decay = 1 / (frequencies + (mixing + least * (mixing < least))[:, None])
-        rows[self.pairs, :size] = self.second[:, None] * decay
-        for j in range(size):
-            place = slice(size * (j + 1), size * (j + 2))
-            rows[self.pairs, place] = (self.third * decay[:, j])[:, None] * decay
+        mixing += least * (mixing < least)
+        write_modes(rows, self.pairs, frequencies, mixing, self.second, self.third)
         for k in self.others:
             c2, c3 = multiscale.cumulants(self.stream(k, frequencies), size)
             rows[k] = np.append(c2, c3) / self.rates[k]

@@ -18,6 +18,7 @@ from qcore.analysis.classes import constants
 from qcore.analysis.classes.equivalent import Equivalent, Feed, Solution, job_law
 from qcore.analysis.classes.priorities import NEGLIGIBLE, Levels
 from qcore.analysis.classes.work import Work
+from qcore.analysis.multiscale.batches import ramp
 from qcore.queues.stability import FULL_LOAD
 
 # While a loop settles, an overloaded station is fed at this load instead.
@@ -164,14 +165,7 @@ class Visitor:
             return
         served = work.served(accepted := feed.rates * outcome.kept)
         if self.upper:
-            levels = Levels(work, solved, accepted, outcome.kept, self.servers)
-            for level in levels.loaded():
-                lowest = level == len(self.upper)
-                part = (
-                    (feed, solved) if lowest else self._solve_upper(streams, levels, level, relief)
-                )
-                levels.add(level, *part)
-            outcome.wait, outcome.delayed = levels.wait, levels.delayed
+            self._wait_by_priority(streams, feed, solved, relief)
             return
         offsets = flow_streams.wait_offsets(feed, solved, outcome.kept, constants)
         offsets = work.by_visit(offsets, accepted)
@@ -183,6 +177,38 @@ class Visitor:
             )
             if work.repeating:
                 outcome.wait *= feed.rate * solved.kept * feed.mean / (served @ work.moments[0])
+
+    def _wait_by_priority(
+        self, streams: FlowStreams, feed: Feed, solved: Solution, relief: float
+    ) -> None:
+        outcome, work = self.outcome, self.work
+        levels = Levels(work, solved, feed.rates * outcome.kept, outcome.kept, self.servers)
+        for level in levels.loaded():
+            if level == len(self.upper):
+                levels.add(level, feed, solved)
+                continue
+            part, alone = self._solve_upper(streams, levels, level, relief)
+            load = float(feed.rates @ work.levels[level][0]) * levels.scale
+            starving = ramp((load - 1) / constants.STARVING_LOAD) if self.capacity else 0.0
+            if starving:
+                wait = self._wait_in_overload(streams, level)
+                alone = alone._replace(wait=alone.wait + starving * (wait - alone.wait))
+            levels.add(level, part, alone, starving)
+        outcome.wait, outcome.delayed = levels.wait, levels.delayed
+
+    def _wait_in_overload(self, streams: FlowStreams, level: int) -> float:
+        """Starved jobs fill the station, until those above lose enough to let them be served."""
+        queue, moments, outcome = self.upper[level], self.work.levels[level], self.outcome
+        offered = outcome.entering * moments[0]
+        kept = float(offered @ outcome.kept / offered.sum())
+        self._feed(streams, queue, outcome.entering, moments, 1)
+        scale = self.queue.law.mean / queue.law.mean
+        least = self.servers
+        most = least + max((self.places or 0) - least, 0) * scale
+        for _ in range(20):
+            solved = queue.solve(places := math.sqrt(least * most), shares=False)
+            least, most = (places, most) if solved.kept < kept else (least, places)
+        return solved.wait
 
     def _wait_in_sharing(
         self, feed: Feed, solved: Solution, offsets: Array, served: Array
@@ -210,6 +236,9 @@ class Visitor:
             least = 1 / (capacity - self.servers + 1)
             free = np.hypot(1 - np.cumsum(np.bincount(work.level, loads)), least)
             waits = 1 / (free * np.append(1, free[:-1]))
+            if work.preemptive:  # a level waits for no service of a lower one
+                rests = np.cumsum(np.bincount(work.level, loads * work.own[1] / work.own[0]))
+                waits *= np.clip(constants.REST_SLACK * rests / rests[-1], 1e-30, 1)
             present = present * waits[work.level] ** constants.QUEUE_POWER
         size, square = (float(present @ x / present.sum()) for x in (mean, square))
         decay = math.log1p(solved.kept / (solved.loss + 1e-300)) / solved.capacity
