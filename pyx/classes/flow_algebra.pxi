@@ -1,6 +1,11 @@
 # Small operations on profiles: c2 at each of n frequencies, and c3 at each pair of them.
 
 
+cdef inline double fmax(double x, double least) noexcept nogil:
+    # The library's is a call, which keeps a loop from being vectorised.
+    return x if x > least else least
+
+
 cdef inline double clip(double x) noexcept nogil:
     return (x if x < 1 else 1) if x > 0 else 0
 

@@ -9,7 +9,7 @@ import numpy as np
 
 cimport cython
 cimport numpy as cnp
-from libc.math cimport INFINITY, exp, fabs, fmax, fmin, hypot, log, log1p, pow, sqrt
+from libc.math cimport INFINITY, exp, fabs, fmin, hypot, log, log1p, pow, sqrt
 from libc.string cimport memcmp
 
 cimport dense

@@ -178,7 +178,7 @@ class Flows(Decomposition[Outflow]):
         )
         shown[:entries] = np.arange(entries)
         self.profiles = profiles
-        spans = [
+        spans: list[Indices] = [
             np.searchsorted(np.flatnonzero(row[: layout.size] >= 0), layout.starts) + first
             for row, first in zip(
                 layout.ports, (entries, entries + (layout.ports[0] >= 0).sum()), strict=False
