@@ -13,8 +13,9 @@ demo: $(VENV)/.built
 	$(BIN)/qcore example feedback --output $(VENV)/feedback.toml
 	$(BIN)/qcore solve $(VENV)/feedback.toml
 
+# Every core has a process, so BLAS's own threads would only get in their way.
 test: $(VENV)/.extra-test
-	$(BIN)/python -m pytest -q -n auto
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto
 
 test-slow: $(VENV)/.extra-test
 	$(BIN)/python -m pytest -q -m slow

@@ -7,6 +7,7 @@ from importlib import import_module
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from threadpoolctl import threadpool_limits
 
 import qcore as qc
 from tests.studies.models import cycle, finite_loss, lone
@@ -79,7 +80,8 @@ def test_finished_points_survive_an_interrupt(workers):
 @pytest.mark.parametrize("options", [{}, {"method": "simulation", "completions": 2000, "seed": 1}])
 def test_same_numbers_on_workers_and_executors(options):
     arguments = qc.example("feedback"), {"a.capacity": "1:6"}
-    rows = qc.sweep(*arguments, **options).rows
+    with threadpool_limits(2):  # workers have one
+        rows = qc.sweep(*arguments, **options).rows
     assert qc.sweep(*arguments, workers=2, **options).rows == rows
     with ThreadPoolExecutor(2) as pool:
         assert qc.sweep(*arguments, executor=pool, **options).rows == rows

@@ -61,7 +61,10 @@ class Losses:
         if not (weight := self.survey.weight(i)):
             return None
         loss = self._best(i)
-        return loss and self._pulled(i, loss, 1 - weight)
+        if not (loss := loss and self._pulled(i, loss, 1 - weight)):
+            return None
+        # The digits beyond these depend on how many threads BLAS has, and so on a study's workers.
+        return loss._replace(value=float(f"{loss.value:.7e}"), width=float(f"{loss.width:.3e}"))
 
     def _best(self, i: int) -> Loss | None:
         survey, loss = self.survey, None
