@@ -89,7 +89,8 @@ def test_a_compiled_sampler(benchmark, figure):
 def test_the_choice_of_event_set(figure, tmp_path):
     compiler = shutil.which("cc") or pytest.skip("there is no C compiler")
     program, headers = tmp_path / "event_sets", HERE.parent / "pyx"
-    command = [compiler, "-O3", "-I", headers, HERE / "event_sets.c", "-o", program, "-lm"]
+    folders = "-I", headers, "-I", headers / "simulation"
+    command = [compiler, "-O3", *folders, HERE / "event_sets.c", "-o", program, "-lm"]
     subprocess.run(command, check=True)
     times = {}
     for line in subprocess.check_output([program], text=True).splitlines():

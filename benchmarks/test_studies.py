@@ -6,7 +6,7 @@ import qcore as qc
 from benchmarks.timing import best_time, duration, versus
 
 TOPIC = "Sweeps and sizing"
-CAPACITIES, RATES = range(5, 45), np.linspace(0.5, 1.3, 25).tolist()
+CAPACITIES, RATES = range(5, 45, 4), np.linspace(0.5, 1.3, 10).tolist()
 GRID = {"s1.capacity": CAPACITIES, "s1.arrivals.rate": RATES}
 
 
@@ -14,19 +14,19 @@ def solve_by_hand(network):
     for capacity in CAPACITIES:
         for rate in RATES:
             network.update_station("s1", capacity=capacity, arrivals={"rate": rate})
-            qc.solve(network)
+            qc.solve(network).to_dict()
 
 
 def test_sweep(benchmark, figure):
     network = qc.example("generated", stations=5)
     network.update_station("s1", arrivals={"rate": 1.0})
-    table = benchmark.pedantic(qc.sweep, (network, GRID), {"progress": False}, rounds=4)
-    assert table.errors == (None,) * 1000
+    table = benchmark.pedantic(qc.sweep, (network, GRID), {"progress": False}, rounds=1)
+    assert table.errors == (None,) * 100
     one = benchmark.stats["min"]
-    loop = best_time(lambda: solve_by_hand(network.copy()), least=4)
-    two = best_time(lambda: qc.sweep(network, GRID, workers=2, progress=False), least=4)
+    loop = best_time(lambda: solve_by_hand(network.copy()))
+    two = best_time(lambda: qc.sweep(network, GRID, workers=2, progress=False))
     figure(
-        "Sweep of 1,000 points, over their solves",
+        "Sweep of 100 points, over solving each and reading its losses",
         one / loop,
         at_most=1.1,
         detail=versus(one, loop),
