@@ -140,7 +140,9 @@ export function startCanvas() {
   subscribe(["model", "selection", ...RESULTS], drawSoon);
   handle.addEventListener("pointerdown", dragWire);
   graph.on("viewport", placeHandle);
+  let tapped = [];
   graph.on("tap", ({ target }) => {
+    tapped = [tapped[1], target.id?.()];
     if (target === graph) select(null);
     else if (target.isNode()) select({ id: target.id() });
     else {
@@ -150,6 +152,8 @@ export function startCanvas() {
     }
   });
   graph.on("dbltap", ({ target, position }) => {
+    // Cytoscape takes any two quick taps for a double one, even on different stations.
+    if (tapped[0] !== tapped[1]) return;
     if (target === graph) {
       const id = newId();
       edit(addStation(state.model, id, snapped(position)), { selection: { id } });
