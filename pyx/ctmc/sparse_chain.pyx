@@ -244,7 +244,7 @@ cdef class Chain:
         self.group, self.image, self.mass = group, image, np.empty(count)
         self.coarse = Chain(bounds, np.array(sources[:moves]), np.ones(moves + 1))
         self.coarse.backward = self.backward
-        self.restrict()
+        self.__restrict()
 
     def coarsen(self, Py_ssize_t smallest):
         """Build ever smaller chains of aggregates, each by two rounds of pairing."""
@@ -259,7 +259,7 @@ cdef class Chain:
             self.aggregate(quads[pairs], count)
         self.coarse.coarsen(smallest)
 
-    cdef void restrict(self) noexcept nogil:
+    cdef void __restrict(self) noexcept nogil:
         cdef Py_ssize_t e, count = self.coarse.size
         cdef double* lumped = &self.coarse.rates[0]
         dense.zero(count, &self.mass[0])
@@ -290,7 +290,7 @@ cdef class Chain:
             return
         for _sweep in range(sweeps):
             self.sweep()
-        self.restrict()
+        self.__restrict()
         self.coarse.descend(square, sweeps)
         if self.coarse.coarse is not None:
             self.coarse.descend(square, sweeps)

@@ -20,8 +20,8 @@ typedef double lanes;
 
 /* Columns [0, width) of c += a B, for one row a of length k. With a constant width, c stays in
    registers. */
-QCORE_INLINE void lanes_strip(const int width, ptrdiff_t k, const lanes *restrict a,
-                              const lanes *restrict B, ptrdiff_t stride, const lanes *start,
+QCORE_INLINE void lanes_strip(const int width, ptrdiff_t k, const lanes *__restrict a,
+                              const lanes *__restrict B, ptrdiff_t stride, const lanes *start,
                               lanes *c) {
     lanes sums[8];
     for (int j = 0; j < width; j++) sums[j] = start ? start[j] : SPREAD(0.0);
@@ -31,8 +31,8 @@ QCORE_INLINE void lanes_strip(const int width, ptrdiff_t k, const lanes *restric
 }
 
 /* The same for two rows at once, which halves the loads and hides the latency of the sums. */
-QCORE_INLINE void lanes_double_strip(const int width, ptrdiff_t k, const lanes *restrict a,
-                                     const lanes *restrict B, ptrdiff_t stride, const lanes *start,
+QCORE_INLINE void lanes_double_strip(const int width, ptrdiff_t k, const lanes *__restrict a,
+                                     const lanes *__restrict B, ptrdiff_t stride, const lanes *start,
                                      lanes *c) {
     lanes first[6], second[6];
     for (int j = 0; j < width; j++) {
@@ -74,8 +74,8 @@ QCORE_CLONES static void lanes_product(ptrdiff_t m, ptrdiff_t n, ptrdiff_t k, co
 }
 
 /* y = start + A (m x n) x */
-QCORE_INLINE void lanes_apply(ptrdiff_t m, ptrdiff_t n, const lanes *restrict A,
-                              const lanes *restrict x, const lanes *start, lanes *y) {
+QCORE_INLINE void lanes_apply(ptrdiff_t m, ptrdiff_t n, const lanes *__restrict A,
+                              const lanes *__restrict x, const lanes *start, lanes *y) {
     ptrdiff_t i = 0;
     for (; i + 3 < m; i += 4) {
         lanes sums[4];
@@ -105,12 +105,12 @@ QCORE_INLINE void lanes_apply_left(ptrdiff_t m, ptrdiff_t n, const lanes *x, con
 /* Gauss-Jordan in place. The lanes cannot pivot apart, so the caller checks what comes of it. */
 QCORE_INLINE void lanes_invert_order(ptrdiff_t n, lanes *A) {
     for (ptrdiff_t p = 0; p < n; p++) {
-        lanes *restrict pivot = A + p * n;
+        lanes *__restrict pivot = A + p * n;
         const lanes inverse = 1.0 / pivot[p];
         for (ptrdiff_t j = 0; j < n; j++) pivot[j] *= inverse;
         pivot[p] = inverse;
         for (ptrdiff_t i = 0; i < n; i++) {
-            lanes *restrict row = A + i * n;
+            lanes *__restrict row = A + i * n;
             if (i == p || (n > 6 && LANE(row[p], 0) == 0 && LANE(row[p], QC_LANES - 1) == 0))
                 continue;
             const lanes factor = row[p];

@@ -60,7 +60,7 @@ QCORE_CLONES static int qc_symmetric_eigen(int n, double *A, double tol, double 
             d[k] += s * turn, d[k + 1] -= s * turn;
             x = beside[k] = c * turn - beside[k];
             if (k + 1 < last) bulge = s * beside[k + 1], beside[k + 1] *= c;
-            double *restrict upper = V + k * n, *restrict lower = upper + n;
+            double *__restrict upper = V + k * n, *__restrict lower = upper + n;
             for (int j = 0; j < n; j++) {
                 const double kept = upper[j];
                 upper[j] = c * kept + s * lower[j];

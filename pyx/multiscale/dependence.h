@@ -42,8 +42,8 @@ QCORE_INLINE void qc_add_profile(const double *profile, int size, int first, con
         root[i] = sqrt(third[i] > 0 ? third[i] : 0);
     }
     for (int i = 0; i < n; i++) {
-        const double *restrict from = profile + size * (first + i + 1) + first;
-        double *restrict to = t->c3 + i * n;
+        const double *__restrict from = profile + size * (first + i + 1) + first;
+        double *__restrict to = t->c3 + i * n;
         for (int j = 0; j < n; j++) to[j] += sign * root[i] * root[j] * from[j];
     }
 }

@@ -123,7 +123,7 @@ QCORE_CLONES static void qc_extend_response(const qc_outflow *own, int size, int
         qc_transfer(row, outlets, size, gains, second, third);
         for (int i = 0; i < size; i++) {
             const double *outer = from + n * (end[i] + 1), *inner = from + n * (next[i] + 1);
-            double *restrict c3 = c2 + size * (i + 1);
+            double *__restrict c3 = c2 + size * (i + 1);
             c2[i] = reach[i].end * from[end[i]] + reach[i].next * from[next[i]] +
                     (arriving ? second[i] * arriving[i] : 0);
             for (int j = 0; j < n; j++)

@@ -70,8 +70,8 @@ static size_t qc_place_factors(const qc_queue *queue, lanes *memory, qc_factors 
 
 /* y = (S ⊗ I) x for S of `rows` x `columns` with the given strides, on blocks of `size` entries. */
 QCORE_INLINE void qc_mix(ptrdiff_t rows, ptrdiff_t columns, const double *S, ptrdiff_t row_stride,
-                         ptrdiff_t column_stride, ptrdiff_t size, const lanes *restrict x,
-                         int add, lanes *restrict y) {
+                         ptrdiff_t column_stride, ptrdiff_t size, const lanes *__restrict x,
+                         int add, lanes *__restrict y) {
     for (ptrdiff_t i = 0; i < rows; i++, y += size) {
         int filled = add;
         for (ptrdiff_t j = 0; j < columns; j++) {
@@ -97,7 +97,7 @@ QCORE_INLINE void qc_add_restart_left(const qc_queue *q, const lanes *x, lanes *
 
 /* y += (I ⊗ D) x, or with `left` y += x (I ⊗ D) */
 QCORE_INLINE void qc_add_phase_moves(const qc_queue *q, const double *D, const int left,
-                                     const lanes *restrict x, lanes *restrict y) {
+                                     const lanes *__restrict x, lanes *__restrict y) {
     const ptrdiff_t a = q->phases;
     for (ptrdiff_t block = 0; block < q->states * a; block += a)
         for (ptrdiff_t i = 0; i < a; i++) {

@@ -25,7 +25,7 @@ QCORE_INLINE ptrdiff_t band_after(const band *m, ptrdiff_t i) {
     return m->size - 1 - i < m->reach ? m->size - 1 - i : m->reach;
 }
 
-QCORE_INLINE void band_add(ptrdiff_t n, double a, const double *restrict x, double *restrict y) {
+QCORE_INLINE void band_add(ptrdiff_t n, double a, const double *__restrict x, double *__restrict y) {
     ptrdiff_t j = 0;
     for (; j + 4 <= n; j += 4)
         for (int k = 0; k < 4; k++) y[j + k] += a * x[j + k];
