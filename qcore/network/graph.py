@@ -6,6 +6,7 @@ from functools import cached_property
 
 from qcore.errors import ConvergenceError, ModelError
 from qcore.network import ordering
+from qcore.network.arrays import Arrays
 from qcore.network.class_checks import check_class_flows, check_class_names
 from qcore.network.classes import JobClass
 from qcore.network.features import OPTIONAL_MEASURES, Feature, features_of
@@ -126,6 +127,10 @@ class Graph:
         if self.classes:
             return [*self.sources, *(self.stages.station[k] for k in self.stages.starts.values())]
         return self.sources if self.population is None else range(len(self.stations))
+
+    @cached_property
+    def arrays(self) -> Arrays:
+        return Arrays(self)
 
     @cached_property
     def stages(self) -> Stages:
