@@ -19,7 +19,7 @@ from qcore.errors import ConvergenceError, ModelError, UnsupportedError
 from qcore.network.features import DISCIPLINES, STAGED, Feature, obstacles
 from qcore.network.graph import Graph
 from qcore.network.model import Network, graph_of
-from qcore.network.results import Result
+from qcore.network.results import Result, amended
 
 
 class Method(NamedTuple):
@@ -176,7 +176,7 @@ def solve(network: Network, method: str = "auto", **options: Any) -> Result:
     if reason := refusal(method, graph):
         if (twin := _without_sharing(graph)) and refusal(method, twin) is None:
             result = _run(method, twin, options)
-            return dataclasses.replace(result, warnings=(_AS_FCFS, *vars(result)["warnings"]))
+            return amended(result, warnings=(_AS_FCFS, *result.given_warnings))
         others = ", ".join([*accepting_methods(graph), "simulate"])
         raise UnsupportedError(f"{method} cannot take this model: {reason}; these can: {others}")
     return _run(method, graph, options)
@@ -211,7 +211,7 @@ def _solve_automatically(graph: Graph, options: dict[str, Any]) -> Result:
                 source = " with ".join([method, *(f"{k}={v}" for k, v in given.items())])
                 doubt = "" if method == "exact" else ", which is less accurate"
                 note = f"{error}. These figures come from {source}{doubt}"
-                return dataclasses.replace(result, warnings=(note, *result.warnings))
+                return amended(result, warnings=(note, *result.given_warnings))
         raise
 
 

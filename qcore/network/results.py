@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, SupportsIndex, TypeVar, cast
 
 import numpy as np
 
@@ -254,6 +254,23 @@ class StationResults(dict[str, StationResult]):
     def __missing__(self, name: str) -> StationResult:
         raise KeyError(f"there is no station {check.show(name)}; {check.suggestion(name, self)}")
 
+    def columns(self) -> dict[str, Array]:
+        """The measures that tables show, each for all stations."""
+        return _columns(self.values())
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
+        return StationResults, (), None, None, iter(self.items())
+
+
+def _columns(parts: Iterable[StationResult | NetworkResult]) -> dict[str, Array]:
+    rows = [part.to_dict() for part in parts]
+    return {key: np.array([row[key] for row in rows]) for key in rows[0]}
+
+
+def _rows(columns: Mapping[str, Any]) -> list[dict[str, Any]]:
+    lists = (x if isinstance(x, list) else x.tolist() for x in columns.values())
+    return [dict(zip(columns, row, strict=False)) for row in zip(*lists, strict=True)]
+
 
 @dataclass(frozen=True, repr=False)
 class Measures:
@@ -267,13 +284,14 @@ class Measures:
     classes: Mapping[str, NetworkResult] = NO_CLASSES
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "stations", StationResults(self.stations))
+        if not isinstance(self.stations, StationResults):
+            object.__setattr__(self, "stations", StationResults(self.stations))
         if not isinstance(self.classes, ByClass):
             object.__setattr__(self, "classes", ByClass(self.classes))
 
     def to_dict(self) -> dict[str, Any]:
-        stations: dict[str, Any] = {name: each.to_dict() for name, each in self.stations.items()}
-        table = {"stations": stations, "network": self.network.to_dict()}
+        stations = dict(zip(self.stations, _rows(_columns_of(self, "station")), strict=True))
+        table: dict[str, Any] = {"stations": stations, "network": self.network.to_dict()}
         if self.classes:
             for name, each in self.stations.items():
                 stations[name]["classes"] = {c: x.to_dict() for c, x in each.classes.items()}
@@ -327,6 +345,12 @@ def parts_of(measures: Measures, by: str) -> dict[tuple[str, ...], Any]:
     return {(name,): part for name, part in group.items()}
 
 
+def _columns_of(measures: Measures, by: str) -> dict[str, Array]:
+    if by == "station":
+        return cast(StationResults, measures.stations).columns()
+    return _columns(parts_of(measures, by).values())
+
+
 def partwise(make: Callable[..., Any], first: Measures, *others: Measures) -> Measures:
     """What ``make`` gives for each station, class and total, from that part of all of these."""
 
@@ -345,6 +369,15 @@ def partwise(make: Callable[..., Any], first: Measures, *others: Measures) -> Me
     )
 
 
+def amended(result: "Result", **changes: Any) -> "Result":
+    """Like ``dataclasses.replace``, which would compute the intervals to read the warnings."""
+    twin = object.__new__(type(result))
+    vars(twin).update(vars(result), **changes)
+    vars(twin).pop("_bounds", None)
+    twin.__post_init__()
+    return twin
+
+
 def _shifted(values: Measures, widths: Measures, sign: int) -> Measures:
     def moved(part: Any, by: Any) -> Any:
         ends = {key: max(x + sign * getattr(by, key), 0.0) for key, x in part.to_dict().items()}
@@ -360,7 +393,7 @@ class _Warnings:
     def __get__(self, result: "Result | None", owner: type) -> tuple[str, ...]:
         if result is None:
             return ()
-        given, errors = vars(result)["warnings"], result.error_model
+        given, errors = result.given_warnings, result.error_model
         return (
             given if errors is None else (*given, *(w for w in errors.warnings if w not in given))
         )
@@ -390,6 +423,11 @@ class Result(Viewable, Measures):
     own_loads: tuple[float, ...] = ()
     error_model: ErrorModel | None = field(default=None, compare=False)
     steps: tuple[str, ...] = ()
+
+    @property
+    def given_warnings(self) -> tuple[str, ...]:
+        """The ``warnings`` that are known without computing the intervals."""
+        return cast(tuple[str, ...], vars(self)["warnings"])
 
     @cached_property
     def _bounds(self) -> Bounds | None:
@@ -437,24 +475,27 @@ class Result(Viewable, Measures):
 
         Any half-widths, and then the intervals, are further columns.
         """
-        keys = _GROUPS[check.choice(by, "grouping", _GROUPS)]
-        if by != "station" and not self.classes:
-            raise ModelError(f"there are no results by {by}: the model has no classes")
-        own = parts_of(self, by)
-        rows = [dict(zip(keys, names, strict=True)) | part.to_dict() for names, part in own.items()]
-        if self.half_width is not None:
-            for row, widths in zip(rows, parts_of(self.half_width, by).values(), strict=True):
-                row.update({f"{key}_half_width": x for key, x in widths.to_dict().items()})
-                # The optional measures go last, so that the usual columns keep their places.
-                for suffix in ("", "_half_width"):
-                    for key in getattr(widths, "optional_measures", ()):
-                        row[key + suffix] = row.pop(key + suffix)
-        for end, measures in zip(ENDS, self._bounds or (), strict=False):
-            for row, part in zip(rows, parts_of(measures, by).values(), strict=True):
-                row.update({f"{key}_{end}": x for key, x in part.to_dict().items()})
-        return rows
+        return _rows(self._table(by))
 
     def to_pandas(self, by: str = "station") -> Any:
         """A data frame with one row for each "station", "class" or "station-class"."""
-        frame = check.extra("pandas", "pandas").DataFrame(self.records(by))
+        frame = check.extra("pandas", "pandas").DataFrame(self._table(by))
         return frame.set_index(list(_GROUPS[by]))
+
+    def _table(self, by: str) -> dict[str, Any]:
+        keys = _GROUPS[check.choice(by, "grouping", _GROUPS)]
+        if by != "station" and not self.classes:
+            raise ModelError(f"there are no results by {by}: the model has no classes")
+        names = [self.stations] if by == "station" else zip(*parts_of(self, by), strict=True)
+        table: dict[str, Any] = dict(zip(keys, map(list, names), strict=True))
+        table |= _columns_of(self, by)
+        if self.half_width is not None:
+            widths = _columns_of(self.half_width, by)
+            table |= {f"{key}_half_width": x for key, x in widths.items()}
+            # The optional measures go last, so that the usual columns keep their places.
+            for suffix in ("", "_half_width"):
+                for key in filter(OPTIONAL_MEASURES.__contains__, widths):
+                    table[key + suffix] = table.pop(key + suffix)
+        for end, measures in zip(ENDS, self._bounds or (), strict=False):
+            table |= {f"{key}_{end}": x for key, x in _columns_of(measures, by).items()}
+        return table

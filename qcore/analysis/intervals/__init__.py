@@ -1,6 +1,5 @@
 """How far off an analytic result may be. docs/errors.md describes the method."""
 
-import dataclasses
 import math
 from functools import cached_property
 
@@ -10,10 +9,10 @@ from qcore.analysis.intervals.doubtful import doubt_note, doubtful, widths_betwe
 from qcore.analysis.intervals.fitted import WEIGHTS
 from qcore.analysis.intervals.replay import Replay, trace_lengths
 from qcore.analysis.intervals.widths import SIGNS, Scales, Widths
-from qcore.analysis.measures.evidence import NO_EVIDENCE, Findings
+from qcore.analysis.measures.evidence import NO_EVIDENCE, Evidence, Findings
 from qcore.errors import QcoreError
 from qcore.network.graph import Graph
-from qcore.network.results import Bounds, Measures, Result
+from qcore.network.results import Bounds, Measures, Result, amended
 
 _PRODUCT_FORM = ("jackson", "mva")
 _NO_WIDTH = Widths(0.0, 0.0, 0.0, 0.0, 0.0)
@@ -28,8 +27,8 @@ def with_intervals(graph: Graph, result: Result) -> Result:
     """The result, with its warnings grouped and an error model that waits until it is read."""
     known = result.method in (*_PRODUCT_FORM, "exact", *SIGNS)
     errors = Intervals(graph, result) if known else None
-    notes = tuple(summarised(result.warnings))
-    return dataclasses.replace(result, warnings=notes, error_model=errors)
+    notes = tuple(summarised(result.given_warnings))
+    return amended(result, warnings=notes, error_model=errors)
 
 
 def quick_warnings(result: Result) -> tuple[str, ...]:
@@ -37,7 +36,7 @@ def quick_warnings(result: Result) -> tuple[str, ...]:
     errors = result.error_model
     if not isinstance(errors, Intervals) or errors.replay is None:
         return result.warnings
-    return (*vars(result)["warnings"], *errors.replay.shortness())
+    return (*result.given_warnings, *errors.replay.shortness())
 
 
 class Intervals:
@@ -54,7 +53,9 @@ class Intervals:
 
     def scales(self) -> Scales:
         results = list(self.result.stations.values())
-        evidence = self.findings.stations or [NO_EVIDENCE] * len(results)
+        evidence = [Evidence(*row) for row in self.findings.stations] or [NO_EVIDENCE] * len(
+            results
+        )
         return Scales(self.graph, self.kind, results, evidence)
 
     @cached_property

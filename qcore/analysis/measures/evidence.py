@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from qcore._checks import Array
 from qcore.network.results import Measures
 
 
@@ -33,7 +34,8 @@ NO_EVIDENCE = Evidence()
 class Findings:
     """A result's error model until ``solve`` weighs it: evidence, but no intervals yet."""
 
-    stations: Sequence[Evidence] = ()
+    stations: Sequence[Evidence] | Array = ()
+    """For each station, its evidence or a row with those fields; empty if there is none."""
     coarser: Callable[[], Measures] | None = None
     """Solves the model again with rougher stand-ins, if those are its only source of error."""
     bounds = None

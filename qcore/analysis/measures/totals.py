@@ -9,6 +9,7 @@ from qcore.analysis.measures.evidence import Findings
 from qcore.errors import ConvergenceError
 from qcore.fit.heavy_load import heavy_load_note
 from qcore.network.graph import Graph
+from qcore.network.result_table import ResultTable
 from qcore.network.results import (
     UNVISITED,
     NetworkResult,
@@ -85,16 +86,16 @@ def network_result(
     findings: Findings | None = None,
 ) -> Result:
     """The result of an analysis, from one entry a station in the order of the model."""
-    notes = list(warnings)
+    notes, table = list(warnings), ResultTable.of(stations)
+    unvisited = sorted(i for i, result in table.given.items() if result is UNVISITED)
+    notes += [f"station {graph.names[i]!r}: no job reaches it" for i in unvisited]
     for name, result in zip(graph.names, stations, strict=True):
-        if result is UNVISITED:
-            notes.append(f"station {name!r}: no job reaches it")
-        elif not math.isfinite(result.throughput + result.loss_probability + result.mean_jobs):
+        if not math.isfinite(result.throughput + result.loss_probability + result.mean_jobs):
             raise ConvergenceError(f"{method} broke down at station {name!r}: {result}")
     notes += _heavy_load_notes(graph, stations)
     totals = _totals(graph, stations)
     return Result(
-        dict(zip(graph.names, as_reported(graph, stations), strict=True)),
+        ResultTable.of(as_reported(graph, table)).named(graph.names),
         NetworkResult(*totals, EndToEnd(graph, stations, totals[-1], method)),
         method=method,
         iterations=iterations,
