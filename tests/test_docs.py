@@ -7,6 +7,7 @@ import re
 import shlex
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import qcore
@@ -60,7 +61,8 @@ def test_docstrings(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     modules = [importlib.import_module(name) for name in MODULES]
     results = [
-        doctest.testmod(module, extraglobs={"qc": qcore}, optionflags=FLAGS) for module in modules
+        doctest.testmod(module, extraglobs={"qc": qcore, "np": np}, optionflags=FLAGS)
+        for module in modules
     ]
     assert sum(result.attempted for result in results) > 0
     assert sum(result.failed for result in results) == 0
