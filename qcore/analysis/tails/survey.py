@@ -21,7 +21,7 @@ _SMOOTH = 0.15
 
 def small_loss(graph: Graph) -> float:
     """The ordinary loss below which a refined one counts; it does so in full below half of it."""
-    return 1e-4 if len(graph.stations) <= FEW_STATIONS else 1e-5
+    return 1e-4 if len(graph.names) <= FEW_STATIONS else 1e-5
 
 
 class Survey:

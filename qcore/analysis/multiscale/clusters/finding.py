@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from qcore._checks import Array
+from qcore._kernels.loops import loop_returns, tight_loops
 from qcore.analysis.multiscale.clusters.moves import MOST_DETOURS
 from qcore.analysis.multiscale.clusters.routing import Routing
 from qcore.analysis.multiscale.clusters.servers import modes_of
@@ -42,11 +43,7 @@ class Cluster:
     @cached_property
     def returns(self) -> Array:
         """For each member, the share of its jobs that its routes bring back through others."""
-        system = np.eye(len(self.stations))
-        for row, links in zip(system, self._inner(self.graph.routes), strict=True):
-            for k, share in links:
-                row[k] -= share * (1 - 1e-12)  # jobs may leave only by being refused
-        return 1 - 1 / (np.linalg.inv(system).diagonal() * system.diagonal())
+        return loop_returns(np.array(self.stations, np.intp), *self.graph.arrays.routes)
 
     @property
     def retries(self) -> bool:
@@ -92,15 +89,20 @@ def find_clusters(
             notes.update((i, apart_note(reason)) for i in cluster.stations if graph.overflow[i])
         return not reason
 
-    for component in graph.components:
-        if len(component) == 1:
-            continue
+    arrays = graph.arrays
+    starts, members = arrays.components
+    if len(members) == len(starts) - 1:
+        return loops, groups, notes
+    candidates = tight_loops(
+        arrays.components, arrays.routes, arrays.overflow, MOST_MEMBERS, _LOOSE
+    )
+    for k, returns, retries in candidates:
+        component = members[starts[k] : starts[k + 1]].tolist()
         whole = Cluster(graph, component)
-        retries = whole.retries
         if len(component) > MOST_MEMBERS:
             whole.share = 0.0
         elif not retries or len(component) > _MOST_LOOSE_MEMBERS:
-            x = min(max((float(whole.returns.max()) - _LOOSE) / (_TIGHT - _LOOSE), 0.0), 1.0)
+            x = min(max((returns - _LOOSE) / (_TIGHT - _LOOSE), 0.0), 1.0)
             whole.share = x * x * (3 - 2 * x)
         admitted = whole.share > 0 and admit(whole, loops)
         if retries and not (admitted and len(component) <= _MOST_LOOSE_MEMBERS):

@@ -1,0 +1,152 @@
+"""A result's measures and intervals, with what its refined losses change."""
+
+import dataclasses
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qcore._checks import Array
+from qcore.analysis.tails.survey import FEW_STATIONS, Survey, small_loss
+from qcore.network.graph import Graph
+from qcore.network.result_table import ResultTable, table_of
+from qcore.network.results import Bounds, Measures, Result
+
+if TYPE_CHECKING:
+    from qcore.analysis.tails.losses import Losses
+
+# The share of a large network's loss below which its stations' small losses stay unrefined in it.
+_NEGLIGIBLE = 1e-3
+# A wait moves with the throughput if it is over this share of the response.
+_LEAST_WAIT = 0.01
+_FLOWS, _TIMES = ("arrival_rate", "throughput"), ("mean_wait", "mean_response")
+_FOLLOWERS = ("utilization", "mean_jobs", *_TIMES)
+_LOSS = "loss_probability"
+
+
+class Tails:
+    """The refined losses and flows of one result, and its error model.
+
+    ``table`` has the ordinary results, and ``small`` marks those with a small loss.
+    """
+
+    def __init__(
+        self, graph: Graph, ordinary: Result, table: ResultTable, small: NDArray[np.bool_]
+    ) -> None:
+        self.graph, self.ordinary, self.table, self.small = graph, ordinary, table, small
+        # In a large network, small losses cannot move a flow by enough to be worth their time.
+        self.moving = (*_FLOWS, *_FOLLOWERS) if len(table) <= FEW_STATIONS else ()
+
+    @cached_property
+    def losses(self) -> "Losses":
+        from qcore.analysis.tails.losses import Losses
+
+        return Losses(Survey(self.graph, self.table))
+
+    def of_station(self, i: int, key: str) -> float | None:
+        """None where the ordinary solve's value stands."""
+        if key == _LOSS:
+            refined = self.losses.of(i) if self.small[i] else None
+            return refined.value if refined else None
+        if key not in self.moving or (key in _FOLLOWERS and not self._follows(key)[i]):
+            return None
+        return float(self._moved[key][i])
+
+    def of_network(self, key: str) -> float | None:
+        if key not in ("throughput", _LOSS):
+            return None
+        finished = float((self.column("throughput") * self.graph.arrays.leaving).sum())
+        if key == "throughput":
+            return finished
+        lost = self._lost(self._counted())
+        return lost / (finished + lost)
+
+    def column(self, key: str) -> Array:
+        if key == _LOSS:
+            return self._refined[0]
+        if key not in self.moving or (key in _FOLLOWERS and not self._follows(key).any()):
+            return self.table.column(key)
+        return self._moved[key]
+
+    @cached_property
+    def _refined(self) -> tuple[Array, Array]:
+        """Each station's loss, and the half-width of its logarithm, or NaN if it is not refined."""
+        values, widths = self.table.column(_LOSS).copy(), np.full(len(self.table), math.nan)
+        for i in np.flatnonzero(self.small).tolist():
+            if refined := self.losses.of(i):
+                values[i], widths[i] = refined.value, refined.width
+        return values, widths
+
+    def _follows(self, key: str) -> NDArray[np.bool_]:
+        """Where jobs wait, the wait keeps Little's law, so that reading the jobs costs nothing."""
+        usual = self.table.column
+        busy = usual("throughput") > 0
+        if key == "utilization":
+            return busy
+        waits = usual("mean_wait") > _LEAST_WAIT * usual("mean_response")
+        return busy & (waits if key in _TIMES else ~waits)
+
+    @cached_property
+    def _moved(self) -> dict[str, Array]:
+        usual, losses, count = self.table.column, self.column(_LOSS), len(self.table)
+        routes, overflow = matrices = np.zeros((2, count, count))
+        links = self.graph.arrays.routes, self.graph.arrays.overflow
+        for matrix, (starts, targets, shares) in zip(matrices, links, strict=True):
+            matrix[targets, np.repeat(np.arange(count), np.diff(starts))] = shares
+        spared, reached = usual("arrival_rate") * (usual(_LOSS) - losses), usual("arrival_rate") > 0
+        system = np.eye(count) - (routes * (1 - losses) + overflow * losses) * reached
+        more = np.linalg.solve(system, (routes - overflow) @ spared)
+        flow = np.maximum(usual("throughput") + spared + more * (1 - losses), 0)
+        with np.errstate(all="ignore"):
+            change = flow / usual("throughput")
+            longer = usual("mean_response") * (1 / change - 1)
+            moved = {key: np.maximum(usual(key) + longer, 0) for key in _TIMES}
+            moved["utilization"] = np.minimum(usual("utilization") * change, 1)
+            moved["mean_jobs"] = usual("mean_jobs") * change
+        moved = {key: np.where(self._follows(key), x, usual(key)) for key, x in moved.items()}
+        offered = np.maximum(usual("arrival_rate") + more, 0)
+        return moved | {"arrival_rate": offered, "throughput": flow}
+
+    def _counted(self) -> Array:
+        """The stations' losses for the network's, which small ones may be unable to move."""
+        usual = self.table.column(_LOSS)
+        if not self.moving:
+            at_most = self._lost(small_loss(self.graph) * self.small)
+            if at_most < _NEGLIGIBLE * self._lost(usual):
+                return usual
+        return self.column(_LOSS)
+
+    def _lost(self, losses: Array) -> float:
+        return float((self.column("arrival_rate") * losses * self.graph.arrays.dropped).sum())
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        errors = self.ordinary.error_model
+        return errors.warnings if errors else ()
+
+    @cached_property
+    def bounds(self) -> Bounds | None:
+        low, high = self.ordinary.low, self.ordinary.high
+        return (self._end(low, -1), self._end(high, 1)) if low and high else None
+
+    def _end(self, usual: Measures, sign: int) -> Measures:
+        ends = table_of(usual.stations)
+        table = ResultTable(ends.values.copy(), lambda i: ends[i].detail, shown=ends.shown)
+        for key in self.moving:
+            middle, end = self.table.column(key), table.column(key)
+            ratio = np.divide(end, middle, out=np.ones(len(end)), where=middle != 0)
+            end[:] = np.minimum(self.column(key) * ratio, 1 if key == "utilization" else math.inf)
+        (values, widths), losses = self._refined, table.column(_LOSS)
+        refined = ~np.isnan(widths)
+        losses[refined] = values[refined] * np.exp(sign * np.minimum(widths[refined], 100))
+        np.minimum(losses, 1, out=losses)
+        flow, loss = (self.of_network(key) or 0.0 for key in ("throughput", _LOSS))
+        before = self.ordinary.network.throughput
+        network = dataclasses.replace(
+            usual.network,
+            throughput=flow * (usual.network.throughput / before if before else 1.0),
+            loss_probability=min(loss * (self._lost(losses) / (self._lost(values) or 1.0)), 1.0),
+        )
+        return Measures(table.named(self.graph.names), network)
