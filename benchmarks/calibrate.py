@@ -17,7 +17,7 @@ from scipy.optimize import minimize
 import qcore as qc
 from benchmarks.accuracy import counts, read_cases
 from qcore.analysis.intervals import fitted
-from qcore.analysis.intervals.widths import Weights
+from qcore.analysis.intervals.widths import WIDTHS, Weights
 from qcore.analysis.tails import unrefined
 
 CORPORA = [
@@ -72,7 +72,7 @@ def observed(pairs, key):
 
 
 def widths_at(widths, places, key):
-    return np.array([getattr(widths[number][i], key) for number, i in places])
+    return np.array([widths[number][i, WIDTHS.index(key)] for number, i in places])
 
 
 def all_widths(pairs, weights):

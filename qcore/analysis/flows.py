@@ -9,6 +9,8 @@ import numpy as np
 
 from qcore._checks import Array
 from qcore._kernels.dense import generator_inverse
+from qcore._kernels.flow_equations import relax
+from qcore.network.arrays import Groups, SparseLinks
 from qcore.network.station import Station
 
 Terms = Callable[[int], Iterable[tuple[int, float]]]
@@ -23,6 +25,29 @@ def service_capacity(station: Station) -> float:
     """The rate at which the station works when all its servers are busy."""
     rate = station.service.rate * min(station.servers, station.capacity or math.inf)
     return rate * station.failures.availability if station.failures else rate
+
+
+def solve_flows(
+    components: Groups, terms: SparseLinks, values: Array, backward: bool = False
+) -> None:
+    """Solve x_i = values_i + Σ w x_j, in place, with (j, w) from row i of ``terms``.
+
+    A row may refer to its own component, and to earlier ones, or if ``backward`` to later ones.
+    """
+    first, step = (len(components.starts) - 2, -1) if backward else (0, 1)
+    while (slow := relax(components, terms, values, first, step)) >= 0:
+        members = components.stations[components.starts[slow] : components.starts[slow + 1]]
+        starts, counts = terms.starts[members], terms.starts[members + 1] - terms.starts[members]
+        rows = np.repeat(np.arange(len(members)), counts)
+        places = np.arange(len(rows)) + (starts - np.cumsum(counts) + counts)[rows]
+        others, weights = terms.stations[places], terms.shares[places]
+        order = np.argsort(members)
+        columns = order[np.searchsorted(members, others, sorter=order) % len(members)]
+        inner = members[columns] == others
+        outer = np.bincount(rows, np.where(inner, 0.0, weights * values[others]), len(members))
+        system = (each[inner].tolist() for each in (rows, columns, weights))
+        values[members] = _eliminate(*system, known=values[members] + outer)
+        first = slow + step
 
 
 def solve_component(members: Sequence[int], terms: Terms, values: list[float]) -> None:
@@ -50,12 +75,16 @@ def solve_component(members: Sequence[int], terms: Terms, values: list[float]) -
                 weights.append(weight)
             else:
                 known[row] += weight * values[j]
-    solution = _solve_linear(rows, columns, weights, np.array(known))
+    solution = np.array(known, float)
+    starts = np.searchsorted(rows, np.arange(len(members) + 1))
+    links = SparseLinks(starts, np.array(columns, np.intp), np.array(weights, float))
+    solve_flows(Groups(np.array([0, len(members)]), np.arange(len(members))), links, solution)
     for i, value in zip(members, solution.tolist(), strict=True):
         values[i] = value
 
 
-def _solve_linear(rows: list[int], columns: list[int], weights: list[float], known: Array) -> Array:
+def _eliminate(rows: list[int], columns: list[int], weights: list[float], known: Array) -> Array:
+    """For a loop that jobs go round too often for sweeps to settle."""
     size = len(known)
     if not known.any():
         return known

@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 import qcore as qc
 from qcore.analysis.decomposition.base import Decomposition, Visit
 from qcore.analysis.decomposition.driver import decompose
-from qcore.analysis.product_form.jackson import Jackson
 from qcore.network.model import graph_of
 from qcore.network.results import UNVISITED, StationResult
 
@@ -29,9 +28,37 @@ def flow(offered, passed):
     return StationResult(offered, passed, 1 - passed / offered, 0, 0, 0, 0, 0)
 
 
-class Rates(Jackson):
+class Rates(Decomposition):
+    """A stream is its rate, and a station passes on all that it gets."""
+
+    name = "rates"
+
     def __init__(self, network, **options):
-        Decomposition.__init__(self, graph_of(network), **options)
+        super().__init__(graph_of(network), **options)
+
+    def source(self, station):
+        return self.graph.stations[station].arrivals.rate
+
+    def poisson(self, rate):
+        return rate
+
+    def rate(self, stream):
+        return stream
+
+    def merge(self, station, streams):
+        return sum(streams)
+
+    def split(self, stream, probability):
+        return stream * probability
+
+    def coordinates(self, stream):
+        return np.empty(0)
+
+    def restore(self, rate, coordinates, like):
+        return float(rate)
+
+    def serve(self, station, stream):
+        return Visit(flow(stream, stream), stream)
 
 
 class TrafficEquations(Rates):

@@ -168,7 +168,7 @@ def test_nothing_is_refined_until_a_loss_or_a_flow_is_read():
     result = qc.solve(tandem(30), "multiscale")
     assert result.stations["b"].mean_jobs > 0
     assert result.network.mean_response > 0
-    assert "_widths" not in vars(unrefined(result).error_model)
+    assert "_widths_and_ends" not in vars(unrefined(result).error_model)
     assert result.warnings == unrefined(result).warnings
     assert "losses" not in vars(result.error_model)
 

@@ -121,8 +121,7 @@ class Intervals:
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         middle = self.tally.measures(self.tables, self.down)
-        columns = (each.stations.values() for each in (middle, *self.bounds))
-        names = doubtful(middle, list(map(widths_between, *columns)))
+        names = doubtful(middle, widths_between(middle, *self.bounds))
         return (doubt_note(names),) if names else ()
 
 

@@ -119,8 +119,10 @@ class Intervals:
             parts[name, ""] = ends
             parts |= {(name, c): [x.classes[c] for x in ends] for c in ends[0].classes}
         keys = list(parts)
-        values = {str(k): ends[0] for k, ends in enumerate(parts.values())}
-        widths = [widths_between(*ends) for ends in parts.values()]
-        worst = doubtful(Measures(values, self.values.network), widths)
+        columns = (
+            {str(k): ends[side] for k, ends in enumerate(parts.values())} for side in range(3)
+        )
+        value, low, high = (Measures(each, self.values.network) for each in columns)
+        worst = doubtful(value, widths_between(value, low, high))
         names = list(dict.fromkeys(keys[int(k)][0] for k in worst))
         return (doubt_note(names),) if names else ()

@@ -3,19 +3,22 @@
 import math
 from functools import cached_property
 
+import numpy as np
+
+from qcore._checks import Array
 from qcore._warnings import summarised
-from qcore.analysis.intervals.bounds import bounds_from_widths, combined
+from qcore.analysis.intervals.bounds import bounds_from_ends, combined
 from qcore.analysis.intervals.doubtful import doubt_note, doubtful, widths_between
 from qcore.analysis.intervals.fitted import WEIGHTS
 from qcore.analysis.intervals.replay import Replay, trace_lengths
-from qcore.analysis.intervals.widths import SIGNS, Scales, Widths
-from qcore.analysis.measures.evidence import NO_EVIDENCE, Evidence, Findings
+from qcore.analysis.intervals.widths import SIGNS, Scales
+from qcore.analysis.measures.evidence import Findings
 from qcore.errors import QcoreError
 from qcore.network.graph import Graph
+from qcore.network.result_table import table_of
 from qcore.network.results import Bounds, Measures, Result, amended
 
 _PRODUCT_FORM = ("jackson", "mva")
-_NO_WIDTH = Widths(0.0, 0.0, 0.0, 0.0, 0.0)
 # The doubt of a station that a trace reaches, if no replay can be had.
 _TRACE_DOUBT = 0.7
 # If errors go with the root of a stand-in's SCV, they are 2.4 times the change from half its
@@ -52,11 +55,7 @@ class Intervals:
         return "closed fifiqueues" if closed else self.result.method
 
     def scales(self) -> Scales:
-        results = list(self.result.stations.values())
-        evidence = [Evidence(*row) for row in self.findings.stations] or [NO_EVIDENCE] * len(
-            results
-        )
-        return Scales(self.graph, self.kind, results, evidence)
+        return Scales(self.graph, self.kind, table_of(self.result.stations), self.findings)
 
     @cached_property
     def replay(self) -> Replay | None:
@@ -68,22 +67,28 @@ class Intervals:
         return None if self.replay is None else self.replay.run()
 
     @cached_property
-    def _widths(self) -> list[Widths]:
-        if self.kind not in SIGNS:
-            return [_NO_WIDTH] * len(self.graph.stations)
+    def _widths_and_ends(self) -> tuple[Array, tuple[Array, Array]]:
         scales, weights = self.scales(), WEIGHTS[self.kind]
         doubts = scales.doubts(weights.signs)
         if self.replay is not None:
-            pairs = zip(doubts, self.replay.reached, strict=True)
-            doubts = [doubt + _TRACE_DOUBT * reached for doubt, reached in pairs]
-        return scales.widths(weights, doubts)
+            doubts += _TRACE_DOUBT * np.array(self.replay.reached)
+        widths = scales.widths(weights, doubts)
+        return widths, scales.solved.ends(widths)
+
+    def _own_bounds(self) -> Bounds | None:
+        """Those that hold if the laws were as the method saw them."""
+        result = self.result
+        if self.kind in SIGNS:
+            return bounds_from_ends(self.graph, result, self._widths_and_ends[1])
+        if self.kind in _PRODUCT_FORM:
+            return (Measures(result.stations, result.network, result.classes),) * 2
+        return bounds_from_ends(self.graph, result, (table_of(result.stations).values,) * 2)
 
     @cached_property
     def bounds(self) -> Bounds | None:
-        result = self.result
-        if self.kind in _PRODUCT_FORM:
-            return (Measures(result.stations, result.network, result.classes),) * 2
-        bounds = bounds_from_widths(self.graph, result, self._widths)
+        result, bounds = self.result, self._own_bounds()
+        if bounds is None:
+            return None
         if self.replay is not None and self._replayed is not None:
             return self.replay.bounds(self._replayed, bounds)
         if self.findings.coarser is None:
@@ -103,12 +108,12 @@ class Intervals:
     def warnings(self) -> tuple[str, ...]:
         replay, replayed = self.replay, self._replayed
         if replayed is None and self.findings.coarser is None:
-            names = doubtful(self.result, self._widths) if self.kind in SIGNS else []
+            known = self.kind in SIGNS
+            names = doubtful(self.result, self._widths_and_ends[0][:, 2:]) if known else []
         elif self.bounds is None:
             names = self.graph.names
         else:
-            columns = (each.stations.values() for each in (self.result, *self.bounds))
-            widths = list(map(widths_between, *columns))
+            widths = widths_between(self.result, *self.bounds)
             names = doubtful(self.result, widths, replayed=replayed is not None)
         notes = summarised(replay.shortness()) if replay else []
         if names:

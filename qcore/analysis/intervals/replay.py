@@ -7,6 +7,7 @@ from typing import Any
 
 from qcore._providers import provider
 from qcore.analysis.intervals.bounds import combined
+from qcore.analysis.laws import may_hold_traces
 from qcore.errors import QcoreError
 from qcore.network import ordering
 from qcore.network.features import STAGED, Feature
@@ -30,8 +31,8 @@ _UNTIED = STAGED | {Feature.SATURATED}
 def trace_lengths(graph: Graph) -> dict[int, list[int]]:
     """For each station that has traces, their lengths."""
     lengths: dict[int, list[int]] = {}
-    for i, station in enumerate(graph.stations):
-        for process in station.processes:
+    for i in may_hold_traces(graph):
+        for process in graph.stations[i].processes:
             if isinstance(process, Trace) and process.scv:
                 lengths.setdefault(i, []).append(len(process))
     for flow in graph.classes:

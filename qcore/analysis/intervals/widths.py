@@ -1,20 +1,23 @@
 """From the signs to the widths of each station's flow, loss, jobs and wait."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
-from qcore.analysis.intervals.losses import load_sensitivity, loss_width, small_loss_width
+import numpy as np
+
+from qcore._checks import Array
+from qcore._kernels.propagation import Solved
 from qcore.analysis.intervals.signs import (
+    Clues,
     blocking_signs,
     closed_signs,
-    inlets_of,
     moment_signs,
     open_signs,
 )
-from qcore.analysis.measures.evidence import Evidence
+from qcore.analysis.measures.evidence import Evidence, Findings
 from qcore.network.graph import Graph
-from qcore.network.results import StationResult
+from qcore.network.result_table import ResultTable
 
 SIGNS = {
     "multiscale": open_signs,
@@ -24,21 +27,8 @@ SIGNS = {
     "marie": closed_signs,
     "blocking": blocking_signs,
 }
-# The share of a sender's doubt that its receivers inherit.
-_INHERITED = 0.4
-# Errors of flow go round a loop, which is swept so often.
-_LOOP_SWEEPS = 3
-_WIDEST = 100.0
-
-
-class Widths(NamedTuple):
-    """Half-widths of logarithms: a value x lies between x / e^w and x e^w."""
-
-    offered: float
-    flow: float
-    loss: float
-    jobs: float
-    wait: float
+# The columns of a table of widths. A value x lies between x / e^w and x e^w.
+WIDTHS = ("offered", "flow", "loss", "jobs", "wait")
 
 
 class Weights(NamedTuple):
@@ -54,80 +44,44 @@ class Weights(NamedTuple):
 class Scales:
     """All that the widths of one result depend on, apart from the weights."""
 
-    def __init__(
-        self,
-        graph: Graph,
-        method: str,
-        results: Sequence[StationResult],
-        evidence: Sequence[Evidence],
-    ) -> None:
-        self.graph, self.results, self.evidence = graph, results, evidence
+    def __init__(self, graph: Graph, method: str, results: ResultTable, findings: Findings) -> None:
+        self.graph, self.results, count = graph, results, len(results)
         self.coupled = graph.population is not None or method == "blocking"
-        self.inlets = inlets_of(graph, results)
-        self.signs = SIGNS[method](graph, results, evidence, self.inlets)
+        saturated, worn = np.zeros((2, count))
+        for i in graph.arrays.special.nonzero()[0].tolist():
+            station = graph.stations[i]
+            saturated[i] = station.saturated
+            worn[i] = bool(station.failures and not station.failures.always)
+        most = graph.population or math.inf
+        self.solved = Solved(graph.arrays, results.values, most, saturated, worn)
+        given = findings.stations
+        evidence = (
+            np.asarray(given, float) if len(given) else np.zeros((count, len(Evidence._fields)))
+        )
+        clues = Clues(graph, results, self.solved, evidence.T)
+        self.lost_variance = clues.evidence["lost_variance"]
+        signs = SIGNS[method](clues)
+        self._table = np.empty((len(signs), count))
+        for k, sign in enumerate(signs.values()):
+            self._table[k] = sign
+        self._names = list(signs)
 
-    def _weighed(self, sums: list[float], weights: Mapping[str, float]) -> list[float]:
-        for name, weight in weights.items():
-            if any(values := self.signs.get(name, ())):
-                sums = [sum_ + weight * x for sum_, x in zip(sums, values, strict=True)]
-        return sums
+    @property
+    def signs(self) -> dict[str, Array]:
+        return dict(zip(self._names, self._table, strict=True))
 
-    def doubts(self, weights: Mapping[str, float]) -> list[float]:
+    def _weighed(self, weights: Mapping[str, float]) -> Array:
+        return np.einsum("k,kn->n", [weights.get(name, 0.0) for name in self._names], self._table)
+
+    def doubts(self, weights: Mapping[str, float]) -> Array:
         """For each station, how far off the scale of its queue may be."""
-        doubts = self._weighed([each.lost_variance for each in self.evidence], weights)
+        doubts = self.lost_variance + self._weighed(weights)
         if not self.coupled:
-            for component in self.graph.components:
-                for i in component:
-                    for sender, share, _ in self.inlets[i]:
-                        doubts[i] += _INHERITED * share * doubts[sender]
+            self.solved.inherit(doubts)
         return doubts
 
-    def widths(self, weights: Weights, doubts: Sequence[float]) -> list[Widths]:
-        results, weight = self.results, weights.loss.get("doubt", 0.0)
-        shared = sum(doubts) / len(doubts) if self.coupled else 0.0
-        in_loss = self._weighed([weight * (doubt + shared) for doubt in doubts], weights.loss)
-        losses = list(map(loss_width, [x.loss_probability for x in results], in_loss))
-        offered, flows, losses = self._flows(weights.flow * shared, losses)
-        widths = []
-        for i, (station, result) in enumerate(zip(self.graph.stations, results, strict=True)):
-            jobs, waiting = result.mean_jobs, result.mean_wait * result.throughput
-            wait, loss, in_jobs = doubts[i], losses[i], 0.0
-            if waiting > 0:
-                # A wait is the more delicate the rarer it is, and cannot outgrow its buffer.
-                most = station.capacity or self.graph.population or math.inf
-                free = max(1 - waiting / max(most - station.servers, waiting), 0.0)
-                wait *= free * (1 + math.log1p(1 / waiting) / 2)
-            if jobs > 0 and not station.saturated:
-                held = result.blocked_share and result.blocked_share * station.servers
-                in_jobs = flows[i] + (waiting * wait + held * doubts[i]) / jobs
-            if self.inlets[i] or self.coupled:
-                loss += small_loss_width(result.loss_probability)
-            each = offered[i], flows[i], loss, in_jobs, wait
-            widths.append(Widths(*[x if x < _WIDEST else _WIDEST for x in each]))
-        return widths
-
-    def _flows(
-        self, unset: float, own_losses: list[float]
-    ) -> tuple[list[float], list[float], list[float]]:
-        """The widths of what each station is offered, of what it serves, and of its loss.
-
-        ``unset`` is that of a flow which no source sets.
-        """
-        graph, count = self.graph, len(own_losses)
-        if graph.population is not None:
-            return [unset] * count, [unset] * count, own_losses
-        offered, flows, losses = [0.0] * count, [0.0] * count, own_losses.copy()
-        for component in graph.components:
-            for i in component * (_LOOP_SWEEPS if len(component) > 1 else 1):
-                width = unset if graph.stations[i].saturated else 0.0
-                for sender, share, refused in self.inlets[i]:
-                    width += share * (
-                        offered[sender] + losses[sender] if refused else flows[sender]
-                    )
-                loss = self.results[i].loss_probability
-                losses[i] = own_losses[i] + width * load_sensitivity(loss)
-                own = own_losses[i] * loss / (1 - loss) if loss < 1 else 0.0
-                # The losses of different stations err more or less independently.
-                width = min(width, _WIDEST)
-                offered[i], flows[i] = width, math.hypot(width * (1 - loss), own)
-        return offered, flows, losses
+    def widths(self, weights: Weights, doubts: Array) -> Array:
+        """A row of ``WIDTHS`` for each station."""
+        shared = float(doubts.mean()) if self.coupled else 0.0
+        in_loss = weights.loss.get("doubt", 0.0) * (doubts + shared) + self._weighed(weights.loss)
+        return self.solved.widths(doubts, in_loss, weights.flow * shared, self.coupled)

@@ -1,37 +1,35 @@
 """The check that every analytic result passes: nothing in it may be impossible."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 
+from qcore._kernels.balances import ROUNDING, TINY, imbalance, impossible
 from qcore.errors import ConvergenceError
 from qcore.network.features import STAGED
 from qcore.network.graph import Graph
+from qcore.network.result_table import ResultTable, table_of
 from qcore.network.results import Result, StationResult
 from qcore.processes import Gamma, Lognormal, PhaseType
 
-_ROUNDING = 1 + 1e-9
 # How far an approximation's flows and population may be out, besides its residual.
 _IMBALANCE = 0.01
-# Flows this far below the network's largest are beneath the notice of an iterative solver.
-_FAINT = 1e-8
-# What is left of a rate below this may underflow.
-_TINY = 1e-200
+Fault = tuple[int, str] | None
 
 
 def check_soundness(graph: Graph, answer: Result) -> None:
     """Raise ``ConvergenceError`` if no network like this one could have these results."""
-    stations, method = list(answer.stations.values()), answer.method
+    table, method = table_of(answer.stations), answer.method
     slack = _IMBALANCE + 10 * answer.residual
-    faults = [_first_impossible(graph, stations, slack)]
+    fault = _first_impossible(graph, table, slack)
     if STAGED.isdisjoint(graph.features):
-        faults.append(_imbalance(graph, stations, slack))
+        fault = fault or _imbalance(graph, table, slack)
     elif graph.classes:
-        faults.append(_classes_amiss(stations, slack))
-    for i, fault in faults:
-        if fault:
-            raise ConvergenceError(f"{method} broke down at station {graph.names[i]!r}: {fault}")
+        fault = fault or _classes_amiss(table, slack)
+    if fault:
+        name = graph.names[fault[0]]
+        raise ConvergenceError(f"{method} broke down at station {name!r}: {fault[1]}")
     if graph.population is not None:
-        jobs = math.fsum(result.mean_jobs for result in stations)
+        jobs = table.column("mean_jobs").sum()
         if abs(jobs - graph.population) > slack * graph.population:
             raise ConvergenceError(
                 f"{method} broke down: it finds {jobs:.6g} jobs in a population of "
@@ -39,91 +37,65 @@ def check_soundness(graph: Graph, answer: Result) -> None:
             )
 
 
-def _first_impossible(
-    graph: Graph, stations: Sequence[StationResult], slack: float
-) -> tuple[int, str | None]:
-    inf, most = math.inf, graph.population or math.inf
-    for i, (station, result) in enumerate(zip(graph.stations, stations, strict=True)):
-        loss, offered, served = result.loss_probability, result.arrival_rate, result.throughput
-        # A NaN fails every comparison.
-        if not (
-            0 <= loss <= _ROUNDING
-            and 0 <= result.utilization <= _ROUNDING
-            and 0 <= result.mean_jobs <= (station.capacity or most) * _ROUNDING
-            and 0 <= result.abandon_probability <= _ROUNDING
-            and result.var_jobs >= 0
-            and 0 <= result.mean_wait <= result.mean_response * _ROUNDING
-            and 0 <= served <= offered * _ROUNDING
-            and (served > 0 or offered < _TINY)
-            and offered + result.mean_jobs + result.var_jobs + result.mean_response < inf
-        ):
-            return i, f"a measure is out of its range in {result}"
-        kept = (1 - loss) * (1 - result.abandon_probability)
-        if abs(offered * kept - served) > slack * served + 1e-9 * offered:
-            return i, f"of a rate of {offered:.6g} it loses {loss:.6g}, but serves {served:.6g}"
-        if not loss and station.capacity and offered and _must_lose(graph, stations, i):
-            return i, "its loss is exactly 0, although it can fill"
-    return 0, None
+def _first_impossible(graph: Graph, table: ResultTable, slack: float) -> Fault:
+    most = graph.population or math.inf
+    out_of_range, leaky, lossless = impossible(graph.arrays, table.values, most, slack)
+    if not (graph.population or graph.slotted) and STAGED.isdisjoint(graph.features):
+        for i in lossless:
+            if _must_lose(graph, table, i):
+                return i, "its loss is exactly 0, although it can fill"
+    if out_of_range >= 0:
+        return out_of_range, f"a measure is out of its range in {table[out_of_range]}"
+    if leaky >= 0:
+        offered, served, loss = table.values[leaky, :3]
+        return leaky, f"of a rate of {offered:.6g} it loses {loss:.6g}, but serves {served:.6g}"
+    return None
 
 
-def _classes_amiss(stations: Sequence[StationResult], slack: float) -> tuple[int, str | None]:
+def _classes_amiss(stations: Iterable[StationResult], slack: float) -> Fault:
     for i, total in enumerate(stations):
         jobs = served = 0.0
         for name, x in total.classes.items():
             if not (
-                0 <= x.loss_probability <= _ROUNDING
-                and 0 <= x.mean_wait <= x.mean_response * _ROUNDING < math.inf
+                0 <= x.loss_probability <= ROUNDING
+                and 0 <= x.mean_wait <= x.mean_response * ROUNDING < math.inf
                 and min(x.mean_jobs, x.throughput, x.var_jobs) >= 0
             ):
                 return i, f"a measure of class {name!r} is out of its range in {x}"
             jobs, served = jobs + x.mean_jobs, served + x.throughput
         for key, parts in (("mean_jobs", jobs), ("throughput", served)):
-            if not abs(parts - (whole := getattr(total, key))) <= slack * whole + _TINY:
+            if not abs(parts - (whole := getattr(total, key))) <= slack * whole + TINY:
                 return i, f"its {key} is {whole:.6g}, but that of its classes sums to {parts:.6g}"
-    return 0, None
+    return None
 
 
-def _imbalance(
-    graph: Graph, stations: Sequence[StationResult], slack: float
-) -> tuple[int, str | None]:
-    sent = [0.0] * len(stations)
-    for i in graph.sources:
-        arrivals = graph.stations[i].arrivals
-        sent[i] = stations[i].arrival_rate if arrivals is None else arrivals.rate
-    for result, routes, overflow in zip(stations, graph.routes, graph.overflow, strict=True):
-        for j, share in routes:
-            sent[j] += share * result.throughput
-        for j, share in overflow:
-            sent[j] += share * result.arrival_rate * result.loss_probability
-    faint = _FAINT * max(sent)
-    for i, (rate, result) in enumerate(zip(sent, stations, strict=True)):
-        if abs(rate - result.arrival_rate) > slack * rate + faint:
-            return i, f"a rate of {rate:.6g} is sent to it, but {result.arrival_rate:.6g} comes"
-    return 0, None
+def _imbalance(graph: Graph, table: ResultTable, slack: float) -> Fault:
+    i, rate = imbalance(graph.arrays, table.values, slack)
+    if i < 0:
+        return None
+    return i, f"a rate of {rate:.6g} is sent to it, but {table[i].arrival_rate:.6g} comes"
 
 
-def _must_lose(graph: Graph, stations: Sequence[StationResult], i: int) -> bool:
+def _must_lose(graph: Graph, table: ResultTable, i: int) -> bool:
     """Whether the station's loss is certain to lie far above the smallest float."""
-    station = graph.stations[i]
-    capacity, service = station.capacity or 0, station.service
-    if graph.population or graph.slotted or station.when_full != "drop" or station.saturated:
+    arrays = graph.arrays
+    if arrays.special[i] and (graph.stations[i].when_full != "drop" or graph.stations[i].saturated):
         return False
-    if capacity > 10_000 or not STAGED.isdisjoint(graph.features) or not service.is_renewal:
+    capacity, mean, rate = arrays.capacity[i], arrays.service_mean[i], arrays.arrival_rate[i]
+    if capacity > 10_000:
         return False
-    source = station.arrivals
-    if source is not None and source.is_exponential:
-        # That many jobs may come within half a mean service, which a good share of services last.
-        mean = source.rate * service.mean / 2
-        if mean > 0 and capacity * math.log(min(mean / capacity, 1 / math.e)) > -400:
-            return True
-    # The other sign needs a tail that is about exponential or longer, and a pass over the network.
-    long_tail = isinstance(service, PhaseType | Gamma | Lognormal) and service.scv >= 0.5
-    if not long_tail or len(stations) > 1000:
+    # That many jobs may come within half a mean service, which a good share of services last.
+    coming = rate * mean / 2
+    crowded = coming > 0 and capacity * math.log(min(coming / capacity, 1 / math.e)) > -400
+    if crowded and arrays.shapes[arrays.arrival_shape[i]].is_exponential:
+        return arrays.shapes[arrays.service_shape[i]].is_renewal
+    # However regular the arrivals are, every server may take as long as that many of them need,
+    # if its tail is about exponential or longer.
+    starts, senders, shares = arrays.routes_in
+    for k in range(starts[i], starts[i + 1]):
+        if arrays.component_of[senders[k]] != arrays.component_of[i]:
+            rate += shares[k] * table.column("throughput")[senders[k]]
+    if min(arrays.servers[i], capacity) * capacity >= 150 * rate * mean:
         return False
-    # However regular the arrivals are, every server may take as long as that many of them need.
-    loop = next(part for part in graph.components if i in part)
-    rate = source.rate if source is not None else 0.0
-    for j, result in enumerate(stations):
-        for target, share in graph.routes[j] if j not in loop else ():
-            rate += share * result.throughput * (target == i)
-    return min(station.servers, capacity) * capacity < 150 * rate * service.mean
+    service = arrays.shapes[arrays.service_shape[i]]
+    return isinstance(service, PhaseType | Gamma | Lognormal) and service.scv >= 0.5

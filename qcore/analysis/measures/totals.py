@@ -1,13 +1,17 @@
 """From the stations' results to the network's."""
 
-import math
 from collections.abc import Iterable, Sequence
 
-from qcore.analysis.flows import solve_component
+from qcore._checks import Array
+from qcore._kernels.balances import exit_rates, first_not_finite
+from qcore._kernels.flow_equations import averaged_onward, onward_links
+from qcore.analysis.flows import solve_flows
+from qcore.analysis.laws import may_hold_traces
 from qcore.analysis.measures.end_to_end import EndToEnd
 from qcore.analysis.measures.evidence import Findings
 from qcore.errors import ConvergenceError
 from qcore.fit.heavy_load import heavy_load_note
+from qcore.network.arrays import SparseLinks
 from qcore.network.graph import Graph
 from qcore.network.result_table import ResultTable
 from qcore.network.results import (
@@ -20,57 +24,33 @@ from qcore.network.results import (
 )
 
 
-def finishing_chances(graph: Graph, stations: Sequence[StationResult]) -> list[float]:
+def finishing_chances(graph: Graph, stations: Sequence[StationResult]) -> Array:
     """For each station, the chance that a job served there finishes rather than is lost later."""
-    losses = [result.loss_probability for result in stations]
-    if not any(losses):
-        return [1.0] * len(stations)
-
-    def onward(i: int) -> Iterable[tuple[int, float]]:
-        served = [(j, (1 - losses[i]) * p) for j, p in graph.routes[i]]
-        return served + [(j, losses[i] * p) for j, p in graph.overflow[i]]
-
-    offered = [(1 - loss) * leaving for loss, leaving in zip(losses, graph.leaving, strict=True)]
-    for component in reversed(graph.components):
-        i = component[0]
-        if len(component) > 1 or i in graph.successors[i]:
-            solve_component(component, onward, offered)
-            continue
-        for j, p in graph.routes[i]:
-            offered[i] += (1 - losses[i]) * p * offered[j]
-        for j, p in graph.overflow[i]:
-            offered[i] += losses[i] * p * offered[j]
-    chances = []
-    for i, routes in enumerate(graph.routes):
-        away = finishing = graph.leaving[i]
-        for j, p in routes:
-            if j != i:  # a job that a station routes to itself is never refused
-                away += p
-                finishing += p * offered[j]
-        chances.append(finishing / away if away else 0.0)
-    return chances
+    arrays, table = graph.arrays, ResultTable.of(stations)
+    accepted = 1 - table.column("loss_probability")
+    if accepted.min() == 1:
+        return accepted
+    offered = accepted * arrays.leaving
+    onward = SparseLinks(*onward_links(arrays.routes, arrays.overflow, table.values))
+    solve_flows(arrays.components, onward, offered, backward=True)
+    return averaged_onward(arrays.routes, arrays.leaving, offered)
 
 
-def _totals(graph: Graph, stations: Sequence[StationResult]) -> tuple[float, float, float, float]:
-    jobs = math.fsum(result.mean_jobs for result in stations)
+def _totals(graph: Graph, table: ResultTable) -> tuple[float, float, float, float]:
+    finished, lost, jobs = exit_rates(graph.arrays, table.values)
     if graph.population is not None:
-        cycles = stations[0].throughput
+        cycles = float(table.column("throughput")[0])
         return cycles, 0.0, jobs, jobs / cycles if cycles else 0.0
-    finished = lost = finishing_jobs = 0.0
-    chances = finishing_chances(graph, stations)
-    for i, result in enumerate(stations):
-        finished += result.throughput * graph.leaving[i]
-        lost += result.arrival_rate * result.loss_probability * graph.dropped[i]
-        finishing_jobs += result.mean_jobs * chances[i]
     if not finished > 0:
         return 0.0, 1.0, jobs, 0.0
+    finishing_jobs = float((table.column("mean_jobs") * finishing_chances(graph, table)).sum())
     return finished, lost / (finished + lost), jobs, finishing_jobs / finished
 
 
-def _heavy_load_notes(graph: Graph, stations: Sequence[StationResult]) -> Iterable[str]:
-    for i in graph.sources:
+def _heavy_load_notes(graph: Graph, table: ResultTable) -> Iterable[str]:
+    for i in may_hold_traces(graph):
         station = graph.stations[i]
-        note = heavy_load_note(station.arrivals, stations[i].utilization)
+        note = heavy_load_note(station.arrivals, table.column("utilization")[i])
         if note and station.capacity is None:
             yield f"station {station.name!r}: {note}"
 
@@ -89,13 +69,13 @@ def network_result(
     notes, table = list(warnings), ResultTable.of(stations)
     unvisited = sorted(i for i, result in table.given.items() if result is UNVISITED)
     notes += [f"station {graph.names[i]!r}: no job reaches it" for i in unvisited]
-    for name, result in zip(graph.names, stations, strict=True):
-        if not math.isfinite(result.throughput + result.loss_probability + result.mean_jobs):
-            raise ConvergenceError(f"{method} broke down at station {name!r}: {result}")
-    notes += _heavy_load_notes(graph, stations)
-    totals = _totals(graph, stations)
+    if (i := first_not_finite(table.values)) >= 0:
+        raise ConvergenceError(f"{method} broke down at station {graph.names[i]!r}: {table[i]}")
+    notes += _heavy_load_notes(graph, table)
+    totals = _totals(graph, table)
+    ready = table.shown == graph.optional_measures and not table.given
     return Result(
-        ResultTable.of(as_reported(graph, table)).named(graph.names),
+        (table if ready else ResultTable.of(as_reported(graph, table))).named(graph.names),
         NetworkResult(*totals, EndToEnd(graph, stations, totals[-1], method)),
         method=method,
         iterations=iterations,

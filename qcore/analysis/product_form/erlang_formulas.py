@@ -1,6 +1,11 @@
 """The M/M/c queue in closed form."""
 
 import math
+from typing import TypeVar
+
+from qcore._checks import Array
+
+Values = TypeVar("Values", float, Array)
 
 
 def delay_probability(servers: float, work: float) -> float:
@@ -20,6 +25,9 @@ def delay_probability(servers: float, work: float) -> float:
 
 def jobs_moments(servers: float, work: float) -> tuple[float, float]:
     """The mean number of jobs that wait, and the variance of the number in the station."""
-    delayed, load = delay_probability(servers, work), work / servers
+    return moments_given_delay(delay_probability(servers, work), work, work / servers)
+
+
+def moments_given_delay(delayed: Values, work: Values, load: Values) -> tuple[Values, Values]:
     waiting = delayed * load / (1 - load)
     return waiting, work * (1 + delayed) + waiting * ((1 + load) / (1 - load) - waiting)

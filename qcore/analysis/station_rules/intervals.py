@@ -230,8 +230,7 @@ class RuleIntervals:
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
-        columns = (each.stations.values() for each in (self.result, *self.bounds))
-        names = doubtful(self.result, list(map(widths_between, *columns)))
+        names = doubtful(self.result, widths_between(self.result, *self.bounds))
         return (doubt_note(names),) if names else ()
 
 

@@ -170,7 +170,7 @@ class Sketch:
     def _fractions(self, graph: Graph, measures: Sequence[Measure]) -> tuple[Any, Any, Array]:
         present = finishing = [1.0] * self.count
         if any(m.key == "mean_response" and m.station is None for m in measures):
-            finishing = finishing_chances(graph, self.fit.stations)
+            finishing = finishing_chances(graph, self.fit.stations).tolist()
         sides: list[Any] = []
         for side in range(2):
             rows, columns, shares = [], [], []
