@@ -30,13 +30,56 @@ def options_of(name: str) -> dict[str, Any]:
 
 
 def example(name: str, **options: Any) -> Network:
-    """A bundled model.
+    """Build one of the bundled models.
 
-    ``production-line`` takes ``buffer``, ``time-sharing`` takes ``users``, and ``generated`` takes
-    ``stations``, ``seed`` and ``feedback``. The others take the ``rate`` of their arrivals.
+    Parameters
+    ----------
+    name : str
+        One of these:
 
-    >>> len(example("generated", stations=1000, seed=7, feedback=True).stations)
-    1000
+        - ``"feedback"``: three finite queues with feedback.
+        - ``"web-server"``, ``"disk-server"``: a web server with its files in memory, or on a disk.
+        - ``"server-group"``: a main web server in front of five disk servers.
+        - ``"production-line"``: six machines that break down and block one another.
+        - ``"flows"``: eight bursty flows that share a trunk, then take a port each.
+        - ``"time-sharing"``: terminals and batch jobs on one computer.
+        - ``"call-centre"``: callers who hang up, and some who ring again.
+        - ``"serving-cluster"``: replicas behind a shortest-queue balancer.
+        - ``"generated"``: a random network of any size.
+    **options
+        Those of the keywords under Other Parameters that the model has.
+
+    Returns
+    -------
+    Network
+        A new network, which you may change.
+
+    Other Parameters
+    ----------------
+    rate : float, optional
+        The rate of arrivals, for all but the three models named below. For ``"flows"`` it is that
+        of each flow.
+    buffer : int, default 5
+        For ``"production-line"``: the waiting places between two machines.
+    users : int, default 20
+        For ``"time-sharing"``: the terminals.
+    stations : int, default 100
+        For ``"generated"``: its size.
+    seed : int, default 1
+        For ``"generated"``: which network is drawn.
+    feedback : bool, default False
+        For ``"generated"``: whether it has loops.
+
+    Raises
+    ------
+    ModelError
+        If the name or an option is unknown.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> len(qc.example("generated", stations=200, seed=7, feedback=True).stations)
+    200
     """
     known = options_of(check.choice(name, "example", EXAMPLES))
     for key in options:

@@ -30,21 +30,96 @@ Built = TypeVar("Built")
 def load(path: PathLike) -> Network:
     """Read a model from a TOML, JSON or JMT file.
 
-    ``ModelError`` names the file, the line, the station and the key of what is wrong.
+    Parameters
+    ----------
+    path : str or path
+        The file. Relative paths inside it start at its folder.
+
+    Returns
+    -------
+    Network
+        The model, checked as a whole.
+
+    Raises
+    ------
+    ModelError
+        If the file cannot be read, or is invalid. The message names the file, the line, the station
+        and the key.
+
+    See Also
+    --------
+    save, Network.from_dict
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> qc.save(qc.example("feedback"), "model.toml")
+    >>> list(qc.load("model.toml").stations)
+    ['a', 'b', 'c']
     """
     return _load(path, _network)
 
 
 def load_process(path: PathLike) -> Process:
-    """Read a process that ``save`` or ``qcore fit`` wrote."""
+    """Read a process that `save` or ``qcore fit --save`` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        A TOML or JSON file.
+
+    Returns
+    -------
+    Process
+        The process.
+
+    Raises
+    ------
+    ModelError
+        If the file cannot be read, or holds no valid process.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> qc.save(qc.Erlang(4, mean=2), "service.toml")
+    >>> qc.load_process("service.toml")
+    <Erlang mean=2 scv=0.25 phases=4>
+    """
     return _load(path, _process)
 
 
 def save(content: Network | Process, path: PathLike) -> None:
-    """Write a network, or a process, as the file's name says: .json, .jsimg, .jmva or else TOML.
+    """Write a network or a process to a file.
 
-    The result of a fit stands for its process. Relative paths are rewritten to lead from the new
-    file's folder to the same traces and process files.
+    The file is replaced in one step. Relative paths are rewritten to lead from its folder to the
+    same traces and process files.
+
+    Parameters
+    ----------
+    content : Network or Process
+        What to write. The result of a fit stands for its process.
+    path : str or path
+        The file. Its ending picks the format: ``.json``; ``.jsimg``, ``.jsimw`` or ``.jmva`` for
+        JMT, which holds only networks; or else TOML.
+
+    Raises
+    ------
+    ModelError
+        If the content is invalid, or the file cannot be written.
+    UnsupportedError
+        If the format cannot hold the content.
+
+    See Also
+    --------
+    load, load_process
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> net = qc.example("feedback")
+    >>> qc.save(net, "model.json")
+    >>> qc.load("model.json") == net
+    True
     """
     file = Path(path_text(path))
     syntax = SYNTAXES.get(file.suffix.lower(), "toml")

@@ -29,15 +29,32 @@ def _under_key(key: str) -> Iterator[None]:
 
 
 class Network:
-    """Stations and the routes between them. A ``population`` makes the network closed.
+    """Stations, the routes between them, and any classes of jobs.
 
     Each station is checked when it is added, and the whole when it is loaded, solved or simulated.
 
-    >>> network = Network()
-    >>> network.add_station("cpu", arrivals={"rate": 1.3}, service={"rate": 1.5}, capacity=10)
-    >>> network.add_station("disk", service={"mean": 0.4, "scv": 4})
-    >>> network.add_route("cpu", "disk", 0.8)
-    >>> network
+    Parameters
+    ----------
+    name : str, optional
+        Any text, for titles.
+    population : int, optional
+        The number of jobs that circulate. It makes the network closed.
+    time : {"continuous", "slotted"}, default "continuous"
+        In slotted time, times are whole numbers of slots: see `Geometric` and `MMBP`.
+
+    See Also
+    --------
+    load : Read a network from a file.
+    example : The bundled networks.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> net = qc.Network()
+    >>> net.add_station("cpu", arrivals={"rate": 1.3}, service={"rate": 1.5}, capacity=10)
+    >>> net.add_station("disk", service={"mean": 0.4, "scv": 4})
+    >>> net.add_route("cpu", "disk", 0.8)
+    >>> net
     <Network of 2 stations, open>
     """
 
@@ -58,6 +75,7 @@ class Network:
 
     @property
     def name(self) -> str | None:
+        """The network's name, or None. It can be set."""
         return self._name
 
     @name.setter
@@ -69,18 +87,22 @@ class Network:
 
     @property
     def stations(self) -> Mapping[str, Station]:
+        """The stations by name, read-only. `update_station` changes one."""
         return MappingProxyType(self._stations)
 
     @property
     def classes(self) -> Mapping[str, JobClass]:
+        """The classes of jobs by name, read-only. `update_class` changes one."""
         return MappingProxyType(self._classes)
 
     @property
     def time(self) -> str:
+        """Either ``"continuous"`` or ``"slotted"``."""
         return self._time
 
     @property
     def population(self) -> int | None:
+        """The number of jobs in a closed network without classes, or None. It can be set."""
         return self._population
 
     @population.setter
@@ -116,12 +138,70 @@ class Network:
         multiplier: float | None = None,
         **unknown: Any,
     ) -> None:
-        """Add a station; the arguments are the keys of its table in a model file.
+        """Add a station. The arguments are the keys of its table in a model file.
 
-        ``service`` and ``arrivals`` are processes, their tables, arrays to replay, or sampler
-        functions. ``arrivals`` may also be ``"saturated"``. ``failures`` is a table with the
-        processes ``up`` and ``repair``, and perhaps ``"clock": "always"``. ``service`` may
-        be ``"instant"``, or be left out if each class that comes has its own in ``classes``.
+        Where a process is asked for, give a `Process`, its table such as ``{"mean": 2, "scv": 4}``,
+        the result of a fit, a frozen SciPy distribution, an array to replay, or a sampler function.
+        Routes may name stations that are added later.
+
+        Parameters
+        ----------
+        name : str
+            A name that no other station has.
+        service : process or "instant"
+            The service time at one server. ``"instant"`` makes a router, which holds no job. It may
+            be left out if each class that comes has its own in ``classes``.
+        arrivals : process or "saturated", optional
+            The gaps between arrivals from outside. A saturated station always has a job ready.
+        capacity : int, optional
+            The most jobs that it holds, those in service included. The default is no limit.
+        servers : int or "infinite", default 1
+            The number of servers.
+        routes : mapping of str to float, optional
+            Where served jobs go, as probabilities by station. The remainder leaves.
+        overflow : mapping of str to float, or list of str, optional
+            Where refused jobs go: probabilities by station, or stations to try in order. The
+            remainder is lost.
+        when_full : {"drop", "block"}, default "drop"
+            With ``"block"``, a job that another station sends waits on that station's server until
+            there is room here.
+        position : (float, float), optional
+            Where the station is drawn.
+        failures : mapping, optional
+            The processes ``up`` and ``repair`` of each server. The up time runs only while the
+            server serves, unless the mapping has ``"clock": "always"``.
+        discipline : {"fcfs", "lcfs", "ps", "priority", "preemptive"}, default "fcfs"
+            The order of service; ``"ps"`` is processor sharing.
+        classes : mapping of str to mapping, optional
+            What differs here for each class: ``arrivals``, ``service``, ``patience``, ``routes``,
+            and ``becomes``, the probabilities of switching to other classes after service.
+        patience : process, optional
+            How long a job waits for its service to begin before it gives up.
+        abandon : mapping of str to float, optional
+            Where the jobs that give up go, as probabilities by station. The remainder is lost.
+        speeds : list of float, optional
+            With n jobs present, service runs at ``speeds[n - 1]`` times its normal pace. The last
+            value holds for more jobs.
+        routing : {"random", "round-robin", "shortest-queue", "power-of-two"}, default "random"
+            How one of the ``routes`` is chosen. All but the first need equal shares.
+        multiplier : float, default 1
+            The jobs that leave for each one served: 3 splits a job, and 0.25 combines four.
+        **unknown
+            Any other keyword is a `ModelError` that suggests the nearest name.
+
+        Raises
+        ------
+        ModelError
+            If a value is invalid, or the name is taken.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> net = qc.Network()
+        >>> net.add_station("web", arrivals={"rate": 5}, service={"mean": 0.1}, routes={"db": 0.4})
+        >>> net.add_station("db", service=qc.Erlang(3, mean=0.5), servers=2, capacity=20)
+        >>> net.stations["db"].capacity
+        20
         """
         table = {
             "arrivals": arrivals,
@@ -148,7 +228,29 @@ class Network:
         self._put(station)
 
     def update_station(self, name: str, /, **changes: Any) -> None:
-        """Change some of what ``add_station`` set. None restores a default."""
+        """Change some of what `add_station` set.
+
+        Parameters
+        ----------
+        name : str
+            The station.
+        **changes
+            Keywords of `add_station`. Each replaces the old value whole, and None restores the
+            default.
+
+        Raises
+        ------
+        ModelError
+            If there is no such station, or a value is invalid.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> net = qc.example("feedback")
+        >>> net.update_station("a", servers=2, capacity=None)
+        >>> net.stations["a"].servers, net.stations["a"].capacity
+        (2, None)
+        """
         self._put(build_station(name, changes, base=self._station(name)))
 
     def add_class(
@@ -162,10 +264,43 @@ class Network:
         reference: str | None = None,
         **unknown: Any,
     ) -> None:
-        """Add a class of jobs; the arguments are the keys of its table in a model file.
+        """Add a class of jobs. The arguments are the keys of its table in a model file.
 
-        A flow has ``arrivals`` and a ``path``. A closed class has a ``population``, which starts
-        at its ``reference``. Any other class gets its jobs from a station's ``classes``.
+        A flow has ``arrivals`` and a ``path``, and a closed class has a ``population``. Any other
+        class gets its jobs from the ``classes`` of a station.
+
+        Parameters
+        ----------
+        name : str
+            A name that no other class has.
+        priority : int, default 0
+            Higher goes first, at stations whose discipline is ``"priority"`` or ``"preemptive"``.
+        arrivals : process, optional
+            The gaps between its arrivals, at the first station of its ``path``.
+        path : list of str, optional
+            The stations that its jobs visit, in order. A closed class goes round it.
+        population : int, optional
+            The number of its jobs that circulate. It makes the class closed.
+        reference : str, optional
+            The station where a closed class starts and its throughput counts. The default is the
+            first of its path, or else of the network.
+        **unknown
+            Any other keyword is a `ModelError` that suggests the nearest name.
+
+        Raises
+        ------
+        ModelError
+            If a value is invalid, or the name is taken.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> net = qc.Network()
+        >>> net.add_station("edge", service={"rate": 2})
+        >>> net.add_station("trunk", service={"rate": 3})
+        >>> net.add_class("video", arrivals={"rate": 1}, path=["edge", "trunk"])
+        >>> round(qc.solve(net).classes["video"].mean_response, 6)
+        1.5
         """
         table = {
             "priority": priority,
@@ -181,7 +316,28 @@ class Network:
         self._put_class(job_class)
 
     def update_class(self, name: str, /, **changes: Any) -> None:
-        """Change some of what ``add_class`` set. None restores a default."""
+        """Change some of what `add_class` set.
+
+        Parameters
+        ----------
+        name : str
+            The class.
+        **changes
+            Keywords of `add_class`. None restores the default.
+
+        Raises
+        ------
+        ModelError
+            If there is no such class, or a value is invalid.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> net = qc.example("flows")
+        >>> net.update_class("flow0", priority=1)
+        >>> net.classes["flow0"].priority
+        1
+        """
         base = self._classes[check.choice(name, "class", self._classes)]
         self._put_class(build_class(name, changes, base=base))
 
@@ -192,11 +348,58 @@ class Network:
         self._checked = None
 
     def add_route(self, source: str, target: str, probability: float = 1.0) -> None:
-        """Send this share of the jobs that finish at ``source`` to ``target``."""
+        """Send a share of the jobs that finish at one station to another.
+
+        Parameters
+        ----------
+        source, target : str
+            Stations that have been added. They may be the same.
+        probability : float, default 1
+            The share. Those of one source sum to at most 1, and the remainder leaves.
+
+        Raises
+        ------
+        ModelError
+            If a station is unknown, the route exists already, or the shares pass 1.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> net = qc.Network()
+        >>> net.add_station("a", arrivals={"rate": 1}, service={"rate": 2}, capacity=3)
+        >>> net.add_station("b", service={"rate": 2})
+        >>> net.add_route("a", "b", 0.8)
+        >>> dict(net.stations["a"].routes)
+        {'b': 0.8}
+        """
         self._link("routes", source, target, probability)
 
     def add_overflow(self, source: str, target: str, probability: float = 1.0) -> None:
-        """Send this share of the jobs that ``source`` refuses to ``target``."""
+        """Send a share of the jobs that one station refuses to another.
+
+        Parameters
+        ----------
+        source, target : str
+            Stations that have been added.
+        probability : float, default 1
+            The share. Those of one source sum to at most 1, and the remainder is lost.
+
+        Raises
+        ------
+        ModelError
+            If a station is unknown, the link exists already, the shares pass 1, or the source has a
+            list as its ``overflow``.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> net = qc.Network()
+        >>> net.add_station("a", arrivals={"rate": 1}, service={"rate": 2}, capacity=3)
+        >>> net.add_station("b", service={"rate": 2})
+        >>> net.add_overflow("a", "b")
+        >>> round(qc.solve(net).stations["b"].arrival_rate * 15, 4)
+        1.0
+        """
         self._link("overflow", source, target, probability)
 
     def _link(self, key: str, source: str, target: str, probability: float) -> None:
@@ -224,6 +427,22 @@ class Network:
         return twin
 
     def copy(self) -> "Network":
+        """Make a network that can be changed without changing this one.
+
+        Returns
+        -------
+        Network
+            The copy. It shares the processes, which are immutable.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> net = qc.example("feedback")
+        >>> twin = net.copy()
+        >>> twin.update_station("a", servers=2)
+        >>> net.stations["a"].servers
+        1
+        """
         twin = Network.__new__(Network)
         twin.__dict__.update(
             self.__dict__, _stations=dict(self._stations), _classes=dict(self._classes)
@@ -233,14 +452,58 @@ class Network:
     __copy__ = copy
 
     def validate(self) -> None:
-        """Raise ``ModelError`` unless the stations make a network."""
+        """Check that the stations make a network, as loading, solving and simulating do.
+
+        Raises
+        ------
+        ModelError
+            If they do not: a route leads to no station, say, or jobs can never leave.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> net = qc.Network()
+        >>> net.add_station("a", arrivals={"rate": 1}, service={"rate": 2}, routes={"b": 1})
+        >>> try:
+        ...     net.validate()
+        ... except qc.ModelError as error:
+        ...     print(error.station, error.key)
+        a routes
+        """
         graph_of(self)
 
     @classmethod
     def from_dict(
         cls, model: Mapping[str, Any], *, folder: str | os.PathLike[str] | None = None
     ) -> "Network":
-        """A network from the schema of a model file. Traces' paths are relative to ``folder``."""
+        """Build a network from the tables of a model file.
+
+        Parameters
+        ----------
+        model : mapping
+            It has ``stations``, and perhaps ``version``, ``name``, ``population``, ``time`` and
+            ``classes``.
+        folder : str or path, optional
+            Where relative paths to traces and saved processes start. The default is the working
+            directory.
+
+        Returns
+        -------
+        Network
+            The network, checked as a whole.
+
+        Raises
+        ------
+        ModelError
+            If a key is unknown, or a value invalid.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> station = {"arrivals": {"rate": 1}, "service": {"rate": 2}}
+        >>> qc.Network.from_dict({"stations": {"q": station}})
+        <Network of 1 stations, open>
+        """
         if not isinstance(model, Mapping):
             raise ModelError(f"a model must be a table of keys, not {check.show(model)}")
         check_version(model)
@@ -271,7 +534,28 @@ class Network:
         return network
 
     def to_dict(self) -> dict[str, Any]:
-        """The network in the schema of a model file."""
+        """Give the network as the tables of a model file.
+
+        Returns
+        -------
+        dict
+            What `from_dict` takes.
+
+        Raises
+        ------
+        UnsupportedError
+            If a process has no table, as a sampler function has none.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> net = qc.Network()
+        >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+        >>> net.to_dict()["stations"]
+        {'q': {'arrivals': {'rate': 1.0}, 'service': {'rate': 2.0}}}
+        >>> qc.Network.from_dict(net.to_dict()) == net
+        True
+        """
         model: dict[str, Any] = {}
         if self.name is not None:
             model["name"] = self.name

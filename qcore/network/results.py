@@ -74,14 +74,45 @@ NO_CLASSES = ByClass[Any]()
 
 @dataclass(frozen=True, slots=True, repr=False)
 class StationResult:
-    """One station's measures. Times are those of accepted jobs, for one visit.
+    """One station's measures, as in ``result.stations[name]``.
 
-    ``arrival_rate`` is the offered rate, refused jobs included. ``utilization`` is per server,
-    and so 0 with infinitely many. It is the share of a server's time spent serving;
-    ``blocked_share`` is that spent holding a finished job, and ``down_share`` that under repair.
-    ``abandon_probability`` is the share of accepted jobs whose patience ends; throughput and times
-    are those of the others. ``optional_measures`` names those of the three that the model uses,
-    and that tables show. ``classes`` has the same measures for each class that comes here.
+    Times are those of served jobs, for one visit. Distributions are computed when they are first
+    asked for; a method that has only means raises `UnsupportedError` for them.
+
+    Attributes
+    ----------
+    arrival_rate : float
+        The jobs offered in a unit of time, refused ones included.
+    throughput : float
+        The jobs served in a unit of time.
+    loss_probability : float
+        The share of offered jobs that are refused.
+    utilization : float
+        The share of time that a server is serving; 0 with infinitely many.
+    mean_jobs, var_jobs : float
+        The mean and variance of the number of jobs at a random time, those in service included.
+    mean_wait : float
+        A served job's mean time without a server's attention.
+    mean_response : float
+        Its mean time at the station, with its service and any repairs and blocking.
+    blocked_share, down_share : float
+        The shares of time that a server holds a finished job, and that it is under repair. It is
+        idle for what these and ``utilization`` leave.
+    abandon_probability : float
+        The share of accepted jobs whose patience ends.
+    optional_measures : tuple of str
+        Those of the last three that the model uses, and that tables show.
+    classes : mapping of str to StationResult
+        The same measures for each class that comes here.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> net = qc.Network()
+    >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+    >>> station = qc.solve(net).stations["q"]
+    >>> station.utilization, station.mean_jobs, station.mean_wait
+    (0.5, 1.0, 0.5)
     """
 
     arrival_rate: float
@@ -106,12 +137,55 @@ class StationResult:
 
     @property
     def departure_scv(self) -> float:
+        """The SCV of the gaps between its completions."""
         return required_detail(self.detail).departure_scv
 
     def wait_quantile(self, p: float) -> float:
+        """Give the time that a share of the served jobs wait at most.
+
+        Parameters
+        ----------
+        p : float
+            The level, at least 0 and below 1.
+
+        Returns
+        -------
+        float
+            The quantile. It is 0 if at least that share does not wait.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> net = qc.Network()
+        >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+        >>> station = qc.solve(net).stations["q"]
+        >>> round(station.wait_quantile(0.95), 3)
+        2.303
+        """
         return required_detail(self.detail).wait_quantile(check.quantile_level(p))
 
     def response_quantile(self, p: float) -> float:
+        """Give the time within which a share of the served jobs leave the station.
+
+        Parameters
+        ----------
+        p : float
+            The level, at least 0 and below 1.
+
+        Returns
+        -------
+        float
+            The quantile of the response time.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> net = qc.Network()
+        >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+        >>> station = qc.solve(net).stations["q"]
+        >>> round(station.response_quantile(0.5), 3)
+        0.693
+        """
         return required_detail(self.detail).response_quantile(check.quantile_level(p))
 
     @property
@@ -121,11 +195,51 @@ class StationResult:
         return 1 - self.wait_cdf(0.0) if known is None else float(known)
 
     def wait_cdf(self, time: float) -> float:
-        """The share of served jobs that wait at most this long."""
+        """Give the share of served jobs that wait at most a time.
+
+        Parameters
+        ----------
+        time : float
+            The time.
+
+        Returns
+        -------
+        float
+            P(wait ≤ time), the jobs that do not wait included.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> net = qc.Network()
+        >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+        >>> station = qc.solve(net).stations["q"]
+        >>> round(station.wait_cdf(1), 3)
+        0.816
+        """
         return self._cdf("wait", time)
 
     def response_cdf(self, time: float) -> float:
-        """The share of served jobs that leave the station within this time."""
+        """Give the share of served jobs that leave the station within a time.
+
+        Parameters
+        ----------
+        time : float
+            The time.
+
+        Returns
+        -------
+        float
+            P(response ≤ time).
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> net = qc.Network()
+        >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+        >>> station = qc.solve(net).stations["q"]
+        >>> round(station.response_cdf(1), 3)
+        0.632
+        """
         return self._cdf("response", time)
 
     def _cdf(self, kind: str, time: float) -> float:
@@ -137,6 +251,22 @@ class StationResult:
         return level_of(getattr(detail, f"{kind}_quantile"), time)
 
     def to_dict(self) -> dict[str, float]:
+        """Give the measures that tables show.
+
+        Returns
+        -------
+        dict of str to float
+            The eight usual measures, and then the ``optional_measures``.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> net = qc.Network()
+        >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+        >>> station = qc.solve(net).stations["q"]
+        >>> station.to_dict()["mean_response"]
+        1.0
+        """
         return {key: float(getattr(self, key)) for key in STATION_MEASURES + self.optional_measures}
 
     def __repr__(self) -> str:
@@ -213,10 +343,29 @@ def own_loads(graph: "Graph", results: Iterable[StationResult], loss: float) -> 
 
 @dataclass(frozen=True, slots=True)
 class NetworkResult:
-    """The network as a whole. ``throughput`` and ``mean_response`` are those of jobs that finish.
+    """The measures from end to end, as in ``result.network`` and ``result.classes[name]``.
 
-    In a closed network they are the first station's throughput, and the time between a job's
-    visits to it.
+    Attributes
+    ----------
+    throughput : float
+        The jobs that finish in a unit of time. In a closed network it is the first station's
+        throughput, and for a closed class that at its reference station.
+    loss_probability : float
+        The share of external arrivals that never finish.
+    mean_jobs : float
+        The mean number of jobs at all stations together.
+    mean_response : float
+        The mean time in the network of the jobs that finish. For closed jobs it is the time between
+        two visits to that station.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> net = qc.Network()
+    >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+    >>> total = qc.solve(net).network
+    >>> total.throughput, total.mean_response
+    (1.0, 1.0)
     """
 
     throughput: float
@@ -226,7 +375,31 @@ class NetworkResult:
     detail: ResponseDetail | None = field(default=None, repr=False, compare=False)
 
     def response_quantile(self, p: float) -> float:
-        """A quantile of the end-to-end time; a ``QcoreWarning`` says when it is approximate."""
+        """Give the time within which a share of the jobs that finish do so.
+
+        Parameters
+        ----------
+        p : float
+            The level, at least 0 and below 1.
+
+        Returns
+        -------
+        float
+            The quantile of the end-to-end time.
+
+        Warns
+        -----
+        QcoreWarning
+            If it is approximate: most methods take the times of a job's visits as independent.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> net = qc.Network()
+        >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+        >>> round(qc.solve(net).network.response_quantile(0.5), 3)
+        0.693
+        """
         time = end_to_end_quantile(self, check.quantile_level(p))
         for note in self.caveats:
             warnings.warn(note, QcoreWarning, stacklevel=2)
@@ -238,6 +411,21 @@ class NetworkResult:
         return getattr(self.detail, "caveats", ())
 
     def to_dict(self) -> dict[str, float]:
+        """Give the four measures by name.
+
+        Returns
+        -------
+        dict of str to float
+            The attributes.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> net = qc.Network()
+        >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+        >>> qc.solve(net).network.to_dict()
+        {'throughput': 1.0, 'loss_probability': 0.0, 'mean_jobs': 1.0, 'mean_response': 1.0}
+        """
         return {key: float(getattr(self, key)) for key in NETWORK_MEASURES}
 
 
@@ -274,9 +462,23 @@ def _rows(columns: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 @dataclass(frozen=True, repr=False)
 class Measures:
-    """A number for every measure of every station and of the network.
+    """A number for every measure, as in a result's ``low``, ``high`` and ``half_width``.
 
-    ``classes`` has the network's measures by the class in which a job entered or started.
+    Attributes
+    ----------
+    stations : mapping of str to StationResult
+        Each station's measures, in the order of the model.
+    network : NetworkResult
+        The measures from end to end.
+    classes : mapping of str to NetworkResult
+        The same by the class in which a job entered or started. It is empty without classes.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> result = qc.solve(qc.example("feedback"))
+    >>> result.low.network.mean_jobs <= result.network.mean_jobs <= result.high.network.mean_jobs
+    True
     """
 
     stations: Mapping[str, StationResult]
@@ -290,6 +492,21 @@ class Measures:
             object.__setattr__(self, "classes", ByClass(self.classes))
 
     def to_dict(self) -> dict[str, Any]:
+        """Give the numbers as nested dictionaries.
+
+        Returns
+        -------
+        dict
+            It has ``stations`` and ``network``, and ``classes`` if the model has any.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> net = qc.Network()
+        >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+        >>> qc.solve(net).high.to_dict()["stations"]["q"]["mean_jobs"]
+        1.0
+        """
         stations = dict(zip(self.stations, _rows(_columns_of(self, "station")), strict=True))
         table: dict[str, Any] = {"stations": stations, "network": self.network.to_dict()}
         if self.classes:
@@ -404,14 +621,45 @@ class _Warnings:
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Result(Viewable, Measures):
-    """The measures of a network, with their evidence.
+    """The measures of a network with their evidence, as `solve` and `simulate` return them.
 
-    ``iterations`` counts the sweeps over the slowest loop, or a simulation's replications.
-    ``half_width`` holds a simulation's 95% half-widths, and is None for analysis.
-    ``low`` and ``high`` have the same shape, and bound the true values; see docs/errors.md.
-    ``steps`` says what ``solve`` did to reach a precision, in order.
-    ``own_loads`` ranks the stations as bottlenecks where failures or saturated arrivals make
-    ``utilization`` a poor guide: each one's flow over the most that it could pass on its own.
+    A result is immutable, pickles, and prints as a table.
+
+    Attributes
+    ----------
+    stations : mapping of str to StationResult
+        Each station's measures, in the order of the model.
+    network : NetworkResult
+        The measures from end to end.
+    classes : mapping of str to NetworkResult
+        The same by the class in which a job entered or started. It is empty without classes.
+    method : str
+        The method that ran.
+    converged : bool
+        False if a simulation or a solve did not reach its precision, or cannot be trusted.
+    iterations : int
+        The sweeps over the slowest loop, or a simulation's replications.
+    residual : float
+        What the method's iteration left unsettled.
+    warnings : tuple of str
+        The inputs that were approximated, and the stations whose figures are in doubt.
+    half_width : Measures or None
+        A simulation's 95% half-widths. It is None for analysis.
+    steps : tuple of str
+        What `solve` did to reach a ``precision``, in order.
+    own_loads : tuple of float
+        Each station's flow over the most that it could pass on its own. It ranks the bottlenecks
+        where failures or saturated arrivals make ``utilization`` a poor guide, and is otherwise
+        empty.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> net = qc.Network()
+    >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+    >>> result = qc.solve(net)
+    >>> result.method, result.stations["q"].mean_wait, result.network.throughput
+    ('jackson', 0.5, 1.0)
     """
 
     method: str
@@ -455,6 +703,23 @@ class Result(Viewable, Measures):
         return state
 
     def to_dict(self) -> dict[str, Any]:
+        """Give the means, their intervals and the evidence, as ``--format json`` does.
+
+        Returns
+        -------
+        dict
+            It has ``method``, ``converged``, ``iterations``, ``warnings``, ``stations``,
+            ``network``, ``low`` and ``high``; and ``classes``, ``steps`` and ``half_width`` where
+            there are any.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> net = qc.Network()
+        >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+        >>> qc.solve(net).to_dict()["stations"]["q"]["utilization"]
+        0.5
+        """
         table = {
             "method": self.method,
             "converged": self.converged,
@@ -471,14 +736,63 @@ class Result(Viewable, Measures):
         return table
 
     def records(self, by: str = "station") -> list[dict[str, Any]]:
-        """One flat record for each "station", each "class", or each "station-class" that occurs.
+        """Give the measures as flat rows.
 
-        Any half-widths, and then the intervals, are further columns.
+        Parameters
+        ----------
+        by : {"station", "class", "station-class"}, default "station"
+            What a row is for: a station, a class from end to end, or a class at a station that it
+            visits.
+
+        Returns
+        -------
+        list of dict
+            Each has the names and the measures, then any half-widths and intervals, such as
+            ``mean_jobs_low``.
+
+        Raises
+        ------
+        ModelError
+            If it is by class, and the model has no classes.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> net = qc.Network()
+        >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+        >>> (row,) = qc.solve(net).records()
+        >>> row["station"], row["mean_jobs"], row["mean_jobs_high"]
+        ('q', 1.0, 1.0)
         """
         return _rows(self._table(by))
 
     def to_pandas(self, by: str = "station") -> Any:
-        """A data frame with one row for each "station", "class" or "station-class"."""
+        """Give the measures as a data frame.
+
+        Parameters
+        ----------
+        by : {"station", "class", "station-class"}, default "station"
+            What a row is for: a station, a class from end to end, or a class at a station that it
+            visits.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows of `records`, indexed by their names.
+
+        Raises
+        ------
+        ModelError
+            If it is by class, and the model has no classes.
+        MissingExtraError
+            If pandas is not installed.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> qc.solve(qc.example("feedback")).to_pandas().index.tolist()
+        ['a', 'b', 'c']
+        """
         frame = check.extra("pandas", "pandas").DataFrame(self._table(by))
         return frame.set_index(list(_GROUPS[by]))
 

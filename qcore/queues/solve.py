@@ -111,19 +111,53 @@ def solve_queue(
 ) -> QueueResult:
     """Solve one station in its steady state.
 
-    ``capacity`` counts the jobs in service; None is unlimited. ``servers`` is a whole number or
-    ``"infinite"``. Markovian processes are solved exactly. Any other law, trace or array is
-    replaced by a fit, and so are the servers' states if there are too many; the result's
-    ``warnings`` then say so. Raises ``UnstableError`` if the queue grows without bound.
+    Markovian processes are solved exactly. Any other law, trace or array is replaced by a fit, and
+    so are the servers' states if there are too many; the result's ``warnings`` then say so.
 
-    ``failures`` has the processes ``up`` and ``repair`` of each server, and perhaps
-    ``"clock": "always"``, as in a model file. ``discipline`` is ``"fcfs"``, ``"lcfs"`` or ``"ps"``;
-    with one class, ``"priority"`` and ``"preemptive"`` are the first of those. A job leaves if its
-    service has not begun within its ``patience``. With n jobs present, service runs at
-    ``speeds[n - 1]`` times its pace, and the last value holds beyond.
+    Parameters
+    ----------
+    arrivals : process
+        The gaps between arrivals: a `Process`, the result of a fit, a frozen SciPy distribution or
+        an array. A `BMAP` brings batches, and an `MMBP` or `Geometric` slotted time.
+    service : process
+        The service time at one server, in the same forms.
+    capacity : int, optional
+        The most jobs, those in service included. The default is no limit.
+    servers : int or "infinite", default 1
+        The number of servers.
+    failures : mapping, optional
+        The processes ``up`` and ``repair`` of each server, and perhaps ``"clock": "always"``, as in
+        `Network.add_station`. They cannot be combined with the next three.
+    discipline : {"fcfs", "lcfs", "ps"}, default "fcfs"
+        The order of service. With one class, ``"priority"`` and ``"preemptive"`` are ``"fcfs"``.
+    patience : process, optional
+        A job leaves if its service has not begun within this time.
+    speeds : list of float, optional
+        With n jobs present, service runs at ``speeds[n - 1]`` times its normal pace. The last value
+        holds for more jobs.
 
-    >>> from qcore.processes import Exponential
-    >>> queue = solve_queue(Exponential(rate=2), Exponential(rate=1), capacity=2)
+    Returns
+    -------
+    QueueResult
+        The means. It computes distributions when they are asked for.
+
+    Raises
+    ------
+    ModelError
+        If an argument is invalid.
+    UnstableError
+        If the queue grows without bound.
+    UnsupportedError
+        If the arguments cannot be combined, or the chain is too large.
+
+    See Also
+    --------
+    solve : Analyse a network.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> queue = qc.solve_queue(qc.Exponential(rate=2), qc.Exponential(rate=1), capacity=2)
     >>> round(queue.throughput * 7, 9), round(queue.mean_jobs * 7, 9)
     (6.0, 10.0)
     """

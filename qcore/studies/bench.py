@@ -53,12 +53,63 @@ class BenchRow:
 
 @dataclass(frozen=True, repr=False)
 class BenchResult(Viewable):
+    """The table that `bench` returns.
+
+    Attributes
+    ----------
+    rows : tuple
+        One for each solver and problem, with the attributes ``problem``, ``size``, ``load``,
+        ``levels``, ``solver``, ``status``, ``seconds``, ``iterations``, ``residual``, ``error`` and
+        ``note``. The status is ok, inaccurate, failed, unsupported or timeout, and the note says
+        why. What could not be measured is None.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> result = qc.bench(["cyclic-reduction"], families=["dense"], sizes=[4], loads=[0.9])
+    >>> [(row.solver, row.size) for row in result.rows]
+    [('cyclic-reduction', 4)]
+    """
+
     rows: tuple[BenchRow, ...]
 
     def to_dict(self) -> dict[str, Any]:
+        """Give the table as ``--format json`` does.
+
+        Returns
+        -------
+        dict
+            Its ``rows`` are dictionaries.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> result = qc.bench(["cyclic-reduction"], families=["dense"], sizes=[4], loads=[0.9])
+        >>> result.to_dict()["rows"][0]["status"]
+        'ok'
+        """
         return {"rows": [dataclasses.asdict(row) for row in self.rows]}
 
     def to_pandas(self) -> Any:
+        """Give the table as a data frame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows.
+
+        Raises
+        ------
+        MissingExtraError
+            If pandas is not installed.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> result = qc.bench(["cyclic-reduction"], families=["dense"], sizes=[4], loads=[0.9])
+        >>> result.to_pandas()["status"].tolist()
+        ['ok']
+        """
         return check.extra("pandas", "pandas").DataFrame(self.to_dict()["rows"])
 
 
@@ -80,18 +131,47 @@ def bench(
     seed: int = 0,
     progress: bool = False,
 ) -> BenchResult:
-    """Run each solver on each problem, on one BLAS thread, and score it against a reference.
+    """Run QBD solvers on problems, on one BLAS thread, and score them against a reference.
 
-    A solver is the name of a method or a function, and a mapping labels them; the default is every
-    method. A function gets the keywords ``down``, ``local`` and ``up`` and returns G. With
-    ``levels`` the problems are finite: it gets the keywords of `qcore.qbd.solve_finite`, and
-    returns the probabilities. One that fails, crashes or outlasts ``timeout`` seconds is a row.
+    Parameters
+    ----------
+    solvers : list or mapping, optional
+        Names of methods of `qcore.qbd`, or functions; a mapping labels them. The default is every
+        method. A function gets the keywords ``down``, ``local`` and ``up``, and returns G. For a
+        finite problem it gets the keywords of `qbd.solve_finite`, and returns the probabilities.
+    problems : mapping, path or list, optional
+        Your own problems: a mapping of blocks, the path of a file of them, or a list or a labelled
+        mapping of either.
+    families : list of str, optional
+        Generated problems, from ``"dense"``, ``"ph-ph"``, ``"map-ph"``, ``"erlang"`` and
+        ``"bursty"``. The default is all of them, or none if ``problems`` are given.
+    sizes : list of int, default (4, 16, 64)
+        The orders of the generated blocks.
+    loads : list of float, default (0.5, 0.95)
+        Their loads.
+    levels : int or list of int, optional
+        Makes the problems finite, with so many levels.
+    timeout : float, default 10
+        The seconds after which a solver is stopped.
+    seed : int, default 0
+        Which problems are drawn.
+    progress : bool, default False
+        Whether to show a bar.
 
-    The problems are ``families`` × ``sizes`` × ``loads`` × ``levels``, or else ``problems``: a
-    mapping of blocks, the path of a file of them, or a list or a labelled mapping of either.
+    Returns
+    -------
+    BenchResult
+        A row for each solver and problem, also where the solver fails, crashes or runs out of time.
 
-    >>> (row,) = bench(["cyclic-reduction"], families=["dense"], sizes=[4], loads=[0.9]).rows
-    >>> row.status, row.error < 1e-14
+    See Also
+    --------
+    plot.bench
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> result = qc.bench(["cyclic-reduction"], families=["dense"], sizes=[4], loads=[0.9])
+    >>> result.rows[0].status, result.rows[0].error < 1e-14
     ('ok', True)
     """
     entrants = None if solvers is None else _label_solvers(solvers)

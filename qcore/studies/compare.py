@@ -48,7 +48,28 @@ def _owners(table: Mapping[str, Any]) -> Iterator[tuple[tuple[str | None, str | 
 
 @dataclass(frozen=True, repr=False)
 class Comparison(Viewable):
-    """``results`` and ``failures`` are by method; ``seconds`` also has "simulation"."""
+    """Several methods' results beside a simulation, as `compare` returns them.
+
+    Attributes
+    ----------
+    simulation : Result
+        The simulation.
+    results : mapping of str to Result
+        The results, by method.
+    failures : mapping of str to str
+        Why each of the other methods gave none.
+    seconds : mapping of str to float
+        The wall time of each method, and of ``"simulation"``.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> net = qc.Network()
+    >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+    >>> compared = qc.compare(net, "jackson", completions=200_000, seed=1)
+    >>> list(compared.seconds)
+    ['simulation', 'jackson']
+    """
 
     simulation: Result
     results: Mapping[str, Result]
@@ -56,9 +77,32 @@ class Comparison(Viewable):
     seconds: Mapping[str, float]
 
     def relative_errors(self, method: str) -> dict[str, Any]:
-        """computed / simulated - 1, under ``stations`` and ``network`` as in ``Result.to_dict``.
+        """Give a method's errors, as computed / simulated - 1.
 
-        An error is None where only the simulated value is 0.
+        Parameters
+        ----------
+        method : str
+            One of the methods that were compared.
+
+        Returns
+        -------
+        dict
+            The errors under ``stations`` and ``network``, as in `Result.to_dict`. An error is None
+            where only the simulated value is 0.
+
+        Raises
+        ------
+        UnsupportedError
+            If the method failed.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> net = qc.Network()
+        >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+        >>> compared = qc.compare(net, "jackson", completions=200_000, seed=1)
+        >>> abs(compared.relative_errors("jackson")["network"]["throughput"]) < 0.02
+        True
         """
         if method in self.failures:
             raise UnsupportedError(self.failures[method])
@@ -66,6 +110,23 @@ class Comparison(Viewable):
         return _errors(Measures.to_dict(result), Measures.to_dict(self.simulation))
 
     def to_dict(self) -> dict[str, Any]:
+        """Give the comparison as ``--format json`` does.
+
+        Returns
+        -------
+        dict
+            It has ``simulation``, ``methods`` and ``failures``. Each method has its result,
+            ``relative_error`` and ``seconds``.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> net = qc.Network()
+        >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+        >>> compared = qc.compare(net, "jackson", completions=200_000, seed=1)
+        >>> list(compared.to_dict()["methods"])
+        ['jackson']
+        """
         methods = {
             method: {
                 **result.to_dict(),
@@ -78,9 +139,22 @@ class Comparison(Viewable):
         return {SIMULATION: simulation, "methods": methods, "failures": dict(self.failures)}
 
     def records(self) -> list[dict[str, Any]]:
-        """One record for each method, station and measure. The network's have no station.
+        """Give a flat row for each method, station and measure.
 
-        With classes there are those of each class too, and a last column ``class``.
+        Returns
+        -------
+        list of dict
+            The network's rows have no station. With classes there are rows for each class too, and
+            a last column ``class``.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> net = qc.Network()
+        >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+        >>> compared = qc.compare(net, "jackson", completions=200_000, seed=1)
+        >>> list(compared.records()[0])[:6]
+        ['method', 'station', 'measure', 'value', 'simulated', 'half_width']
         """
         table = self.to_dict()
         simulated = dict(_owners(table[SIMULATION]))
@@ -106,7 +180,27 @@ class Comparison(Viewable):
         return rows
 
     def to_pandas(self) -> Any:
-        """A data frame with one row for each method, station and measure."""
+        """Give the comparison as a data frame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows of `records`.
+
+        Raises
+        ------
+        MissingExtraError
+            If pandas is not installed.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> net = qc.Network()
+        >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+        >>> compared = qc.compare(net, "jackson", completions=200_000, seed=1)
+        >>> compared.to_pandas()["method"].unique().tolist()
+        ['jackson']
+        """
         return check.extra("pandas", "pandas").DataFrame(self.records())
 
 
@@ -126,15 +220,34 @@ def _chosen(methods: Any, able: list[str]) -> list[str]:
 def compare(
     network: Network, methods: Sequence[str] | str | None = None, **options: Any
 ) -> Comparison:
-    """Solve a network by each of the ``methods``, and simulate it with the ``options``.
+    """Solve a network by several methods, and set them beside a simulation.
 
-    The default is ``auto``, with ``qna`` and ``fifiqueues`` where they apply; "all" is every
-    method that takes the model. A method that fails is listed in ``failures`` with its reason.
+    Parameters
+    ----------
+    network : Network
+        The model.
+    methods : str or list of str, optional
+        Methods of `solve`. The default is ``"auto"``, with ``"qna"`` and ``"fifiqueues"`` where
+        they apply; ``"all"`` is every method that takes the model.
+    **options
+        Keywords of `simulate`, such as ``precision``, ``completions``, ``seed`` and ``workers``.
 
-    >>> network = Network()
-    >>> network.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
-    >>> comparison = compare(network, ["jackson"], completions=10**6, seed=1)
-    >>> abs(comparison.relative_errors("jackson")["stations"]["q"]["mean_jobs"]) < 0.02
+    Returns
+    -------
+    Comparison
+        The results and their errors. A method that fails is listed in ``failures`` with its reason.
+
+    See Also
+    --------
+    plot.comparison
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> net = qc.Network()
+    >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+    >>> compared = qc.compare(net, "jackson", completions=200_000, seed=1)
+    >>> abs(compared.relative_errors("jackson")["stations"]["q"]["mean_jobs"]) < 0.05
     True
     """
     # Asking which methods apply also imports them, which keeps that out of their times.

@@ -36,11 +36,41 @@ _LINKS = ("routes", "overflow", "abandon", "becomes")
 
 @dataclass(frozen=True, repr=False)
 class Sizing(Viewable):
-    """``value`` is a number, or one for each station by name. ``network`` is the sized model.
+    """What `size` found.
 
-    ``result`` is its analysis, and ``achieved`` has the measure nearest to each target's bound.
-    ``verification`` is the simulation that ``verify`` asked for. ``verified`` is its verdict on the
-    targets: None if there was none, or if its intervals leave that open.
+    Attributes
+    ----------
+    parameter : str
+        What was varied.
+    goal : str
+        Either ``"least"`` or ``"greatest"``.
+    targets : tuple of str
+        The targets.
+    value : number, or mapping of str to int
+        The value, or one for each station by name.
+    achieved : mapping of str to float
+        For each target, the measure that is nearest to its bound.
+    network : Network
+        The model with that value.
+    result : Result
+        Its measures.
+    solves : int
+        How many solves the search took.
+    warnings : tuple of str
+        What is in doubt.
+    verification : Result or None
+        The simulation that ``verify`` asked for.
+    verified : bool or None
+        Its verdict on the targets; None if there was none, or if its intervals leave that open.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> net = qc.Network()
+    >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+    >>> sizing = qc.size(net, "q.capacity", "q.loss_probability<=0.01")
+    >>> sizing.value, sizing.network.stations["q"].capacity
+    (6, 6)
     """
 
     parameter: str
@@ -56,6 +86,23 @@ class Sizing(Viewable):
     verified: bool | None = None
 
     def to_dict(self) -> dict[str, Any]:
+        """Give the answer as ``--format json`` does.
+
+        Returns
+        -------
+        dict
+            The attributes but ``network``. The two of the verification are there only if there was
+            one.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> net = qc.Network()
+        >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+        >>> sizing = qc.size(net, "q.capacity", "q.loss_probability<=0.01")
+        >>> sizing.to_dict()["value"]
+        6
+        """
         table = {
             "parameter": self.parameter,
             "goal": self.goal,
@@ -282,20 +329,56 @@ def size(
     verify: bool = False,
     **options: Any,
 ) -> Sizing:
-    """Find the value of the parameter ``vary`` at which the targets in ``until`` just hold.
+    """Find the value of a parameter at which some targets just hold.
 
-    ``goal`` is "least" or "greatest". By default it is the least capacity, servers or service
-    rate, and the greatest arrival rate. If ``vary`` and the targets name the same several
-    stations, as in ``*.capacity`` and ``*.loss_probability<=1e-4``, each gets its own capacity or
-    servers. ``method`` is one of `solve`'s or "simulation", and gets the ``options``.
+    Each target is assumed to change from missed to met only once along the parameter.
 
-    ``verify`` simulates the answer, with any ``seed`` and ``max_completions``, and searches on by
-    simulation if it clearly misses. A warning says if a target lies inside its measure's interval.
-    Raises ``InfeasibleError`` if no value will do.
+    Parameters
+    ----------
+    network : Network
+        The model, which is not changed.
+    vary : str
+        A parameter, named as in `sweep`. If it and the targets name the same several stations, as
+        ``"*.capacity"`` and ``"*.loss_probability<=1e-4"`` do, each gets its own capacity or
+        servers.
+    until : str or list of str
+        The targets, such as ``"cpu.loss_probability<=1e-6"`` or ``"cpu.wait_cdf(20)>=80%"``. All
+        must hold.
+    goal : {"least", "greatest"}, optional
+        Which value is wanted. By default it is the least capacity, servers or service rate, and the
+        greatest arrival rate.
+    method : str, default "auto"
+        One of the methods of `solve`, or ``"simulation"``.
+    verify : bool, default False
+        Whether to simulate the answer. If a single value clearly misses a target, the search goes
+        on by simulation.
+    **options
+        Keywords of `solve`, such as ``effort`` and ``precision``. Simulations take ``precision``,
+        ``max_completions``, ``seed`` and ``workers``.
 
-    >>> network = Network()
-    >>> network.add_station("q", arrivals={"rate": 0.9}, service={"rate": 1})
-    >>> size(network, "q.capacity", "q.loss_probability<=1e-6").value
+    Returns
+    -------
+    Sizing
+        The value, and the model that has it. Its ``warnings`` say if a target lies inside the
+        interval of its measure.
+
+    Raises
+    ------
+    InfeasibleError
+        If no value will do. The message says how near the search got.
+    ModelError
+        If the parameter or a target is invalid.
+
+    See Also
+    --------
+    sweep, optimize
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> net = qc.Network()
+    >>> net.add_station("q", arrivals={"rate": 0.9}, service={"rate": 1})
+    >>> qc.size(net, "q.capacity", "q.loss_probability<=1e-6").value
     110
     """
     graph_of(network)

@@ -115,10 +115,26 @@ class _Job:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Sweep(Viewable, Restorable):
-    """A table with one row a point; the last parameter changes fastest.
+    """The table that `sweep` returns: a row for each point, the last parameter changing fastest.
 
-    ``grid`` holds each parameter's values, and ``sweep["cpu.mean_jobs"]`` is a column, with NaN
-    where the point has no answer. ``complete`` is False if the sweep was interrupted.
+    ``table["cpu.mean_jobs"]`` is a column as an array, with NaN where a point has no answer.
+    Iterating gives the `rows`.
+
+    Attributes
+    ----------
+    grid : mapping of str to tuple
+        Each parameter's values.
+    complete : bool
+        False if the sweep was interrupted.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> net = qc.Network()
+    >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+    >>> table = qc.sweep(net, {"q.service.rate": [2, 3]}, measures="q.mean_jobs")
+    >>> len(table), table["q.mean_jobs"].round(9)
+    (2, array([1. , 0.5]))
     """
 
     grid: Mapping[str, tuple[Any, ...]]
@@ -133,6 +149,7 @@ class Sweep(Viewable, Restorable):
 
     @cached_property
     def columns(self) -> dict[str, int]:
+        """The names of the measures' columns, each with its place among them."""
         names = set(self._stations)
         columns = [measure.name_among(names) for measure in self._measures]
         if self._simulated:
@@ -203,6 +220,22 @@ class Sweep(Viewable, Restorable):
         return np.array([each.numbers[place] if each.numbers else np.nan for each in self.outcomes])
 
     def to_dict(self) -> dict[str, Any]:
+        """Give the table as ``--format json`` does.
+
+        Returns
+        -------
+        dict
+            It has ``parameters``, ``complete``, ``warnings`` and ``rows``.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> net = qc.Network()
+        >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+        >>> table = qc.sweep(net, {"q.service.rate": [2, 3]}, measures="q.mean_jobs")
+        >>> table.to_dict()["parameters"]
+        ['q.service.rate']
+        """
         return {
             "parameters": list(self.grid),
             "complete": self.complete,
@@ -211,6 +244,27 @@ class Sweep(Viewable, Restorable):
         }
 
     def to_pandas(self) -> Any:
+        """Give the table as a data frame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `rows`.
+
+        Raises
+        ------
+        MissingExtraError
+            If pandas is not installed.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> net = qc.Network()
+        >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+        >>> table = qc.sweep(net, {"q.service.rate": [2, 3]}, measures="q.mean_jobs")
+        >>> table.to_pandas()["q.mean_jobs"].round(9).tolist()
+        [1.0, 0.5]
+        """
         return check.extra("pandas", "pandas").DataFrame(self.rows)
 
 
@@ -267,19 +321,55 @@ def sweep(
     progress: Callable[[float], object] | bool | None = None,
     **options: Any,
 ) -> Sweep:
-    """Solve the network for every combination of the values in ``vary``.
+    """Solve a network for every combination of some parameters' values.
 
-    A parameter is named like ``cpu.capacity``, ``cpu.service.rate``, ``cpu.routes.disk`` or
-    ``population``; its values are a list, or a text such as "10:100:10". ``measures`` picks the
-    columns, and may name quantiles. ``method`` is one of `solve`'s or "simulation", and gets the
-    ``options``, such as ``precision``. Points run on ``workers`` processes, or on an
-    ``executor`` or a Dask client.
+    Parameters
+    ----------
+    network : Network
+        The model, which is not changed.
+    vary : mapping of str to values
+        Parameters such as ``"cpu.capacity"``, ``"cpu.service.rate"``, ``"cpu.routes.disk"`` or
+        ``"population"``, in which ``*`` matches any text. The values are a list, or text:
+        ``"5,10,20"``, ``"10:100:10"`` (100 included) or ``"1:64:x2"`` (doubling).
+    measures : str or list of str, optional
+        The columns, such as ``"cpu.loss_probability"`` or ``"network.response_quantile(0.99)"``.
+        The default is all the means.
+    method : str, default "auto"
+        One of the methods of `solve`, or ``"simulation"``.
+    workers : int, default 1
+        The processes that solve. Outside Linux, a script that uses several needs an
+        ``if __name__ == "__main__":`` guard. The answer does not depend on it.
+    executor : concurrent.futures.Executor or Dask client, optional
+        Runs the solves, in place of ``workers``.
+    progress : callable or bool, optional
+        A function that is called with the share done. By default a terminal shows a bar; False
+        hides it.
+    **options
+        Keywords of `solve`, such as ``effort``, ``precision`` and ``seed``. For ``"simulation"``
+        they are ``precision``, ``completions``, ``max_completions``, ``seed`` and ``start``. All
+        points share one seed.
 
-    A point that fails is a row with its reason. After Ctrl-C the finished points are returned.
+    Returns
+    -------
+    Sweep
+        A row for each point. A point that fails is a row with its reason. After Ctrl-C the finished
+        points are returned.
 
-    >>> network = Network()
-    >>> network.add_station("q", arrivals={"rate": 1}, service={"rate": 1})
-    >>> sweep(network, {"q.capacity": [1, 3, 9]})["q.loss_probability"].round(9)
+    Raises
+    ------
+    ModelError
+        If a parameter or a measure is unknown, or no point is a valid model.
+
+    See Also
+    --------
+    size, optimize, plot.sweep
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> net = qc.Network()
+    >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 1})
+    >>> qc.sweep(net, {"q.capacity": [1, 3, 9]})["q.loss_probability"].round(9)
     array([0.5 , 0.25, 0.1 ])
     """
     graph_of(network)

@@ -56,42 +56,58 @@ def optimize(
     network : Network
         The model, which is not changed.
     vary : str or list of str
-        Such as ``"m*.capacity"``, ``"*.servers"`` or ``"cpu.service.rate"``. Each station that a
-        pattern names gets a value of its own.
-    budget : float or mapping, optional
+        Parameters such as ``"m*.capacity"``, ``"*.servers"`` or ``"cpu.service.rate"``. Each
+        station that a pattern names gets a value of its own.
+    budget : float or mapping of str to float, optional
         The most that the design may cost. A mapping from patterns gives separate budgets.
     maximize, minimize : str
-        One of them names a measure, such as ``"network.throughput"``; of several, the worst counts.
-        ``minimize="cost"`` seeks the cheapest design that meets the targets.
+        One of them names a measure, such as ``"network.throughput"``; if it names several, the
+        worst counts. ``minimize="cost"`` seeks the cheapest design that meets the targets.
     subject_to : str or list of str, optional
         Targets, such as ``"network.loss_probability<=0.01"``.
-    costs : mapping, optional
+    costs : mapping of str to float, optional
         The price of one unit, by pattern; the default is 1. The cost is the sum over all values.
-    bounds : mapping, optional
+    bounds : mapping of str to tuple, optional
         ``(low, high)`` or ``(low, high, step)``, by pattern. Either end may be None.
-    method : str
-        One of `solve`'s, or "simulation". It gets the ``options``.
-    verify : bool
-        Simulates the answer and the start, with any ``seed`` and ``max_completions``.
-    workers, executor, progress
-        As in `sweep`. The answer does not depend on them.
+    method : str, default "auto"
+        One of the methods of `solve`, or ``"simulation"``.
+    verify : bool, default False
+        Whether to simulate the answer and the start, to check the targets and the gain.
+    workers : int, default 1
+        The processes that solve. Outside Linux, a script that uses several needs an
+        ``if __name__ == "__main__":`` guard. The answer does not depend on it.
+    executor : concurrent.futures.Executor or Dask client, optional
+        Runs the solves, in place of ``workers``.
+    progress : callable or bool, optional
+        A function that is called with the share done. By default a terminal shows a bar; False
+        hides it.
+    **options
+        Keywords of `solve`, such as ``effort`` and ``precision``. Simulations take ``precision``,
+        ``max_completions`` and ``seed``.
 
     Returns
     -------
     Allocation
-        After Ctrl-C it is the best so far, with ``complete`` false.
+        The best design. After Ctrl-C it is the best so far, with ``complete`` false.
 
     Raises
     ------
     InfeasibleError
         If the budget is too small, or no design is found that meets the targets.
+    ModelError
+        If an argument is invalid, or nothing limits a parameter.
+
+    See Also
+    --------
+    size, plot.allocation
 
     Examples
     --------
-    >>> network = Network()
-    >>> network.add_station("a", arrivals={"rate": 1}, service={"rate": 0.4}, routes={"b": 1})
-    >>> network.add_station("b", service={"rate": 2})
-    >>> best = optimize(network, "*.servers", budget=6, minimize="network.mean_response")
+    >>> import qcore as qc
+    >>> net = qc.Network()
+    >>> net.add_station("a", arrivals={"rate": 1}, service={"rate": 0.4}, routes={"b": 1})
+    >>> net.add_station("b", service={"rate": 2})
+    >>> best = qc.optimize(net, "*.servers", budget=6, minimize="network.mean_response")
     >>> best.value, best.optimality
     ({'a.servers': 4, 'b.servers': 2}, 'proven')
     """

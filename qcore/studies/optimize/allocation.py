@@ -10,26 +10,56 @@ from qcore.network import Network, Result
 
 @dataclass(frozen=True, repr=False)
 class Allocation(Viewable):
-    """The best design that was found.
+    """The best design that `optimize` found.
 
     Attributes
     ----------
-    value, cost, network, result
-        Each varied value by name, what they cost, the model that has them, and its analysis.
-    goal, targets, achieved
-        Such as "maximize network.throughput"; the texts of ``subject_to``; and the objective's
-        value, followed by the measure that is nearest to each target's bound.
+    value : mapping
+        Each varied value by name.
+    cost : float
+        What they cost.
+    network : Network
+        The model that has them.
+    result : Result
+        Its measures.
+    goal : str
+        Such as ``"maximize network.throughput"``.
+    targets : tuple of str
+        The texts of ``subject_to``.
+    achieved : mapping of str to float
+        The objective's value, and then the measure that is nearest to each target's bound.
     start : mapping
-        The design that ``gain`` is counted from: the model's own if the bounds and the budget
-        allow it, and otherwise an even spread.
-    gain, gain_interval
-        By how much the objective is better than there. The interval is None if the method has none.
+        The design that ``gain`` is counted from: the model's own if the bounds and the budget allow
+        it, and otherwise an even spread.
+    gain : float
+        By how much the objective is better than there.
+    gain_interval : (float, float) or None
+        Its interval, if the method has intervals.
     optimality : str
-        "proven" if no design is better; "exhaustive" if none is by a method that is not exact;
-        "local" if no nearby one was found better; "unfinished" after Ctrl-C or too many rounds.
-    verification, verified
-        The simulation that ``verify`` asked for, and its verdict on the targets and the gain:
-        None if there was none, or if its intervals leave that open. The gain is then simulated too.
+        ``"proven"`` if no design is better; ``"exhaustive"`` if none is by a method that is not
+        exact; ``"local"`` if no nearby one was found better; ``"unfinished"`` after Ctrl-C or too
+        many rounds.
+    complete : bool
+        False after Ctrl-C.
+    solves : int
+        How many solves the search took.
+    warnings : tuple of str
+        What is in doubt.
+    verification : Result or None
+        The simulation that ``verify`` asked for. The gain is then simulated too.
+    verified : bool or None
+        Its verdict on the targets and the gain; None if there was none, or if its intervals leave
+        that open.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> net = qc.Network()
+    >>> net.add_station("a", arrivals={"rate": 1}, service={"rate": 0.4}, routes={"b": 1})
+    >>> net.add_station("b", service={"rate": 2})
+    >>> best = qc.optimize(net, "*.servers", budget=6, minimize="network.mean_response")
+    >>> best.network.stations["a"].servers, best.complete
+    (4, True)
     """
 
     value: Mapping[str, Any]
@@ -50,6 +80,24 @@ class Allocation(Viewable):
     verified: bool | None = None
 
     def to_dict(self) -> dict[str, Any]:
+        """Give the answer as ``--format json`` does.
+
+        Returns
+        -------
+        dict
+            The attributes but ``network``. The two of the verification are there only if there was
+            one.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> net = qc.Network()
+        >>> net.add_station("a", arrivals={"rate": 1}, service={"rate": 0.4}, routes={"b": 1})
+        >>> net.add_station("b", service={"rate": 2})
+        >>> best = qc.optimize(net, "*.servers", budget=6, minimize="network.mean_response")
+        >>> best.to_dict()["value"]
+        {'a.servers': 4, 'b.servers': 2}
+        """
         table = {
             "goal": self.goal,
             "targets": list(self.targets),
