@@ -35,20 +35,22 @@ _FEW_PHASES = 8
 
 @within_memory
 def coxian(values: ArrayLike, phases: int = 8, *, tol: float = 1e-7, max_iter: int = 3000) -> Fit:
-    """The Coxian law under which the values are most likely; it has their mean.
+    """Fit the Coxian law under which the values are most likely. It has their mean.
 
-    A Coxian law passes its phases in order, and may end after any of them. Every acyclic
-    phase-type law can be written so, mixtures of exponential and Erlang laws included. It suits
-    what those miss, such as a hump with a long tail, or times that start well above 0.
+    A Coxian law passes its phases in order, and may end after any of them. Every acyclic phase-type
+    law can be written so, mixtures of exponential and Erlang laws included. It suits what those
+    miss, such as a hump with a long tail, or times that start well above 0.
 
     Parameters
     ----------
-    values
-        Independent times: an array or a `Trace`.
-    phases
-        The number of phases, at most 64. The law's SCV is at least 1 / ``phases``.
-    tol, max_iter
-        EM stops when the mean log-likelihood gains at most ``tol``, or after so many steps.
+    values : array_like or Trace
+        Independent times, none negative.
+    phases : int, default 8
+        The number of phases, at most 64. The law's SCV is at least 1 / phases.
+    tol : float, default 1e-7
+        EM stops when the mean log-likelihood gains at most this.
+    max_iter : int, default 3000
+        The most EM steps.
 
     Returns
     -------
@@ -62,10 +64,10 @@ def coxian(values: ArrayLike, phases: int = 8, *, tol: float = 1e-7, max_iter: i
 
     Examples
     --------
-    >>> from qcore.processes import Lognormal
-    >>> fit = coxian(Lognormal(mean=1, scv=0.9).sample(100_000, rng=1), phases=8)
+    >>> import qcore as qc
+    >>> fit = qc.fit.coxian(qc.Lognormal(mean=1, scv=0.9).sample(20_000, rng=1), phases=5)
     >>> fit.parameters, round(fit.process.quantile(0.5), 1)
-    (15, 0.7)
+    (9, 0.7)
     """
     phases = check.count(phases, "phases", most=MAX_COXIAN_PHASES)
     tol, max_iter = stopping_rule(tol, max_iter)

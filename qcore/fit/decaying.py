@@ -16,15 +16,34 @@ _MOST_PHASES = 100
 
 
 def exponential_autocovariance(source: Process, *, decay: float | None = None) -> MAP:
-    """A MAP with the source's first three moments and Cov(X_0, X_k) = Cov(X_0, X_1) decay^(k-1).
+    """Fit a MAP with three moments of a process, and a correlation that falls geometrically.
 
-    It alternates between two phase-type laws, a short and a long one. ``decay`` defaults to the
-    source's ratio of lag 2 to lag 1. Raises ``ModelError`` if the correlation is not positive
-    and decreasing, or is too strong for this form.
+    The MAP alternates between two phase-type laws, a short and a long one.
 
-    >>> from qcore.processes import MMPP
-    >>> source = MMPP([[-0.1, 0.1], [0.1, -0.1]], rates=[2, 0.5])
-    >>> fit = exponential_autocovariance(source)
+    Parameters
+    ----------
+    source : Process
+        A process whose correlation is positive and falls with the lag.
+    decay : float, optional
+        The factor from each lag to the next, between 0 and 1. The default is the source's ratio of
+        lag 2 to lag 1.
+
+    Returns
+    -------
+    MAP
+        It has the source's first three moments and its correlation at lag 1.
+
+    Raises
+    ------
+    ModelError
+        If the correlation is not positive and falling, or is too strong for this form.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import qcore as qc
+    >>> source = qc.MMPP([[-0.1, 0.1], [0.1, -0.1]], rates=[2, 0.5])
+    >>> fit = qc.fit.exponential_autocovariance(source)
     >>> np.allclose(fit.autocorrelation([1, 9]), source.autocorrelation([1, 9]))
     True
     """

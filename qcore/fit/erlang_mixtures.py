@@ -41,12 +41,38 @@ def hyper_erlang(
     tol: float = 1e-7,
     max_iter: int = 3000,
 ) -> Fit:
-    """The mixture of Erlang laws under which the values are most likely; it has their mean.
+    """Fit the mixture of Erlang laws under which the values are most likely. It has their mean.
 
-    Give the branches' ``orders``, or the most ``phases`` that they may have together (10 by
-    default), and the orders are searched for. It suits values with an SCV below 1 or a hump.
+    It suits values with an SCV below 1, or with a hump.
 
-    >>> hyper_erlang([1, 1, 1, 1, 1], phases=5).process
+    Parameters
+    ----------
+    values : array_like or Trace
+        Independent times, none negative.
+    phases : int, optional
+        The most phases that the branches may have together; their orders are searched for. The
+        default is 10.
+    orders : list of int, optional
+        The order of each branch, in place of ``phases``.
+    tol : float, default 1e-7
+        EM stops when the mean log-likelihood gains at most this.
+    max_iter : int, default 3000
+        The most EM steps.
+
+    Returns
+    -------
+    Fit
+        Its ``process`` is a phase-type law.
+
+    Raises
+    ------
+    ModelError
+        If a value is negative or not finite, or all are 0.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> qc.fit.hyper_erlang([1, 1, 1, 1, 1], phases=5).process
     <Erlang mean=1 scv=0.2 phases=5>
     """
     tol, max_iter = stopping_rule(tol, max_iter)

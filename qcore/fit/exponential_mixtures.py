@@ -36,16 +36,43 @@ def hyperexponential(
     max_iter: int = _STEPS,
     workers: int | None = None,
 ) -> Fit:
-    """The mixture of ``phases`` exponentials under which the values are most likely.
+    """Fit the mixture of exponentials under which the values are most likely. It has their mean.
 
-    Without ``phases``, they are added for as long as they pay for themselves. ``method`` is
-    "stratified" (one pass over the values, then EM on a few hundred weighted points), "full" (EM
-    goes on over every value, in ``workers`` threads), "divide-and-conquer" (ranges of the values
-    are fitted apart, then together), or "auto": full for a short trace, else stratified. Iteration
-    stops when the mean log-likelihood gains no more than ``tol``. The fit has the values' mean.
+    It suits values with an SCV above 1 and a falling density.
 
-    >>> values = HyperExponential([0.9, 0.1], [10, 0.1]).sample(100_000, rng=1)
-    >>> hyperexponential(values).process.probabilities.round(2)
+    Parameters
+    ----------
+    values : array_like or Trace
+        Independent times, none negative.
+    phases : int, optional
+        The number of exponentials. By default they are added while they pay for themselves.
+    method : {"auto", "stratified", "full", "divide-and-conquer"}, default "auto"
+        ``"stratified"`` makes one pass over the values, and runs EM on a few hundred weighted
+        points. ``"full"`` goes on from there over every value. ``"divide-and-conquer"`` fits ranges
+        of the values apart, and then together. ``"auto"`` is full up to 2,000 values, and else
+        stratified.
+    tol : float, default 1e-7
+        EM stops when the mean log-likelihood gains at most this.
+    max_iter : int, default 3000
+        The most EM steps.
+    workers : int, optional
+        The threads of ``"full"``. The default is one for each core.
+
+    Returns
+    -------
+    Fit
+        Its ``process`` is a `HyperExponential`.
+
+    Raises
+    ------
+    ModelError
+        If a value is negative or not finite, or all are 0.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> values = qc.HyperExponential([0.9, 0.1], [10, 0.1]).sample(100_000, rng=1)
+    >>> qc.fit.hyperexponential(values).process.probabilities.round(2)
     array([0.9, 0.1])
     """
     method = check.choice(method, "method", METHODS)

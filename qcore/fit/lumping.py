@@ -17,15 +17,29 @@ _ROUNDING = 1e-12
 
 
 def lumped(process: MatrixProcess, tol: Any = 0.0) -> MatrixProcess:
-    """The process with one phase for each class of equivalent phases.
+    """Make a process smaller by joining its equivalent phases.
 
-    Phases are equivalent when their rates into every class, with an event and without, differ
-    by at most ``tol``: one rate, or a pair for D0 and D1. A class gets the average rates of its
-    phases. At 0 the result is the same process.
+    Phases are equivalent when their rates into every class of phases, with an event and without,
+    are nearly equal. A class gets the average rates of its phases.
 
-    >>> from qcore.processes import MMPP, merge
-    >>> source = MMPP([[-1, 1], [2, -2]], rates=[5, 0])
-    >>> lumped(merge(source, source, source)).phases
+    Parameters
+    ----------
+    process : MAP or MEP
+        The process. A merge of equal streams shrinks most.
+    tol : float or (float, float), default 0
+        By how much those rates may differ: one number, or one each for D0 and D1. At 0 the result
+        describes the same events.
+
+    Returns
+    -------
+    MAP or MEP
+        A process with one phase for each class.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> source = qc.MMPP([[-1, 1], [2, -2]], rates=[5, 0])
+    >>> qc.fit.lumped(qc.merge(source, source, source)).phases
     4
     """
     if not isinstance(process, MatrixProcess):

@@ -72,13 +72,38 @@ class Chain(Branches):
 def markovian_arrivals(
     values: ArrayLike, states: int = 3, *, tol: float = 1e-6, max_iter: int = 1000
 ) -> Fit:
-    """The MAP with ``states`` states under which the sequence is most likely; it has its mean.
+    """Fit the MAP under which a sequence is most likely. It has the sequence's mean.
 
     The states are shared among Erlang branches, and a Markov chain picks the branch of each gap.
-    Likelihood favours short time scales. To predict a queue, use ``time_scales``.
+    Likelihood favours short time scales, so to predict a queue use `time_scales`.
 
-    >>> truth = MAP([[-10.0, 0.0], [0.0, -1.0]], [[9.9, 0.1], [0.01, 0.99]])
-    >>> fit = markovian_arrivals(truth.sample(200_000, rng=1), states=2)
+    Parameters
+    ----------
+    values : array_like or Trace
+        Consecutive gaps, none negative.
+    states : int, default 3
+        The MAP's number of states, at most 64.
+    tol : float, default 1e-6
+        EM stops when the mean log-likelihood gains at most this.
+    max_iter : int, default 1000
+        The most EM steps.
+
+    Returns
+    -------
+    Fit
+        Its ``process`` is a `MAP`.
+
+    Raises
+    ------
+    ModelError
+        If a value is negative or not finite, or all are 0.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import qcore as qc
+    >>> truth = qc.MAP([[-10.0, 0.0], [0.0, -1.0]], [[9.9, 0.1], [0.01, 0.99]])
+    >>> fit = qc.fit.markovian_arrivals(truth.sample(50_000, rng=1), states=2)
     >>> np.sort(-np.diag(fit.process.D0)).round(0)
     array([ 1., 10.])
     """

@@ -20,15 +20,43 @@ def moments(
     method: str = "minimal",
     continuous: bool = False,
 ) -> Process:
-    """The smallest phase-type law with this mean (or rate) and SCV; a constant at SCV 0.
+    """Make a small phase-type law with two or three given moments.
 
-    ``phases`` is the most that it may have. With a ``skewness``, ``method`` picks the family:
-    "minimal" (acyclic, fewest phases), "erlang-mixture" or "erlang-coxian". Without one,
-    ``continuous`` makes the third moment a continuous function of the SCV.
+    Two moments give an Erlang, a hypo-exponential or a balanced hyper-exponential law.
 
-    >>> moments(mean=2, scv=0.25)
+    Parameters
+    ----------
+    mean, rate : float
+        One of the two. The rate is 1 / mean.
+    scv : float, default 1
+        The squared coefficient of variation, variance / mean².
+    skewness : float, optional
+        The third central moment over variance^1.5.
+    phases : int, optional
+        The most phases that the law may have.
+    method : {"minimal", "erlang-mixture", "erlang-coxian"}, default "minimal"
+        The family that matches a ``skewness``: the acyclic law with the fewest phases, two Erlang
+        laws of one order, or an Erlang law and two Coxian phases.
+    continuous : bool, default False
+        Without a ``skewness``, whether to choose laws whose third moment is a continuous function
+        of the SCV.
+
+    Returns
+    -------
+    Process
+        A phase-type law, or at an SCV of 0 a constant.
+
+    Raises
+    ------
+    ModelError
+        If no law has these moments, or none within ``phases``.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> qc.fit.moments(mean=2, scv=0.25)
     <Erlang mean=2 scv=0.25 phases=4>
-    >>> round(moments(mean=2, scv=3, skewness=8).skewness, 9)
+    >>> round(qc.fit.moments(mean=2, scv=3, skewness=8).skewness, 9)
     8.0
     """
     mean, spec = mean_of(rate, mean)

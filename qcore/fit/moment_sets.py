@@ -29,12 +29,24 @@ def factorials(count: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class JointMoments:
-    """The n² numbers that fix a process of order n.
+    """The basic moments set: the n² numbers that fix a process of order n.
 
-    ``moments`` holds E[X^k] for k = 1, …, 2n - 1, and ``joint[i, j]`` is E[X_0^i X_1^j] for
-    i, j = 0, …, n - 1. ``joint`` may be given without its row and column 0.
+    Parameters
+    ----------
+    moments : (2n - 1,) array_like
+        E[X^k] for k = 1, …, 2n - 1.
+    joint : (n, n) array_like
+        ``joint[i, j]`` is E[X_0^i X_1^j] of two consecutive gaps, for i, j = 0, …, n - 1. It may be
+        given without its row and column 0.
 
-    >>> JointMoments([1, 4, 33], [[1.5]]).joint
+    See Also
+    --------
+    joint_moments : Make a process from a set.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> qc.fit.JointMoments([1, 4, 33], [[1.5]]).joint
     array([[1. , 1. ],
            [1. , 1.5]])
     """
@@ -68,7 +80,31 @@ class JointMoments:
 
     @classmethod
     def of(cls, process: Process, order: int) -> "JointMoments":
-        """The set of this order for any process, a trace included."""
+        """Compute the set of a process.
+
+        Parameters
+        ----------
+        process : Process
+            Any process, a trace included.
+        order : int
+            The order n, at most 16.
+
+        Returns
+        -------
+        JointMoments
+            Its set of that order.
+
+        Raises
+        ------
+        ModelError
+            If moment 2n - 1 is not finite.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> qc.fit.JointMoments.of(qc.Exponential(1), order=2).moments
+        array([1., 2., 6.])
+        """
         process = law_or_itself(process)
         if not isinstance(process, Process):
             raise ModelError(f"process must be a process, not {check.show(process)}")
@@ -81,19 +117,53 @@ class JointMoments:
 
     @property
     def order(self) -> int:
+        """The order n."""
         return len(self.joint)
 
     def reduced(self, order: int) -> "JointMoments":
-        """The set of a lower order: the higher moments are dropped."""
+        """Drop the higher moments.
+
+        Parameters
+        ----------
+        order : int
+            The new order, at most the present one.
+
+        Returns
+        -------
+        JointMoments
+            The set of that order.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> qc.fit.JointMoments([1, 4, 33], [[1.5]]).reduced(1).moments
+        array([1.])
+        """
         order = check.count(order, "order", most=self.order)
         return JointMoments(self.moments[: 2 * order - 1], self.joint[:order, :order])
 
     def merge(self, other: "JointMoments", order: int | None = None) -> "JointMoments":
-        """The set of the superposition of two independent streams, from their moments alone.
+        """Superpose two independent streams, from their moments alone.
 
-        This is Theorem 1 of the paper. The two orders multiply, unless ``order`` says otherwise.
+        This is Theorem 1 of Horváth, Horváth and Telek (2008).
 
-        >>> JointMoments([1.0], []).merge(JointMoments([0.25], [])).moments
+        Parameters
+        ----------
+        other : JointMoments
+            The other stream's set.
+        order : int, optional
+            The order of the result. The default is the product of the two orders, or 16 if that is
+            less.
+
+        Returns
+        -------
+        JointMoments
+            The set of the merged stream.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> qc.fit.JointMoments([1.0], []).merge(qc.fit.JointMoments([0.25], [])).moments
         array([0.2])
         """
         if not isinstance(other, JointMoments):

@@ -23,7 +23,26 @@ _CORRELATED = (
 
 @dataclass(frozen=True, repr=False)
 class Ranking(Viewable):
-    """What `rank` returns: the ``fits``, best first, and one of the ``rows`` for each."""
+    """The fits that `rank` returns. It prints as a table.
+
+    Attributes
+    ----------
+    fits : tuple of Fit
+        The fits, best first.
+    rows : tuple of dict
+        The table's row for each.
+    criterion : str
+        The column that decides the order: ``"bic"``, or ``"score"`` with held-out values.
+    warnings : tuple of str
+        Notes on the values, and on the best fit.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> ranking = qc.fit.rank(qc.Erlang(2, mean=1).sample(2000, rng=1), phases=2)
+    >>> ranking.criterion, ranking.best.model
+    ('bic', 'hyper-erlang')
+    """
 
     fits: tuple[Fit, ...]
     rows: tuple[dict[str, Any], ...]
@@ -33,9 +52,24 @@ class Ranking(Viewable):
 
     @property
     def best(self) -> Fit:
+        """The first of the fits."""
         return self.fits[0]
 
     def to_dict(self) -> dict[str, Any]:
+        """Give the ranking as ``--format json`` does.
+
+        Returns
+        -------
+        dict
+            It has ``criterion``, ``warnings`` and ``ranking``: the rows, each with its ``process``.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> ranking = qc.fit.rank(qc.Erlang(2, mean=1).sample(2000, rng=1), phases=2)
+        >>> ranking.to_dict()["ranking"][0]["model"]
+        'hyper-erlang'
+        """
         pairs = zip(self.rows, self.fits, strict=True)
         return {
             "criterion": self.criterion,
@@ -44,7 +78,25 @@ class Ranking(Viewable):
         }
 
     def to_pandas(self) -> Any:
-        """A data frame with one row a model."""
+        """Give the ranking as a data frame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows, indexed by model.
+
+        Raises
+        ------
+        MissingExtraError
+            If pandas is not installed.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> ranking = qc.fit.rank(qc.Erlang(2, mean=1).sample(2000, rng=1), phases=2)
+        >>> ranking.to_pandas().index[0]
+        'hyper-erlang'
+        """
         return check.extra("pandas", "pandas").DataFrame(list(self.rows)).set_index("model")
 
 
@@ -59,11 +111,11 @@ def rank(
 
     Parameters
     ----------
-    values
-        An array or a `Trace`.
-    phases
+    values : array_like or Trace
+        Consecutive times, none negative.
+    phases : int, optional
         The most phases of each model. By default, a law gets as many as pay for themselves.
-    held_out
+    held_out : array_like or Trace, optional
         Other values of the same kind. The models are then ranked by their score on these.
 
     Returns
@@ -78,8 +130,8 @@ def rank(
 
     Examples
     --------
-    >>> from qcore.processes import Lognormal
-    >>> ranking = rank(Lognormal(mean=1, scv=1).sample(50_000, rng=1), phases=6)
+    >>> import qcore as qc
+    >>> ranking = qc.fit.rank(qc.Lognormal(mean=1, scv=1).sample(20_000, rng=1), phases=6)
     >>> [fit.model for fit in ranking.fits]
     ['coxian', 'hyper-erlang', 'hyperexponential']
     """

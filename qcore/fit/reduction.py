@@ -29,10 +29,25 @@ _MATCHED = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class MomentFit:
-    """A process that has the basic moments set of ``order``.
+    """The process that `joint_moments` found.
 
-    ``warnings`` say why higher orders were given up. ``negative_mass`` is the negative
-    probability in the law of two consecutive gaps: 0 for a MAP, and at most 0.01.
+    Attributes
+    ----------
+    process : MAP or MEP
+        The process.
+    order : int
+        The order of the basic moments set that it has.
+    negative_mass : float
+        The negative probability in the law of two consecutive gaps: 0 for a MAP, and at most 0.01.
+    warnings : tuple of str
+        Why higher orders were given up.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> fit = qc.fit.joint_moments(qc.fit.JointMoments([1, 4, 33], [[1.5]]))
+    >>> fit.order, fit.warnings
+    (2, ())
     """
 
     process: MatrixProcess
@@ -44,15 +59,30 @@ class MomentFit:
 def joint_moments(
     source: JointMoments | Process, order: int | None = None, *, markovian: bool = False
 ) -> MomentFit:
-    """The process with ``order`` phases that has the source's basic moments set of that order.
+    """Fit a process to moments, and to joint moments of consecutive gaps.
 
-    The source is a ``JointMoments``, whose own order is the default, or a process to make
-    smaller, by default to order 3. The result is a MAP if a search finds such a form, and
-    otherwise a MEP, unless ``markovian`` is set. An order whose moments are infeasible or
-    ill-conditioned gives way to the next lower one. Below order 2 comes a renewal process with
-    the first three moments.
+    An order whose moments are infeasible or ill-conditioned gives way to the next lower one. Below
+    order 2 comes a renewal process with the first three moments.
 
-    >>> fit = joint_moments(JointMoments([1, 4, 33], [[1.5]]))
+    Parameters
+    ----------
+    source : JointMoments or Process
+        The set, or a process to make smaller. At high orders a Markovian process keeps digits that
+        its moments have lost.
+    order : int, optional
+        The number of phases. The default is a set's own order, and 3 for a process.
+    markovian : bool, default False
+        Whether the result must be a MAP. Otherwise it is a MEP if the search finds no MAP.
+
+    Returns
+    -------
+    MomentFit
+        The process, and the order that was reached.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> fit = qc.fit.joint_moments(qc.fit.JointMoments([1, 4, 33], [[1.5]]))
     >>> fit.process, round(fit.process.autocorrelation(1), 6)
     (<MAP mean=1 scv=3 phases=2>, 0.166667)
     """

@@ -14,12 +14,35 @@ from qcore.processes import MAP, Process
 
 @dataclass(frozen=True)
 class Fit:
-    """A fitted process, with its evidence.
+    """A process that was fitted to samples, with its evidence.
 
-    ``mean_log_likelihood`` is per sample, in the samples' own unit of time. ``samples`` counts the
-    values, ``parameters`` the numbers that were free to fit them, and ``iterations`` the EM steps.
-    A fit to the time-scale profile has a ``misfit``, and counts the families of MAPs that it tried
-    as its iterations. What a fit lacks is None.
+    A fit may be given wherever a process is asked for in a model.
+
+    Attributes
+    ----------
+    model : str
+        The name of its kind, such as ``"coxian"``.
+    process : Process
+        The result.
+    mean_log_likelihood : float or None
+        The log-likelihood over the number of samples, in their own unit of time.
+    iterations : int
+        The EM steps; for `time_scales`, the families of MAPs that were tried.
+    converged : bool
+        Whether EM's gain fell below ``tol``; for `time_scales`, whether ``misfit`` is at most 12%.
+    warnings : tuple of str
+        Ties, what the reader skipped, or a family that does not suit the data.
+    misfit : float or None
+        For `time_scales`, the typical relative error over its test queues.
+    samples, parameters : int or None
+        The number of values, and of the numbers that were free to fit them.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> fit = qc.fit.hyperexponential([0.5, 1.5], phases=1)
+    >>> fit.model, round(fit.process.mean, 9), fit.samples
+    ('hyperexponential', 1.0, 2)
     """
 
     model: str
@@ -50,12 +73,12 @@ class Fit:
 
     @within_memory
     def score(self, values: ArrayLike) -> float:
-        """The mean log-likelihood of other values. Higher is better.
+        """Give the mean log-likelihood of other values. Higher is better.
 
         Parameters
         ----------
-        values
-            An array or a `Trace`. A MAP takes them as one sequence. Ties are spread as in a fit.
+        values : array_like or Trace
+            The values. A MAP takes them as one sequence. Ties are spread as in a fit.
 
         Returns
         -------
@@ -71,8 +94,9 @@ class Fit:
 
         Examples
         --------
-        >>> from qcore.fit import hyperexponential
-        >>> round(hyperexponential([0.5, 1.5], phases=1).score([2.0, 4.0]), 6)
+        >>> import qcore as qc
+        >>> fit = qc.fit.hyperexponential([0.5, 1.5], phases=1)
+        >>> round(fit.score([2.0, 4.0]), 6)
         -3.0
         """
         from qcore.fit.samples import prepare
@@ -83,6 +107,20 @@ class Fit:
         return self.process.log_likelihood(times) / len(times)
 
     def to_dict(self) -> dict[str, Any]:
+        """Give the fit as plain values.
+
+        Returns
+        -------
+        dict
+            The attributes, ``aic`` and ``bic``. The process is its table in a model file.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> fit = qc.fit.hyperexponential([0.5, 1.5], phases=1)
+        >>> fit.to_dict()["process"]["type"]
+        'hyperexponential'
+        """
         return {
             "model": self.model,
             "process": self.process.to_dict(),

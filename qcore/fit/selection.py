@@ -33,14 +33,38 @@ _POOR_SECOND_MOMENT = 0.2
 
 @within_memory
 def automatic(values: ArrayLike, phases: int | None = None) -> Fit:
-    """The fit that suits the values, with at most ``phases`` phases. ``model`` says which it is.
+    """Fit the kind of process that suits the values.
 
-    Correlated values get a MAP from ``time_scales``. Independent ones get the hyper-exponential,
-    hyper-Erlang or Coxian law that is most likely once its phases are paid for. If even that is
-    far from the values, its ``warnings`` say so.
+    Correlated values get a MAP from `time_scales`. Independent ones get the hyper-exponential,
+    hyper-Erlang or Coxian law that is most likely once its phases are paid for.
 
-    >>> from qcore.processes import Erlang
-    >>> automatic(Erlang(3, mean=1).sample(10_000, rng=1)).process.phases
+    Parameters
+    ----------
+    values : array_like or Trace
+        Consecutive times, none negative.
+    phases : int, optional
+        The most phases. By default a law gets as many as pay for themselves, and equal values get a
+        constant.
+
+    Returns
+    -------
+    Fit
+        Its ``model`` says which kind it is. If even that is far from the values, its ``warnings``
+        say so.
+
+    Raises
+    ------
+    ModelError
+        If a value is negative or not finite, or all are 0.
+
+    See Also
+    --------
+    rank : Compare the kinds.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> qc.fit.automatic(qc.Erlang(3, mean=1).sample(10_000, rng=1), phases=4).process.phases
     3
     """
     if has_its_own_fit(values):

@@ -25,9 +25,29 @@ _LONGEST_STAY = 1e4
 
 @dataclass(frozen=True)
 class MMBPFit:
-    """``residual`` is the largest miss: relative for the SCV, absolute for the correlations.
+    """The process that `mmbp` found.
 
-    ``iterations`` counts the optimiser's evaluations, and is 0 if the closed form did.
+    Attributes
+    ----------
+    process : MMBP
+        The process.
+    exact : bool
+        Whether it has all four statistics.
+    residual : float
+        The largest miss: relative for the SCV, and absolute for the correlations.
+    iterations : int
+        The optimiser's evaluations; 0 if the closed form was enough.
+    converged : bool
+        Always True.
+    warnings : tuple of str
+        A note if it is not exact.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> fit = qc.fit.mmbp(rate=0.5, scv=20, autocorrelation=0.45, count_autocorrelation=0.5)
+    >>> fit.exact, fit.iterations
+    (True, 0)
     """
 
     process: MMBP
@@ -112,13 +132,32 @@ def mmbp(
     autocorrelation: float | None = None,
     count_autocorrelation: float | None = None,
 ) -> MMBPFit:
-    """The MMBP with a slotted process's rate, SCV and two lag-1 correlations, or with given ones.
+    """Fit an MMBP to a rate, an SCV and two correlations at lag 1.
 
-    ``autocorrelation`` is that of neighbouring gaps, and ``count_autocorrelation`` that of the
-    counts in neighbouring slots. Often no MMBP has all four. The rate is then kept, and least
-    squares finds the nearest one; ``exact`` and ``warnings`` say so.
+    Often no MMBP has all four. The rate is then kept, and least squares finds the nearest one.
 
-    >>> fit = mmbp(rate=0.5, scv=20, autocorrelation=0.45, count_autocorrelation=0.5)
+    Parameters
+    ----------
+    process : Process, optional
+        A slotted process to take the four from, in place of the keywords.
+    rate : float, optional
+        The events in a slot, at most 1.
+    scv : float, optional
+        The SCV of the gaps.
+    autocorrelation : float, optional
+        The correlation of neighbouring gaps.
+    count_autocorrelation : float, optional
+        The correlation of the numbers of events in neighbouring slots.
+
+    Returns
+    -------
+    MMBPFit
+        Its ``exact`` and ``warnings`` say whether all four were met.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> fit = qc.fit.mmbp(rate=0.5, scv=20, autocorrelation=0.45, count_autocorrelation=0.5)
     >>> fit.exact, round(fit.process.alpha, 4), round(fit.process.beta, 4)
     (True, 0.7586, 0.0156)
     """

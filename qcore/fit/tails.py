@@ -18,15 +18,35 @@ _MOST_POINTS = 30
 
 
 def feldmann_whitt(law: Process, phases: int = 10, *, tail: float = 1e-7) -> HyperExponential:
-    """A mixture of at most ``phases`` exponentials that follows the law's tail, and has its mean.
+    """Fit a mixture of exponentials to the tail of a heavy-tailed law. It has the law's mean.
 
-    The phases are fitted one by one, from the point that the law exceeds with probability
-    ``tail`` inwards. The method is made for densities that fall all the way from 0; for others,
-    such as Pareto's, only the tail is right.
+    The phases are fitted one by one, from the far tail inwards. The method is made for densities
+    that fall all the way from 0; for others, such as Pareto's, only the tail is right.
 
-    >>> from qcore.processes import Weibull
-    >>> law = Weibull(mean=1, scv=10)
-    >>> round((1 - feldmann_whitt(law, 20).cdf(100.0)) / (1 - law.cdf(100.0)), 1)
+    Parameters
+    ----------
+    law : Process
+        The law, or a frozen SciPy distribution.
+    phases : int, default 10
+        The most exponentials.
+    tail : float, default 1e-7
+        The fit starts at the point that the law exceeds with this probability, at most 0.1.
+
+    Returns
+    -------
+    HyperExponential
+        The mixture.
+
+    Raises
+    ------
+    ModelError
+        If the law has an SCV below 1 and no heavy tail.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> law = qc.Weibull(mean=1, scv=10)
+    >>> round((1 - qc.fit.feldmann_whitt(law, 20).cdf(100.0)) / (1 - law.cdf(100.0)), 1)
     1.0
     """
     law = law_or_itself(law)

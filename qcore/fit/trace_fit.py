@@ -26,11 +26,36 @@ _TESTED = 1 << 21
 
 @within_memory
 def time_scales(values: ArrayLike, states: int = 30) -> Fit:
-    """A MAP of at most ``states`` states that loads a queue as these gaps do; it has their rate.
+    """Fit a MAP that loads a queue as some gaps do. It has their rate.
 
     It is fitted to their dispersion at every time scale, and to what they do to test queues at a
-    spread of loads and capacities. ``misfit`` is the typical relative error over those queues.
-    This is the MAP that analysis uses when a trace is given as arrivals.
+    spread of loads and capacities. Analysis uses this MAP when a trace is given as arrivals.
+
+    Parameters
+    ----------
+    values : array_like or Trace
+        Consecutive gaps, none negative.
+    states : int, default 30
+        The most states.
+
+    Returns
+    -------
+    Fit
+        Its ``misfit`` is the typical relative error over the test queues. For a trace that was read
+        with ``ties="batches"``, its ``process`` is a `BMAP`.
+
+    Raises
+    ------
+    ModelError
+        If a value is negative or not finite, or all are 0.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> gaps = qc.MMPP([[-0.1, 0.1], [0.1, -0.1]], rates=[2, 0.5]).sample(5000, rng=1)
+    >>> fit = qc.fit.time_scales(gaps, states=2)
+    >>> fit.process.phases, fit.misfit < 0.12
+    (2, True)
     """
     states = check.count(states, "states", most=MAX_EM_PHASES)
     if has_its_own_fit(values):

@@ -67,8 +67,15 @@ def _plain(value: Any) -> Any:
 class Process(Restorable, ABC):
     """A stationary sequence of times: the gaps between arrivals, or service times.
 
-    A process is immutable. A subclass's constructor ends by setting ``table``, its table in a
-    model file, which seals the object.
+    This is the base of every law and process. They all have its statistics, are immutable, and
+    pickle.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> service = qc.Erlang(4, mean=2)
+    >>> isinstance(service, qc.Process), service.rate, service.scv
+    (True, 0.5, 0.25)
     """
 
     table: dict[str, Any]
@@ -116,6 +123,7 @@ class Process(Restorable, ABC):
 
     @cached_property
     def mean(self) -> float:
+        """The mean of one time."""
         return self._moment(1)
 
     @property
@@ -130,6 +138,7 @@ class Process(Restorable, ABC):
 
     @property
     def variance(self) -> float:
+        """The variance of one time."""
         return self.scv * self.mean**2
 
     @property
@@ -140,16 +149,72 @@ class Process(Restorable, ABC):
         return (self._moment(3) / self.mean**3 - 3 * self.scv - 1) / self.scv**1.5
 
     def moment(self, k: int) -> float:
-        """E[X^k]; infinite where the law has no such moment."""
+        """Give a moment of one time.
+
+        Parameters
+        ----------
+        k : int
+            The order, from 0 to 100.
+
+        Returns
+        -------
+        float
+            E[X^k]. It is infinite if the law has no such moment, or it overflows.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> qc.Exponential(mean=2).moment(3)
+        48.0
+        """
         k = check.count(k, "the moment's order", least=0, most=MAX_MOMENT)
         return _or_infinity(self._moment, k) if k else 1.0
 
     def pdf(self, x: ArrayLike) -> Any:
-        """The density at ``x``, a number or an array."""
+        """Evaluate the density of one time.
+
+        Parameters
+        ----------
+        x : float or array_like
+            The times.
+
+        Returns
+        -------
+        float or ndarray
+            The density, in the shape of ``x``. In slotted time it is the probability of x slots.
+
+        Raises
+        ------
+        UnsupportedError
+            If there is no density, as for a constant or a trace.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> qc.Uniform(0, 4).pdf([1, 5])
+        array([0.25, 0.  ])
+        """
         return self._at(self._pdf, x)
 
     def cdf(self, x: ArrayLike) -> Any:
-        """P(X ≤ x) for a number or an array."""
+        """Evaluate the distribution function of one time.
+
+        Parameters
+        ----------
+        x : float or array_like
+            The times.
+
+        Returns
+        -------
+        float or ndarray
+            P(X ≤ x), in the shape of ``x``.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> qc.Uniform(0, 4).cdf([1, 5])
+        array([0.25, 1.  ])
+        """
         return self._at(self._cdf, x)
 
     def _sf(self, x: Array) -> Array:
@@ -162,7 +227,24 @@ class Process(Restorable, ABC):
         return _like(np.where(flat < 0, 0.0, values), given)
 
     def quantile(self, p: ArrayLike) -> Any:
-        """The least x with P(X ≤ x) ≥ p, for a number or an array in [0, 1)."""
+        """Give quantiles of one time.
+
+        Parameters
+        ----------
+        p : float or array_like
+            The levels, at least 0 and below 1.
+
+        Returns
+        -------
+        float or ndarray
+            The least x with P(X ≤ x) ≥ p, in the shape of ``p``.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> round(qc.Exponential(mean=1).quantile(0.5), 4)
+        0.6931
+        """
         given = check.array(p, "p")
         check.reject_entries((given < 0) | (given >= 1), given, "p", "be at least 0 and below 1")
         return _like(self._quantile(given.ravel()), given)
@@ -185,12 +267,55 @@ class Process(Restorable, ABC):
 
     @within_memory
     def sample(self, size: int, rng: np.random.Generator | int | None = None) -> Array:
-        """``size`` consecutive times, drawn with a NumPy generator or a seed."""
+        """Draw consecutive times, with the correlation that they have.
+
+        Parameters
+        ----------
+        size : int
+            How many.
+        rng : int or numpy.random.Generator, optional
+            A seed or a generator. By default each call gives other times.
+
+        Returns
+        -------
+        ndarray
+            The times. A trace gives its own, in a cycle from a random place.
+
+        Raises
+        ------
+        UnsupportedError
+            If the process cannot be sampled, as a `MEP` cannot.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> times = qc.Erlang(4, mean=2).sample(10_000, rng=1)
+        >>> round(float(times.mean()), 1)
+        2.0
+        """
         size = check.count(size, "size", least=0, most=MAX_SAMPLES)
         return self._sample(size, check.generator(rng))
 
     def autocorrelation(self, lags: ArrayLike) -> Any:
-        """The correlation of X_0 and X_lag, for one lag or an array of them."""
+        """Give the correlation of two times that are some events apart.
+
+        Parameters
+        ----------
+        lags : int or array_like of int
+            How many events apart, from 0.
+
+        Returns
+        -------
+        float or ndarray
+            The correlation of X_0 and X_lag, in the shape of ``lags``.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> bursty = qc.MMPP([[-0.01, 0.01], [0.04, -0.04]], rates=[0.5, 3])
+        >>> bursty.autocorrelation([0, 1, 10]).round(2)
+        array([1.  , 0.27, 0.2 ])
+        """
         given = whole_lags(lags)
         flat = given.ravel()
         result = np.where(flat == 0, 1.0, 0.0)
@@ -204,7 +329,26 @@ class Process(Restorable, ABC):
         return np.zeros(len(lags))
 
     def joint_moment(self, i: int, j: int, lag: int = 1) -> float:
-        """E[X_0^i X_lag^j]."""
+        """Give a joint moment of two times.
+
+        Parameters
+        ----------
+        i, j : int
+            The powers of the earlier time and of the later one, from 0 to 100.
+        lag : int, default 1
+            How many events apart they are.
+
+        Returns
+        -------
+        float
+            E[X_0^i X_lag^j].
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> qc.Exponential(mean=2).joint_moment(1, 2)
+        16.0
+        """
         i = check.count(i, "i", least=0, most=MAX_MOMENT)
         j = check.count(j, "j", least=0, most=MAX_MOMENT)
         return _or_infinity(self._joint_moment, i, j, check.count(lag, "lag", most=MAX_LAG))
@@ -213,9 +357,30 @@ class Process(Restorable, ABC):
         return self.moment(i) * self.moment(j)
 
     def index_of_dispersion(self, time: ArrayLike | None = None) -> Any:
-        """Var[N] / E[N] for the number N of events in a window of length ``time``.
+        """Give the variance over the mean of the number of events in a window.
 
-        Without ``time`` it is the limit for long windows.
+        Parameters
+        ----------
+        time : float or array_like, optional
+            The lengths of the windows. The default is the limit for long ones.
+
+        Returns
+        -------
+        float or ndarray
+            Var[N] / E[N], in the shape of ``time``. It is 1 for a Poisson process.
+
+        Raises
+        ------
+        UnsupportedError
+            For the limit of a trace; and for a finite window of a law that is neither Markovian nor
+            constant.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> bursty = qc.MMPP([[-0.01, 0.01], [0.04, -0.04]], rates=[0.5, 3])
+        >>> bursty.index_of_dispersion([1, 100]).round(2), round(bursty.index_of_dispersion(), 9)
+        (array([ 1.98, 33.05]), 41.0)
         """
         if time is None:
             return self._limiting_dispersion()
@@ -233,7 +398,24 @@ class Process(Restorable, ABC):
         )
 
     def power_spectrum(self, frequency: ArrayLike) -> Any:
-        """Var[X] + 2 Σ_k Cov(X_0, X_k) cos(kω) at ω = ``frequency``, in radians per event."""
+        """Evaluate the spectrum of the sequence of times.
+
+        Parameters
+        ----------
+        frequency : float or array_like
+            The frequencies ω, in radians per event.
+
+        Returns
+        -------
+        float or ndarray
+            Var[X] + 2 Σ_k Cov(X_0, X_k) cos(kω), in the shape of ``frequency``.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> qc.Exponential(mean=2).power_spectrum([0, 1])
+        array([4., 4.])
+        """
         given = check.array(frequency, "frequency")
         return _like(self._power_spectrum(given.ravel()), given)
 
@@ -241,7 +423,25 @@ class Process(Restorable, ABC):
         return np.full(len(frequency), self.variance)
 
     def scaled(self, *, rate: float | None = None, mean: float | None = None) -> "Process":
-        """The same process on a faster or slower clock, with the given rate or mean."""
+        """Make the same process on a faster or slower clock.
+
+        Parameters
+        ----------
+        rate, mean : float
+            One of the two, for the new process.
+
+        Returns
+        -------
+        Process
+            One of the same shape. Slots keep their length, so an `MMBP` or a `Geometric` gets other
+            chances of an event instead.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> qc.Erlang(4, mean=2).scaled(rate=10)
+        <Erlang mean=0.1 scv=0.25 phases=4>
+        """
         return self.with_mean(mean_of(rate, mean)[0])
 
     def _share(self, probability: Any) -> float:
@@ -252,11 +452,28 @@ class Process(Restorable, ABC):
         return kept
 
     def to_dict(self) -> dict[str, Any]:
-        """The process as a table of a model file."""
+        """Give the process as a table of a model file.
+
+        Returns
+        -------
+        dict
+            Its keys, with lists for arrays.
+
+        Raises
+        ------
+        UnsupportedError
+            If it has no table, as a `Sampler` has none.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> qc.Erlang(4, mean=2).to_dict()
+        {'type': 'erlang', 'phases': 4, 'mean': 2.0}
+        """
         return {key: _plain(value) for key, value in self.table.items()}
 
     def to_scipy(self) -> Any:
-        """The law of one time, as a frozen distribution of ``scipy.stats``.
+        """Give the law of one time as a frozen distribution of ``scipy.stats``.
 
         Returns
         -------
@@ -271,8 +488,8 @@ class Process(Restorable, ABC):
 
         Examples
         --------
-        >>> from qcore.processes import HypoExponential
-        >>> round(float(HypoExponential([1, 2]).to_scipy().var()), 9)
+        >>> import qcore as qc
+        >>> round(float(qc.HypoExponential([1, 2]).to_scipy().var()), 9)
         1.25
         """
         from qcore.processes.to_scipy import frozen

@@ -30,11 +30,21 @@ def blocks_of(process: "MatrixProcess | BMAP") -> Array:
 
 
 class BMAP(CountedProcess):
-    """A batch Markovian arrival process: the transitions in ``D[k]`` bring k jobs at once.
+    """A batch Markovian arrival process: a `MAP` whose events bring several jobs at once.
 
-    Its times are the gaps between jobs, which are zero within a batch, and ``rate`` counts jobs.
+    Its times are the gaps between jobs, which are zero within a batch, and its ``rate`` counts
+    jobs.
 
-    >>> BMAP([[[-0.4]], [[0.3]], [[0.1]]])
+    Parameters
+    ----------
+    D : list of (m, m) array_like
+        ``D[0]`` has the rates at which the phase moves silently, and ``D[k]`` those at which it
+        moves and k jobs come. The rows of their sum add up to 0.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> qc.BMAP([[[-0.4]], [[0.3]], [[0.1]]])  # singles at rate 0.3, and pairs at rate 0.1
     <BMAP mean=2 scv=1.5 phases=1 largest_batch=2>
     """
 
@@ -83,6 +93,7 @@ class BMAP(CountedProcess):
 
     @property
     def phases(self) -> int:
+        """The number of phases."""
         return self.D.shape[1]
 
     @property
@@ -99,6 +110,7 @@ class BMAP(CountedProcess):
 
     @cached_property
     def mean_batch(self) -> float:
+        """The mean number of jobs in a batch."""
         return float(self.batch_distribution @ np.arange(len(self.D)))
 
     def _moment(self, k: int) -> float:
@@ -168,7 +180,25 @@ class BMAP(CountedProcess):
         return BMAP.unchecked(self.D * (self.mean / mean))
 
     def split(self, probability: float) -> "BMAP":
-        """The process of the jobs that are kept when each is kept with this probability."""
+        """Keep each job at random, and drop the others.
+
+        Parameters
+        ----------
+        probability : float
+            The chance that a job is kept, above 0 and at most 1.
+
+        Returns
+        -------
+        BMAP
+            The jobs that are kept, exactly.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> pairs = qc.BMAP([[[-1]], [[0]], [[1]]])
+        >>> pairs.split(0.5).batch_distribution.round(3)
+        array([0.   , 0.667, 0.333])
+        """
         kept = self._share(probability)
         # Horner's rule for Σ D[k] (1 - kept + kept z)^k.
         result = np.zeros_like(self.D)

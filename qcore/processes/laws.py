@@ -38,7 +38,19 @@ def _log_gamma_ratio(k: int, u: float) -> float:
 
 
 class Deterministic(Process):
-    """The constant ``value``."""
+    """A constant time.
+
+    Parameters
+    ----------
+    value : float
+        The time, above 0.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> qc.Deterministic(2)
+    <Deterministic mean=2 scv=0>
+    """
 
     def __init__(self, value: float) -> None:
         self.value = self.mean = mean_of(None, check.positive(value, "value"))[0]
@@ -69,7 +81,19 @@ class Deterministic(Process):
 
 
 class Uniform(Process):
-    """Any time between ``low`` and ``high``."""
+    """A time that is spread evenly over a range.
+
+    Parameters
+    ----------
+    low, high : float
+        Its ends, with 0 ≤ low < high.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> qc.Uniform(0, 2)
+    <Uniform mean=1 scv=0.333333>
+    """
 
     shape_parameters = ("low", "high")
 
@@ -159,7 +183,27 @@ class GammaFormulas(Process):
 
 
 class Gamma(GammaFormulas, _TwoMomentLaw):
-    """The gamma law, with ``shape`` 1 / scv."""
+    """The gamma law, given by its mean and SCV.
+
+    Parameters
+    ----------
+    scv : float
+        The squared coefficient of variation, variance / mean².
+    rate, mean : float
+        One of the two. The rate is 1 / mean.
+
+    Attributes
+    ----------
+    shape, scale : float
+        Its usual parameters. The shape is 1 / scv.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> law = qc.Gamma(mean=2, scv=0.4)
+    >>> law.shape, law.scale
+    (2.5, 0.8)
+    """
 
     _type = "gamma"
 
@@ -172,7 +216,26 @@ class Gamma(GammaFormulas, _TwoMomentLaw):
 
 
 class Lognormal(_TwoMomentLaw):
-    """exp(Z) for a normal Z with mean ``mu`` and standard deviation ``sigma``."""
+    """The law of exp(Z) for a normal Z, given by its own mean and SCV.
+
+    Parameters
+    ----------
+    scv : float
+        The squared coefficient of variation, variance / mean².
+    rate, mean : float
+        One of the two. The rate is 1 / mean.
+
+    Attributes
+    ----------
+    mu, sigma : float
+        The mean and standard deviation of Z.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> round(qc.Lognormal(mean=2, scv=3).quantile(0.5), 9)
+    1.0
+    """
 
     _type = "lognormal"
 
@@ -205,7 +268,26 @@ class Lognormal(_TwoMomentLaw):
 
 
 class Weibull(_TwoMomentLaw):
-    """P(X > x) = exp(-(x / scale)^shape)."""
+    """The law with P(X > x) = exp(-(x / scale)^shape), given by its mean and SCV.
+
+    Parameters
+    ----------
+    scv : float
+        The squared coefficient of variation, variance / mean².
+    rate, mean : float
+        One of the two. The rate is 1 / mean.
+
+    Attributes
+    ----------
+    shape, scale : float
+        Its usual parameters.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> round(qc.Weibull(mean=1, scv=5).shape, 9)
+    0.5
+    """
 
     _type = "weibull"
 
@@ -245,7 +327,26 @@ class Weibull(_TwoMomentLaw):
 
 
 class Pareto(_TwoMomentLaw):
-    """P(X > x) = (scale / x)^shape from ``scale`` up. A finite SCV makes ``shape`` exceed 2."""
+    """The law with P(X > x) = (scale / x)^shape from ``scale`` up, given by its mean and SCV.
+
+    Parameters
+    ----------
+    scv : float
+        The squared coefficient of variation, variance / mean².
+    rate, mean : float
+        One of the two. The rate is 1 / mean.
+
+    Attributes
+    ----------
+    shape, scale : float
+        Its usual parameters. A finite SCV makes the shape exceed 2.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> qc.Pareto(mean=3, scv=1 / 3).shape
+    3.0
+    """
 
     _type = "pareto"
 
@@ -284,9 +385,25 @@ def _cut_normal(z: float) -> tuple[float, float, float]:
 
 
 class Normal(_TwoMomentLaw):
-    """A normal law cut at zero. The mean and SCV are those of what is left.
+    """A normal law cut at zero, given by the mean and SCV of what is left.
 
-    ``mu`` and ``sigma`` describe the law before the cut.
+    Parameters
+    ----------
+    scv : float
+        The squared coefficient of variation, variance / mean². It is at most 0.99.
+    rate, mean : float
+        One of the two. The rate is 1 / mean.
+
+    Attributes
+    ----------
+    mu, sigma : float
+        The mean and standard deviation before the cut.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> round(qc.Normal(mean=10, scv=0.01).sigma, 6)
+    1.0
     """
 
     _type = "normal"

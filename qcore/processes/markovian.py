@@ -39,6 +39,7 @@ class MatrixProcess(CountedProcess):
 
     @property
     def phases(self) -> int:
+        """The number of phases."""
         return len(self.D0)
 
     @property
@@ -120,7 +121,24 @@ class MatrixProcess(CountedProcess):
         return kind.unchecked(self.D0 * factor, self.D1 * factor)
 
     def split(self, probability: float) -> "MatrixProcess":
-        """The process of the events that are kept when each is kept with this probability."""
+        """Keep each event at random, and drop the others.
+
+        Parameters
+        ----------
+        probability : float
+            The chance that an event is kept, above 0 and at most 1.
+
+        Returns
+        -------
+        MAP or MEP
+            The events that are kept, exactly. A phase-type law gives a phase-type law.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> round(qc.Erlang(2, rate=1).split(0.5).scv, 9)
+        0.75
+        """
         kept = self._share(probability)
         kind = MAP if isinstance(self, MAP) else MEP
         D1 = kept * self.D1
@@ -136,9 +154,26 @@ class MatrixProcess(CountedProcess):
 
 
 class MAP(MatrixProcess):
-    """A Markovian arrival process. As a service process, it is frozen while the server idles.
+    """A Markovian arrival process: correlated times, driven by a Markov chain of phases.
 
-    >>> MAP([[-3.0, 1.0], [1.0, -1.0]], [[2.0, 0.0], [0.0, 0.0]])
+    As a service process, it stands still while its server idles.
+
+    Parameters
+    ----------
+    D0 : (m, m) array_like
+        The rates at which the phase moves without an event. Its diagonal is negative.
+    D1 : (m, m) array_like
+        The rates at which it moves with an event. The rows of ``D0 + D1`` sum to 0.
+
+    Raises
+    ------
+    ModelError
+        If a rate is negative, the rows do not balance, or the phases form several closed classes.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> qc.MAP([[-3.0, 1.0], [1.0, -1.0]], [[2.0, 0.0], [0.0, 0.0]])
     <MAP mean=1 scv=2 phases=2>
     """
 
@@ -184,11 +219,11 @@ class MAP(MatrixProcess):
         return result
 
     def log_likelihood(self, times: ArrayLike) -> float:
-        """The logarithm of the joint density of consecutive times, from the stationary state.
+        """Give the logarithm of the joint density of consecutive times, from the steady state.
 
         Parameters
         ----------
-        times
+        times : array_like
             The gaps between events, in order.
 
         Returns
@@ -205,7 +240,8 @@ class MAP(MatrixProcess):
 
         Examples
         --------
-        >>> round(MAP([[-1.0]], [[1.0]]).log_likelihood([0.5, 2000]), 6)
+        >>> import qcore as qc
+        >>> round(qc.MAP([[-1.0]], [[1.0]]).log_likelihood([0.5, 2000]), 6)
         -2000.5
         """
         times = check.vector(times, "times")
@@ -232,7 +268,22 @@ class MAP(MatrixProcess):
 
 
 class MMPP(MAP):
-    """A Poisson process whose rate is ``rates[i]`` while a chain with generator ``Q`` is in i."""
+    """A Markov-modulated Poisson process: one whose rate follows a Markov chain.
+
+    Parameters
+    ----------
+    Q : (m, m) array_like
+        The chain's generator. Its rows sum to 0.
+    rates : (m,) array_like
+        The rate of events in each state. Some may be 0.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> on_off = qc.MMPP([[-1, 1], [3, -3]], rates=[0, 8])
+    >>> round(on_off.rate, 9)
+    2.0
+    """
 
     def __init__(self, Q: ArrayLike, rates: ArrayLike) -> None:
         given = matrices.phase_matrix(Q, "Q")
@@ -250,9 +301,20 @@ class MMPP(MAP):
 
 
 class MEP(MatrixProcess):
-    """A matrix-exponential process: the formulas of a MAP, with entries of any sign.
+    """A matrix-exponential process: the formulas of a `MAP`, with entries of any sign.
 
     Nothing checks that its densities are positive, and it cannot be sampled.
+
+    Parameters
+    ----------
+    D0, D1 : (m, m) array_like
+        Its matrices. The rows of ``D0 + D1`` sum to 0, and the mean must be positive.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> qc.MEP([[-2, 2], [0, -2]], [[0, 0], [2, 0]])
+    <MEP mean=1 scv=0.5 phases=2>
     """
 
     def __init__(self, D0: ArrayLike, D1: ArrayLike) -> None:

@@ -18,9 +18,33 @@ def merge(*processes: MatrixProcess) -> MatrixProcess: ...
 @overload
 def merge(*processes: MatrixProcess | BMAP) -> MatrixProcess | BMAP: ...
 def merge(*processes: MatrixProcess | BMAP) -> MatrixProcess | BMAP:
-    """The superposition of independent Markovian processes. Their numbers of phases multiply.
+    """Superpose independent Markovian processes, exactly.
 
-    The result is a BMAP if one of them is.
+    Parameters
+    ----------
+    *processes : MAP, MEP or BMAP
+        One or more. Exponential and phase-type laws are MAPs too.
+
+    Returns
+    -------
+    MAP, MEP or BMAP
+        The events of them all. Their numbers of phases multiply. It is a BMAP if one of them is.
+
+    Raises
+    ------
+    ModelError
+        If one is not Markovian, or the result has too many phases.
+
+    See Also
+    --------
+    fit.lumped : Make a merge of equal streams smaller.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> both = qc.merge(qc.Erlang(2, rate=1), qc.Erlang(3, rate=4))
+    >>> round(both.rate, 9), both.phases
+    (5.0, 6)
     """
     if not processes:
         raise ModelError("merge needs at least one process")

@@ -22,9 +22,19 @@ MAX_STAGES = 1_000_000
 
 
 class PhaseType(MAP):
-    """The law with start vector ``alpha`` and sub-generator ``T``; a MAP without correlation.
+    """A phase-type law: independent times, each the time until a Markov chain is absorbed.
 
-    >>> PhaseType([1.0, 0.0], [[-2.0, 2.0], [0.0, -2.0]])
+    Parameters
+    ----------
+    alpha : (m,) array_like
+        The probabilities of starting in each phase. They sum to 1.
+    T : (m, m) array_like
+        The rates between the phases. What a row lacks to sum to 0 is the rate of ending there.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> qc.PhaseType([1.0, 0.0], [[-2.0, 2.0], [0.0, -2.0]])
     <PhaseType mean=1 scv=0.5 phases=2>
     """
 
@@ -64,6 +74,7 @@ class PhaseType(MAP):
 
     @cached_property
     def T(self) -> Array:
+        """The rates between the phases."""
         check.count(self.phases, "the number of phases", most=matrices.MAX_PHASES)
         return check.frozen(self._matrix())
 
@@ -77,10 +88,12 @@ class PhaseType(MAP):
 
     @cached_property
     def D0(self) -> Array:  # type: ignore[override]
+        """The rates of moves without an event, which are `T`."""
         return self.T
 
     @cached_property
     def D1(self) -> Array:  # type: ignore[override]
+        """The rates of moves with an event: one time ends, and the next starts."""
         return check.frozen(self.exit_rates[:, None] * self.alpha)
 
     def _autocovariance(self, lags: Any) -> Array:
@@ -124,7 +137,21 @@ class _Series(PhaseType):
 
 
 class Erlang(GammaFormulas, _Series):
-    """The sum of ``phases`` equal exponentials. ``rate`` is one over the mean of the sum."""
+    """The sum of equal exponential phases.
+
+    Parameters
+    ----------
+    phases : int
+        How many. The SCV is 1 / phases.
+    rate, mean : float
+        One of the two, for the whole sum and not for one phase. The rate is 1 / mean.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> qc.Erlang(4, rate=0.5)
+    <Erlang mean=2 scv=0.25 phases=4>
+    """
 
     shape_parameters: ClassVar[tuple[str, ...]] = ("phases",)
 
@@ -142,6 +169,7 @@ class Erlang(GammaFormulas, _Series):
 
     @cached_property
     def rates(self) -> Array:  # type: ignore[override]
+        """The rate of each phase."""
         return check.frozen(np.full(self.phases, self.shape / self.mean))
 
     @property
@@ -153,7 +181,19 @@ class Erlang(GammaFormulas, _Series):
 
 
 class Exponential(Erlang):
-    """The memoryless law; as arrivals, a Poisson process."""
+    """The memoryless law; as arrivals, a Poisson process.
+
+    Parameters
+    ----------
+    rate, mean : float
+        One of the two. The rate is 1 / mean.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> qc.Exponential(4).mean, qc.Exponential(mean=4).rate
+    (0.25, 0.25)
+    """
 
     shape_parameters = ()
 
@@ -178,7 +218,19 @@ def _phase_rates(rates: ArrayLike, most: int) -> Array:
 
 
 class HypoExponential(_Series):
-    """The sum of exponentials with the given ``rates``."""
+    """The sum of exponential phases, whose SCV is at most 1.
+
+    Parameters
+    ----------
+    rates : array_like
+        The rate of each phase.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> qc.HypoExponential([1, 4]).mean
+    1.25
+    """
 
     def __init__(self, rates: ArrayLike) -> None:
         self.rates = _phase_rates(rates, MAX_STAGES)
@@ -213,7 +265,21 @@ class HypoExponential(_Series):
 
 
 class HyperExponential(PhaseType):
-    """An exponential of rate ``rates[i]`` with probability ``probabilities[i]``."""
+    """A mixture of exponential laws, whose SCV is at least 1.
+
+    Parameters
+    ----------
+    probabilities : array_like
+        The chance of each. They sum to 1.
+    rates : array_like
+        The rate of each.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> qc.HyperExponential([0.5, 0.5], [1, 1 / 3])
+    <HyperExponential mean=2 scv=1.5 phases=2>
+    """
 
     def __init__(self, probabilities: ArrayLike, rates: ArrayLike) -> None:
         self.rates = _phase_rates(rates, matrices.MAX_PHASES)

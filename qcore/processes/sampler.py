@@ -80,9 +80,23 @@ def _interpret(function: Any, rng: np.random.Generator, out: Array) -> None:
 
 
 class Sampler(Process):
-    """Times drawn by ``function(rng)``, one a call. Only the simulator can use it.
+    """A law given by your own function. Only the simulator can use it.
 
-    Numba compiles the function if it can. It should draw from ``rng`` alone, a NumPy generator.
+    Parameters
+    ----------
+    function : callable
+        It takes a ``numpy.random.Generator``, and returns one time. It should draw from that
+        generator alone, and keep no state. Numba compiles it if it can.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> def lookup(rng):
+    ...     return 0.1 if rng.random() < 0.9 else rng.lognormal(1.0, 0.5)
+    >>> net = qc.Network()
+    >>> net.add_station("cache", arrivals={"rate": 1}, service=qc.Sampler(lookup))
+    >>> net.stations["cache"].service
+    <Sampler lookup>
     """
 
     can_be_analysed = False

@@ -32,6 +32,7 @@ class SlottedProcess(CorrelatedProcess):
 
     @property
     def phases(self) -> int:
+        """The number of phases."""
         return len(self.P0)
 
     @cached_property
@@ -113,7 +114,24 @@ class SlottedProcess(CorrelatedProcess):
         return pi @ self.P1 - rate * pi, self.P0 + self.P1, self.P1.sum(axis=1) - rate
 
     def count_autocorrelation(self, lags: ArrayLike) -> Any:
-        """The correlation of the numbers of events in two slots ``lags`` apart."""
+        """Give the correlation of the numbers of events in two slots.
+
+        Parameters
+        ----------
+        lags : int or array_like of int
+            How many slots apart they are, from 0.
+
+        Returns
+        -------
+        float or ndarray
+            The correlation, in the shape of ``lags``.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> qc.MMBP(p=0.9, q=0.9, alpha=1, beta=0).count_autocorrelation([1, 2]).round(9)
+        array([0.8 , 0.64])
+        """
         given = whole_lags(lags)
         flat = given.ravel()
         result = np.where(flat == 0, 1.0, 0.0)
@@ -147,7 +165,24 @@ class SlottedProcess(CorrelatedProcess):
         raise UnsupportedError("slots have a fixed length; only an MMBP's rate can be changed")
 
     def split(self, probability: float) -> "SlottedProcess":
-        """The process of the events that are kept when each is kept with this probability."""
+        """Keep each event at random, and drop the others.
+
+        Parameters
+        ----------
+        probability : float
+            The chance that an event is kept, above 0 and at most 1.
+
+        Returns
+        -------
+        Process
+            The events that are kept, as a slotted process of the same kind.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> qc.Geometric(mean=4).split(0.5).mean
+        8.0
+        """
         return self._thinned(self._share(probability))
 
     def _thinned(self, kept: float) -> "SlottedProcess":
@@ -155,12 +190,21 @@ class SlottedProcess(CorrelatedProcess):
 
 
 class MMBP(SlottedProcess):
-    """A two-state Markov-modulated Bernoulli process.
+    """A Markov-modulated Bernoulli process with two states, for slotted time.
 
-    In each slot the chain first stays in state 1 with probability ``p``, or in state 2 with
-    probability ``q``. Then a job comes with probability ``alpha`` in state 1, ``beta`` in state 2.
+    In each slot the chain first stays in its state or leaves it. Then a job may come.
 
-    >>> MMBP(p=0.9, q=0.9, alpha=0.8, beta=0.2).rate
+    Parameters
+    ----------
+    p, q : float
+        The probabilities of staying in state 1, and in state 2. They may not both be 1.
+    alpha, beta : float
+        The probabilities that a job comes in state 1, and in state 2.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> qc.MMBP(p=0.9, q=0.9, alpha=0.8, beta=0.2).rate
     0.5
     """
 
@@ -209,9 +253,17 @@ class MMBP(SlottedProcess):
 
 
 class Geometric(SlottedProcess):
-    """A time that ends in each slot with probability ``rate``; as arrivals, a Bernoulli process.
+    """A time that may end in each slot; as arrivals, a Bernoulli process.
 
-    >>> Geometric(mean=4)
+    Parameters
+    ----------
+    mean, rate : float
+        One of the two: the mean in slots, at least 1, or the probability of ending in a slot.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> qc.Geometric(mean=4)
     <Geometric mean=4 scv=0.75>
     """
 

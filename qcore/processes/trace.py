@@ -47,14 +47,32 @@ class FilePath(str):
 
 
 class Trace(Process):
-    """Gaps or service times that the simulator replays in a cycle, and that analysis fits.
+    """Measured gaps or service times. The simulator replays them in a cycle; analysis fits them.
 
-    ``resolution`` is the tick of a clock coarse enough to matter, or None; arrivals that tie on it
-    are spread within their tick, in analysis and in replay. Without a resolution, arrivals with a
-    gap of zero come in batches. ``notes`` say what the reader skipped, sorted or noticed, and
-    ``path`` is the file that it read, or the first of them.
+    Parameters
+    ----------
+    values : array_like
+        The times, none negative. They may be NumPy's or pandas' durations, or their dates in order,
+        which give seconds.
+    resolution : float, optional
+        The tick of a clock that is coarse enough to matter. Arrivals that tie on it are spread
+        within their tick, in analysis and in replay. Without it, arrivals with a gap of zero come
+        in batches.
+    notes : list of str, optional
+        What the reader skipped, sorted or noticed. They come back in the warnings of results.
+    path : pathlib.Path, optional
+        The file that they came from, or the first of them.
 
-    The values may be NumPy's or pandas' durations, or their dates in order, which give seconds.
+    See Also
+    --------
+    read_trace : Read one from a log, a table or an array.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> trace = qc.Trace([0.5, 2.0, 0.1, 1.4])
+    >>> trace.mean, len(trace), trace.values
+    (1.0, 4, array([0.5, 2. , 0.1, 1.4]))
     """
 
     is_renewal = False

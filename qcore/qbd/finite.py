@@ -45,9 +45,29 @@ Blocks = ArrayLike | Sequence[ArrayLike]
 
 @dataclass(frozen=True, eq=False)
 class FiniteSolution:
-    """``probabilities`` lists the states level by level; ``level_probabilities`` sums each level.
+    """The stationary distribution that `solve_finite` returns.
 
-    ``iterations`` counts sweeps, and is 0 for a direct method.
+    Attributes
+    ----------
+    probabilities : ndarray
+        Those of all states, level by level.
+    level_probabilities : ndarray
+        The sum of each level.
+    iterations : int
+        The sweeps; 0 for a direct method.
+    method : str
+        The method that ran.
+    converged : bool
+        True: a method that fails raises `ConvergenceError` instead.
+    warnings : tuple of str
+        Notes on the answer.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> chain = qc.qbd.solve_finite(down=[[1.0]], local=[[-3.0]], up=[[2.0]], levels=3)
+    >>> round(7 * chain.mean_level, 9), chain.residual < 1e-15
+    (10.0, True)
     """
 
     probabilities: Array
@@ -60,7 +80,25 @@ class FiniteSolution:
     warnings: tuple[str, ...] = ()
 
     def level(self, n: int) -> Array:
-        """The probabilities of the states of level ``n``."""
+        """Give the probabilities of the states of one level.
+
+        Parameters
+        ----------
+        n : int
+            The level, from 0.
+
+        Returns
+        -------
+        ndarray
+            One for each of its states.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> chain = qc.qbd.solve_finite(down=[[1.0]], local=[[-3.0]], up=[[2.0]], levels=3)
+        >>> (7 * chain.level(2)).round(12)
+        array([4.])
+        """
         n = _checks.count(n, "the level", least=0, most=len(self.level_probabilities) - 1)
         levels, states = self._starts
         run = bisect.bisect_right(levels, n) - 1
@@ -70,6 +108,7 @@ class FiniteSolution:
 
     @cached_property
     def mean_level(self) -> float:
+        """The mean of the level."""
         return float((self.level_probabilities * np.arange(len(self.level_probabilities))).sum())
 
     @cached_property
@@ -103,19 +142,56 @@ def solve_finite(
     tol: float | None = None,
     max_iter: int | None = None,
 ) -> FiniteSolution:
-    """The stationary distribution of a QBD with finitely many levels.
+    """Find the stationary distribution of a QBD with finitely many levels.
 
-    With ``levels``, the number of levels in all, ``down``, ``local`` and ``up`` are the blocks that
-    repeat. The boundary is as in `solve_infinite`. ``top_local`` is the last level's block,
-    ``top_up`` leads into it and ``top_down`` out; they default to ``local + up``, ``up`` and
-    ``down``, and lists give several levels. Without ``levels``, ``local`` lists a block for each
-    level, ``up[n]`` leads from level n to n + 1, and ``down[n]`` from n + 1 to n.
+    Parameters
+    ----------
+    down, local, up : array_like or list of array_like
+        With ``levels``, the blocks that repeat: the rates of steps one level down, within a level,
+        and one level up. Without it, lists: ``local[n]`` is level n's own block, ``up[n]`` leads
+        from it to level n + 1, and ``down[n]`` back.
+    levels : int, optional
+        The number of levels in all, the boundary and the top included.
+    boundary_down, boundary_local, boundary_up : array_like or list of array_like, optional
+        The blocks from level 1 to level 0, within level 0, and from level 0 to level 1. Level 0 may
+        have an order of its own. They default to ``down``, ``local + down`` and ``up``. Lists of
+        blocks give several boundary levels.
+    top_down, top_local, top_up : array_like or list of array_like, optional
+        The blocks out of the last level, within it, and into it. They default to ``down``,
+        ``local + up`` and ``up``. Lists give several levels.
+    method : str, default "auto"
+        One of `FINITE_METHODS`. ``"auto"``, ``"elimination"``, ``"cyclic-reduction"`` and
+        ``"low-rank"`` subtract nothing, so the smallest probabilities are as accurate as the
+        largest. ``"gauss-seidel"`` and ``"chakravarthy-neuts"`` iterate. ``"bocharov-naoumov"``
+        takes only short PH/PH/1/K chains.
+    time : {"continuous", "discrete"}, default "continuous"
+        In discrete time the blocks are probabilities, whose rows together sum to 1.
+    relaxation : float, optional
+        For the two methods that iterate. The default, 0.95, always converges; above 1 is often
+        faster.
+    tol : float, optional
+        The estimated total error at which they stop. The default is 1e-11.
+    max_iter : int, optional
+        Their most sweeps.
 
-    ``method`` is one of ``FINITE_METHODS``. The default subtracts nothing, so the smallest
-    probabilities are as accurate as the largest. ``relaxation``, ``tol`` and ``max_iter`` steer the
-    two methods that iterate.
+    Returns
+    -------
+    FiniteSolution
+        The distribution. Transient states get 0.
 
-    >>> chain = solve_finite(down=[[1.0]], local=[[-3.0]], up=[[2.0]], levels=3)
+    Raises
+    ------
+    ModelError
+        If the blocks are invalid, or the states form several closed classes.
+    UnsupportedError
+        If the method cannot take the chain, or it is too large.
+    ConvergenceError
+        If the method fails on it.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> chain = qc.qbd.solve_finite(down=[[1.0]], local=[[-3.0]], up=[[2.0]], levels=3)
     >>> (7 * chain.level_probabilities).round(12)
     array([1., 2., 4.])
     """

@@ -17,10 +17,26 @@ from qcore.qbd.matrices import FundamentalMatrices, fundamental_matrices
 
 @dataclass(frozen=True, eq=False)
 class InfiniteSolution:
-    """A matrix-geometric distribution.
+    """The matrix-geometric distribution that `solve_infinite` returns.
 
-    ``head`` holds the vectors of the boundary levels and of the first repeating level; each level
-    after that is the one before it times ``R``. The evidence is that of G.
+    Attributes
+    ----------
+    head : tuple of ndarray
+        The vectors of the boundary levels and of the first repeating level. Each later one is the
+        one before it times ``R``.
+    G, R : ndarray
+        The fundamental matrices.
+    mean_level : float
+        The mean of the level.
+    residual, iterations, method, converged, warnings
+        The evidence for G, as in `FundamentalMatrices`.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> chain = qc.qbd.solve_infinite(down=[[4.0]], local=[[-5.0]], up=[[1.0]])
+    >>> chain.R.round(12), round(chain.mean_level, 6)
+    (array([[0.25]]), 0.333333)
     """
 
     head: tuple[Array, ...]
@@ -35,7 +51,25 @@ class InfiniteSolution:
     warnings: tuple[str, ...] = ()
 
     def level(self, n: int) -> Array:
-        """The probabilities of the states of level ``n``."""
+        """Give the probabilities of the states of one level.
+
+        Parameters
+        ----------
+        n : int
+            The level, from 0.
+
+        Returns
+        -------
+        ndarray
+            One for each of its states.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> chain = qc.qbd.solve_infinite(down=[[4.0]], local=[[-5.0]], up=[[1.0]])
+        >>> chain.level(1).round(12)
+        array([0.1875])
+        """
         n = _checks.count(n, "the level", least=0)
         if n < len(self.head):
             return self.head[n]
@@ -48,7 +82,25 @@ class InfiniteSolution:
         return vector[0]
 
     def tail_probability(self, n: int) -> float:
-        """The probability of level ``n`` or above."""
+        """Give the probability of a level or any above it.
+
+        Parameters
+        ----------
+        n : int
+            The level, from 0.
+
+        Returns
+        -------
+        float
+            P(level ≥ n).
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> chain = qc.qbd.solve_infinite(down=[[4.0]], local=[[-5.0]], up=[[1.0]])
+        >>> round(chain.tail_probability(2), 12)
+        0.0625
+        """
         n = _checks.count(n, "the level", least=0)
         repeating = self.level(max(n, len(self.head) - 1)) @ self._tail_weights
         return float(sum(vector.sum() for vector in self.head[n:-1]) + repeating)
@@ -67,16 +119,46 @@ def solve_infinite(
     tol: float | None = None,
     max_iter: int | None = None,
 ) -> InfiniteSolution:
-    """The stationary distribution of a QBD whose levels repeat for ever.
+    """Find the stationary distribution of a QBD whose levels repeat for ever.
 
-    ``boundary_local`` is the block of level 0, which may have an order of its own;
-    ``boundary_up`` leads from it to level 1, and ``boundary_down`` back. They default to
-    ``local + down``, ``up`` and ``down``. Lists of blocks give several boundary levels. The other
-    arguments are those of `fundamental_matrices`.
+    Parameters
+    ----------
+    down, local, up : (m, m) array_like
+        The rates of steps one level down, within a level, and one level up. The rows of their sum
+        add up to 0.
+    boundary_down, boundary_local, boundary_up : array_like or list of array_like, optional
+        The blocks from level 1 to level 0, within level 0, and from level 0 to level 1. Level 0 may
+        have an order of its own. They default to ``down``, ``local + down`` and ``up``. Lists of
+        blocks give several boundary levels.
+    method : str, default "auto"
+        One of `INFINITE_METHODS`, to find G by: ``"auto"``, ``"cyclic-reduction"``,
+        ``"logarithmic-reduction"``, ``"low-rank"``, ``"successive-substitution"``,
+        ``"invariant-subspace"`` or ``"spectral-expansion"``.
+    time : {"continuous", "discrete"}, default "continuous"
+        In discrete time the blocks are probabilities, whose rows together sum to 1.
+    tol : float, optional
+        Where the iteration stops. The default is full precision.
+    max_iter : int, optional
+        The most steps. Each method has its own default.
 
-    Raises UnstableError if the chain is transient or null-recurrent.
+    Returns
+    -------
+    InfiniteSolution
+        The distribution.
 
-    >>> chain = solve_infinite(down=[[4.0]], local=[[-5.0]], up=[[1.0]])
+    Raises
+    ------
+    ModelError
+        If the blocks are invalid.
+    UnstableError
+        If the chain is transient or null-recurrent.
+    ConvergenceError
+        If the method fails on it.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> chain = qc.qbd.solve_infinite(down=[[4.0]], local=[[-5.0]], up=[[1.0]])
     >>> chain.level(2).round(12), round(chain.mean_level, 6)
     (array([0.046875]), 0.333333)
     """

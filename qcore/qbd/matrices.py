@@ -40,12 +40,32 @@ _WARNINGS = {
 
 @dataclass(frozen=True, eq=False)
 class FundamentalMatrices:
-    """G and R, with the evidence for them.
+    """The G and R that `fundamental_matrices` returns, with the evidence for them.
 
-    ``residual`` is the largest absolute row sum of ``down + local G + up G²`` over the largest
-    rate. ``load`` is the long-run rate of steps up over that of steps down; it is None if the
-    phases fall into several closed classes. ``recurrence`` is ``"positive-recurrent"``,
-    ``"null-recurrent"`` or ``"transient"``.
+    Attributes
+    ----------
+    G, R : ndarray
+        The matrices, read-only.
+    residual : float
+        The largest absolute row sum of G's equation, over the largest rate.
+    iterations : int
+        The steps taken.
+    method : str
+        The method that ran.
+    load : float or None
+        The long-run rate of steps up over that of steps down. It is None if the phases form several
+        closed classes.
+    recurrence : str
+        ``"positive-recurrent"``, ``"null-recurrent"`` or ``"transient"``.
+    converged : bool
+        True: a method that fails raises `ConvergenceError` instead.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> found = qc.qbd.fundamental_matrices(down=[[1.0]], local=[[-5.0]], up=[[4.0]])
+    >>> found.recurrence, found.G.round(12)
+    ('transient', array([[0.25]]))
     """
 
     G: Array
@@ -59,6 +79,7 @@ class FundamentalMatrices:
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """A note if the chain has no stationary distribution."""
         return _WARNINGS[self.recurrence]
 
 
@@ -72,16 +93,43 @@ def fundamental_matrices(
     tol: float | None = None,
     max_iter: int | None = None,
 ) -> FundamentalMatrices:
-    """The minimal G and R with ``down + local G + up G² = 0`` and ``up + R local + R² down = 0``.
+    """Find the matrices G and R of a QBD.
 
-    The blocks are m × m rates, whose rows together sum to 0. With ``time="discrete"`` they are
-    probabilities that sum to 1, and the right sides are G and R. ``method`` is one of
-    ``INFINITE_METHODS``; ``tol`` defaults to full precision. A chain that is not positive
-    recurrent has G and R too: see the result's ``recurrence``.
+    They are the minimal solutions of ``down + local G + up G² = 0`` and
+    ``up + R local + R² down = 0``. In discrete time the right sides are G and R.
 
-    Raises ModelError for invalid blocks, and ConvergenceError if the method fails on them.
+    Parameters
+    ----------
+    down, local, up : (m, m) array_like
+        The rates of steps one level down, within a level, and one level up. The rows of their sum
+        add up to 0.
+    method : str, default "auto"
+        One of `INFINITE_METHODS`, to find G by: ``"auto"``, ``"cyclic-reduction"``,
+        ``"logarithmic-reduction"``, ``"low-rank"``, ``"successive-substitution"``,
+        ``"invariant-subspace"`` or ``"spectral-expansion"``.
+    time : {"continuous", "discrete"}, default "continuous"
+        In discrete time the blocks are probabilities, whose rows together sum to 1.
+    tol : float, optional
+        Where the iteration stops. The default is full precision.
+    max_iter : int, optional
+        The most steps. Each method has its own default.
 
-    >>> found = fundamental_matrices(down=[[4.0]], local=[[-5.0]], up=[[1.0]])
+    Returns
+    -------
+    FundamentalMatrices
+        A chain that is not positive recurrent has them too: see its ``recurrence``.
+
+    Raises
+    ------
+    ModelError
+        If the blocks are invalid.
+    ConvergenceError
+        If the method fails on them.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> found = qc.qbd.fundamental_matrices(down=[[4.0]], local=[[-5.0]], up=[[1.0]])
     >>> found.G.round(12), found.R.round(12)
     (array([[1.]]), array([[0.25]]))
     """

@@ -24,10 +24,25 @@ MAX_ENTRIES = 50_000_000
 
 @dataclass(frozen=True, eq=False)
 class MG1Solution:
-    """The distribution of an infinite M/G/1-type chain. The evidence is that of ``G``.
+    """The stationary distribution that `solve_mg1` returns.
 
-    ``head`` holds the vectors of the boundary levels and of the first repeating level. ``load`` is
-    the long-run rate at which the level rises, over that at which it falls.
+    Attributes
+    ----------
+    head : tuple of ndarray
+        The vectors of the boundary levels and of the first repeating level.
+    G : ndarray
+        Entry (i, j) is the chance that, from phase i, the level below is first reached in phase j.
+    load : float
+        The long-run rate at which the level rises, over that at which it falls.
+    residual, iterations, method, converged, warnings
+        The evidence for G, as in `FundamentalMatrices`.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> chain = qc.qbd.solve_mg1(down=[[1.0]], local=[[-1.4]], up=[[[0.3]], [[0.1]]])
+    >>> round(chain.load, 9), round(chain.mean_level, 9)
+    (0.5, 1.2)
     """
 
     head: tuple[Array, ...]
@@ -45,28 +60,98 @@ class MG1Solution:
     warnings: tuple[str, ...] = ()
 
     def level(self, n: int) -> Array:
-        """The probabilities of the states of level ``n``, by Ramaswami's recursion."""
+        """Give the probabilities of the states of one level, by Ramaswami's recursion.
+
+        Parameters
+        ----------
+        n : int
+            The level, from 0.
+
+        Returns
+        -------
+        ndarray
+            One for each of its states.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> chain = qc.qbd.solve_mg1(down=[[1.0]], local=[[-1.4]], up=[[[0.3]], [[0.1]]])
+        >>> chain.level(2).round(9)
+        array([0.13])
+        """
         n = check.count(n, "the level", least=0)
         if n < len(self.head):
             return self.head[n]
         return self._recur(n - len(self.head))[-len(self._rates)].copy()
 
     def tail(self, n: int) -> Array:
-        """The sum of the vectors of the levels from ``n`` on, which must be past the boundary."""
+        """Sum the vectors of a level and of all above it.
+
+        Parameters
+        ----------
+        n : int
+            A level past the boundary.
+
+        Returns
+        -------
+        ndarray
+            For each phase, the probability of being in it at level n or above.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> chain = qc.qbd.solve_mg1(down=[[1.0]], local=[[-1.4]], up=[[[0.3]], [[0.1]]])
+        >>> chain.tail(2).round(9)
+        array([0.3])
+        """
         n = check.count(n, "the level", least=len(self.head) - 1)
         pending = self._recur(max(n - len(self.head), 0))[-len(self._rates) :]
         return pending.sum(axis=0) @ self._totals + sum(self.head[n:])
 
     def tail_probability(self, n: int) -> float:
-        """The probability of level ``n`` or above."""
+        """Give the probability of a level or any above it.
+
+        Parameters
+        ----------
+        n : int
+            The level, from 0.
+
+        Returns
+        -------
+        float
+            P(level ≥ n).
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> chain = qc.qbd.solve_mg1(down=[[1.0]], local=[[-1.4]], up=[[[0.3]], [[0.1]]])
+        >>> round(chain.tail_probability(1), 9)
+        0.5
+        """
         n = check.count(n, "the level", least=0)
         boundary = sum(vector.sum() for vector in self.head[n:-1])
         return float(boundary + self.tail(max(n, len(self.head) - 1)).sum())
 
     def etaqa(self, n: int) -> list[Array]:
-        """The vectors of the levels below ``n``, and then the sum of all the others.
+        """Give the solution of the finite ETAQA system of Riska and Smirni (2002).
 
-        Together they solve the finite ETAQA system of Riska and Smirni (2002).
+        Parameters
+        ----------
+        n : int
+            The level, past the boundary, that stands for itself and all above it.
+
+        Returns
+        -------
+        list of ndarray
+            The vectors of the levels below n, and then the sum of all the others.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import qcore as qc
+        >>> chain = qc.qbd.solve_mg1(down=[[1.0]], local=[[-1.4]], up=[[[0.3]], [[0.1]]])
+        >>> np.round(chain.etaqa(2), 9).ravel()
+        array([0.5, 0.2, 0.3])
         """
         n = check.count(n, "the level", least=0)
         tail = self.tail(n)
@@ -118,10 +203,12 @@ class MG1Solution:
 
     @cached_property
     def mean_level(self) -> float:
+        """The mean of the level."""
         return self._moment_about(0, 1)
 
     @cached_property
     def var_level(self) -> float:
+        """The variance of the level."""
         return self._moment_about(self.mean_level, 2)
 
 
@@ -137,16 +224,40 @@ def solve_mg1(
     method: str = "auto",
     time: str = "continuous",
 ) -> MG1Solution:
-    """The stationary distribution of a chain that falls by ``down`` and rises k by ``up[k-1]``.
+    """Find the stationary distribution of a chain that falls by one level and rises by several.
 
-    ``boundary_local`` is the block of level 0, which may have an order of its own;
-    ``boundary_up[k-1]`` leads from it to level k, and ``boundary_down`` from level 1 back. They
-    default to ``local + down``, ``up`` and ``down``. ``method``, one of ``MG1_METHODS``, finds the
-    G with ``down + local G + Σ up[k-1] G^(k+1) = 0``.
+    Parameters
+    ----------
+    down, local : (m, m) array_like
+        The rates of steps one level down, and within a level.
+    up : list of (m, m) array_like
+        ``up[k - 1]`` has the rates of steps k levels up. The rows of all blocks together sum to 0.
+    boundary_down, boundary_local : array_like, optional
+        The blocks from level 1 to level 0, and within level 0, which may have an order of its own.
+        They default to ``down`` and ``local + down``.
+    boundary_up : list of array_like, optional
+        ``boundary_up[k - 1]`` leads from level 0 to level k. The default is ``up``.
+    method : {"auto", "successive-substitution", "cyclic-reduction", "newton"}, default "auto"
+        How the G with ``down + local G + Σ up[k-1] G^(k+1) = 0`` is found.
+    time : {"continuous", "discrete"}, default "continuous"
+        In discrete time the blocks are probabilities, whose rows together sum to 1.
 
-    Raises UnstableError if the chain is transient or null-recurrent.
+    Returns
+    -------
+    MG1Solution
+        The distribution.
 
-    >>> chain = solve_mg1(down=[[1.0]], local=[[-1.4]], up=[[[0.3]], [[0.1]]])
+    Raises
+    ------
+    ModelError
+        If the blocks are invalid.
+    UnstableError
+        If the chain is transient or null-recurrent.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> chain = qc.qbd.solve_mg1(down=[[1.0]], local=[[-1.4]], up=[[[0.3]], [[0.1]]])
     >>> chain.level(1).round(12), round(chain.mean_level, 6)
     (array([0.2]), 1.2)
     """

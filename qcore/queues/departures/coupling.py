@@ -23,9 +23,24 @@ _SEPARATION = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class CouplingWait:
-    """The wait before service: with ``probability`` it is positive, and then has the law ``delay``.
+    """The law of the wait that `coupling_wait` returns.
 
-    ``rate_matrix`` is the paper's B_b, in the phases of the service.
+    Attributes
+    ----------
+    probability : float
+        The chance that a job waits at all.
+    delay : MEP
+        The law of the wait of those that do.
+    rate_matrix : ndarray
+        The matrix B_b of Kumaran et al. (2004), in the phases of the service.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> queue = qc.solve_queue(qc.Exponential(0.8), qc.Exponential(1))
+    >>> wait = qc.departures.coupling_wait(queue)
+    >>> round(wait.probability, 9), round(wait.delay.mean, 9)
+    (0.8, 5.0)
     """
 
     probability: float
@@ -34,14 +49,54 @@ class CouplingWait:
 
     @property
     def mean(self) -> float:
+        """The mean wait, the jobs that do not wait included."""
         return self.probability * self.delay.mean
 
     def cdf(self, x: Any) -> Any:
-        """P(wait ≤ x) for a number or an array."""
+        """Evaluate the distribution function of the wait.
+
+        Parameters
+        ----------
+        x : float or array_like
+            The times.
+
+        Returns
+        -------
+        float or ndarray
+            P(wait ≤ x), in the shape of ``x``.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> queue = qc.solve_queue(qc.Exponential(0.8), qc.Exponential(1))
+        >>> wait = qc.departures.coupling_wait(queue)
+        >>> wait.cdf([0, 5]).round(4)
+        array([0.2   , 0.7057])
+        """
         none = (1 - self.probability) * (check.array(x, "x") >= 0)
         return none + self.probability * self.delay.cdf(x)
 
     def quantile(self, p: float) -> float:
+        """Give a quantile of the wait.
+
+        Parameters
+        ----------
+        p : float
+            The level, at least 0 and below 1.
+
+        Returns
+        -------
+        float
+            The quantile. It is 0 if at least that share does not wait.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> queue = qc.solve_queue(qc.Exponential(0.8), qc.Exponential(1))
+        >>> wait = qc.departures.coupling_wait(queue)
+        >>> round(wait.quantile(0.95), 4)
+        13.8629
+        """
         beyond = 1 - check.quantile_level(p)
         if beyond >= self.probability:
             return 0.0
@@ -83,15 +138,32 @@ def _rate_matrix(arrivals: MatrixProcess, service: MatrixProcess) -> Array:
 
 
 def coupling_wait(queue: QueueResult) -> CouplingWait:
-    """The wait in a queue with one server, no capacity, and renewal arrivals and service.
+    """Find the wait in an ME/ME/1 queue, by the coupling matrix of Kumaran et al. (2004).
 
-    It comes from a matrix whose order is the sum of the two laws' orders, not their product.
+    That matrix's order is the sum of the two laws' orders, not their product.
 
-    >>> from qcore.processes import Exponential
-    >>> from qcore.queues import solve_queue
-    >>> wait = coupling_wait(solve_queue(arrivals=Exponential(0.8), service=Exponential(1)))
-    >>> round(wait.probability, 9), round(wait.mean, 9), round(wait.quantile(0.95), 6)
-    (0.8, 4.0, 13.862944)
+    Parameters
+    ----------
+    queue : QueueResult
+        A queue from `solve_queue` with one server, no capacity, and renewal arrivals and service.
+
+    Returns
+    -------
+    CouplingWait
+        The law of the wait before service.
+
+    Raises
+    ------
+    UnsupportedError
+        If the queue is not of that kind.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> queue = qc.solve_queue(qc.Exponential(0.8), qc.Exponential(1))
+    >>> wait = qc.departures.coupling_wait(queue)
+    >>> round(wait.probability, 9), round(wait.mean, 9)
+    (0.8, 4.0)
     """
     levels = Levels.of(queue)
     _require_renewal(levels, "the coupling matrix", "arrivals", "service")

@@ -43,15 +43,30 @@ class _Band(NamedTuple):
 def decay_rate(
     queue: QueueResult, level: int | None = None, *, method: str = "level-probability"
 ) -> float:
-    """The factor by which the departures' autocorrelation shrinks with each lag, far out.
+    """Give the factor by which the departures' autocorrelation shrinks with each lag, far out.
 
-    With ``level`` it is that of ``truncated(queue, level, method=method)``, for "level-probability"
-    or "etaqa"; without, that of the true departures. It is 1 if the service is periodic. Being an
-    eigenvalue, it bounds the decay: the departures of M/M/1 have one, and no correlation.
+    It is an eigenvalue, and so only bounds the decay: the departures of M/M/1 have one, and no
+    correlation.
 
-    >>> from qcore.processes import Exponential
-    >>> from qcore.queues import solve_queue
-    >>> round(decay_rate(solve_queue(Exponential(0.5), Exponential(1.0))), 6)
+    Parameters
+    ----------
+    queue : QueueResult
+        A queue from `solve_queue`.
+    level : int, optional
+        The level of a model from `truncated`. The default is the true departures.
+    method : {"level-probability", "etaqa"}, default "level-probability"
+        The kind of model, as in `truncated`.
+
+    Returns
+    -------
+    float
+        The factor, from 0 to 1. It is 1 if the service is periodic.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> queue = qc.solve_queue(qc.Exponential(0.5), qc.Exponential(1.0))
+    >>> round(qc.departures.decay_rate(queue), 6)
     0.888889
     """
     return min(abs(decay_eigenvalue(queue, level, method=method)), 1.0)
@@ -60,7 +75,29 @@ def decay_rate(
 def decay_eigenvalue(
     queue: QueueResult, level: int | None = None, *, method: str = "level-probability"
 ) -> complex:
-    """The eigenvalue whose modulus is ``decay_rate``; its angle makes the correlation oscillate."""
+    """Give the eigenvalue whose modulus is `decay_rate`.
+
+    Parameters
+    ----------
+    queue : QueueResult
+        A queue from `solve_queue`.
+    level : int, optional
+        The level of a model from `truncated`. The default is the true departures.
+    method : {"level-probability", "etaqa"}, default "level-probability"
+        The kind of model, as in `truncated`.
+
+    Returns
+    -------
+    complex
+        Of a conjugate pair, the one above the real axis. Its angle makes the correlation oscillate.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> queue = qc.solve_queue(qc.Exponential(0.5), qc.Exponential(1.0))
+    >>> round(qc.departures.decay_eigenvalue(queue).real, 6)
+    0.888889
+    """
     check.choice(method, "method", _METHODS)
     values = _eigenvalues(queue, level, method, _band(Levels.of(queue)))
     value = values[np.argmax(np.abs(values))]
@@ -70,10 +107,36 @@ def decay_eigenvalue(
 def truncation_level(
     queue: QueueResult, tol: float = 0.05, *, method: str = "level-probability"
 ) -> int:
-    """The level from which ``truncated`` has about the true area under the autocorrelation.
+    """Find the level from which `truncated` has about the true area under the autocorrelation.
 
     With decay rates r for the model and R for the true departures, the relative error of the area
-    is taken as |R - r| / (1 - r), and must be at most ``tol``. That tends to overstate it.
+    is taken as abs(R - r) / (1 - r). That tends to overstate it.
+
+    Parameters
+    ----------
+    queue : QueueResult
+        A queue from `solve_queue`.
+    tol : float, default 0.05
+        The most that this error may be.
+    method : {"level-probability", "etaqa"}, default "level-probability"
+        The kind of model, as in `truncated`.
+
+    Returns
+    -------
+    int
+        The level.
+
+    Raises
+    ------
+    ConvergenceError
+        If no level within the limits is enough.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> queue = qc.solve_queue(qc.Exponential(0.5), qc.Erlang(2, mean=1))
+    >>> qc.departures.truncation_level(queue, tol=0.05)
+    29
     """
     check.choice(method, "method", _METHODS)
     if not 1e-12 <= check.positive(tol, "tol") < 1:

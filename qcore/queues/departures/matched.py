@@ -29,21 +29,62 @@ def two_departures(levels: Levels) -> tuple[Array, Any, Any]:
 
 
 def moments(queue: QueueResult, order: int = 3) -> JointMoments:
-    """The exact moments, and joint moments of consecutive gaps, of a queue's departures.
+    """Compute the exact moments, and joint moments of consecutive gaps, of a queue's departures.
 
-    >>> from qcore.processes import Erlang, Exponential
-    >>> from qcore.queues import solve_queue
-    >>> queue = solve_queue(arrivals=Exponential(0.5), service=Erlang(2, mean=1))
-    >>> moments(queue, order=2).moments.round(9)
+    Parameters
+    ----------
+    queue : QueueResult
+        A queue from `solve_queue`.
+    order : int, default 3
+        The order n of the set, which has 2n - 1 moments.
+
+    Returns
+    -------
+    fit.JointMoments
+        The basic moments set.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> queue = qc.solve_queue(qc.Exponential(0.5), qc.Erlang(2, mean=1))
+    >>> qc.departures.moments(queue, order=2).moments.round(9)
     array([ 2. ,  7.5, 43.5])
     """
     return moments_and_products(*two_departures(Levels.of(queue)), checked_order(order))[0]
 
 
 def moment_matched(queue: QueueResult, order: int = 3, *, markovian: bool = False) -> MatrixProcess:
-    """The process with ``order`` phases that has the departures' basic moments set of that order.
+    """Make a small process with the departures' moments and joint moments.
 
-    It is built as by ``fit.joint_moments``; a ``QcoreWarning`` tells of any step down in order.
+    It is built as by `fit.joint_moments`. Its size does not grow from one queue to the next.
+
+    Parameters
+    ----------
+    queue : QueueResult
+        A queue from `solve_queue`.
+    order : int, default 3
+        The number of phases.
+    markovian : bool, default False
+        Whether the result must be a MAP.
+
+    Returns
+    -------
+    MAP or MEP
+        A process with the departures' basic moments set of that order.
+
+    Warns
+    -----
+    QcoreWarning
+        If it has to step down to a lower order.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> bursty = qc.MMPP([[-0.9375, 0.9375], [0.0625, -0.0625]], rates=[6, 0.1333])
+    >>> queue = qc.solve_queue(bursty, qc.Exponential(rate=1))
+    >>> stream = qc.departures.moment_matched(queue, order=2)
+    >>> stream.phases, round(stream.scv, 4), round(queue.departure_scv, 4)
+    (2, 2.6692, 2.6692)
     """
     wanted, products = moments_and_products(*two_departures(Levels.of(queue)), checked_order(order))
     fit = step_down(products, wanted, search=True, markovian=markovian)
@@ -53,6 +94,34 @@ def moment_matched(queue: QueueResult, order: int = 3, *, markovian: bool = Fals
 
 
 def exponential_autocovariance(queue: QueueResult, *, decay: float | None = None) -> MAP:
-    """``fit.exponential_autocovariance`` of the true departures."""
+    """Make a small MAP with three moments of the departures, and geometric correlation.
+
+    This is `fit.exponential_autocovariance` of the true departures.
+
+    Parameters
+    ----------
+    queue : QueueResult
+        A queue from `solve_queue` whose departures have a positive, falling correlation.
+    decay : float, optional
+        The factor from each lag to the next. The default is the true ratio of lag 2 to lag 1.
+
+    Returns
+    -------
+    MAP
+        It has the first three moments, and the correlation at lag 1.
+
+    Raises
+    ------
+    ModelError
+        If the correlation does not have that form.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> bursty = qc.MMPP([[-0.1, 0.1], [0.1, -0.1]], rates=[2, 0.5])
+    >>> queue = qc.solve_queue(bursty, qc.Exponential(rate=10))
+    >>> round(qc.departures.exponential_autocovariance(queue).rate, 9)
+    1.25
+    """
     level = Levels.of(queue).servers + 2
     return decaying.exponential_autocovariance(truncated(queue, level), decay=decay)

@@ -27,9 +27,27 @@ def _finite(queue: QueueResult, otherwise: str) -> tuple[Levels, int]:
 
 
 def exact(queue: QueueResult) -> Any:
-    """The departures of a queue with a capacity: its own chain (Sadre 2006, section 9.1.4).
+    """Give the departures of a queue with a capacity, exactly.
 
-    The result is a MAP, or a process in slots for a slotted queue.
+    The process is the queue's own chain (Sadre 2006, section 9.1.4).
+
+    Parameters
+    ----------
+    queue : QueueResult
+        A queue from `solve_queue` that has a capacity.
+
+    Returns
+    -------
+    Process
+        A MAP; a MEP if the queue has one; or a slotted process for a slotted queue.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> queue = qc.solve_queue(qc.Exponential(1), qc.Exponential(1), capacity=3)
+    >>> stream = qc.departures.exact(queue)
+    >>> stream.phases, round(stream.rate, 9)
+    (4, 0.75)
     """
     if isinstance(queue, SlottedQueueResult):
         return departure_process(queue)
@@ -39,7 +57,30 @@ def exact(queue: QueueResult) -> Any:
 
 
 def losses(queue: QueueResult) -> MatrixProcess:
-    """The arrivals that a queue with a capacity refuses, exactly."""
+    """Give the arrivals that a queue refuses, exactly.
+
+    Parameters
+    ----------
+    queue : QueueResult
+        A queue from `solve_queue` that has a capacity, and no batch arrivals.
+
+    Returns
+    -------
+    MAP or MEP
+        The stream of refused jobs.
+
+    Raises
+    ------
+    UnsupportedError
+        If the queue is not of that kind, or its losses are so rare that rounding swamps them.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> queue = qc.solve_queue(qc.Exponential(1), qc.Exponential(1), capacity=3)
+    >>> round(qc.departures.losses(queue).rate, 9)
+    0.25
+    """
     levels, capacity = _finite(queue, "it refuses nothing")
     if len(levels.rises(capacity)) > 1:
         raise UnsupportedError("a queue with batch arrivals refuses jobs in batches, not as a MAP")
@@ -73,9 +114,26 @@ def loss_chain(levels: Levels, capacity: int) -> Unrolled:
 
 
 def renewal(queue: QueueResult) -> MatrixProcess:
-    """Independent gaps with exactly the law of a gap between departures (Sadre 2006, section 9.6).
+    """Give independent gaps that have exactly the law of a gap between departures.
 
-    It is a ``PhaseType``, unless the queue has a MEP.
+    This is the model of Sadre (2006), section 9.6.
+
+    Parameters
+    ----------
+    queue : QueueResult
+        A queue from `solve_queue`.
+
+    Returns
+    -------
+    PhaseType or MEP
+        The law. It is a MEP only if the queue has one.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> queue = qc.solve_queue(qc.Exponential(0.5), qc.Erlang(2, mean=1))
+    >>> round(qc.departures.renewal(queue).scv, 9)
+    0.875
     """
     return Levels.of(queue).renewal()
 
@@ -88,20 +146,45 @@ def _checked_level(levels: Levels, level: Any, name: str = "level") -> int:
 
 
 def truncated(queue: QueueResult, level: int, *, method: str = "level-probability") -> Any:
-    """A model of the departures in which ``level`` stands for that many jobs or more.
+    """Model the departures by the queue's chain, cut off at a level.
 
-    With one server, all methods but "flat" keep the law of a gap and the first ``level - 1``
-    autocorrelations; "etaqa" keeps one fewer if the arrivals come in batches.
+    With one server, all methods but ``"flat"`` keep the law of a gap and the first ``level - 1``
+    autocorrelations; ``"etaqa"`` keeps one fewer if the arrivals come in batches.
 
-    - "level-probability": a MAP (Sadre 2006, section 9.3; the MAP model of Zhang et al. 2009).
-    - "etaqa": a MEP (Horváth et al. 2008, eq. 24; the MEP model of Zhang et al. 2009).
-    - "coupling": a MEP for renewal arrivals and service (Kumaran et al. 2004).
-    - "green": a MAP for renewal service, whose last level drops the arrival phase (Green 1999).
-    - "flat": the departures of the same queue with ``level`` as its capacity.
+    Parameters
+    ----------
+    queue : QueueResult
+        A queue from `solve_queue`.
+    level : int
+        The level that stands for so many jobs or more. It is at least the number of servers.
+    method : str, default "level-probability"
+        One of these:
 
-    >>> from qcore.processes import Erlang, Exponential
-    >>> queue = solve_queue(arrivals=Exponential(0.5), service=Erlang(2, mean=1))
-    >>> truncated(queue, 10)
+        - ``"level-probability"``: a MAP (Sadre 2006, section 9.3; Zhang et al. 2009).
+        - ``"etaqa"``: a MEP (Horváth et al. 2008, eq. 24; Zhang et al. 2009).
+        - ``"coupling"``: a MEP, for renewal arrivals and service (Kumaran et al. 2004).
+        - ``"green"``: a MAP for renewal service, whose last level drops the arrival phase.
+        - ``"flat"``: the departures of the same queue with ``level`` as its capacity.
+
+    Returns
+    -------
+    Process
+        A MAP or a MEP, or a slotted process for a slotted queue.
+
+    Raises
+    ------
+    UnsupportedError
+        If the method cannot take the queue.
+
+    See Also
+    --------
+    truncation_level : Choose the level.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> queue = qc.solve_queue(qc.Exponential(0.5), qc.Erlang(2, mean=1))
+    >>> qc.departures.truncated(queue, 10)
     <MAP mean=2 scv=0.875 phases=21>
     """
     check.choice(method, "method", (*_METHODS, "flat"))
@@ -170,14 +253,29 @@ _METHODS = {
 def condensed(
     queue: QueueResult, groups: Iterable[tuple[int, int]], *, level: int | None = None
 ) -> MatrixProcess:
-    """A model in which each group of levels ``(first, last)`` is one (Sadre 2006, section 9.4).
+    """Model the departures by the queue's chain, with groups of levels joined.
 
-    The law of a gap stays exact. ``level`` is where the model is clipped, as in ``truncated``;
-    a queue without a capacity needs one.
+    The law of a gap stays exact (Sadre 2006, section 9.4).
 
-    >>> from qcore.processes import Erlang, Exponential
-    >>> queue = solve_queue(arrivals=Exponential(0.5), service=Erlang(2, mean=1))
-    >>> condensed(queue, [(2, 3), (4, 7), (8, 15)], level=16)
+    Parameters
+    ----------
+    queue : QueueResult
+        A queue from `solve_queue`.
+    groups : list of (int, int)
+        The first and last level of each group. They may not overlap.
+    level : int, optional
+        Where the chain is cut off, as in `truncated`. A queue without a capacity needs one.
+
+    Returns
+    -------
+    MAP or MEP
+        The model, in which each group is one level.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> queue = qc.solve_queue(qc.Exponential(0.5), qc.Erlang(2, mean=1))
+    >>> qc.departures.condensed(queue, [(2, 3), (4, 7), (8, 15)], level=16)
     <MAP mean=2 scv=0.875 phases=11>
     """
     levels = Levels.of(queue)

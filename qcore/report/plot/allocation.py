@@ -46,7 +46,31 @@ def _draw(best: Allocation, names: list[str], ax: Axes) -> Axes:
 
 
 def allocation(best: Allocation, vary: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """The values that match ``vary`` (default: all of the first kind), against the start's."""
+    """Plot the values that `optimize` chose, beside those that it started from.
+
+    Parameters
+    ----------
+    best : Allocation
+        The result of `optimize`.
+    vary : str, optional
+        A pattern such as ``"*.capacity"``. The default is all values of the first kind that was
+        varied.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. The default is those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> net = qc.Network()
+    >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+    >>> best = qc.optimize(net, "q.servers", budget=3, minimize="network.mean_response")
+    >>> ax = qc.plot.allocation(best)
+    """
     expect(best, Allocation, "the result of optimize")
     if vary is None:
         names = next(iter(_kinds(best).values()))

@@ -46,9 +46,28 @@ def _distributions(result: Any, stations: Any) -> dict[str, Any]:
 def jobs_distribution(
     result: Any, stations: Sequence[str] | str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """P(n jobs) at the ``stations`` of a result, by default the five with the most jobs.
+    """Plot the distribution of the number of jobs at some stations.
 
-    ``result`` may also be that of one station or queue, or a mapping from labels to such.
+    Parameters
+    ----------
+    result : Result, StationResult, QueueResult or mapping
+        The result of a network, of one station or of one queue, or a mapping from labels to such.
+    stations : str or list of str, optional
+        Which of a network's stations. The default is the five with the most jobs.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. The default is those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> ax = qc.plot.jobs_distribution(qc.solve(qc.example("feedback")), ["a", "c"])
+    >>> len(ax.lines)
+    2
     """
     distributions, ax = _distributions(result, stations), axes_or_new(ax)
     for label, chances in distributions.items():
@@ -136,9 +155,32 @@ def classes(
     station: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A measure of each class with its interval, from end to end or at a ``station``.
+    """Plot a measure of each class, with its interval.
 
     Of more than 30 classes, those with the largest values are shown.
+
+    Parameters
+    ----------
+    result : Result
+        The result of a network with classes.
+    measure : str, default "mean_response"
+        A measure of the network or, with ``station``, of a station.
+    station : str, optional
+        Where it is taken. The default is from end to end.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. The default is those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> ax = qc.plot.classes(qc.solve(qc.example("time-sharing")), "throughput")
+    >>> ax.get_xlabel()
+    'throughput from end to end'
     """
     expect(result, Result, "a network's result")
     _check_class(result)
@@ -179,10 +221,33 @@ def network(
     job_class: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The stations, coloured by a measure. Wider routes carry more; the unserved are dashed.
+    """Draw the stations, coloured by a measure, and the routes between them.
 
-    Under its name stand the shares of time in which a station is blocked or down. With a
-    ``job_class`` the measures and the routes are that class's alone.
+    Wider routes carry more jobs, and those of unserved jobs are dashed. Under a station's name
+    stand the shares of time in which it is blocked or down.
+
+    Parameters
+    ----------
+    network : Network
+        The model.
+    result : Result, optional
+        Its result. By default the model is solved.
+    measure : str, default "utilization"
+        The stations' measure that gives the colours.
+    job_class : str, optional
+        A class whose measures and routes are shown alone.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. The default is those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> ax = qc.plot.network(qc.example("feedback"), measure="mean_jobs")
     """
     graph = graph_of(network)
     check.choice(measure, "measure", (*STATION_MEASURES, *OPTIONAL_MEASURES))

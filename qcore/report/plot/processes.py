@@ -41,7 +41,29 @@ def _traces(styled: list[tuple[Process, Any]]) -> list[Any]:
 
 
 def tail(processes: Any, *, ax: Axes | None = None) -> Axes:
-    """P(X > x) on logarithmic axes, for a process, fit or array, or a mapping of labels to them."""
+    """Plot P(X > x) on logarithmic axes.
+
+    Parameters
+    ----------
+    processes : process or mapping
+        A process, a fit, a trace or an array, or a mapping from labels to such. Data are drawn as
+        dots, and models as lines.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. The default is those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> law = qc.Weibull(mean=1, scv=10)
+    >>> ax = qc.plot.tail({"Weibull": law, "two moments": qc.fit.moments(mean=1, scv=10)})
+    >>> len(ax.lines)
+    2
+    """
     styled, ax = _labelled(processes), axes_or_new(ax)
     least = 1 / max(map(len, _traces(styled)), default=10**6)
     leading = _traces(styled) or [process for process, _ in styled]
@@ -55,9 +77,28 @@ def tail(processes: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def autocorrelation(processes: Any, lags: int | None = None, *, ax: Axes | None = None) -> Axes:
-    """The correlation of times up to ``lags`` apart (default 100; for traces, up to 1,000).
+    """Plot the correlation of two times against the number of events between them.
 
-    ``processes`` is as for `tail`; the models in `qcore.departures` are processes too.
+    Parameters
+    ----------
+    processes : process or mapping
+        A process, a fit, a trace or an array, or a mapping from labels to such. Data are drawn as
+        dots, and models as lines.
+    lags : int, optional
+        The largest lag. The default is 100, and for traces up to 1,000, by their length.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. The default is those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> bursty = qc.MMPP([[-0.1, 0.1], [0.1, -0.1]], rates=[2, 0.5])
+    >>> ax = qc.plot.autocorrelation(bursty, lags=20)
     """
     styled, ax = _labelled(processes), axes_or_new(ax)
     if lags is None:
@@ -74,7 +115,27 @@ def autocorrelation(processes: Any, lags: int | None = None, *, ax: Axes | None 
 
 
 def dispersion(processes: Any, *, ax: Axes | None = None) -> Axes:
-    """Var[N] / E[N] of the events in a window, by its length, for what `tail` takes."""
+    """Plot Var[N] / E[N] of the events in a window, against the window's length.
+
+    Parameters
+    ----------
+    processes : process or mapping
+        A process, a fit, a trace or an array, or a mapping from labels to such. Data are drawn as
+        dots, and models as lines.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. The default is those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> bursty = qc.MMPP([[-0.1, 0.1], [0.1, -0.1]], rates=[2, 0.5])
+    >>> ax = qc.plot.dispersion({"bursty": bursty, "Poisson": qc.Exponential(1.25)})
+    """
     styled, ax = _labelled(processes), axes_or_new(ax)
     mean = styled[0][0].mean
     longest = min((len(t) * t.mean / _SUPPORT for t in _traces(styled)), default=1e4 * mean)
@@ -99,26 +160,35 @@ def _named_fits(fitted: Any) -> Mapping[Any, Any]:
 
 
 def qq(data: Any, fitted: Any, *, ax: Axes | None = None) -> Axes:
-    """A Q-Q plot: the data's quantiles against a fit's. A good fit follows the diagonal.
+    """Plot the data's quantiles against a fit's. A good fit follows the diagonal.
+
+    The axes are logarithmic if the quantiles span decades.
 
     Parameters
     ----------
-    data
-        An array or a `Trace`.
-    fitted
-        A fit, a process or a frozen SciPy distribution; a mapping of labels to such; or a ranking.
-    ax
-        The axes to draw on; by default, those of a new figure.
+    data : array_like or Trace
+        The samples.
+    fitted : Fit, process, mapping or Ranking
+        A fit, a process or a frozen SciPy distribution; a mapping from labels to such; or a
+        ranking.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. The default is those of a new figure.
 
     Returns
     -------
     matplotlib.axes.Axes
-        They are logarithmic if the quantiles span decades.
+        The axes that were drawn on.
 
     Raises
     ------
     ModelError
         If ``data`` is not samples.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> times = qc.Lognormal(mean=1, scv=2).sample(1000, rng=1)
+    >>> ax = qc.plot.qq(times, qc.fit.hyperexponential(times, phases=2))
     """
     trace = untied(as_process(data))
     if not isinstance(trace, Trace):
@@ -140,7 +210,30 @@ def qq(data: Any, fitted: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def fit(data: Any, fitted: Any, *, axes: Sequence[Axes] | None = None) -> list[Axes]:
-    """The tail, autocorrelation and dispersion of data beside the fits that `qq` takes."""
+    """Plot the tail, the autocorrelation and the dispersion of data beside those of a fit.
+
+    Parameters
+    ----------
+    data : array_like or Trace
+        The samples.
+    fitted : Fit, process, mapping or Ranking
+        A fit, a process or a frozen SciPy distribution; a mapping from labels to such; or a
+        ranking.
+    axes : list of matplotlib.axes.Axes, optional
+        Three axes to draw on. The default is those of a new figure.
+
+    Returns
+    -------
+    list of matplotlib.axes.Axes
+        The three that were drawn on.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> times = qc.Lognormal(mean=1, scv=2).sample(1000, rng=1)
+    >>> len(qc.plot.fit(times, qc.fit.hyperexponential(times, phases=2)))
+    3
+    """
     if axes is None:
         pyplot = check.extra("matplotlib.pyplot", "plot")
         axes = pyplot.subplots(1, 3, figsize=(12, 3.8), layout="constrained")[1]

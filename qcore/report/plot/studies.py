@@ -42,7 +42,35 @@ def telling_columns(table: Sweep) -> list[str]:
 def sweep(
     table: Sweep, measure: str | None = None, *, x: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """A column against the parameter ``x`` (default: the first), with the others as lines."""
+    """Plot a column of a sweep against one parameter, with a line for each value of the others.
+
+    A simulated sweep gets bands for its half-widths.
+
+    Parameters
+    ----------
+    table : Sweep
+        The result of `qcore.sweep`.
+    measure : str, optional
+        The column. The default is the first of those that the printed table shows.
+    x : str, optional
+        The parameter along the x axis. The default is the first.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. The default is those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> net = qc.Network()
+    >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+    >>> ax = qc.plot.sweep(qc.sweep(net, {"q.service.rate": [2, 3, 4]}), "q.mean_wait")
+    >>> ax.get_xlabel()
+    'q.service.rate'
+    """
     expect(table, Sweep, "the result of a sweep")
     x = next(iter(table.grid)) if x is None else check.choice(x, "parameter", table.grid)
     measure = telling_columns(table)[0] if measure is None else measure
@@ -79,7 +107,29 @@ def sweep(
 
 
 def comparison(compared: Comparison, measure: str = "mean_jobs", *, ax: Axes | None = None) -> Axes:
-    """Each method's values beside the simulated ones; with many stations, against them."""
+    """Plot each method's values beside the simulated ones; with many stations, against them.
+
+    Parameters
+    ----------
+    compared : Comparison
+        The result of `compare`.
+    measure : str, default "mean_jobs"
+        A measure of the stations.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. The default is those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> net = qc.Network()
+    >>> net.add_station("q", arrivals={"rate": 1}, service={"rate": 2})
+    >>> ax = qc.plot.comparison(qc.compare(net, "jackson", completions=100_000, seed=1))
+    """
     expect(compared, Comparison, "the result of compare")
     check.choice(measure, "measure", (*STATION_MEASURES, *OPTIONAL_MEASURES))
 
@@ -117,9 +167,29 @@ def comparison(compared: Comparison, measure: str = "mean_jobs", *, ax: Axes | N
 
 
 def bench(result: Any, measure: str = "seconds", *, ax: Axes | None = None) -> Axes:
-    """Each solver's median ``measure`` by size, or else by levels, load or problem.
+    """Plot each solver's median figure by size, or else by levels, load or problem.
 
-    The band spans the problems. ``measure`` is seconds, error, residual or iterations.
+    A band spans the problems.
+
+    Parameters
+    ----------
+    result : BenchResult
+        The result of `qcore.bench`.
+    measure : {"seconds", "error", "residual", "iterations"}, default "seconds"
+        The figure.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. The default is those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import qcore as qc
+    >>> result = qc.bench(["cyclic-reduction"], families=["dense"], sizes=[2, 4], loads=[0.9])
+    >>> ax = qc.plot.bench(result, "error")
     """
     from qcore.studies.bench import BenchResult
 
