@@ -87,7 +87,7 @@ def run(arguments: argparse.Namespace) -> None:
         options["solvers"] = {word: _solver(word) for word in options["solvers"]}
     options |= common.given(arguments, "timeout", "seed")
     common.check_destinations(arguments)
-    result = bench(**options, progress=sys.stderr.isatty())
+    result = bench(**options, progress=bool(sys.stderr and sys.stderr.isatty()))
     data = result.to_dict()
     rows = data["rows"]
     filled = [key for key in rows[0] if any(row[key] not in (None, "") for row in rows)]

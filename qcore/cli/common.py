@@ -3,16 +3,15 @@
 import argparse
 import json
 import os
-import sys
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from qcore._warnings import summarised
+from qcore.cli.console import show
 from qcore.errors import ModelError
 from qcore.io.files import path_text, write_atomically
-from qcore.report.tables import Rows, csv_table, printable, text_table
+from qcore.report.tables import Rows, csv_table, text_table
 
 PRECISION_OPTIONS = ("precision", "max_completions", "seed")
 
@@ -83,21 +82,10 @@ def given(arguments: argparse.Namespace, *keys: str) -> dict[str, Any]:
     return {key: value for key in keys if (value := getattr(arguments, key, None)) is not None}
 
 
-def warn(messages: Iterable[str]) -> None:
-    for message in summarised(messages):
-        print(f"warning: {printable(message)}", file=sys.stderr)
-
-
-def complain(problem: object, status: int) -> int:
-    print("error:", "\n".join(map(printable, str(problem).split("\n"))), file=sys.stderr)
-    return status
-
-
 def write(text: str, output: str | None) -> None:
     text = text if text.endswith("\n") else text + "\n"
     if output in (None, "-"):
-        encoding = sys.stdout.encoding or "utf-8"
-        sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))
+        show(text)
     else:
         write_atomically(str(output), text)
 

@@ -3,7 +3,7 @@
 import argparse
 
 from qcore.analysis.methods import METHODS
-from qcore.cli import common, simulate
+from qcore.cli import common, console, simulate
 from qcore.cli.main import NO_ANSWER
 from qcore.io import load
 from qcore.studies.compare import compare
@@ -31,8 +31,8 @@ def run(arguments: argparse.Namespace) -> int:
     with common.executor_of(arguments) as executor:
         comparison = compare(network, arguments.methods, executor=executor, **options)
     for method, result in {"simulation": comparison.simulation, **comparison.results}.items():
-        common.warn(f"{method}: {warning}" for warning in result.warnings)
-    common.warn(f"{method} gave no answer: {why}" for method, why in comparison.failures.items())
+        console.warn(f"{method}: {warning}" for warning in result.warnings)
+    console.warn(f"{method} gave no answer: {why}" for method, why in comparison.failures.items())
     common.emit(
         arguments, data=comparison.to_dict(), rows=comparison.records(), text=repr(comparison)
     )

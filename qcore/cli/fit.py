@@ -9,7 +9,7 @@ from pathlib import Path
 from qcore import _checks as check
 from qcore import fit
 from qcore._memory import within_memory
-from qcore.cli import common
+from qcore.cli import common, console
 from qcore.errors import ModelError
 from qcore.io import save
 from qcore.io.files import path_text
@@ -114,7 +114,7 @@ def run(arguments: argparse.Namespace) -> None:
         _rank(arguments, trace, summary, copies)
         return
     result = fitter(trace, *size)
-    common.warn(result.warnings)
+    console.warn(result.warnings)
     for path in copies:
         save(result.process, path)
     rows = fit_rows(trace, result)
@@ -126,7 +126,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _rank(arguments: argparse.Namespace, trace: Trace, summary: Summary, copies: list[str]) -> None:
     ranking = fit.rank(trace, arguments.phases)
-    common.warn(ranking.warnings)
+    console.warn(ranking.warnings)
     for path in copies:
         save(ranking.best.process, path)
     text = f"{_reading_text(summary)}\n\n{as_text(ranking_sections(ranking))}"

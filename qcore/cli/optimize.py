@@ -5,8 +5,7 @@ from typing import Any
 
 from qcore import _checks as check
 from qcore.analysis.methods import METHODS
-from qcore.cli import common
-from qcore.cli.main import INTERRUPTED
+from qcore.cli import common, console
 from qcore.errors import ModelError
 from qcore.io import load, save
 from qcore.report.allocations import allocation_rows, allocation_sections
@@ -90,7 +89,7 @@ def run(arguments: argparse.Namespace) -> int:
         best = optimize(
             network, arguments.vary, verify=arguments.verify, executor=executor, **options
         )
-    common.warn(best.warnings)
+    console.warn(best.warnings)
     text = as_text(allocation_sections(best, everything=arguments.all))
     common.emit(arguments, data=best.to_dict(), rows=allocation_rows(best), text=text)
     if arguments.save is not None:
@@ -100,4 +99,4 @@ def run(arguments: argparse.Namespace) -> int:
         from qcore.report.plot.allocation import allocation_sheet
 
         sheets.save(allocation_sheet(best), arguments.plot)
-    return 0 if best.complete else INTERRUPTED
+    return 0 if best.complete else console.INTERRUPTED

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from qcore.analysis.methods import solve
-from qcore.cli import common
+from qcore.cli import common, console
 from qcore.cli.main import NO_ANSWER
 from qcore.cli.solve import add_result_output, emit_result
 from qcore.errors import ConvergenceError, UnsupportedError
@@ -45,7 +45,7 @@ def options_of(arguments: argparse.Namespace, network: Network) -> dict[str, Any
         try:
             options["start"] = solve(network)
         except (ConvergenceError, UnsupportedError) as error:
-            common.warn([f"no warm start: {error}"])
+            console.warn([f"no warm start: {error}"])
     return {key: value for key, value in options.items() if value is not None}
 
 

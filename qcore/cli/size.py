@@ -3,7 +3,7 @@
 import argparse
 
 from qcore.analysis.methods import METHODS
-from qcore.cli import common
+from qcore.cli import common, console
 from qcore.errors import ModelError
 from qcore.io import load, save
 from qcore.report.sections import as_text
@@ -49,7 +49,7 @@ def run(arguments: argparse.Namespace) -> None:
         arguments, "goal", "method", "effort", "workers", *common.PRECISION_OPTIONS
     )
     sizing = size(network, arguments.vary[0], arguments.until, verify=arguments.verify, **options)
-    common.warn(sizing.warnings)
+    console.warn(sizing.warnings)
     text = as_text(sizing_sections(sizing, everything=arguments.all))
     common.emit(arguments, data=sizing.to_dict(), rows=sizing_rows(sizing), text=text)
     if arguments.save is not None:

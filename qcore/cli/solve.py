@@ -6,7 +6,7 @@ from typing import Any
 
 from qcore import _checks as check
 from qcore.analysis.methods import METHODS
-from qcore.cli import common
+from qcore.cli import common, console
 from qcore.cli.main import NO_ANSWER
 from qcore.io import load
 from qcore.network import Network, Result
@@ -71,7 +71,7 @@ def emit_result(arguments: argparse.Namespace, network: Network, result: Result)
     if form == "table":
         everything = arguments.all or arguments.by is not None
         text = as_text(result_sections(result, everything=everything, extras=extras))
-    common.warn(data["warnings"])
+    console.warn(data["warnings"])
     common.emit(arguments, data=data, rows=rows, text=text)
     common.draw(arguments, "result_sheet", network, result)
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from qcore import _checks as check
 from qcore.analysis.methods import METHODS
-from qcore.cli import common
-from qcore.cli.main import INTERRUPTED, NO_ANSWER
+from qcore.cli import common, console
+from qcore.cli.main import NO_ANSWER
 from qcore.errors import ModelError
 from qcore.io import load
 from qcore.report.sections import as_text
@@ -75,10 +75,10 @@ def run(arguments: argparse.Namespace) -> int:
             executor=executor,
             **options,
         )
-    common.warn(table.warnings)
+    console.warn(table.warnings)
     failures = [error for error in table.errors if error is not None]
     if failures and table.complete:
-        common.warn([f"{len(failures):,} of {len(table):,} points have no answer: {failures[0]}"])
+        console.warn([f"{len(failures):,} of {len(table):,} points have no answer: {failures[0]}"])
     if common.format_of(arguments) == "table":
         common.write(as_text(sweep_sections(table, everything=True)), arguments.output)
     else:
@@ -86,4 +86,10 @@ def run(arguments: argparse.Namespace) -> int:
         common.emit(arguments, data=data, rows=data["rows"])
     if len(failures) < len(table):
         common.draw(arguments, "sweep_sheet", table)
-    return INTERRUPTED if not table.complete else NO_ANSWER if len(failures) == len(table) else 0
+    return (
+        console.INTERRUPTED
+        if not table.complete
+        else NO_ANSWER
+        if len(failures) == len(table)
+        else 0
+    )

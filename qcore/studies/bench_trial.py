@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import multiprocessing
 import numbers
 import os
 import signal
@@ -18,6 +17,7 @@ from threadpoolctl import threadpool_limits
 from qcore import _checks as check
 from qcore._checks import Array
 from qcore.errors import ConvergenceError, ModelError, QcoreError, UnsupportedError
+from qcore.studies.workers import context_for
 
 Solver = Callable[..., Any]
 
@@ -26,8 +26,6 @@ _REPEAT_FOR = 0.03
 # One that takes longer than this is not called again, even if its first call compiled it.
 _LONGEST_REPEATED = 3.0
 _START_WITHIN = 60.0
-# Forking takes lambdas and a notebook's functions along, but is safe on Linux alone.
-_START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 
 
 class Trial(NamedTuple):
@@ -42,14 +40,17 @@ def run_trial(
     solver: Solver, problem: Mapping[str, Any], wanted: str, shape: tuple[int, ...], timeout: float
 ) -> Trial:
     """``wanted`` names the answer in the solver's result, and ``shape`` is the shape it needs."""
-    context: Any = multiprocessing.get_context(_START_METHOD)
+    try:
+        context = context_for(solver)
+    except ModelError as error:
+        return Trial("failed", f"its process did not start: {error}")
     reader, writer = context.Pipe(duplex=False)
     worker = context.Process(target=_work, args=(writer, solver, problem, wanted, shape, timeout))
     with reader:
         with writer:
             try:
                 worker.start()
-            except Exception as error:  # such as a solver that does not pickle
+            except Exception as error:
                 return Trial("failed", f"its process did not start: {_describe(error)}")
         try:
             return _collect(reader, timeout)

@@ -5,7 +5,6 @@ import gc
 import logging
 import os
 import signal
-import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -15,8 +14,6 @@ from typing import Any
 from qcore import _checks as check
 from qcore.errors import ModelError, QcoreError, QcoreWarning
 
-# Forked workers start at once and need no main guard, but that is safe on Linux alone.
-_START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 _PARTS_PER_WORKER = 24
 _PARTS_FOR_AN_EXECUTOR = 256
 _CONNECT_SECONDS = 10
@@ -73,6 +70,10 @@ def checked(workers: Any, executor: Any, most: int) -> tuple[int, Any]:
 def on_executor(
     executor: Any, work: Work, points: range, deliver: Deliver, parts: int = _PARTS_FOR_AN_EXECUTOR
 ) -> dict[range, str]:
+    if isinstance(executor, futures.ProcessPoolExecutor):
+        from qcore.studies.workers import check_sendable
+
+        check_sendable(work)
     return _gather(executor, work, parts_of(points, parts), deliver)
 
 
@@ -101,14 +102,14 @@ def _do_inherited(part: range) -> Any:
 
 def on_processes(workers: int, work: Work, points: range, deliver: Deliver) -> dict[range, str]:
     """A worker that dies takes its pool along; a new pool goes on, as long as it gets anywhere."""
-    import multiprocessing
+    from qcore.studies.workers import context_for, most_workers
 
-    context = multiprocessing.get_context(_START_METHOD)
+    workers = min(workers, most_workers())
     parts, fruitless = parts_of(points, _PARTS_PER_WORKER * workers), 0
     lost: dict[range, str] = {}
     while parts and fruitless < 2:
         pool = futures.ProcessPoolExecutor(
-            min(workers, len(parts)), context, _start_worker, (work,)
+            min(workers, len(parts)), context_for(work), _start_worker, (work,)
         )
         try:
             lost = _gather(pool, _do_inherited, parts, deliver)

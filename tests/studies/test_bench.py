@@ -102,7 +102,7 @@ def test_a_finite_solver_may_return_levels_and_namesakes_are_told_apart():
 
 
 def test_solvers_run_in_spawned_processes_too(monkeypatch):
-    monkeypatch.setattr(bench_trial, "_START_METHOD", "spawn")
+    monkeypatch.setattr("qcore.studies.workers._CAN_FORK", False)
     rows = bench(["auto", lambda **_: [[1]]], problems=SCALAR).rows
     assert [row.status for row in rows] == ["ok", "failed"]
 
