@@ -45,8 +45,8 @@ def solve_flows(
         columns = order[np.searchsorted(members, others, sorter=order) % len(members)]
         inner = members[columns] == others
         outer = np.bincount(rows, np.where(inner, 0.0, weights * values[others]), len(members))
-        system = (each[inner].tolist() for each in (rows, columns, weights))
-        values[members] = _eliminate(*system, known=values[members] + outer)
+        entries = rows[inner].tolist(), columns[inner].tolist(), weights[inner].tolist()
+        values[members] = _eliminate(*entries, values[members] + outer)
         first = slow + step
 
 

@@ -86,10 +86,6 @@ def run(arguments: argparse.Namespace) -> int:
         common.emit(arguments, data=data, rows=data["rows"])
     if len(failures) < len(table):
         common.draw(arguments, "sweep_sheet", table)
-    return (
-        console.INTERRUPTED
-        if not table.complete
-        else NO_ANSWER
-        if len(failures) == len(table)
-        else 0
-    )
+    if not table.complete:
+        return console.INTERRUPTED
+    return NO_ANSWER if len(failures) == len(table) else 0

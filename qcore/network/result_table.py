@@ -85,7 +85,7 @@ def table_of(stations: Mapping[str, StationResult]) -> ResultTable:
     return ResultTable.of(list(stations.values()))
 
 
-def _after_making(method: Callable[..., Any]) -> Any:
+def _after_making(method: Any) -> Any:
     @wraps(method)
     def call(self: "_Unmade", *args: Any, **keywords: Any) -> Any:
         for each in self, *args:

@@ -1,10 +1,13 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import sparse
 from scipy.sparse import linalg
 
 import qcore as qc
-from qcore.analysis.flows import solve_component
+from qcore.analysis.flows import solve_component, solve_flows
+from qcore.network.arrays import Groups, SparseLinks
 
 
 def exponential_network(routes, **network):
@@ -85,3 +88,19 @@ def test_ten_thousand_stations_with_a_detour_pass_on_what_enters():
     found = throughputs(exponential_network(mixed(10_000, detour=300)))
     assert found[1:10_000].sum() * 0.01 == pytest.approx(0.01, rel=1e-8)
     np.testing.assert_allclose(found[10_000:], found[0], rtol=1e-9)
+
+
+@given(st.integers(0, 10**6), st.sampled_from([0.5, 0.999999]), st.booleans())
+def test_loops_in_series_agree_with_a_dense_solve(seed, kept, backward):
+    """The sweeps settle the loops that leak much, and leave the others to elimination."""
+    rng, sizes = np.random.default_rng(seed), [3, 1, 4, 2]
+    group = np.repeat(range(4), sizes)
+    within = rng.random((10, 10)) * (group == group[:, None])
+    shares = kept * within / within.sum(axis=0) + 0.1 * (group < group[:, None])
+    shares, order = shares.T if backward else shares, rng.permutation(10)
+    terms = sparse.csr_array(shares[np.ix_(order, order)])
+    links = SparseLinks(terms.indptr.astype(np.intp), terms.indices.astype(np.intp), terms.data)
+    values = rng.random(10)
+    true = np.linalg.solve(np.eye(10) - terms.toarray(), values)
+    solve_flows(Groups(np.cumsum([0, *sizes]), np.argsort(order)), links, values, backward)
+    np.testing.assert_allclose(values, true, rtol=1e-7)

@@ -21,7 +21,7 @@ print("started")
 net = qc.Network()
 net.add_station("a", arrivals={"rate": 1}, service={"rate": 1}, capacity=1)
 table = qc.sweep(net, {"a.capacity": [1, 3]}, measures=["loss_probability"], workers=2)
-print(*(round(row["loss_probability"], 9) for row in table.records()))
+print(*(round(row["loss_probability"], 9) for row in table))
 """
 
 

@@ -13,6 +13,7 @@ from qcore._checks import Array
 from qcore._kernels.propagation import Solved
 from qcore.analysis.laws import renewal
 from qcore.analysis.measures.evidence import Evidence
+from qcore.network.arrays import Indices
 from qcore.network.features import Feature
 from qcore.network.graph import Graph
 from qcore.network.result_table import ResultTable
@@ -61,7 +62,7 @@ class Clues:
             dispersion[i] = _dispersion(shapes[sources[i]])
         return self.solved.traffic(self.smooth, self.long_tail, smooth, _roughness(dispersion))
 
-    def correlated(self, *shapes: Array) -> bool:
+    def correlated(self, *shapes: Indices) -> bool:
         independent = renewal(self.arrays.shapes)
         return not all(independent[each[each >= 0]].all() for each in shapes)
 
