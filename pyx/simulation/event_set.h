@@ -30,15 +30,32 @@ QCORE_INLINE uint64_t rounded(const EventSet *events, uint64_t time) {
     return (time + events->leaves / 2) & -events->leaves;
 }
 
+/* The node's key has changed: play it against its sibling's, and move up. */
+QCORE_INLINE void play(uint64_t *keys, uint64_t *node, uint64_t *key) {
+    uint64_t rival = keys[*node ^ 1];
+    *key = rival < *key ? rival : *key;
+    *node /= 2;
+    keys[*node] = *key;
+}
+
 QCORE_INLINE void set_key(const EventSet *events, uint64_t leaf, uint64_t key) {
     uint64_t *keys = events->keys, node = events->leaves + leaf;
     keys[node] = key;
-    do {
-        uint64_t rival = keys[node ^ 1];
-        key = rival < key ? rival : key;
-        node /= 2;
-        keys[node] = key;
-    } while (node > 1);
+    while (node >= 32)
+        for (int level = 0; level < 5; level++) play(keys, &node, &key);
+    while (node > 1) play(keys, &node, &key);
+}
+
+/* The same for a key that is earlier than the leaf's. Few such win five rounds. */
+QCORE_INLINE void lower_key(const EventSet *events, uint64_t leaf, uint64_t key) {
+    uint64_t *keys = events->keys, node = events->leaves + leaf;
+    keys[node] = key;
+    if (node < 64) {
+        while (node > 1) play(keys, &node, &key);
+        return;
+    }
+    for (int level = 0; level < 5; level++) play(keys, &node, &key);
+    for (node /= 2; node && key < keys[node]; node /= 2) keys[node] = key;
 }
 
 #endif

@@ -9,15 +9,15 @@ from libc.string cimport memcpy, memset
 
 from simulator_state cimport (
     ENDLESS_INSTANT, NEVER, OUT_OF_MEMORY, POPULATION_LEAKS, RUNNING, STANDSTILL, SUPPLY_FAILED,
-    TOO_MANY_JOBS, Binning, Crew, EventSet, Extra, Job, Period, Server, Source, Station, Timer,
-    Visit, World, add_stays, allocate_places, bin_of, count_tallies, occupancy, pop_visit, prefetch,
-    push_visit, queued, rounded, set_key, stop, take_held,
+    TOO_MANY_JOBS, Binning, Crew, EventSet, Extra, Job, Period, Server, Source, Station, Stay,
+    Timer, Visit, World, add_stays, add_up, allocate_places, bin_of, count_tallies, lower_key,
+    occupancy, pop_visit, prefetch, push_visit, queued, rounded, set_key, stop, take_held,
 )
 from stage_state cimport (
-    ACTIVITIES, AHEAD, DEADLINES, DRAWN, FIRST_BALANCER, FIRST_LEVELS, FREE, HOLDING, IN_REPAIR,
-    LINE, OUT, PUT_OFF, WORKING, Account, Balancer, Change, Detail, Entry, Exit, Heap, Hop, Journal,
-    Journey, Membership, Motion, Origin, Ranking, Rules, Service, Stage, Staging, Table, Ticket,
-    Times, Usage, push, strike, switch_usage,
+    ABANDONS, ACTIVITIES, AHEAD, ARRIVES, DEADLINES, DRAWN, FIRST_BALANCER, FIRST_LEVELS, FREE,
+    HOLDING, IN_REPAIR, IS_SERVED, LINE, OUT, PUT_OFF, WORKING, Account, Balancer, Change, Detail,
+    Entry, Exit, Heap, Hop, Journal, Journey, Membership, Motion, Origin, Ranking, Rules, Service,
+    Stage, Staging, Table, Ticket, Times, Usage, push, strike, switch_usage,
 )
 from variates cimport (
     CELLS, CHAIN, REPLAY, SERIES, SLOTTED_CHAIN, SUPPLIED, TRIES, Column, Entries, Law, Random,

@@ -51,7 +51,7 @@ cdef int build_stages(Replication owner, layout) except -1:
         detail.usage = staging.usages + rows[k, 1]
         detail.usage.station = rows[k, 0]
         staging.stages[k] = Stage(detail.service.stream, scales[k, 0], rows[k, 0], rows[k, 3])
-        staging.hops[k] = Hop(rows[k, 2], rows[max(rows[k, 2], 0), 0])
+        staging.hops[k] = Hop(rows[k, 2], rows[rows[k, 2], 0] if rows[k, 2] >= 0 else rows[k, 2])
         account_numbers[k] = rows[k, 1]
         staging.has_cycles |= rows[k, 3]
         station.by_class |= detail.service.stream != station.service
@@ -146,10 +146,10 @@ cdef int build_journals(Replication owner) except -1:
     # Each covers about as many accounts as the cache holds, with a few entries for each.
     cdef Staging *staging = &owner.world.staging
     cdef int64_t number, size, last = owner.world.station_count - 1
-    while last >> staging.journal_shift > min(staging.account_count // 512, 63):
+    while last >> staging.journal_shift > min(staging.account_count // 1024, 63):
         staging.journal_shift += 1
     cdef int64_t count = (last >> staging.journal_shift) + 1
-    size = min(max(8 * staging.account_count // count, PUT_OFF), 8192)
+    size = min(max(12 * staging.account_count // count, PUT_OFF), 16384)
     staging.journal_count, staging.journal_size = count, size
     staging.journals = <Journal *> owner.zeros(count * sizeof(Journal))
     staging.journeys = <Journey *> owner.zeros(count * size * sizeof(Journey))

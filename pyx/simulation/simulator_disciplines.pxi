@@ -281,10 +281,12 @@ cdef inline void serve_next(Station *station, const Stage *stage) noexcept nogil
 cdef inline void admit_plainly(World *world, int32_t stage, int64_t number, int32_t ticket,
                                double now) noexcept nogil:
     cdef Station *station = world.stations + number
-    if station.by_class and not station.jobs:
-        serve_next(station, world.staging.stages + stage)
+    if not station.jobs:
+        station.next_target = world.staging.hops[stage].station
+        if station.by_class:
+            serve_next(station, world.staging.stages + stage)
     join_plain(world, number, labelled(stage, ticket, now).born, now)
-    note_jobs(world, stage, number, 1, now)
+    note_jobs(world, stage, number, ARRIVES, now)
 
 
 cdef void admit(World *world, int32_t stage, int32_t ticket, double now) noexcept nogil:
@@ -304,7 +306,7 @@ cdef void admit(World *world, int32_t stage, int32_t ticket, double now) noexcep
     catch_up(world, number, now)
     note_level(world, station, now)
     station.jobs += 1
-    note_jobs(world, stage, number, 1, now)
+    note_jobs(world, stage, number, ARRIVES, now)
     job.stage, job.arrived, job.wait, job.work = stage, now, -now, -1
     if detail.patience.stream:  # every job draws one, so that a trace stays in step
         patience = draw_time(world, &detail.patience, 0, &job.first_phase)

@@ -147,7 +147,7 @@ cdef inline void join_plain(World *world, int64_t number, double born, double no
     station.queue[(station.head + jobs) & station.mask] = Job(born, now)
     station.jobs = jobs + 1
     if not jobs:
-        set_key(&world.events, number, key_of(world, number, now + station.next_time))
+        lower_key(&world.events, number, key_of(world, number, now + station.next_time))
         station.next_time = station.scale * draw(world, station.service, True)
 
 

@@ -146,39 +146,56 @@ cdef bint more_levels(World *world, Account *account) noexcept nogil:
     return True
 
 
-cdef inline Account *account_of(Staging *staging, int32_t stage) noexcept nogil:
-    return staging.accounts + staging.account_numbers[stage]
+cdef struct Departure:
+    Account *account
+    double time
 
 
-cdef void post_changes(World *world, const Change *changes, int64_t count) noexcept nogil:
+cdef inline int64_t post_changes(World *world, const Change *changes, int64_t count,
+                                 Departure *served) noexcept nogil:
+    # Lists those that ended a service, and returns their number. Each pass finds the addresses
+    # that the next writes to, so that the misses of the cache overlap.
     cdef Staging *staging = &world.staging
+    cdef Account *accounts[PUT_OFF]
+    cdef Stay stays[PUT_OFF]
     cdef Account *account
-    cdef int64_t i
+    cdef Change change
+    cdef int64_t i, found = 0, waiting = 0
     for i in range(count):
-        account = account_of(staging, changes[i + AHEAD].stage)
-        prefetch(account)
-        prefetch(&account.departures)
-        account = account_of(staging, changes[i].stage)
-        account.levels[account.jobs] += changes[i].time - account.changed
-        account.changed = changes[i].time
-        account.jobs += changes[i].step
-        if account.jobs == account.room and not more_levels(world, account):
-            return
+        accounts[i] = staging.accounts + staging.account_numbers[changes[i].what >> 2]
+        prefetch(accounts[i])
+        prefetch(&accounts[i].departures)
+        prefetch(changes + i + PUT_OFF)
+    for i in range(count):
+        account, change = accounts[i], changes[i]
+        stays[waiting] = Stay(account.levels + account.jobs, change.time - account.changed)
+        waiting += 1
+        account.changed = change.time
+        account.jobs += (change.what & ARRIVES) - 1
+        served[found] = Departure(account, change.time)
+        found += change.what & IS_SERVED
+        if account.jobs == account.room:
+            add_up(stays, waiting)
+            waiting = 0
+            if not more_levels(world, account):
+                break
+    add_up(stays, waiting)
+    return found
 
 
-cdef void post_services(World *world, const Service *services, int64_t count) noexcept nogil:
+cdef inline void post_services(World *world, const Departure *served, const Service *services,
+                               int64_t count) noexcept nogil:
     cdef Staging *staging = &world.staging
     cdef Binning binning = world.class_binning
     cdef Account *account
-    cdef const Service *service
+    cdef Service service
     cdef uint32_t *bins
     cdef uint32_t *tallies[2 * PUT_OFF]
     cdef int64_t i, size = binning.last + 1
     cdef double gap
     for i in range(count):
-        service = services + i
-        account = account_of(staging, service.stage)
-        gap, account.departed = service.time - account.departed, service.time
+        account, service = served[i].account, services[i]
+        gap, account.departed = served[i].time - account.departed, served[i].time
         account.departures += 1
         account.waits += service.wait
         account.responses += service.response
@@ -189,40 +206,56 @@ cdef void post_services(World *world, const Service *services, int64_t count) no
         tallies[2 * i + 1] = bins + size + bin_of(binning, account.first_bin, service.response)
         prefetch(tallies[2 * i])
         prefetch(tallies[2 * i + 1])
-        prefetch(service + AHEAD)
+        prefetch(services + i + PUT_OFF)
     for i in range(2 * count):
         tallies[i][0] += 1
 
 
+cdef void post_journal(World *world, Journal *journal) noexcept nogil:
+    cdef Departure served[PUT_OFF]
+    cdef const Service *services = journal.services
+    cdef int64_t count, done = 0
+    while done < journal.change_count and world.status == RUNNING:
+        count = min(journal.change_count - done, PUT_OFF)
+        count = post_changes(world, journal.changes + done, count, served)
+        post_services(world, served, services, count)
+        services += count
+        done += PUT_OFF
+    journal.change_count = journal.service_count = 0
+
+
 cdef void post_journals(World *world) noexcept nogil:
-    cdef Journal *journal
-    cdef int64_t number, done
+    cdef int64_t number
     for number in range(world.staging.journal_count):
-        journal, done = world.staging.journals + number, 0
-        if world.status == RUNNING:
-            post_changes(world, journal.changes, journal.change_count)
-        while done < journal.service_count:
-            post_services(world, journal.services + done,
-                          min(journal.service_count - done, PUT_OFF))
-            done += PUT_OFF
-        journal.change_count = journal.service_count = 0
+        post_journal(world, world.staging.journals + number)
     post_journeys(world)
 
 
-cdef inline void note_jobs(World *world, int32_t stage, int64_t number, int32_t step,
-                           double now) noexcept nogil:
-    # The station has just gained or lost a job.
+cdef inline void write_change(World *world, Journal *journal, int32_t stage, int how,
+                              double now) noexcept nogil:
+    cdef Change *change = journal.changes + journal.change_count
+    change.what, change.time = <uint32_t> stage << 2 | how, now
+    prefetch(change + 8)
+    journal.change_count += 1
+    if journal.change_count == 2 * world.staging.journal_size or (
+        how == IS_SERVED and journal.service_count == world.staging.journal_size
+    ):
+        post_journals(world)
+
+
+cdef inline void note_change(World *world, int32_t stage, int64_t number, int how,
+                             double now) noexcept nogil:
     cdef Staging *staging = &world.staging
-    cdef Journal *journal
     if staging.account_count:
-        journal = staging.journals + (number >> staging.journal_shift)
-        journal.changes[journal.change_count] = Change(stage, step, now)
-        prefetch(journal.changes + journal.change_count + 8)
-        journal.change_count += 1
-        if journal.change_count == 2 * staging.journal_size:
-            post_journals(world)
-    if staging.first_memberships:
-        rank_again(world, number, step)
+        write_change(world, staging.journals + (number >> staging.journal_shift), stage, how, now)
+
+
+cdef inline void note_jobs(World *world, int32_t stage, int64_t number, int how,
+                           double now) noexcept nogil:
+    # The station has just gained a job, or lost one unserved.
+    note_change(world, stage, number, how, now)
+    if world.staging.first_memberships:
+        rank_again(world, number, 1 if how == ARRIVES else -1)
 
 
 cdef inline void note_service(World *world, int64_t number, Job job, double wait,
@@ -232,16 +265,15 @@ cdef inline void note_service(World *world, int64_t number, Job job, double wait
     note_departure(world, number, now, wait, job.arrived)
     if staging.account_count:
         journal = staging.journals + (number >> staging.journal_shift)
-        journal.services[journal.service_count] = Service(stage_of(job), now, wait,
-                                                          now - job.arrived)
-        prefetch(journal.services + journal.service_count + 4)
+        journal.services[journal.service_count] = Service(wait, now - job.arrived)
+        prefetch(journal.services + journal.service_count + 6)
         journal.service_count += 1
-        if journal.service_count == staging.journal_size:
-            post_journals(world)
+        write_change(world, journal, stage_of(job), IS_SERVED, now)
     end_cycle(world, stage_of(job), number, ticket_of(job), now)
 
 
 cdef inline void note_served(World *world, int64_t number, Job job, double wait,
                              double now) noexcept nogil:
     note_service(world, number, job, wait, now)
-    note_jobs(world, stage_of(job), number, -1, now)
+    if world.staging.first_memberships:
+        rank_again(world, number, -1)

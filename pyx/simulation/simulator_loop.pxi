@@ -118,6 +118,7 @@ cdef int64_t event_loop(World *world, int64_t completions, const Model *_) noexc
     cdef int64_t number, target, done = 0, last_station = world.station_count - 1
     cdef int32_t ticket
     cdef Hop hop
+    cdef const Hop *following
     cdef double now = world.now, born, time, wait
     cdef Station *station
     cdef Station *likely_next
@@ -168,15 +169,17 @@ cdef int64_t event_loop(World *world, int64_t completions, const Model *_) noexc
             done += 1
             more = station.jobs > 1
             unless_more = <uint64_t> more - 1  # all ones, or none
+            target = station.next_target
+            prefetch(world.stations + max(target, 0))
             if Model is Simple:
-                target = station.next_target
-                prefetch(world.stations + max(target, 0))
                 prefetch(station.queue + (station.head & station.mask))
                 prefetch(station.routes)
             else:
                 prefetch(world.staging.hops + stage_of(station.queue[station.head & station.mask]))
+                job = station.queue[(station.head + more) & station.mask]
+                following = world.staging.hops + stage_of(job)
+                prefetch(following)
                 if station.by_class:
-                    job = station.queue[(station.head + more) & station.mask]
                     serve_next(station, world.staging.stages + stage_of(job))
             set_key(&world.events, number,
                     key_of(world, number, now + station.next_time) | unless_more)
@@ -201,7 +204,12 @@ cdef int64_t event_loop(World *world, int64_t completions, const Model *_) noexc
                     continue
             else:
                 note_served(world, number, job, wait, now)
-                ticket, hop = ticket_of(job), next_hop(world, stage_of(job))
+                prefetch(likely_next.queue + (likely_next.head & likely_next.mask))
+                prefetch(world.stations + max(likely_next.next_target, 0))
+                station.next_target = following.station  # read late, when it has been fetched
+                ticket, hop = ticket_of(job), Hop(world.staging.hops[stage_of(job)].next, target)
+                if target < OUT:
+                    hop = next_hop(world, stage_of(job))
         if Model is Simple:
             offer(world, target, born, now)
         else:

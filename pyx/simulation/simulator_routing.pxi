@@ -137,6 +137,7 @@ cdef int32_t unstacked(World *world, int32_t *top, double now) noexcept nogil:
 
 cdef inline void pass_through(World *world, int32_t stage, int64_t number, int32_t ticket,
                               double now) noexcept nogil:
+    note_change(world, stage, number, ARRIVES, now)
     note_service(world, number, labelled(stage, ticket, now), 0, now)
     world.stations[number].jobs = 0
     world.staging.passes += 1
@@ -235,16 +236,17 @@ cdef inline Hop next_hop(World *world, int32_t stage) noexcept nogil:
     cdef Hop hop = world.staging.hops[stage]
     if hop.next < OUT:
         hop.next = route(world, stage, NOBODY)
-        hop.station = world.staging.stages[max(hop.next, 0)].station
+        hop.station = OUT if hop.next == OUT else world.staging.stages[hop.next].station
     return hop
 
 
 cdef inline void deliver(World *world, int32_t ticket, Hop hop, double now) noexcept nogil:
     # For a job that no server can hold.
-    cdef Station *station = world.stations + hop.station
-    if hop.next == OUT:
+    if hop.station == OUT:
         finish(world, ticket, now)
-    elif station.plain and station.jobs < station.room:
+        return
+    cdef Station *station = world.stations + hop.station
+    if station.plain and station.jobs < station.room:
         admit_plainly(world, hop.next, hop.station, ticket, now)
     else:
         travel(world, ticket, hop.next, -1, NULL, NOBODY, now)
@@ -293,7 +295,7 @@ cdef void abandon(World *world, double now) noexcept nogil:
     leave_line(world, number, ticket)
     note_level(world, station, now)
     station.jobs -= 1
-    note_jobs(world, stage, number, -1, now)
+    note_jobs(world, stage, number, ABANDONS, now)
     staging.rules[number].abandoned += 1
     staging.details[stage].usage.abandoned += 1
     settle(world, number, now)

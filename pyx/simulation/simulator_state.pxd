@@ -18,6 +18,7 @@ cdef extern from "simulation/event_set.h" nogil:
     void prefetch(const void *address)
     uint64_t rounded(const EventSet *events, uint64_t time)
     void set_key(const EventSet *events, uint64_t leaf, uint64_t key)
+    void lower_key(const EventSet *events, uint64_t leaf, uint64_t key)
 
 
 cdef enum:
@@ -56,7 +57,7 @@ cdef struct Station:
     uint32_t mask
     int16_t plain
     int16_t by_class  # whether the law of service depends on the stage
-    int32_t next_target
+    int32_t next_target  # with stages, the `station` of the hop of the job in service
     const Column *routes
     int32_t route_count
     int32_t first_bin
@@ -211,10 +212,14 @@ cdef inline int64_t bin_of(Binning binning, int64_t first, double time) noexcept
     return min(max(index, <int64_t> (bits != 0)), binning.last)
 
 
-cdef inline void add_stays(World *world) noexcept nogil:
+cdef inline void add_up(const Stay *stays, int64_t count) noexcept nogil:
     cdef int64_t i
-    for i in range(world.stay_count):
-        world.stays[i].total[0] += world.stays[i].time
+    for i in range(count):
+        stays[i].total[0] += stays[i].time
+
+
+cdef inline void add_stays(World *world) noexcept nogil:
+    add_up(world.stays, world.stay_count)
     world.stay_count = 0
 
 

@@ -59,7 +59,7 @@ cdef struct Heap:
 cdef struct Hop:
     # All that a departure from a plain station reads, so that many fit in the cache.
     int32_t next
-    int32_t station  # of `next`, if that is a stage
+    int32_t station  # of `next` if that is a stage, and otherwise the same as `next`
 
 
 cdef struct Stage:
@@ -189,15 +189,18 @@ cdef struct Origin:
     int32_t reference  # the station that ends a cycle; -1 in an open class
 
 
-cdef struct Change:
-    int32_t stage
-    int32_t step
+cdef enum:
+    # How a job comes or goes. The two bits are read apart.
+    ABANDONS, IS_SERVED, ARRIVES
+
+
+cdef packed struct Change:
+    uint32_t what  # four times the stage, plus one of those
     double time
 
 
 cdef struct Service:
-    int32_t stage
-    double time
+    # The rest of a change that ends a service.
     double wait
     double response
 
