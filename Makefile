@@ -6,7 +6,7 @@ SOURCES := pyproject.toml setup.py $(wildcard pyx/*.* pyx/*/* qcore/_kernels/*.p
 REQUIREMENTS := import sys, tomllib; \
 	print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"][sys.argv[1]], sep="\n")
 
-.PHONY: demo test test-slow test-checked lint bench accuracy clean
+.PHONY: demo test test-slow test-checked lint docs bench accuracy clean
 .PRECIOUS: $(VENV)/.extra-%
 
 demo: $(VENV)/.built
@@ -38,6 +38,12 @@ lint: $(VENV)/.extra-lint $(VENV)/.extra-test
 	$(BIN)/mypy
 	PATH="$(abspath $(BIN)):$$PATH" cython-lint pyx/*.pxd pyx/*/*.pyx pyx/*/*.pxd qcore/_kernels/*.pxd
 	$(BIN)/lint-imports
+
+# The site opens from build/docs/html/index.html. A warning, such as a broken link, fails the build.
+docs: $(VENV)/.extra-docs
+	rm -rf build/docs
+	$(BIN)/python -m docs.site.pages build/docs/source
+	$(BIN)/python -m sphinx -q -W -c docs/site -d build/docs/cache build/docs/source build/docs/html
 
 bench: $(VENV)/.extra-test $(VENV)/.extra-peers
 	$(BIN)/python -m pytest -q benchmarks --write-page docs/performance.md

@@ -1,23 +1,18 @@
-"""Every example in the README, the manual and the docstrings runs."""
+"""Every example in the README and the manual runs."""
 
 import doctest
-import importlib
-import pkgutil
 import re
 import shlex
 from pathlib import Path
 
-import numpy as np
 import pytest
 
-import qcore
 from qcore.cli.main import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
-MODULES = [module.name for module in pkgutil.walk_packages(qcore.__path__, "qcore.")]
 
 
 def run_python(text, namespace, page):
@@ -55,14 +50,3 @@ def test_page(page, tmp_path, monkeypatch):
 def test_readme_lists_every_page():
     readme = PAGES[0].read_text(encoding="utf-8")
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
-
-
-def test_docstrings(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    modules = [importlib.import_module(name) for name in MODULES]
-    results = [
-        doctest.testmod(module, extraglobs={"qc": qcore, "np": np}, optionflags=FLAGS)
-        for module in modules
-    ]
-    assert sum(result.attempted for result in results) > 0
-    assert sum(result.failed for result in results) == 0

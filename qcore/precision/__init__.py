@@ -63,9 +63,9 @@ def solve(
         For ``multiscale``, ``fifiqueues``, ``three-moments``, ``joint-moments`` and ``truncation``:
         the threads that solve independent stations. The answer does not depend on it.
     tol : float, optional
-        For ``multiscale``, ``blocking``, ``marie``, ``exact``, ``fifiqueues``, ``three-moments``,
-        ``joint-moments`` and ``truncation``: the change or imbalance at which the iteration stops.
-        Each method has its own default.
+        For ``multiscale``, ``blocking``, ``marie``, ``exact``, ``qna``, ``fifiqueues``,
+        ``three-moments``, ``joint-moments`` and ``truncation``: the change or imbalance at which
+        the iteration stops. Each method has its own default.
     max_iter : int, optional
         For the same methods: the most iterations. If it is given, ``"auto"`` tries no other method
         after a failure.

@@ -157,6 +157,7 @@ class GammaFormulas(Process):
 
     @property
     def scale(self) -> float:
+        """The mean over the shape."""
         return self.mean / self.shape
 
     @property
@@ -194,8 +195,8 @@ class Gamma(GammaFormulas, _TwoMomentLaw):
 
     Attributes
     ----------
-    shape, scale : float
-        Its usual parameters. The shape is 1 / scv.
+    shape : float
+        It is 1 / scv.
 
     Examples
     --------

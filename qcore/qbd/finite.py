@@ -113,7 +113,7 @@ class FiniteSolution:
 
     @cached_property
     def residual(self) -> float:
-        """The sum of |πQ| over the total flow. It costs more than the solution, so it waits."""
+        """The sum of abs(πQ) over the total flow. It costs more than the solution, so it waits."""
         return kernel.Chain(self._runs, None).imbalance(self.probabilities, self._row_sum)
 
     @cached_property

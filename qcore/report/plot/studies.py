@@ -51,7 +51,7 @@ def sweep(
     table : Sweep
         The result of `qcore.sweep`.
     measure : str, optional
-        The column. The default is the first of those that the printed table shows.
+        The column. The default is the first that was asked for, or else one that changes.
     x : str, optional
         The parameter along the x axis. The default is the first.
     ax : matplotlib.axes.Axes, optional
