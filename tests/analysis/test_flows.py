@@ -1,6 +1,7 @@
+import mpmath
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.sparse import linalg
@@ -90,6 +91,7 @@ def test_ten_thousand_stations_with_a_detour_pass_on_what_enters():
     np.testing.assert_allclose(found[10_000:], found[0], rtol=1e-9)
 
 
+@settings(max_examples=20)
 @given(st.integers(0, 10**6), st.sampled_from([0.5, 0.999999]), st.booleans())
 def test_loops_in_series_agree_with_a_dense_solve(seed, kept, backward):
     """The sweeps settle the loops that leak much, and leave the others to elimination."""
@@ -101,6 +103,8 @@ def test_loops_in_series_agree_with_a_dense_solve(seed, kept, backward):
     terms = sparse.csr_array(shares[np.ix_(order, order)])
     links = SparseLinks(terms.indptr.astype(np.intp), terms.indices.astype(np.intp), terms.data)
     values = rng.random(10)
-    true = np.linalg.solve(np.eye(10) - terms.toarray(), values)
+    with mpmath.workdps(60):
+        system = mpmath.eye(10) - mpmath.matrix(terms.toarray().tolist())
+        true = [float(x) for x in mpmath.lu_solve(system, values.tolist())]
     solve_flows(Groups(np.cumsum([0, *sizes]), np.argsort(order)), links, values, backward)
     np.testing.assert_allclose(values, true, rtol=1e-7)

@@ -20,8 +20,8 @@ os.register_at_fork(before=lambda: print("forked"))
 print("started")
 net = qc.Network()
 net.add_station("a", arrivals={"rate": 1}, service={"rate": 1}, capacity=1)
-table = qc.sweep(net, {"a.capacity": [1, 3]}, measures=["loss_probability"], workers=2)
-print(*(round(row["loss_probability"], 9) for row in table))
+table = qc.sweep(net, {"a.capacity": [1, 3]}, measures=["a.loss_probability"], workers=2)
+print(*(round(row["a.loss_probability"], 9) for row in table))
 """
 
 
