@@ -2,8 +2,15 @@
 
 import random
 
+import numpy as np
+
 from qcore import _checks as check
+from qcore._kernels.topology import relaxed
 from qcore.network import Network
+from qcore.network.columns import Columns
+from qcore.network.from_arrays import filled
+from qcore.network.links import SparseLinks
+from qcore.network.model import with_table
 
 MAX_GENERATED_STATIONS = 200_000
 _SERVICE_SCVS = (0.25, 0.5, 1.0, 2.0, 4.0)
@@ -30,11 +37,11 @@ def generated(*, stations: int = 100, seed: int = 1, feedback: bool = False) -> 
     def below(bound: int) -> int:
         return int(draw() * bound)
 
-    routes: list[dict[int, float]] = [{} for _ in range(count)]
-    inlets: list[list[tuple[int, float]]] = [[] for _ in range(count)]
-    external = []
-    for i, shares in enumerate(routes):
-        external.append(round(between(0.5, 1.5), 2) if draw() < 0.1 or not inlets[i] else 0.0)
+    starts, targets, probabilities = [0], list[int](), list[float]()
+    is_fed, external = [False] * count, []
+    for i in range(count):
+        shares: dict[int, float] = {}
+        external.append(round(between(0.5, 1.5), 2) if draw() < 0.1 or not is_fed[i] else 0.0)
         onward = between(0.7, 0.95)
         if feedback and i and (draw() < 0.25 or i == count - 1):
             shares[i - 1 - below(min(i, _REACH))] = round(back := between(0.1, 0.3), 2)
@@ -46,26 +53,27 @@ def generated(*, stations: int = 100, seed: int = 1, feedback: bool = False) -> 
             else:
                 shares[first] = round(onward * part, 2)
                 shares[second] = round(onward * (1 - part), 2)
-        for j, share in shares.items():
-            inlets[j].append((i, share))
+        for j in shares:
+            is_fed[j] = True
+        targets += shares
+        probabilities += shares.values()
+        starts.append(len(targets))
 
-    flows = list(external)
-    for _ in range(40 if feedback else 1):
-        for i, terms in enumerate(inlets):
-            flows[i] = external[i]
-            for j, share in terms:
-                flows[i] += share * flows[j]
-
+    columns, rates = Columns([f"s{i + 1}" for i in range(count)]), np.array(external)
+    columns.routes = SparseLinks(
+        np.array(starts, np.intp), np.array(targets, np.intp), np.array(probabilities, float)
+    )
+    flows = relaxed(columns.routes.reversed(), rates, 40 if feedback else 1)
+    load, source, service, room = np.fromiter(iter(draw, None), float, 4 * count).reshape(-1, 4).T
+    speeds = flows / (0.5 + (0.95 - 0.5) * load)
+    vectors = {
+        "arrival_rate": rates,
+        "arrival_scv": np.take(_SOURCE_SCVS, (source * len(_SOURCE_SCVS)).astype(int)),
+        "service_rate": np.array([float(f"{speed:.4g}") for speed in speeds.tolist()]),
+        "service_scv": np.take(_SERVICE_SCVS, (service * len(_SERVICE_SCVS)).astype(int)),
+        "capacity": 5 + np.floor(room * 36),
+        "servers": np.ones(count),
+    }
     kind = "with feedback" if feedback else "feed-forward"
     network = Network(f"{count} generated stations, {kind}, seed {seed}")
-    for i, shares in enumerate(routes):
-        speed = float(f"{flows[i] / between(0.5, 0.95):.4g}")
-        source = {"rate": external[i], "scv": _SOURCE_SCVS[below(len(_SOURCE_SCVS))]}
-        network.add_station(
-            f"s{i + 1}",
-            arrivals=source if external[i] else None,
-            service={"rate": speed, "scv": _SERVICE_SCVS[below(len(_SERVICE_SCVS))]},
-            capacity=5 + below(36),
-            routes={f"s{j + 1}": share for j, share in shares.items()} or None,
-        )
-    return network
+    return with_table(network, filled(columns, vectors))

@@ -1,40 +1,24 @@
 """A checked network as arrays, for kernels and for whatever must not loop over stations."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qcore._checks import Array
-from qcore.network.links import Links
+from qcore._kernels import station_columns
+from qcore.network.columns import StationList
+from qcore.network.fields import ROUNDING
+from qcore.network.links import Indices, SparseLinks
 from qcore.network.shapes import Shapes, fitted_scv, shape_key
 from qcore.network.station import Station
 from qcore.processes import Process
-from qcore.processes.no_time import NoTime
+from qcore.processes.no_time import INSTANT, NoTime
 
-if TYPE_CHECKING:
-    from qcore.network.graph import Graph
-
-Indices = NDArray[np.intp]
-
-
-class SparseLinks(NamedTuple):
-    """Compressed rows: the links of station i are those from ``starts[i]`` to ``starts[i + 1]``."""
-
-    starts: Indices
-    stations: Indices
-    """The station at the other end."""
-    shares: Array
-
-    def reversed(self) -> "SparseLinks":
-        """The same links by their targets, each row in the order of its senders."""
-        count, order = len(self.starts) - 1, np.argsort(self.stations, kind="stable")
-        senders = np.repeat(np.arange(count), np.diff(self.starts))
-        starts = np.searchsorted(self.stations[order], np.arange(count + 1))
-        return SparseLinks(starts, senders[order], self.shares[order])
+__all__ = ["Arrays", "Groups", "Indices", "SparseLinks"]
 
 
 class Groups(NamedTuple):
@@ -50,26 +34,44 @@ class Arrays:
     ``capacity`` and ``servers`` are infinite where there is no limit. ``service_shape`` and
     ``arrival_shape`` index ``shapes``, and are -1 where the station has no process of its own;
     ``service_mean`` and ``arrival_rate`` are then 0, and for a sampler NaN. ``special`` marks the
-    stations that need more than these arrays say.
+    stations that need more than these arrays say, and ``specials`` lists them. ``unusual`` lists
+    those and the stations with a law that is not given by a mean and an SCV.
+    ``component_of`` is the number of each station's component, or -1 if no job gets there.
     """
 
-    def __init__(self, graph: "Graph") -> None:
-        stations = graph.stations
-        self.capacity = np.array([s.capacity or math.inf for s in stations], float)
-        self.servers = np.array([s.servers for s in stations], float)
-        self.can_fill = np.array([graph.can_fill(s) for s in stations])
-        self.special = np.array([_is_special(s) for s in stations])
-        self.routes, self.overflow = _sparse(graph.routes), _sparse(graph.overflow)
-        self.leaving, self.dropped = np.array(graph.leaving, float), np.array(graph.dropped, float)
-        self.sources = np.array(graph.sources, np.intp)
-        members = np.array([i for part in graph.components for i in part], np.intp)
-        self.components = Groups(_starts(graph.components), members)
-        services = [None if isinstance(s.service, NoTime) else s.service for s in stations]
-        arrivals = [s.arrivals for s in stations]
-        self.shapes, shape = _shapes(services + arrivals)
-        self.service_shape, self.arrival_shape = shape[: len(stations)], shape[len(stations) :]
-        self.service_mean = np.array([_speed(law, "mean") for law in services])
-        self.arrival_rate = np.array([_speed(law, "rate") for law in arrivals])
+    capacity: Array
+    servers: Array
+    can_fill: NDArray[np.bool_]
+    special: NDArray[np.bool_]
+    leaving: Array
+    dropped: Array
+    sources: Indices
+    components: Groups
+    component_of: Indices
+
+    def __init__(
+        self, stations: Sequence[Station], index: Mapping[str, int], population: int | None
+    ) -> None:
+        """All but the components, which the graph adds. ``index`` is read for objects only."""
+        columns, objects = None, stations
+        if type(stations) is StationList:
+            columns, objects = stations.columns, stations.objects  # type: ignore[assignment]
+        routes, overflow, means, rates, self._scvs, self.specials, others = station_columns.gather(
+            self, columns, objects, index, population or math.inf, ROUNDING, INSTANT
+        )
+        self.routes, self.overflow = SparseLinks(*routes), SparseLinks(*overflow)
+        self.unusual = self.specials
+        self._other_laws: dict[int, Process] = {}
+        """By their place among the services and then the arrivals."""
+        if not others:
+            self.service_mean, self.arrival_rate = means, rates
+            return
+        count, self._speeds = len(stations), (means, rates)
+        self.unusual = sorted({*self.specials, *(k % count for k in others)})
+        for k in sorted(others):
+            law = stations[k].service if k < count else stations[k - count].arrivals
+            if law is not None and not isinstance(law, NoTime):
+                self._other_laws[k] = law
 
     def __len__(self) -> int:
         return len(self.capacity)
@@ -82,49 +84,57 @@ class Arrays:
     def overflow_in(self) -> SparseLinks:
         return self.overflow.reversed()
 
+    # The moments of other laws can be costly, and a simulation may never need them.
     @cached_property
-    def component_of(self) -> Indices:
-        """The number of each station's component; -1 if no job gets there."""
-        starts, members = self.components
-        numbers = np.full(len(self), -1, np.intp)
-        numbers[members] = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-        return numbers
+    def service_mean(self) -> Array:
+        return self._completed(0, "mean")
+
+    @cached_property
+    def arrival_rate(self) -> Array:
+        return self._completed(1, "rate")
+
+    def _completed(self, row: int, key: str) -> Array:
+        values, count = self._speeds[row], len(self)
+        for k, law in self._other_laws.items():
+            if k // count == row:
+                values[k % count] = _speed(law, key)
+        return values
+
+    @property
+    def shapes(self) -> Shapes:
+        return self._shapes[0]
+
+    @property
+    def service_shape(self) -> Indices:
+        return self._shapes[1]
+
+    @property
+    def arrival_shape(self) -> Indices:
+        return self._shapes[2]
+
+    @cached_property
+    def _shapes(self) -> tuple[Shapes, Indices, Indices]:
+        unfitted = {}
+        for k, law in self._other_laws.items():
+            if (scv := fitted_scv(law)) is None:
+                unfitted[k] = law
+            else:
+                self._scvs[k] = scv
+        scvs, shape = station_columns.distinct(self._scvs)
+        numbers: dict[Hashable, int] = {}
+        others: list[Process] = []
+        for k, law in unfitted.items():
+            number = numbers.setdefault(shape_key(law), len(others))
+            if number == len(others):
+                others.append(law)
+            shape[k] = len(scvs) + number
+        count = len(self.capacity)
+        return Shapes(scvs, others), shape[:count], shape[count:]
 
 
-def _is_special(s: Station) -> bool:
-    rules = (s.when_full, s.discipline, s.routing, s.multiplier) != ("drop", "fcfs", "random", 1)
-    tables = s.failures or s.classes or s.patience or s.speeds or s.backups
-    return bool(rules or tables or s.saturated or s.instant)
-
-
-def _starts(rows: Sequence[Sequence[object]]) -> Indices:
-    return np.cumsum([0, *map(len, rows)], dtype=np.intp)
-
-
-def _sparse(rows: list[Links]) -> SparseLinks:
-    targets = np.array([j for row in rows for j, _ in row], np.intp)
-    return SparseLinks(_starts(rows), targets, np.array([p for row in rows for _, p in row], float))
-
-
-def _speed(law: Process | None, key: str) -> float:
-    if law is None or not law.can_be_analysed:
-        return 0.0 if law is None else math.nan
+def _speed(law: Process, key: str) -> float:
+    if not law.can_be_analysed:
+        return math.nan
     if not law.given_by_moments:
         return getattr(law, key)
     return law.table.get(key) or 1 / law.table["rate" if key == "mean" else "mean"]
-
-
-def _shapes(laws: list[Process | None]) -> tuple[Shapes, Indices]:
-    scvs = [None if law is None else fitted_scv(law) for law in laws]
-    fitted = {scv: k for k, scv in enumerate(sorted({x for x in scvs if x is not None}))}
-    numbers: dict[Hashable, int] = {}
-    shape, others = [], []
-    for law, scv in zip(laws, scvs, strict=True):
-        if law is None or scv is not None:
-            shape.append(-1 if scv is None else fitted[scv])
-            continue
-        k = numbers.setdefault(shape_key(law), len(others))
-        if k == len(others):
-            others.append(law)
-        shape.append(len(fitted) + k)
-    return Shapes(np.array(list(fitted), float), others), np.array(shape, np.intp)

@@ -1,13 +1,12 @@
 """What a model can use. Each engine lists the features that it takes, and refuses all others."""
 
 import math
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
 from enum import StrEnum
 from typing import TYPE_CHECKING
 
 from qcore.network.station import Station
 from qcore.processes import Process
-from qcore.processes.no_time import INSTANT
 
 if TYPE_CHECKING:
     from qcore.network.graph import Graph
@@ -61,53 +60,8 @@ _OF_THE_WHOLE = {
     Feature.CLASSES: "it has classes",
 }
 _MIXED = {Feature.OPEN: "it has open classes", Feature.CLOSED: "it has closed classes"}
-_IN_ORDER = tuple(Feature)
-Users = Callable[["Graph"], Iterator[int]]
+_RANK = {feature: rank for rank, feature in enumerate(Feature)}
 Test = Callable[["Graph", Station], bool]
-
-# The stations that use a feature, and what a refusal says of the first. The tests are spelt out,
-# since a call for each station would be most of their cost.
-_OF_A_STATION: dict[Feature, tuple[Users, str]] = {
-    Feature.SAMPLERS: (
-        lambda g: (
-            i for i, s in enumerate(g.stations) for p in s.processes if not p.can_be_analysed
-        ),
-        "has a sampler function",
-    ),
-    Feature.INFINITE_VARIANCE: (
-        lambda g: (i for i, s in enumerate(g.stations) for p in s.processes if not p.has_variance),
-        "has times of infinite variance",
-    ),
-    Feature.CAPACITIES: (
-        lambda g: (i for i, s in enumerate(g.stations) if s.capacity and g.can_fill(s)),
-        "has a capacity of {0.capacity}",
-    ),
-    Feature.SEVERAL_SERVERS: (
-        lambda g: (i for i, s in enumerate(g.stations) if s.servers > 1),
-        "has more than one server",
-    ),
-    Feature.INFINITE_SERVERS: (
-        lambda g: (i for i, s in enumerate(g.stations) if s.servers == math.inf),
-        "has infinitely many servers",
-    ),
-    Feature.OVERFLOW: (
-        lambda g: (i for i, links in enumerate(g.overflow) if links),
-        "has overflow routes",
-    ),
-    Feature.BATCHES: (
-        lambda g: (i for i in g.sources for p in g.stations[i].processes if p.has_batches),
-        "has batch arrivals",
-    ),
-    Feature.BLOCKING: (lambda g: iter(g.blocking), "blocks its senders when it is full"),
-    Feature.SATURATED: (
-        lambda g: (i for i in g.sources if g.stations[i].saturated),
-        "has saturated arrivals",
-    ),
-    Feature.FAILURES: (
-        lambda g: (i for i, s in enumerate(g.stations) if s.failures),
-        "has failures",
-    ),
-}
 
 
 def _discipline(name: str, among_classes: bool = False) -> Test:
@@ -117,8 +71,10 @@ def _discipline(name: str, among_classes: bool = False) -> Test:
     )
 
 
-# The same for rarer features, which only stations that ``_is_rare`` picks can have.
-_OF_A_RARE_STATION: dict[Feature, tuple[Test, str]] = {
+# The test of a feature that only a special station can have, and what a refusal says of the first.
+_OF_A_SPECIAL_STATION: dict[Feature, tuple[Test, str]] = {
+    Feature.SATURATED: (lambda _, s: s.saturated, "has saturated arrivals"),
+    Feature.FAILURES: (lambda _, s: s.failures is not None, "has failures"),
     Feature.SWITCHING: (
         lambda _, s: any(table.becomes for table in s.classes.values()),
         "switches classes",
@@ -142,10 +98,10 @@ _OF_A_RARE_STATION: dict[Feature, tuple[Test, str]] = {
     ),
     Feature.MULTIPLIER: (lambda _, s: s.multiplier != 1, "has a multiplier"),
 }
-_OF_A_FLOW: dict[Feature, Callable[[Process], bool]] = {
-    Feature.SAMPLERS: lambda p: not p.can_be_analysed,
-    Feature.INFINITE_VARIANCE: lambda p: not p.has_variance,
-    Feature.BATCHES: lambda p: p.has_batches,
+_OF_A_PROCESS: dict[Feature, tuple[Callable[[Process], bool], str]] = {
+    Feature.SAMPLERS: (lambda p: not p.can_be_analysed, "has a sampler function"),
+    Feature.INFINITE_VARIANCE: (lambda p: not p.has_variance, "has times of infinite variance"),
+    Feature.BATCHES: (lambda p: p.has_batches, "has batch arrivals"),
 }
 # The measures of a station that a result shows only if the model has the feature.
 OPTIONAL_MEASURES = {
@@ -155,27 +111,52 @@ OPTIONAL_MEASURES = {
 }
 
 
-def _is_rare(s: Station) -> bool:
-    return bool(
-        s.classes
-        or s.patience
-        or s.speeds
-        or s.backups
-        or s.service is INSTANT
-        or s.discipline != "fcfs"
-        or s.routing != "random"
-        or s.multiplier != 1
-    )
+def _of_columns(graph: "Graph") -> dict[Feature, str]:
+    arrays, names, used = graph.arrays, graph.names, {}
+    if arrays.can_fill[i := arrays.can_fill.argmax()]:
+        used[Feature.CAPACITIES] = (
+            f"station {names[i]!r} has a capacity of {int(arrays.capacity[i])}"
+        )
+    if (most := arrays.servers[i := arrays.servers.argmax()]) > 1:
+        first = names[(arrays.servers > 1).argmax()]
+        used[Feature.SEVERAL_SERVERS] = f"station {first!r} has more than one server"
+        if most == math.inf:
+            used[Feature.INFINITE_SERVERS] = f"station {names[i]!r} has infinitely many servers"
+    if len(arrays.overflow.stations):
+        first = names[arrays.overflow.starts.searchsorted(1) - 1]
+        used[Feature.OVERFLOW] = f"station {first!r} has overflow routes"
+    return used
+
+
+def _of_objects(graph: "Graph") -> dict[Feature, str]:
+    used: dict[Feature, str] = {}
+    for i in graph.arrays.unusual:
+        for law in graph.stations[i].processes:
+            if law.can_be_analysed and law.has_variance and not law.has_batches:
+                continue
+            for feature, (has, clause) in _OF_A_PROCESS.items():
+                if feature in used or not has(law):
+                    continue
+                if feature is not Feature.BATCHES or i in graph.sources:
+                    used[feature] = f"station {graph.names[i]!r} {clause}"
+    if specials := [graph.stations[i] for i in graph.arrays.specials]:
+        for feature, (test, clause) in _OF_A_SPECIAL_STATION.items():
+            if name := next((s.name for s in specials if test(graph, s)), None):
+                used[feature] = f"station {name!r} {clause}"
+        if graph.blocking:
+            name = graph.names[graph.blocking[0]]
+            used[Feature.BLOCKING] = f"station {name!r} blocks its senders when it is full"
+    return used
 
 
 def _of_classes(graph: "Graph") -> dict[Feature, str]:
     used = {Feature.CLASSES: _OF_THE_WHOLE[Feature.CLASSES]}
     if graph.population is None and graph.stages.starts:
         used |= _MIXED
-    for feature, test in _OF_A_FLOW.items():
+    for feature, (test, clause) in _OF_A_PROCESS.items():
         for each in graph.classes:
             if each.arrivals is not None and test(each.arrivals):
-                used[feature] = f"class {each.name!r} {_OF_A_STATION[feature][1]}"
+                used[feature] = f"class {each.name!r} {clause}"
                 break
     return used
 
@@ -184,18 +165,12 @@ def features_of(graph: "Graph") -> dict[Feature, str]:
     """The features that the model uses, each with a clause that says where."""
     time = Feature.SLOTTED_TIME if graph.slotted else Feature.CONTINUOUS_TIME
     kind = Feature.OPEN if graph.population is None else Feature.CLOSED
-    used = {time: _OF_THE_WHOLE[time], kind: _OF_THE_WHOLE[kind]}
-    for feature, (users, clause) in _OF_A_STATION.items():
-        if (first := next(users(graph), None)) is not None:
-            station = graph.stations[first]
-            used[feature] = f"station {station.name!r} {clause.format(station)}"
-    rare = list(filter(_is_rare, graph.stations))
-    for feature, (test, clause) in _OF_A_RARE_STATION.items() if rare else ():
-        if name := next((s.name for s in rare if test(graph, s)), None):
-            used[feature] = f"station {name!r} {clause}"
+    used = {time: _OF_THE_WHOLE[time], kind: _OF_THE_WHOLE[kind], **_of_columns(graph)}
+    if graph.arrays.unusual:
+        used |= _of_objects(graph)
     if graph.classes:
         used |= _of_classes(graph)
-    return {feature: used[feature] for feature in _IN_ORDER if feature in used}
+    return {feature: used[feature] for feature in sorted(used, key=_RANK.__getitem__)}
 
 
 def obstacles(graph: "Graph", taken: Collection[Feature]) -> list[str]:

@@ -10,6 +10,7 @@ from qcore.errors import ModelError
 from qcore.network.process_schema import as_process, process_table
 from qcore.processes import Process
 
+MAX_STATIONS = 1_000_000
 MAX_NAME_LENGTH = 1_000
 # Probabilities that sum to within this of 1 are rounded ones: nothing leaves.
 ROUNDING = 1e-9
@@ -52,6 +53,13 @@ def valid_name(name: Any, owner: str = "station") -> str:
             f"not {check.show(name)}"
         )
     return valid_unicode(name)
+
+
+def are_plain_names(names: list[Any]) -> bool:
+    """Whether ``valid_name`` is sure to take them all."""
+    if set(map(type, names)) != {str} or max(map(len, names)) > MAX_NAME_LENGTH:
+        return False
+    return all(map(str.strip, names)) and "".join(names).isprintable()
 
 
 def valid_unicode(name: str) -> str:

@@ -1,17 +1,23 @@
-"""A network checked as a whole, with its stations numbered and its routes as sparse lists."""
+"""A network checked as a whole, with its stations numbered and its routes as sparse rows."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import cast
 
+import numpy as np
+
+from qcore._kernels import topology
 from qcore.errors import ConvergenceError, ModelError
 from qcore.network import ordering
-from qcore.network.arrays import Arrays
+from qcore.network.arrays import Arrays, Groups
 from qcore.network.class_checks import check_class_flows, check_class_names
 from qcore.network.classes import JobClass
+from qcore.network.columns import StationList
 from qcore.network.features import OPTIONAL_MEASURES, Feature, features_of
 from qcore.network.fields import class_fault, fault
-from qcore.network.links import Links, numbered, unknown
+from qcore.network.links import Indices, Links, numbered, sparse_links, unknown
 from qcore.network.stages import Stages
 from qcore.network.station import Station
 from qcore.processes import Process
@@ -19,6 +25,9 @@ from qcore.processes import Process
 
 class Graph:
     """What solvers and the simulator read. Every list has one entry a station, in model order.
+
+    The checks work on ``arrays``. The lists are made from those when they are first read, and so
+    is each of the ``stations`` of a network that is kept as columns.
 
     ``routes``, ``overflow`` and ``abandon`` hold (target, probability) pairs, without zeros.
     ``leaving``, ``dropped`` and ``gone`` are what those leave over: the share of served jobs that
@@ -33,33 +42,45 @@ class Graph:
 
     def __init__(
         self,
-        stations: tuple[Station, ...],
+        stations: Sequence[Station],
         population: int | None,
         time: str,
         classes: tuple[JobClass, ...] = (),
     ) -> None:
         if not stations:
             raise ModelError("the network has no stations")
-        self.stations: tuple[Station, ...] = stations
+        self.stations: Sequence[Station] = stations
         self.classes: tuple[JobClass, ...] = classes
         self.population, self.slotted = population, time == "slotted"
-        self.names = [station.name for station in stations]
-        self.index = {name: number for number, name in enumerate(self.names)}
-        self.class_index = {each.name: number for number, each in enumerate(classes)}
-        if classes or any(station.classes for station in stations):
+        index: Mapping[str, int]
+        if type(stations) is StationList:
+            self.names = stations.names
+            index = self.index if any(stations.objects) else {}
+        else:
+            self.names = [station.name for station in stations]
+            self.index = index = {name: number for number, name in enumerate(self.names)}
+        self.class_index: dict[str, int] = {}
+        if classes:
+            self.class_index = {each.name: number for number, each in enumerate(classes)}
             check_class_names(self)
             self.population = self._population_of_classes()
-        self._link_stations()
+        try:
+            self.arrays = arrays = Arrays(stations, index, self.population)
+        except KeyError:
+            self._check_targets()
+            raise
+        self._has_detours = False
+        if arrays.specials:
+            self._link_specials()
+        for i in range(len(stations)) if self.slotted else arrays.unusual:
+            self._check_clock(stations[i])
         if classes:
             self._link_stages()
-        self.successors = [
-            [target for target, _ in routes + overflow + abandon] + backups
-            for routes, overflow, abandon, backups in zip(
-                self.routes, self.overflow, self.abandon, self.backups, strict=True
-            )
-        ]
-        self.components = ordering.components(self.successors, self._starts())
-        self._check_multipliers()
+        self._successors = self._all_links()
+        starts, members, arrays.component_of = topology.components(self._successors, self._starts())
+        arrays.components = Groups(starts, members)
+        if arrays.specials:
+            self._check_multipliers()
         if classes:
             check_class_flows(self)
         elif population is None:
@@ -76,35 +97,26 @@ class Graph:
             return None
         return sum(each.population or 0 for each in self.classes) or None
 
-    def _link_stations(self) -> None:
-        count, none = len(self.stations), list[tuple[int, float]]()
-        self.routes: list[Links] = []
-        self.overflow: list[Links] = []
-        self.leaving: list[float] = []
-        self.dropped: list[float] = []
-        self.abandon: list[Links] = [none] * count
-        self.gone: list[float] = [1.0] * count
-        self.backups: list[list[int]] = [[]] * count
-        self.sources: list[int] = []
-        for i, station in enumerate(self.stations):
-            routes, leaving = self._links(station, "routes", station.routes)
-            overflow, dropped = self._links(station, "overflow", station.overflow)
+    def _check_targets(self) -> None:
+        objects = getattr(self.stations, "objects", self.stations)
+        for station in filter(None, objects):
+            self._links(station, "routes", station.routes)
+            self._links(station, "overflow", station.overflow)
+
+    def _link_specials(self) -> None:
+        for i in self.arrays.specials:
+            station = self.stations[i]
+            if station.classes and not self.classes:
+                check_class_names(self)
             if station.backups:
                 links = self._links(station, "overflow", dict.fromkeys(station.backups, 1.0))[0]
                 self.backups[i] = [j for j, _ in links if self.can_fill(station)]
-            if overflow and not self.can_fill(station):
-                overflow, dropped = [], 1.0
+                self._has_detours = True
             if station.abandon:
                 abandon = self._links(station, "abandon", station.abandon)
                 if self.is_impatient(station):
                     self.abandon[i], self.gone[i] = abandon
-            self.routes.append(routes)
-            self.leaving.append(leaving)
-            self.overflow.append(overflow)
-            self.dropped.append(dropped)
-            if station.arrivals is not None or station.saturated:
-                self.sources.append(i)
-            self._check_clock(station)
+                    self._has_detours = True
 
     def _link_stages(self) -> None:
         for each in self.classes:
@@ -122,15 +134,97 @@ class Graph:
             self.leaving[i] = sum(stages.leaving[k] / len(members) for k in members or ())
             if not any(stages.abandon[k] for k in members):
                 self.abandon[i], self.gone[i] = [], 1.0
+        arrays = self.arrays
+        arrays.routes, arrays.leaving = sparse_links(self.routes), np.array(self.leaving, float)
+        arrays.sources = np.array(self.sources, np.intp)
 
-    def _starts(self) -> Sequence[int]:
+    def _all_links(self) -> tuple[Indices, Indices]:
+        links, overflow = self.arrays.routes[:2], self.arrays.overflow
+        if len(overflow.stations):
+            links = topology.joined(links, overflow)
+        if self._has_detours:
+            pairs = zip(self.abandon, self.backups, strict=True)
+            detours = [[j for j, _ in abandon] + backups for abandon, backups in pairs]
+            links = topology.joined(links, topology.packed(detours))
+        return links
+
+    def _starts(self) -> Indices:
         if self.classes:
-            return [*self.sources, *(self.stages.station[k] for k in self.stages.starts.values())]
-        return self.sources if self.population is None else range(len(self.stations))
+            homes = (self.stages.station[k] for k in self.stages.starts.values())
+            return np.array([*self.sources, *homes], np.intp)
+        if self.population is None:
+            return self.arrays.sources
+        return np.arange(len(self.names), dtype=np.intp)
+
+    def relinked(
+        self, stations: Sequence[Station], routes: list[Links], overflow: list[Links]
+    ) -> "Graph":
+        """An unchecked twin with other stations and links, but these sources, exits and order."""
+        twin = copy.copy(self)
+        for key in ("index", "sources", "leaving", "dropped", "components"):
+            setattr(twin, key, getattr(self, key))
+        twin.stations, twin.routes, twin.overflow = stations, routes, overflow
+        del twin.arrays
+        return twin
 
     @cached_property
     def arrays(self) -> Arrays:
-        return Arrays(self)
+        """The constructor sets them. Those of a twin, or of an old pickle, come from its lists."""
+        arrays = Arrays(self.stations, self.index, self.population)
+        arrays.routes, arrays.overflow = sparse_links(self.routes), sparse_links(self.overflow)
+        arrays.leaving = np.array(self.leaving, float)
+        arrays.dropped = np.array(self.dropped, float)
+        arrays.sources = np.array(self.sources, np.intp)
+        sizes = list(map(len, self.components))
+        members = np.array([i for part in self.components for i in part], np.intp)
+        arrays.components = Groups(np.cumsum([0, *sizes], dtype=np.intp), members)
+        arrays.component_of = np.full(len(arrays), -1, np.intp)
+        arrays.component_of[members] = np.repeat(np.arange(len(sizes)), sizes)
+        return arrays
+
+    @cached_property
+    def index(self) -> dict[str, int]:
+        return cast(StationList, self.stations).numbers
+
+    @cached_property
+    def routes(self) -> list[Links]:
+        return topology.unpacked(self.arrays.routes)
+
+    @cached_property
+    def overflow(self) -> list[Links]:
+        return topology.unpacked(self.arrays.overflow)
+
+    @cached_property
+    def abandon(self) -> list[Links]:
+        return [[]] * len(self.names)
+
+    @cached_property
+    def backups(self) -> list[list[int]]:
+        return [[]] * len(self.names)
+
+    @cached_property
+    def leaving(self) -> list[float]:
+        return self.arrays.leaving.tolist()
+
+    @cached_property
+    def dropped(self) -> list[float]:
+        return self.arrays.dropped.tolist()
+
+    @cached_property
+    def gone(self) -> list[float]:
+        return [1.0] * len(self.names)
+
+    @cached_property
+    def sources(self) -> list[int]:
+        return self.arrays.sources.tolist()
+
+    @cached_property
+    def successors(self) -> list[list[int]]:
+        return topology.unpacked(self._successors)
+
+    @cached_property
+    def components(self) -> list[list[int]]:
+        return topology.unpacked(self.arrays.components)
 
     @cached_property
     def stages(self) -> Stages:
@@ -169,14 +263,12 @@ class Graph:
     @cached_property
     def blocking(self) -> list[int]:
         """The stations that can make a sender hold its job."""
-        if all(station.when_full == "drop" for station in self.stations):
+        arrays = self.arrays
+        blockers = [i for i in arrays.specials if self.stations[i].when_full == "block"]
+        if not blockers:
             return []
         targets = {j for i, links in enumerate(self.routes) for j, _ in links if j != i}
-        return [
-            i
-            for i, station in enumerate(self.stations)
-            if station.when_full == "block" and i in targets and self.can_fill(station)
-        ]
+        return [i for i in blockers if i in targets and arrays.can_fill[i]]
 
     def _links(
         self, station: Station, key: str, shares: Mapping[str, float]
@@ -204,13 +296,14 @@ class Graph:
                 raise fault(station.name, key, self._other_clock(process))
 
     def _check_multipliers(self) -> None:
-        if self.classes:
+        multiplying = [i for i in self.arrays.specials if self.stations[i].multiplier != 1]
+        if self.classes and multiplying:
             closed = {self.stages.station[k] for chain in self.stages.chains for k in chain}
         else:
-            closed = set(range(len(self.stations)) if self.population else ())
-        for station in map(self.stations.__getitem__, sorted(closed)):
-            if station.multiplier != 1:
-                raise fault(station.name, "multiplier", "it would change a closed population")
+            closed = set(multiplying if self.population else ())
+        for i in multiplying:
+            if i in closed:
+                raise fault(self.names[i], "multiplier", "it would change a closed population")
 
     def leak(self, i: int, dropped: float, gone: float) -> tuple[str, str] | None:
         """The key by which station i would lose jobs of a population, and what to do about it."""
@@ -229,24 +322,26 @@ class Graph:
         )
 
     def _check_open(self) -> None:
-        if not self.sources:
+        arrays = self.arrays
+        if not len(arrays.sources):
             raise ModelError(
                 "no station has arrivals; give one some, or set population for a closed network"
             )
-        self._check_saturated()
-        exits = (i for i, share in enumerate(self.leaving) if share > 0)
-        can_finish = ordering.reachable(ordering.reversed_edges(self.successors), exits)
-        for component in reversed(self.components):
-            if not can_finish[component[0]]:
-                raise fault(
-                    self.names[component[0]],
-                    "routes",
-                    "jobs that get here can never leave the network; "
-                    "the routes of some station on their way must sum to less than 1",
-                )
+        if arrays.specials:
+            self._check_saturated()
+        trap = topology.last_trap(
+            self._successors, arrays.components, arrays.component_of, arrays.leaving
+        )
+        if trap >= 0:
+            raise fault(
+                self.names[trap],
+                "routes",
+                "jobs that get here can never leave the network; "
+                "the routes of some station on their way must sum to less than 1",
+            )
 
     def _check_saturated(self) -> None:
-        saturated = {self.names[i] for i in self.sources if self.stations[i].saturated}
+        saturated = {self.names[i] for i in self.arrays.specials if self.stations[i].saturated}
         for station in self.stations if saturated else ():
             overflow = station.overflow or dict.fromkeys(station.backups, 1.0)
             exits = {"routes": station.routes, "overflow": overflow, "abandon": station.abandon}
@@ -257,7 +352,10 @@ class Graph:
                         raise fault(station.name, key, problem)
 
     def _check_closed(self, population: int) -> None:
-        for i, station in enumerate(self.stations):
+        arrays = self.arrays
+        doubtful = np.logical_or(arrays.leaving, arrays.can_fill * arrays.dropped).nonzero()[0]
+        for i in sorted({*doubtful.tolist(), *self.sources, *arrays.specials}):
+            station = self.stations[i]
             if station.arrivals is not None or station.saturated:
                 raise fault(station.name, "arrivals", "a network with a population has none")
             if self.leaving[i] > 0:
@@ -265,20 +363,24 @@ class Graph:
                 raise fault(station.name, "routes", problem)
             if leak := self.leak(i, self.dropped[i], self.gone[i]):
                 raise fault(station.name, *leak)
-        if len(self.components) > 1:
+        if len(arrays.components.starts) > 2:
             first, last = self.names[self.components[0][0]], self.names[self.components[-1][0]]
             problem = f"they never lead to {first!r}; a closed network must be connected"
             raise fault(last, "routes", problem)
-        room = sum(0 if s.instant else s.capacity or math.inf for s in self.stations)
+        rooms = arrays.capacity.tolist()
+        for i in arrays.specials:
+            if self.stations[i].instant:
+                rooms[i] = 0
+        room = sum(rooms)
         if room < population:
             raise ModelError(
-                f"population is {population}, but the stations hold only {room} jobs",
+                f"population is {population}, but the stations hold only {room:.0f} jobs",
                 key="population",
             )
 
     def check_overflow_ends(self) -> None:
         """Refuse a circle of overflow routes that a refused job could follow for ever."""
-        if not any(self.overflow):
+        if not len(self.arrays.overflow.stations) or self.arrays.dropped.all():
             return
         links = [[target for target, _ in overflow] for overflow in self.overflow]
         ends = (i for i, share in enumerate(self.dropped) if share > 0)

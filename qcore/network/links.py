@@ -2,12 +2,41 @@
 
 import math
 import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from qcore import _checks as check
+from qcore._checks import Array
+from qcore._kernels import topology
 from qcore.network.fields import ROUNDING
 
 Links = list[tuple[int, float]]
+Indices = NDArray[np.intp]
+
+
+class SparseLinks(NamedTuple):
+    """Compressed rows: the links of station i are those from ``starts[i]`` to ``starts[i + 1]``."""
+
+    starts: Indices
+    stations: Indices
+    """The station at the other end."""
+    shares: Array
+
+    def reversed(self) -> "SparseLinks":
+        """The same links by their targets, each row in the order of its senders."""
+        return SparseLinks(*topology.reversed_links(self))
+
+
+def no_links(count: int) -> SparseLinks:
+    return SparseLinks(np.zeros(count + 1, np.intp), np.zeros(0, np.intp), np.zeros(0))
+
+
+def sparse_links(rows: Sequence[Links]) -> SparseLinks:
+    starts, targets = topology.packed([[j for j, _ in row] for row in rows])
+    return SparseLinks(starts, targets, np.array([p for row in rows for _, p in row], float))
 
 
 def _composed(name: str) -> str:

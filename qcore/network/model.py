@@ -1,5 +1,6 @@
 """The network that a user builds."""
 
+import copy
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -8,16 +9,26 @@ from types import MappingProxyType
 from typing import Any
 
 from qcore import _checks as check
+from qcore._memory import within_memory
 from qcore._providers import provider
 from qcore.errors import ModelError
 from qcore.network.classes import MAX_CLASSES, MAX_POPULATION, JobClass, build_class
-from qcore.network.fields import Frozen, class_fault, fault, valid_unicode
+from qcore.network.columns import StationList, StationTable, from_tables
+from qcore.network.fields import (
+    MAX_STATIONS,
+    Frozen,
+    are_plain_names,
+    class_fault,
+    fault,
+    valid_unicode,
+)
 from qcore.network.graph import Graph
 from qcore.network.process_schema import check_keys
 from qcore.network.station import Station, build_station
 from qcore.network.versions import check_version, versioned
 
-MAX_STATIONS = 1_000_000
+# With fewer stations, a model's are made at once, which costs little and makes each read faster.
+_FEWEST_IN_COLUMNS = 100
 
 
 @contextmanager
@@ -65,7 +76,7 @@ class Network:
         self, name: str | None = None, *, population: int | None = None, time: str = "continuous"
     ) -> None:
         self.name = name
-        self._stations: dict[str, Station] = {}
+        self._stations: dict[str, Station] | StationTable = {}
         self._classes = {}
         self._checked: Graph | None = None
         with _under_key("time"):
@@ -445,7 +456,7 @@ class Network:
         """
         twin = Network.__new__(Network)
         twin.__dict__.update(
-            self.__dict__, _stations=dict(self._stations), _classes=dict(self._classes)
+            self.__dict__, _stations=copy.copy(self._stations), _classes=dict(self._classes)
         )
         return twin
 
@@ -528,10 +539,96 @@ class Network:
         check.count(len(classes), "the number of classes", least=0, most=MAX_CLASSES)
         for name, table in classes.items():
             network._put_class(build_class(name, table, folder=base))
-        for name, table in stations.items():
-            network._put(build_station(name, table, folder=base))
+        if len(stations) >= _FEWEST_IN_COLUMNS and are_plain_names(list(stations)):
+            network._stations = from_tables(stations, base)
+        else:
+            for name, table in stations.items():
+                network._put(build_station(name, table, folder=base))
         network.validate()
         return network
+
+    @classmethod
+    @within_memory
+    def from_arrays(
+        cls,
+        routing: Any,
+        arrival_rate: Any = None,
+        service_rate: Any = None,
+        *,
+        arrival_scv: Any = 1,
+        service_scv: Any = 1,
+        capacity: Any = None,
+        servers: Any = 1,
+        names: Iterable[Any] | None = None,
+        overflow: Any = None,
+        population: int | None = None,
+        name: str | None = None,
+        **unknown: Any,
+    ) -> "Network":
+        """A network from a routing matrix, and a number or a vector for each parameter.
+
+        The arrays are copied, and a large network makes an object for a station only when asked.
+
+        Parameters
+        ----------
+        routing : array_like or SciPy sparse matrix, shape (n, n)
+            ``routing[i, j]`` is the share of the jobs served at i that go on to j. What a row
+            lacks of 1 leaves the network.
+        arrival_rate : float or array_like, optional
+            The rate of arrivals from outside; 0 where there are none.
+        service_rate : float or array_like
+            The rate of one server.
+        arrival_scv, service_scv : float or array_like, default 1
+            The squared coefficients of variation.
+        capacity : int or array_like, optional
+            The most jobs present, those in service included. None or ``inf`` is no limit.
+        servers : int or array_like, default 1
+            The number of servers, which may be ``inf``.
+        names : sequence of str, optional
+            By default "0", "1" and so on, or the index of ``routing`` if that is a data frame.
+        overflow : array_like or SciPy sparse matrix, shape (n, n), optional
+            Like ``routing``, for the jobs that a full station refuses.
+        population : int, optional
+            The number of jobs in a closed network.
+        name : str, optional
+            The network's own name.
+        **unknown
+            Refused, with the nearest of the names above.
+
+        Returns
+        -------
+        Network
+            Checked as a model file is.
+
+        Raises
+        ------
+        ModelError
+            If shapes disagree or a value is wrong. It names the station and the value.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> network = qc.Network.from_arrays(
+        ...     routing=[[0, 0.5], [0, 0]], arrival_rate=[1, 0], service_rate=2, names=["a", "b"]
+        ... )
+        >>> round(qc.solve(network).stations["b"].utilization, 6)
+        0.25
+        """
+        from qcore.network.from_arrays import stations_from_arrays
+
+        vectors = {
+            "arrival_rate": arrival_rate,
+            "arrival_scv": arrival_scv,
+            "service_rate": service_rate,
+            "service_scv": service_scv,
+            "capacity": capacity,
+            "servers": servers,
+        }
+        check_keys(unknown, ("routing", *vectors, "names", "overflow", "population", "name"))
+        if service_rate is None:
+            raise ModelError("service_rate is missing; give a number, or one for each station")
+        network = cls(name, population=population)
+        return with_table(network, stations_from_arrays(routing, overflow, names, vectors))
 
     def to_dict(self) -> dict[str, Any]:
         """Give the network as the tables of a model file.
@@ -565,7 +662,10 @@ class Network:
             model["time"] = self.time
         if self._classes:
             model["classes"] = {name: each.to_dict() for name, each in self._classes.items()}
-        model["stations"] = {name: station.to_dict() for name, station in self._stations.items()}
+        if isinstance(self._stations, StationTable):
+            model["stations"] = self._stations.tables()
+        else:
+            model["stations"] = {name: each.to_dict() for name, each in self._stations.items()}
         return versioned(model)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -588,6 +688,14 @@ class Network:
         return provider("views").html(self)
 
 
+def with_table(network: Network, stations: StationTable) -> Network:
+    """The network, which was empty, with these stations and checked."""
+    few = len(stations) < _FEWEST_IN_COLUMNS
+    network._stations, network._checked = stations.copy() if few else stations, None
+    network.validate()
+    return network
+
+
 def graph_of(network: Network) -> Graph:
     """The checked, indexed form that the solvers work on. It is kept until the next change."""
     if not isinstance(network, Network):
@@ -595,7 +703,12 @@ def graph_of(network: Network) -> Graph:
             f"expected a Network, not {check.show(network)}; see qcore.load and Network.from_dict"
         )
     if network._checked is None:
-        stations = tuple(network._stations.values())
+        given = network._stations
+        stations: Sequence[Station] = (
+            tuple(given.values())
+            if isinstance(given, dict)
+            else StationList(given.columns, given.objects)
+        )
         classes = tuple(network._classes.values())
         network._checked = Graph(stations, network.population, network.time, classes)
     return network._checked

@@ -2,6 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
+from qcore._kernels import topology
+
 Adjacency = Sequence[Sequence[int]]
 
 
@@ -35,22 +39,6 @@ def reachable(successors: Adjacency, starts: Iterable[int]) -> list[bool]:
 
 
 def components(successors: Adjacency, starts: Iterable[int]) -> list[list[int]]:
-    """The strong components that ``starts`` lead to, upstream first (Kosaraju's algorithm)."""
-    unreached = [True] * len(successors)
-    finished = []
-    for start in starts:
-        if not unreached[start]:
-            continue
-        unreached[start] = False
-        path = [(start, iter(successors[start]))]
-        while path:
-            for target in path[-1][1]:
-                if unreached[target]:
-                    unreached[target] = False
-                    path.append((target, iter(successors[target])))
-                    break
-            else:
-                finished.append(path.pop()[0])
-    predecessors = reversed_edges(successors)
-    done = unreached
-    return [spread(predecessors, [node], done) for node in reversed(finished) if not done[node]]
+    """The strong components that ``starts`` lead to, upstream first."""
+    roots = np.fromiter(starts, np.intp)
+    return topology.unpacked(topology.components(topology.packed(successors), roots)[:2])

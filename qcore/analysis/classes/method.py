@@ -1,6 +1,5 @@
 """The operations of multiscale with classes, for the driver."""
 
-import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -106,10 +105,8 @@ class Flows(Decomposition[Outflow]):
             if not work.alike:
                 law = Exponential(mean=job_law(nominal[work.span], work.moments, 0)[0])
             stations.append(replace(station, service=law, arrivals=some if rate else None))
-        plain = copy.copy(model)
-        plain.stations, plain.routes, plain.overflow = tuple(stations), links[::2], links[1::2]
         self.nominal = totals.tolist()
-        return plain
+        return model.relinked(tuple(stations), links[::2], links[1::2])
 
     def _linearised(
         self, queues: list[Equivalent], effort: grid.Effort
