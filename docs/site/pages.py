@@ -64,7 +64,7 @@ def reference() -> dict[str, str]:
     pages = {}
     for topic, (title, *_) in TOPICS.items():
         own = {name: value for name, value in names if topic_of(name, value) == topic}
-        listed = [f"   ~{name}" for name, value in own.items() if callable(value)]
+        listed = [f"   ~{x.removeprefix(f'{title}.')}" for x in own if callable(own[x])]
         summary = "\n".join([".. autosummary::", "   :nosignatures:", "", *listed, ""])
         module = f".. py:module:: {title}\n" if title.startswith("qcore.") else ""
         entries = map(entry, own, own.values())
