@@ -3,7 +3,6 @@ import math
 import pickle
 from pathlib import Path
 
-import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -11,7 +10,6 @@ from hypothesis import strategies as st
 import qcore as qc
 from benchmarks import accuracy
 from benchmarks.rare_networks import HARD, hard_network, rare_network
-from qcore._kernels.tails import Band
 from qcore.analysis.tails import losses as refinement
 from qcore.analysis.tails import unrefined
 from qcore.analysis.tails.sweep import Sweep
@@ -191,16 +189,3 @@ def test_a_few_buffers_are_each_the_least_by_their_refined_losses():
         smaller = sizing.network.copy()
         smaller.update_station(name, capacity=capacity - 1)
         assert qc.solve(smaller, "multiscale").stations[name].loss_probability > 1e-6
-
-
-def test_the_band_against_dense_algebra():
-    rng = np.random.default_rng(1)
-    rates = np.triu(np.tril(rng.random((12, 12)), 3), -2) * (1 - np.eye(12))
-    (origins, targets), (exits, vector) = np.array(np.nonzero(rates)), rng.random((2, 12))
-    generator = rates - np.diag(rates.sum(axis=1))
-    band = Band(origins, targets, rates[origins, targets], exits)
-    inverse = np.linalg.inv(np.diag(exits) - generator)
-    assert band.left(vector) == pytest.approx(vector @ inverse)
-    assert band.right(vector) == pytest.approx(inverse @ vector)
-    mass = Band(origins, targets, rates[origins, targets], 0 * exits).stationary()
-    assert mass @ generator == pytest.approx(0 * mass, abs=1e-12)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qcore.analysis.tails.refined import Tails
-from qcore.analysis.tails.survey import small_loss
+from qcore.analysis.tails.thresholds import small_loss
 from qcore.analysis.tails.waiting import RefinedTable, WaitingNetwork
 from qcore.network.graph import Graph
 from qcore.network.result_table import table_of

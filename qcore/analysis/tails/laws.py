@@ -1,14 +1,15 @@
 """A station's source and its servers, in the forms that its chain is built from."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from qcore._checks import Array
+from qcore._kernels.tails import Moves
 from qcore.analysis.multiscale.detail import LoneQueue
 from qcore.analysis.tails.streams import Streams
-from qcore.analysis.tails.survey import has_exact_servers
 from qcore.fit.stand_in import compact_stand_in
 from qcore.network.results import StationResult
 from qcore.network.station import Station
@@ -25,24 +26,47 @@ _BATCH_SPEED = 1e4
 
 
 class Service(NamedTuple):
-    """The servers' moves with n jobs present, on states of one number. The last n holds beyond.
+    """``one`` is a server that never rests; if ``rough``, it stands for all by working faster."""
 
-    ``one`` is a server that never rests. ``rough`` says that it stands for all, by working faster.
-    """
-
-    silent: Array
-    finish: Array
-    start: Array
+    moves: Moves
     one: Streams
     servers: int
     rough: bool
 
 
+class Laws:
+    """Those of a network's stations, each made once."""
+
+    def __init__(self, stations: Sequence[Station]) -> None:
+        self.stations = stations
+        self._sources: dict[int, Streams] = {}
+        self._services: dict[tuple[float, ...], Service] = {}
+
+    def source(self, i: int) -> Streams:
+        if i not in self._sources:
+            self._sources[i] = _source_of(self.stations[i], i)
+        return self._sources[i]
+
+    def service(self, i: int, servers: int, leaving: float, most_states: int) -> Service:
+        station = self.stations[i]
+        limited = station.failures or not has_exact_servers(station)
+        if (key := (i, servers, leaving, most_states if limited else 0)) not in self._services:
+            self._services[key] = _service_of(station, servers, leaving, most_states)
+        return self._services[key]
+
+
+def has_exact_servers(station: Station) -> bool:
+    """Whether they are the same as one that works faster, and rests when it has no job."""
+    if station.failures:
+        return station.servers == 1 and not station.failures.always
+    return station.servers == 1 or station.service.is_exponential
+
+
 def _streams(law: MatrixProcess, mark: int) -> Streams:
-    return Streams(law.D0 + law.D1, np.array([law.D1]), (mark,))
+    return Streams(np.add(law.D0, law.D1, order="C"), np.array([law.D1], order="C"), (mark,))
 
 
-def source_of(station: Station, mark: int) -> Streams:
+def _source_of(station: Station, mark: int) -> Streams:
     """A batch comes job by job, from states that count what is left of it."""
     source = station.arrivals
     assert source is not None
@@ -86,7 +110,7 @@ def _padded(states: ServerStates) -> tuple[Array, Array, Array]:
     return silent, finish, start
 
 
-def service_of(station: Station, servers: int, leaving: float, most_states: int) -> Service:
+def _service_of(station: Station, servers: int, leaving: float, most_states: int) -> Service:
     """A job is served again at once unless it is ``leaving``."""
     inexact, failures, states = not has_exact_servers(station), station.failures, None
     if failures is None:
@@ -109,9 +133,9 @@ def service_of(station: Station, servers: int, leaving: float, most_states: int)
     one = one._replace(events=one.events * leaving)
     if states is None or states.sizes.max() > most_states:
         busy = np.arange(servers + 1.0)[:, None, None]
-        start = np.broadcast_to(np.eye(one.size), (servers + 1, one.size, one.size))
+        start = np.ones_like(busy) * np.eye(one.size)
         silent, finish = busy * (one.generator - one.events[0]), busy * one.events[0]
-        return Service(silent, finish, start, one, servers, inexact)
+        return Service(Moves(silent, finish, start), one, servers, inexact)
     silent, finish, start = _padded(states)
     silent[1:] += (1 - leaving) * finish[1:] @ start[:-1]
-    return Service(silent, leaving * finish, start, one, servers, False)
+    return Service(Moves(silent, leaving * finish, start), one, servers, False)

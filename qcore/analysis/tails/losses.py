@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qcore._kernels.tails import FAILED
 from qcore.analysis.tails.loops import Passage
-from qcore.analysis.tails.reduction import FAILED, Effort
+from qcore.analysis.tails.reduction import Effort
 from qcore.analysis.tails.shared import SharedSweep
 from qcore.analysis.tails.survey import LEAST_DECAY, MOST_DECAY, Survey
 from qcore.analysis.tails.sweep import BREAKDOWNS, LADDER, Sweep, Tail, passed_back

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qcore._checks import Array
-from qcore.analysis.tails.survey import FEW_STATIONS, Survey, small_loss
+from qcore.analysis.tails.thresholds import FEW_STATIONS, small_loss
 from qcore.network.graph import Graph
 from qcore.network.result_table import ResultTable, table_of
 from qcore.network.results import Bounds, Measures, Result
@@ -42,6 +42,7 @@ class Tails:
     @cached_property
     def losses(self) -> "Losses":
         from qcore.analysis.tails.losses import Losses
+        from qcore.analysis.tails.survey import Survey
 
         return Losses(Survey(self.graph, self.table))
 

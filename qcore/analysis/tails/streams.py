@@ -5,18 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from qcore._checks import Array
+from qcore._kernels.tails import add_beside, growth
 
 
 class Streams(NamedTuple):
     """``generator`` moves the phases; ``events[k]`` is the part that sends a job to ``marks[k]``.
 
     Entries may have any sign. ``misfit`` sums the errors of the reductions that led here.
+    ``parts`` are the independent streams that were merged into these, if any.
     """
 
     generator: Array
     events: Array
     marks: tuple[int, ...]
     misfit: float = 0.0
+    parts: tuple["Streams", ...] = ()
 
     @property
     def size(self) -> int:
@@ -24,34 +27,21 @@ class Streams(NamedTuple):
 
     def growth(self, tilts: Array) -> Array:
         """For each row z, the rate at which the mean of Π z^count grows."""
-        return growth(self.generator, self.events, tilts)
+        if not self.parts:
+            return growth(self.generator, self.events, tilts)
+        first, second = (x.growth(tilts.take(x._places(self.marks), 1)) for x in self.parts)
+        return first + second
 
     def merged(self, other: "Streams") -> "Streams":
         """Both together, taken as independent."""
-        marks = tuple(dict.fromkeys(self.marks + other.marks))
-        ours, theirs = self._stacked(marks), other._stacked(marks)
-        both = ours[:, :, None, :, None] * np.eye(other.size)[:, None]
-        both += np.eye(self.size)[:, None, :, None] * theirs[:, None, :, None]
-        both = both.reshape(len(both), self.size * other.size, -1)
-        return Streams(both[0], both[1:], marks, self.misfit + other.misfit)
+        marks, size = tuple(dict.fromkeys(self.marks + other.marks)), self.size * other.size
+        both = np.zeros((1 + len(marks), size, size))
+        add_beside(self.generator, self.events, self._places(marks), 1, other.size, both)
+        add_beside(other.generator, other.events, other._places(marks), self.size, 1, both)
+        return Streams(both[0], both[1:], marks, self.misfit + other.misfit, (self, other))
 
-    def _stacked(self, marks: tuple[int, ...]) -> Array:
-        stack = np.zeros((1 + len(marks), self.size, self.size))
-        stack[0] = self.generator
-        stack[[1 + marks.index(mark) for mark in self.marks]] = self.events
-        return stack
-
-
-def tilted(generator: Array, events: Array, tilts: Array) -> Array:
-    change = (tilts - 1) @ events.reshape(len(events), -1)
-    return generator + change.reshape(*tilts.shape[:-1], *generator.shape)
-
-
-def growth(generator: Array, events: Array, tilts: Array) -> Array:
-    matrices = tilted(generator, events, tilts)
-    if len(generator) == 1:
-        return matrices[..., 0, 0].real
-    return np.linalg.eigvals(matrices).real.max(axis=-1)
+    def _places(self, marks: tuple[int, ...]) -> list[int]:
+        return [marks.index(mark) for mark in self.marks]
 
 
 def poisson(rate: float, mark: int) -> Streams:

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Sequence
 
+from qcore.analysis.tails.laws import Laws, has_exact_servers
 from qcore.analysis.tails.loops import Passage, in_order_of_flow, unlooped
+from qcore.analysis.tails.thresholds import FEW_STATIONS, small_loss
 from qcore.network.graph import Graph
 from qcore.network.results import StationResult
 from qcore.network.station import Station
 from qcore.processes import BMAP
 
-# Beyond so many stations a network is large, and less is spent on each.
-FEW_STATIONS = 24
 LEAST_DECAY, MOST_DECAY = 1e-4, 2.5
 # The share of a station's arrivals that may be Poisson traffic in place of something unknown,
 # and how much of that a station passes on.
@@ -19,16 +19,11 @@ _MOST_SERVERS, _MOST_BATCH_PHASES, _LONGEST_LOOP = 32, 64, 30
 _SMOOTH = 0.15
 
 
-def small_loss(graph: Graph) -> float:
-    """The ordinary loss below which a refined one counts; it does so in full below half of it."""
-    return 1e-4 if len(graph.names) <= FEW_STATIONS else 1e-5
-
-
 class Survey:
     """``passages`` has the stations that get a chain, upstream first, with no loop among them."""
 
     def __init__(self, graph: Graph, results: Sequence[StationResult]) -> None:
-        self.graph, self.results = graph, results
+        self.graph, self.results, self.laws = graph, results, Laws(graph.stations)
         self.is_large, self.small_loss = len(results) > FEW_STATIONS, small_loss(graph)
         self.inlets: list[list[tuple[int, float]]] = [[] for _ in results]
         for i, result in enumerate(results):
@@ -52,7 +47,7 @@ class Survey:
                 for i in component
             ):
                 continue
-            group = in_order_of_flow(graph, results, component)
+            group = in_order_of_flow(graph, results, component) if len(inside) > 1 else [*inside]
             for i in group:
                 passed_on[i] = 0.0
             for i in group:
@@ -95,13 +90,6 @@ class Survey:
 
 def is_smooth(station: Station) -> bool:
     return station.service.scv < _SMOOTH and not station.failures
-
-
-def has_exact_servers(station: Station) -> bool:
-    """Whether they are the same as one that works faster, and rests when it has no job."""
-    if station.failures:
-        return station.servers == 1 and not station.failures.always
-    return station.servers == 1 or station.service.is_exponential
 
 
 def _has_short_batches(station: Station) -> bool:

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from qcore._checks import Array
-from qcore.analysis.tails.laws import ordinary_inflow, service_of, source_of
+from qcore._kernels.tails import REFERENCE
+from qcore.analysis.tails.laws import ordinary_inflow
 from qcore.analysis.tails.loops import Passage
 from qcore.analysis.tails.queue import Queue
-from qcore.analysis.tails.reduction import REFERENCE, Effort, shrunk
+from qcore.analysis.tails.reduction import Effort, shrunk
 from qcore.analysis.tails.streams import Streams, poisson
 from qcore.analysis.tails.survey import Survey
 from qcore.errors import UnsupportedError
@@ -88,7 +89,7 @@ class Sweep:
         if servers > _MOST_LEVELS / 2:
             raise FloatingPointError("the chain would be too long")
         states = min(self.effort.widest, math.isqrt(_MOST_ENTRIES // levels)) // inflow.size
-        service = service_of(station, servers, self.passages[i].leaving, states)
+        service = survey.laws.service(i, servers, self.passages[i].leaving, states)
         if inflow.size * service.one.size > _WIDEST_LEVEL:
             raise FloatingPointError("the chain would be too wide")
         queue = Queue(inflow, i, service, levels)
@@ -130,14 +131,14 @@ class Sweep:
             self.fitted = True
             return self._shrunk(fit, _MOST_SOURCE_PHASES)
         if survey.graph.stations[i].arrivals is not None:
-            parts.append(self._shrunk(source_of(survey.graph.stations[i], i), _MOST_SOURCE_PHASES))
+            parts.append(self._shrunk(survey.laws.source(i), _MOST_SOURCE_PHASES))
         if outside:
             self.spoilt.add(i)
         known = self.passages if outside else survey.groups
         steady = sum(rate for j, rate in survey.inlets[i] if j not in known)
         steady += self._dropped.pop(i, 0.0)
-        merged = poisson(steady, i)
-        for part in parts:
+        merged, *others = [poisson(steady, i), *parts] if steady or not parts else parts
+        for part in others:
             most = _MOST_MERGED // part.size
             merged = self._shrunk(merged, most).merged(part)
         return self._shrunk(merged, self.effort.phases * 3 // 2) if len(parts) > 1 else merged
@@ -152,7 +153,9 @@ class Sweep:
             self.spoilt.add(j)
 
     def _shrunk(self, streams: Streams, most: int) -> Streams:
-        tilts = np.transpose([self.tilts[j] for j in streams.marks])
+        if streams.size <= most:
+            return streams
+        tilts = np.array([self.tilts[j] for j in streams.marks]).T.copy()
         return shrunk(streams, tilts, self.effort._replace(phases=most))
 
 
