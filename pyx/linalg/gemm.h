@@ -10,12 +10,14 @@
 #if defined(__GNUC__)
 #define QCORE_SHARED static __attribute__((unused))
 #define QC_LANES 4
-#define QC_UNROLL _Pragma("GCC unroll 8")
+#define QC_UNROLL _Pragma("GCC unroll 36")
+#define QC_ROLLED _Pragma("GCC unroll 1")
 typedef double qc_vector __attribute__((vector_size(32), aligned(8), may_alias));
 #else
 #define QCORE_SHARED static
 #define QC_LANES 1
 #define QC_UNROLL
+#define QC_ROLLED
 typedef double qc_vector;
 #endif
 #define QC_AT(pointer) (*(qc_vector *)(pointer))

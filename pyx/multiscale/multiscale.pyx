@@ -271,7 +271,7 @@ cdef class LinearisedNetwork:
             mass, solved, out.rates[0], out.rates[1] = inflow.chain
             out.mass, levels = values_of(mass), len(mass) - 1
             own[:] = solved
-        elif solve_chain(arriving, inflow.process, servers, levels, loop, &out):
+        elif solve_chain(arriving, inflow.process, servers, levels, loop, self.network.tol, &out):
             inflow.chain = mass, own.copy(), out.rates[0], out.rates[1]
         else:
             return None

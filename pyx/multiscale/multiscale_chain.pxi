@@ -1,28 +1,9 @@
 # A station's chain: its solution, and the checks on a fit's probabilities.
 
 
-cdef void close_loop(ts.Queue* q, double share, double* blocks) noexcept nogil:
-    # This share of the jobs that finish start again at once (22).
-    cdef Py_ssize_t k, b = q.states, rank = q.rank
-    cdef double* silent = blocks
-    cdef double* finish = silent + q.kinds * b * b
-    cdef double* again = finish + q.kinds * b * rank
-    dense.copy(q.kinds * b * b, q.silent, silent)
-    dense.copy(q.kinds * b * rank, q.finish, finish)
-    for k in range(1, q.kinds):
-        if q.start:
-            dense.multiply(rank, b, b, q.restart, q.start + (k - 1) * b * b, again)
-        else:
-            dense.copy(rank * b, q.restart, again)
-        dense.gemm(
-            b, b, rank, share, finish + k * b * rank, rank, again, b, 1, silent + k * b * b, b)
-    dense.scale(q.kinds * b * rank, 1 - share, finish)
-    q.silent, q.finish = silent, finish
-
-
 cdef bint solve_chain(
     const ts.Inflow* inflow, process, Servers servers, Py_ssize_t levels, double loop,
-    ts.Outflow* out,
+    double tol, ts.Outflow* out,
 ) except -1:
     # Whether the chain, with the fit or else the `process` as arrivals, has a solution.
     cdef ts.Queue queue
@@ -34,7 +15,7 @@ cdef bint solve_chain(
         D0, D1 = np.ascontiguousarray(process.D0), np.ascontiguousarray(process.D1)
         a = len(D0)
         queue.D0, queue.D1 = data_of(D0, a * a), data_of(D1, a * a)
-    cdef cnp.ndarray work = empty(a + size * (2 if loop > 0 else 1))
+    cdef cnp.ndarray work = empty(a + size)
     cdef Padded padded = pad(&servers.pool, b, values_of(work))
     queue.kinds, queue.states, queue.rank = padded.kinds, b, padded.rank
     queue.silent, queue.finish = padded.silent, padded.finish
@@ -47,9 +28,7 @@ cdef bint solve_chain(
     cdef int status
     try:
         with nogil:
-            if loop > 0:
-                close_loop(&queue, loop, ones + a)
-            status = ts.describe_outflow(&queue, out)
+            status = ts.describe_outflow(&queue, loop, tol, out)
     finally:
         dense.restore_subnormals(mode)
     if status == dense.NO_MEMORY:

@@ -8,7 +8,7 @@
 #define QCORE_OUTFLOW_H
 
 #include "multiscale/constants.h"
-#include "multiscale/resolvent.h"
+#include "multiscale/one_server.h"
 
 /* The carried traffic passes the station by, but moves with its arrivals: it is the departures of
    the primary station, whose overflow this one takes. */
@@ -54,6 +54,10 @@ QCORE_CLONES static void qc_events(const qc_factors *f, const qc_outflow *out, i
     const qc_queue *q = f->queue;
     const ptrdiff_t m = f->m, top = q->capacity;
     const double rate = stream == QC_CARRIED ? 0 : out->rates[stream];
+    if (stream == QC_DEPARTURES && qc_is_one_server(q)) {
+        qc_server_departures(q, rate, x, y);
+        return;
+    }
     for (ptrdiff_t i = 0; i < (top + 1) * m; i++) y[i] = -rate * x[i];
     if (stream == QC_REFUSALS) qc_add_phase_moves(q, q->D1, 0, x + top * m, y + top * m);
     for (ptrdiff_t n = 0; stream == QC_CARRIED && n <= top; n++)
@@ -172,24 +176,28 @@ static void qc_phase_vectors(const qc_queue *q, const double *rates, const doubl
     for (ptrdiff_t i = a; i < blocks * a; i++) right[i] = right[i - a];
 }
 
-/* Solves the queue and describes its outlets (23 to 25). */
-static int qc_describe_outflow(const qc_queue *q, qc_outflow *out) {
+/* Solves the queue, in which the share `loop` of the jobs that finish start again at once, and
+   describes its outlets (22 to 25). */
+static int qc_describe_outflow(const qc_queue *open, double loop, double tol, qc_outflow *out) {
+    qc_queue closed = *open, *q = &closed;
     qc_factors f;
     const ptrdiff_t outlets = out->outlets, count = outlets ? out->count : 0;
     const ptrdiff_t groups = (count + QC_LANES) / QC_LANES, row = count * (count + 1);
     const int streams = outlets + (outlets && out->carried);
     const int kind[] = {QC_DEPARTURES, outlets > 1 ? QC_REFUSALS : QC_CARRIED, QC_CARRIED};
-    const size_t factors = qc_place_factors(q, NULL, &f), size = (q->capacity + 1) * f.m;
+    const int one_server = qc_is_one_server(q);
+    const size_t factors = qc_place_factors(q, one_server, NULL, &f), size = (q->capacity + 1) * f.m;
     const size_t vectors = (2 * streams * groups + 1) * size, scalars = (2 * QC_STREAMS + 3) * size;
-    void *memory = malloc((factors + vectors) * sizeof(lanes) + (scalars + f.r) * 8 + 64);
+    void *memory = malloc((factors + vectors) * sizeof(lanes) + (scalars + f.r + qc_loop_size(q)) * 8 + 64);
     if (!memory) return QC_NO_MEMORY;
     lanes *aligned = (lanes *)(((size_t)memory + 63) & ~(size_t)63);
-    qc_place_factors(q, aligned, &f);
+    qc_place_factors(q, one_server, aligned, &f);
     lanes *lefts = aligned + factors, *rights = lefts + streams * groups * size;
     lanes *moved = rights + streams * groups * size;
     double *pi = (double *)(moved + size), *left = pi + size, *right = left + QC_STREAMS * size;
     double *perturbation = right + QC_STREAMS * size, *seen = perturbation + size;
     double *flow = seen + size;
+    if (loop > 0) qc_close_loop(q, loop, flow + f.r);
     if (outlets) {
         memset(out->gains, 0, outlets * count * sizeof(double));
         memset(out->profiles, 0, qc_rows(out) * row * sizeof(double));
@@ -199,9 +207,10 @@ static int qc_describe_outflow(const qc_queue *q, qc_outflow *out) {
         lanes frequency = SPREAD(0.0);
         for (int lane = group == 0; count && lane < QC_LANES; lane++)
             LANE(frequency, lane) = out->frequency[group * QC_LANES + lane - 1];
-        if ((status = qc_factor(&f, &frequency, group ? NULL : flow))) break;
+        status = (one_server ? qc_factor_server : qc_factor)(&f, &frequency, group ? NULL : flow);
+        if (status) break;
         if (!group) {
-            qc_steady_state(&f, flow, pi);
+            (one_server ? qc_server_steady_state : qc_steady_state)(&f, flow, pi);
             qc_normalise(q, pi, out->mass);
             for (int o = 0; o < 2; o++)
                 out->rates[o] = qc_event_vectors(q, o, pi, left + o * size, right + o * size);
@@ -215,8 +224,9 @@ static int qc_describe_outflow(const qc_queue *q, qc_outflow *out) {
         }
         for (int o = 0; o < streams; o++) { /* the gains (25), and c2 (24) */
             lanes *solved = rights + (o * groups + group) * size;
-            qc_solve_left(&f, left + kind[o] * size, lefts + (o * groups + group) * size);
-            qc_solve_right(&f, right + kind[o] * size, solved);
+            (one_server ? qc_server_solve : qc_solve)(&f, left + kind[o] * size,
+                                                      right + kind[o] * size,
+                                                      lefts + (o * groups + group) * size, solved);
             if (o < outlets)
                 qc_add_dots(size, perturbation, solved, group, out->gains + o * count);
             for (int first = 0; first < streams; first++) {

@@ -29,12 +29,18 @@ typedef struct {
     ptrdiff_t capacity;
 } qc_queue;
 
+/* Whether a matrix has entries below its diagonal, and above it. */
+typedef struct {
+    int lower, upper;
+} qc_shape;
+
 typedef struct {
     const qc_queue *queue;
     ptrdiff_t m, r, kinds; /* orders of a level and of V; kinds of level below the top */
     lanes *inverse, *P, *entry, *restarted; /* by kind: A^-1, A^-1 up, A^-1 U, V A^-1 U */
     lanes *W, *X;                           /* by level */
     lanes *Y, *Z, *spare;
+    qc_shape shapes[3]; /* by kind, for one_server.h, which also keeps a Z for each level */
 } qc_factors;
 
 QCORE_INLINE ptrdiff_t qc_kind(const qc_queue *queue, ptrdiff_t level) {
@@ -51,16 +57,38 @@ QCORE_INLINE const double *qc_start(const qc_queue *queue, ptrdiff_t level) {
     return queue->start + level * queue->states * queue->states;
 }
 
+QCORE_INLINE size_t qc_loop_size(const qc_queue *q) {
+    return (q->kinds * (q->states + q->rank) + q->rank) * q->states;
+}
+
+/* Lets this share of the jobs that finish start again at once (22). The new blocks take
+   qc_loop_size numbers of `memory`. */
+static void qc_close_loop(qc_queue *q, double share, double *memory) {
+    const ptrdiff_t b = q->states, rank = q->rank;
+    double *silent = qc_take(&memory, q->kinds * b * b);
+    double *finish = qc_take(&memory, q->kinds * b * rank), *again = memory;
+    qc_copy(q->kinds * b * b, q->silent, silent);
+    qc_copy(q->kinds * b * rank, q->finish, finish);
+    for (ptrdiff_t k = 1; k < q->kinds; k++) {
+        if (q->start) qc_multiply(rank, b, b, q->restart, q->start + (k - 1) * b * b, again);
+        else qc_copy(rank * b, q->restart, again);
+        qc_gemm(b, b, rank, share, finish + k * b * rank, rank, again, b, 1, silent + k * b * b, b);
+    }
+    qc_scale(q->kinds * b * rank, 1 - share, finish);
+    q->silent = silent, q->finish = finish;
+}
+
 /* How many `lanes` the factors take. With `memory`, lays them out in it. */
-static size_t qc_place_factors(const qc_queue *queue, lanes *memory, qc_factors *f) {
+static size_t qc_place_factors(const qc_queue *queue, int one_server, lanes *memory,
+                               qc_factors *f) {
     const size_t m = queue->phases * queue->states, r = queue->phases * queue->rank;
     const size_t kinds = queue->kinds < queue->capacity ? queue->kinds : queue->capacity;
     const size_t slots = kinds + 1, levels = queue->capacity + 1;
     lanes **places[] = {&f->inverse, &f->P, &f->entry, &f->restarted, &f->W,
                         &f->X,       &f->Y, &f->Z,     &f->spare};
-    const size_t sizes[] = {slots * m * m,  slots * m * m, slots * m * r, slots * r * r,
-                            levels * m * r, levels * m * r, m * r,        r * r,
-                            4 * m};
+    const size_t sizes[] = {slots * m * m, slots * m * m, slots * m * r,
+                            slots * r * r, levels * m * r, levels * m * r,
+                            m * r, (one_server ? levels : 1) * r * r, 4 * m};
     size_t total = 0;
     for (int i = 0; i < 9; total += sizes[i++])
         if (memory) *places[i] = memory + total;
@@ -156,6 +184,23 @@ QCORE_CLONES static void qc_factor_kind(qc_factors *f, ptrdiff_t level, const la
     qc_restart(q, r, entry, f->restarted + slot * r * r);
 }
 
+/* At level 0 and s = 0, flow Z = 0, so flow (Z + ones e0') = e0'. That lane of Z becomes I, since
+   its inverse is not needed. */
+static int qc_find_flow(const qc_factors *f, lanes *Z, double *flow) {
+    const ptrdiff_t r = f->r;
+    double *system = (double *)f->X; /* level 0 has no X */
+    for (ptrdiff_t i = 0; i < r; i++) {
+        for (ptrdiff_t j = 0; j < r; j++) {
+            system[i * r + j] = LANE(Z[i * r + j], 0);
+            LANE(Z[i * r + j], 0) = i == j;
+        }
+        system[i * r] += f->queue->ones[i % f->queue->phases];
+    }
+    const int status = qc_invert(r, system);
+    memcpy(flow, system, r * sizeof(double));
+    return status;
+}
+
 /* Factors sI - Q. If `flow` is given, lane 0 has s = 0, and `flow` (r numbers) gets a multiple of
    the stationary flow into level 0. */
 QCORE_CLONES static int qc_factor(qc_factors *f, const lanes *frequency, double *flow) {
@@ -184,17 +229,8 @@ QCORE_CLONES static int qc_factor(qc_factors *f, const lanes *frequency, double 
         qc_restart(q, r, f->Y, Z);
         for (ptrdiff_t i = 0; i < r * r; i++) Z[i] = -Z[i];
         for (ptrdiff_t i = 0; i < r; i++) Z[i * r + i] += 1.0;
-        if (flow && level == 0) {
-            /* flow Z = 0, so flow (Z + ones e0') = e0'. W[0] is not needed in this lane. */
-            double *system = (double *)X;
-            for (ptrdiff_t i = 0; i < r * r; i++) {
-                system[i] = LANE(Z[i], 0) + (i % r ? 0.0 : q->ones[i / r % a]);
-                LANE(Z[i], 0) = i % (r + 1) == 0;
-            }
-            const int status = qc_invert(r, system);
-            if (status) return status;
-            memcpy(flow, system, r * sizeof(double));
-        }
+        const int status = flow && level == 0 ? qc_find_flow(f, Z, flow) : QC_OK;
+        if (status) return status;
         lanes_invert(r, Z);
         lanes_product(m, r, r, f->Y, Z, NULL, W);
         if (level)
@@ -202,6 +238,15 @@ QCORE_CLONES static int qc_factor(qc_factors *f, const lanes *frequency, double 
         if (qc_tick(&spent, 8.0 * m * m * r)) return QC_INTERRUPTED;
     }
     return QC_OK;
+}
+
+/* Takes lane 0 of level n into pi, and scales all down before it can overflow. */
+QCORE_INLINE void qc_keep_level(ptrdiff_t m, ptrdiff_t n, lanes *level, double *pi) {
+    double size = 0;
+    QC_ROLLED for (ptrdiff_t i = 0; i < m; i++) size += fabs(pi[n * m + i] = LANE(level[i], 0));
+    if (!(size > 1e100)) return;
+    qc_scale((n + 1) * m, 1 / size, pi);
+    for (ptrdiff_t i = 0; i < m; i++) level[i] /= size;
 }
 
 /* The stationary probabilities, level after level, from factors whose lane 0 has s = 0. They are
@@ -214,12 +259,7 @@ QCORE_CLONES static void qc_steady_state(const qc_factors *f, const double *flow
     qc_add_restart_left(f->queue, level, entering);
     lanes_apply_left(m, m, entering, f->inverse, level);
     for (ptrdiff_t n = 0;; n++) {
-        double size = 0;
-        for (ptrdiff_t i = 0; i < m; i++) size += fabs(pi[n * m + i] = LANE(level[i], 0));
-        if (size > 1e100) {
-            qc_scale((n + 1) * m, 1 / size, pi);
-            for (ptrdiff_t i = 0; i < m; i++) level[i] /= size;
-        }
+        qc_keep_level(m, n, level, pi);
         if (n == f->queue->capacity) return;
         for (ptrdiff_t i = 0; i < m; i++) entering[i] = SPREAD(0.0);
         qc_add_up(f, n, 1, level, entering);
@@ -261,6 +301,12 @@ QCORE_CLONES static void qc_solve_left(const qc_factors *f, const double *given,
         if (n) qc_add_up(f, n - 1, 1, x + (n - 1) * m, sum);
         qc_settle_left(f, n, sum, x + n * m);
     }
+}
+
+static void qc_solve(const qc_factors *f, const double *row, const double *column, lanes *left,
+                     lanes *right) {
+    qc_solve_left(f, row, left);
+    qc_solve_right(f, column, right);
 }
 
 #endif

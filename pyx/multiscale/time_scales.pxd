@@ -28,7 +28,8 @@ cdef extern from "multiscale/outflow.h" nogil:
         double* profiles
 
     int rows_of "qc_rows"(const Outflow*)
-    int describe_outflow "qc_describe_outflow"(const Queue*, Outflow*) except -1
+    int describe_outflow "qc_describe_outflow"(
+        const Queue*, double loop, double tol, Outflow*) except -1
 
 
 cdef extern from "multiscale/inflow.h" nogil:
