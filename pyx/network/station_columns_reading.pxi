@@ -3,7 +3,7 @@
 
 cdef inline double plain_number(value) except? -1:
     # NaN, which screening refuses, for anything but a float or an integer that a float holds.
-    if type(value) is float:
+    if isinstance(value, float):
         return value
     if type(value) is int and -1000000000000000 <= value <= 1000000000000000:
         return value

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +17,12 @@ from qcore.network.fields import (
     read_arrivals,
     read_names,
     read_shares,
+    read_table,
     read_times,
     valid_name,
     written,
 )
-from qcore.network.process_schema import as_process, check_keys
+from qcore.network.process_schema import as_process
 from qcore.processes import Process
 
 MAX_CLASSES = 1_000_000
@@ -43,13 +45,17 @@ class JobClass:
     """Where the jobs of a closed class start, and its throughput counts."""
     _written: tuple[str, ...] = field(default=(), compare=False, repr=False)
 
-    def to_dict(self) -> dict[str, Any]:
+    def given_keys(self) -> dict[str, Any]:
+        """The keys of its table, with their values in the form that ``build_class`` takes."""
         values = {key: getattr(self, key) for key in _CLASS_READERS}
         return {
-            key: written(value)
+            key: value
             for key, value in values.items()
             if value is not None and (value not in (0, ()) or key in self._written)
         }
+
+    def to_dict(self) -> dict[str, Any]:
+        return {key: written(value) for key, value in self.given_keys().items()}
 
 
 @dataclass(frozen=True)
@@ -104,29 +110,13 @@ _STATION_READERS: dict[str, Reader] = {
 }
 
 
-def _check_table(table: Any, known: Mapping[str, Reader]) -> None:
-    if not isinstance(table, Mapping):
-        raise ModelError(f"expected a table of keys, not {check.show(table)}")
-    check_keys(table, tuple(known))
-
-
 def build_class(
     name: str, table: Mapping[str, Any], *, folder: Path | None = None, base: JobClass | None = None
 ) -> JobClass:
     """A checked class from a table, laid over ``base``. None stands for a key's default."""
-    name, key = valid_name(name, "class"), None
-    values = {} if base is None else {key: getattr(base, key) for key in base.to_dict()}
-    try:
-        _check_table(table, _CLASS_READERS)
-        for key, value in table.items():
-            if value is None:
-                values.pop(key, None)
-            else:
-                values[key] = _CLASS_READERS[key](value, folder)
-    except ModelError as error:
-        located = class_fault(name, key, error)
-        located.key = key or error.key
-        raise located from None
+    name = valid_name(name, "class")
+    values = {} if base is None else base.given_keys()
+    read_table(table, _CLASS_READERS, values, folder, partial(class_fault, name))
     built = JobClass(name, **values, _written=tuple(values))
     if built.arrivals is not None and built.population is not None:
         raise class_fault(name, "arrivals", "a class with a population has none")
@@ -140,17 +130,14 @@ def build_class(
     return built
 
 
+def _key_fault(key: str | None, problem: ModelError) -> ModelError:
+    return ModelError(f"{key}: {problem}" if key else str(problem))
+
+
 def _station_class(table: Any, folder: Path | None) -> StationClass:
     if isinstance(table, StationClass):
         return table
-    _check_table(table, _STATION_READERS)
-    values = {}
-    for key, value in table.items():
-        try:
-            if value is not None:
-                values[key] = _STATION_READERS[key](value, folder)
-        except ModelError as error:
-            raise ModelError(f"{key}: {error}") from None
+    values = read_table(table, _STATION_READERS, {}, folder, _key_fault)
     if values.get("arrivals") is SATURATED:
         values.update(arrivals=None, saturated=True)
     return StationClass(**values)

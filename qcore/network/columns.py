@@ -195,11 +195,11 @@ class StationTable(Mapping[str, Station]):
     def __repr__(self) -> str:
         return repr(self.copy())
 
-    def tables(self) -> dict[str, dict[str, Any]]:
-        """Each station's ``to_dict()``, without making it."""
+    def tables(self, of_object: Callable[[Station], dict[str, Any]]) -> dict[str, dict[str, Any]]:
+        """Each station's table, without making any. Those that are objects go to ``of_object``."""
         objects, row = self.objects, self.columns.table
         return {
-            name: objects[name].to_dict() if name in objects else row(i)
+            name: of_object(objects[name]) if name in objects else row(i)
             for i, name in enumerate(self)
         }
 

@@ -7,7 +7,7 @@ from typing import Any, NoReturn, TypeVar
 
 from qcore import _checks as check
 from qcore.errors import ModelError
-from qcore.network.process_schema import as_process, process_table
+from qcore.network.process_schema import as_process, check_keys, process_table
 from qcore.processes import Process
 
 MAX_STATIONS = 1_000_000
@@ -119,6 +119,34 @@ def written(value: Any) -> Any:
     if hasattr(value, "to_dict"):
         return value.to_dict()
     return "infinite" if value == math.inf else value
+
+
+def read_table(
+    table: Any,
+    readers: Mapping[str, Reader],
+    values: dict[str, Any],
+    folder: Path | None,
+    locate: Callable[[str | None, ModelError], ModelError],
+) -> dict[str, Any]:
+    """``values``, with what the table gives laid over them. None takes a key out.
+
+    ``locate`` makes the error to raise from the key, if one was being read, and the problem.
+    """
+    key = None
+    try:
+        if type(table) is not dict and not isinstance(table, Mapping):
+            raise ModelError(f"expected a table of keys, not {check.show(table)}")
+        check_keys(table, readers)
+        for key, value in table.items():
+            if value is None:
+                values.pop(key, None)
+            else:
+                values[key] = readers[key](value, folder)
+    except ModelError as error:
+        located = locate(key, error)
+        located.key, located.job_class = key or error.key, located.job_class or error.job_class
+        raise located from None
+    return values
 
 
 def fault(station: str, key: str | None, problem: object) -> ModelError:

@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from types import MappingProxyType
@@ -630,6 +630,130 @@ class Network:
         network = cls(name, population=population)
         return with_table(network, stations_from_arrays(routing, overflow, names, vectors))
 
+    @classmethod
+    @within_memory
+    def from_pandas(
+        cls,
+        stations: Any,
+        routes: Any = None,
+        *,
+        population: int | None = None,
+        name: str | None = None,
+        **unknown: Any,
+    ) -> "Network":
+        """A network from a data frame of stations and one of routes.
+
+        Parameters
+        ----------
+        stations : pandas.DataFrame
+            A row for each station, named by a column ``name`` or ``station``, or else by the
+            index. The other columns are ``arrival_rate``, ``arrival_scv``, ``service_rate``,
+            ``service_scv``, the same with ``mean`` for ``rate``, and any argument of
+            `Network.add_station`. An empty cell leaves the default.
+        routes : pandas.DataFrame, optional
+            A row for each link, with the columns ``source``, ``target`` and ``probability``.
+            ``overflow`` and ``abandon`` are the shares of refused and of impatient jobs.
+        population : int, optional
+            The number of jobs in a closed network.
+        name : str, optional
+            The network's own name.
+        **unknown
+            Refused, with the nearest of the names above.
+
+        Returns
+        -------
+        Network
+            Checked as a model file is.
+
+        Raises
+        ------
+        ModelError
+            If a column is unknown, a station or a route is repeated, or a value is wrong.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import qcore as qc
+        >>> stations = pd.DataFrame(
+        ...     {"name": ["cpu", "disk"], "arrival_rate": [1, None], "service_rate": [2, 3]}
+        ... )
+        >>> routes = pd.DataFrame({"source": ["cpu"], "target": ["disk"], "probability": [0.8]})
+        >>> qc.Network.from_pandas(stations, routes).stations["cpu"].routes
+        {'disk': 0.8}
+        """
+        from qcore.network.from_pandas import tables_from_frames
+
+        check_keys(unknown, ("stations", "routes", "population", "name"))
+        tables = tables_from_frames(stations, routes)
+        return cls.from_dict({"name": name, "population": population, "stations": tables})
+
+    @classmethod
+    @within_memory
+    def from_networkx(cls, graph: Any, *, ignore: Collection[str] = ()) -> "Network":
+        """A network from a directed graph of NetworkX, with a station for each node.
+
+        Parameters
+        ----------
+        graph : networkx.DiGraph or networkx.MultiDiGraph
+            A node's attributes are the columns of `Network.from_pandas`. An edge has a
+            ``probability`` (or else a ``weight``), an ``overflow`` or an ``abandon``; with none,
+            it takes all served jobs. The graph may have a ``name``, ``population``, ``time`` and
+            ``classes``. Nodes that are whole numbers or tuples are named by their text.
+        ignore : collection of str, optional
+            Attributes to pass over, such as ``"color"``. Any other unknown one is refused.
+
+        Returns
+        -------
+        Network
+            Checked as a model file is.
+
+        Raises
+        ------
+        ModelError
+            If the graph is undirected, two parallel edges are of one kind, or a value is wrong.
+
+        Examples
+        --------
+        >>> import networkx as nx
+        >>> import qcore as qc
+        >>> graph = nx.DiGraph()
+        >>> graph.add_node("cpu", arrival_rate=1, service_rate=2, capacity=10)
+        >>> graph.add_node("disk", service_mean=0.4, service_scv=4)
+        >>> graph.add_edge("cpu", "disk", probability=0.8)
+        >>> qc.Network.from_networkx(graph)
+        <Network of 2 stations, open>
+        """
+        from qcore.network.digraphs import model_from_digraph
+
+        return cls.from_dict(model_from_digraph(graph, ignore))
+
+    @within_memory
+    def to_networkx(self) -> Any:
+        """The network as a directed graph, from which `Network.from_networkx` makes its equal.
+
+        Returns
+        -------
+        networkx.DiGraph
+            A law that was given by its mean and SCV becomes numbers, such as ``service_rate``;
+            any other stays a process. Class paths and an ordered overflow are attributes, and
+            not edges.
+
+        Examples
+        --------
+        >>> import qcore as qc
+        >>> graph = qc.example("feedback").to_networkx()
+        >>> graph.nodes["b"]
+        {'service_rate': 1.5, 'service_scv': 0.2, 'capacity': 10}
+        >>> graph.edges["c", "a"]
+        {'probability': 0.25}
+        """
+        from qcore.network.digraphs import digraph_of
+
+        self.validate()
+        model = self._model(JobClass.given_keys, Station.given_keys)
+        stations = model.pop("stations")
+        return digraph_of(model, stations.items())
+
     def to_dict(self) -> dict[str, Any]:
         """Give the network as the tables of a model file.
 
@@ -653,6 +777,13 @@ class Network:
         >>> qc.Network.from_dict(net.to_dict()) == net
         True
         """
+        return versioned(self._model(JobClass.to_dict, Station.to_dict))
+
+    def _model(
+        self,
+        of_class: Callable[[JobClass], dict[str, Any]],
+        of_station: Callable[[Station], dict[str, Any]],
+    ) -> dict[str, Any]:
         model: dict[str, Any] = {}
         if self.name is not None:
             model["name"] = self.name
@@ -661,12 +792,12 @@ class Network:
         if self._time_written or self.time != "continuous":
             model["time"] = self.time
         if self._classes:
-            model["classes"] = {name: each.to_dict() for name, each in self._classes.items()}
+            model["classes"] = {name: of_class(each) for name, each in self._classes.items()}
         if isinstance(self._stations, StationTable):
-            model["stations"] = self._stations.tables()
+            model["stations"] = self._stations.tables(of_station)
         else:
-            model["stations"] = {name: each.to_dict() for name, each in self._stations.items()}
-        return versioned(model)
+            model["stations"] = {name: of_station(each) for name, each in self._stations.items()}
+        return model
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_checked": None}

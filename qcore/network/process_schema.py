@@ -1,6 +1,6 @@
 """From a process's table in a model, or whatever else stands for one, to the process."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -52,7 +52,7 @@ PROCESS_TYPES: dict[str, ProcessType] = {
 }
 
 
-def check_keys(table: Mapping[str, Any], known: tuple[str, ...]) -> None:
+def check_keys(table: Mapping[str, Any], known: Collection[str]) -> None:
     for key in table:
         if key not in known:
             hint = check.suggestion(key, known)

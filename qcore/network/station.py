@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,11 +24,11 @@ from qcore.network.fields import (
     read_arrivals,
     read_names,
     read_shares,
+    read_table,
     read_times,
     valid_name,
     written,
 )
-from qcore.network.process_schema import check_keys
 from qcore.processes import Process
 from qcore.processes.no_time import BY_CLASS, INSTANT
 from qcore.queues.failures import Failures
@@ -97,13 +98,20 @@ class Station:
             return "instant" if self.instant else None
         return self.backups if key == "overflow" and self.backups else getattr(self, key)
 
+    def given_keys(self) -> dict[str, Any]:
+        """The keys of its table, each with what ``given`` returns."""
+        values = ((key, self.given(key)) for key in _READERS)
+        return {
+            key: value
+            for key, value in values
+            if value is not None and (key in self._written or value != _DEFAULTS.get(key))
+        }
+
     def to_dict(self) -> dict[str, Any]:
-        table: dict[str, Any] = {}
-        for key in _READERS:
-            value = self.given(key)
-            if value is not None and (key in self._written or value != _DEFAULTS.get(key)):
-                table[key] = failures_table(value) if key == "failures" else written(value)
-        return table
+        return {
+            key: failures_table(value) if key == "failures" else written(value)
+            for key, value in self.given_keys().items()
+        }
 
 
 def _service(value: Any, folder: Path | None) -> Process:
@@ -214,29 +222,20 @@ def _values_of(station: Station) -> dict[str, Any]:
     return {key: x for key, x in values.items() if x is not None and x != _DEFAULTS.get(key)}
 
 
+def _key_fault(name: str, key: str | None, problem: ModelError) -> ModelError:
+    if key is None and problem.key in ("population", "time", "version"):
+        hint = "it belongs to the whole model, above the first station"
+        return fault(name, None, f"unknown key {problem.key!r}; {hint}")
+    return fault(name, key, problem)
+
+
 def build_station(
     name: str, table: Mapping[str, Any], *, folder: Path | None = None, base: Station | None = None
 ) -> Station:
     """A checked station from a table, laid over ``base``. None stands for a key's default."""
-    name, key = valid_name(name), None
+    name = valid_name(name)
     values = {} if base is None else _values_of(base)
-    try:
-        if not isinstance(table, Mapping):
-            raise ModelError(f"expected a table of keys, not {check.show(table)}")
-        for misplaced in ("population", "time", "version"):
-            if misplaced in table:
-                hint = "it belongs to the whole model, above the first station"
-                raise ModelError(f"unknown key {misplaced!r}; {hint}", key=misplaced)
-        check_keys(table, KEYS)
-        for key, value in table.items():
-            if value is None:
-                values.pop(key, None)
-            else:
-                values[key] = _READERS[key](value, folder)
-    except ModelError as error:
-        located = fault(name, key, error)
-        located.key, located.job_class = key or error.key, error.job_class
-        raise located from None
+    read_table(table, _READERS, values, folder, partial(_key_fault, name))
     classes = values.get("classes", _NO_CLASSES).values()
     if values.setdefault("service", BY_CLASS) is BY_CLASS and not any(c.service for c in classes):
         raise fault(name, "service", "it is missing; write, say, service = { rate = 1.5 }")
