@@ -105,6 +105,19 @@ def refusal(graph: Graph) -> str | None:
     return TOO_LARGE if _fitting(graph)[2] > MAX_STATES else None
 
 
+def _fewest_states(graph: Graph) -> float:
+    """A quick bound from below: a law needs at least 1 / SCV phases (Aldous and Shepp 1987)."""
+    if graph.population is not None:
+        return 1.0
+    arrays, states = graph.arrays, 1.0
+    scvs = arrays.shapes.scv[arrays.service_shape].tolist()
+    capacities, special = arrays.capacity.tolist(), arrays.special.tolist()
+    for i in arrays.components.stations.tolist():
+        if not special[i]:
+            states *= 1 + capacities[i] * max(0.999 / (scvs[i] or 1), 1)
+    return states
+
+
 def preferred(graph: Graph, patience: float = 1) -> bool:
     """Whether the model is Markovian as it stands, and its chain takes milliseconds.
 
@@ -112,7 +125,9 @@ def preferred(graph: Graph, patience: float = 1) -> bool:
     """
     if jobs := _job_chain(graph):
         return jobs.preferred(graph, patience)
-    if len(graph.stations) > CHEAP_STATIONS or _unbounded(graph):
+    if len(graph.names) > CHEAP_STATIONS or _fewest_states(graph) > patience * CHEAP / 3:
+        return False
+    if _unbounded(graph):
         return False
     reached = sum(map(len, graph.components))
     if reached == 1 and graph.population is None:
