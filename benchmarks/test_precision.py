@@ -2,7 +2,11 @@
 
 import time
 
+import numpy as np
+import pytest
+
 import qcore as qc
+from benchmarks.accuracy import CORPUS, FIELD, read_cases
 from benchmarks.timing import duration, versus
 from qcore.precision.doubts import station_doubts
 
@@ -45,4 +49,36 @@ def test_ten_hard_stations_among_a_thousand(benchmark, figure):
         baseline / ours,
         at_least=10,
         detail=f"{versus(ours, baseline)}, extrapolated from a run of {duration(sample)}",
+    )
+
+
+def _cost_of_intervals(networks):
+    """The time that reading them takes, and that of the solves."""
+    reading = solving = 0.0
+    for network in networks:
+        times = []
+        for _ in range(3):
+            start = time.perf_counter()
+            result = qc.solve(network)
+            solved = time.perf_counter()
+            assert result.low is not None
+            times.append((solved - start, time.perf_counter() - solved))
+        solving, reading = np.min(times, axis=0) + np.array([solving, reading])
+    return reading, solving
+
+
+@pytest.mark.parametrize("which", ["mild corpus", "field corpus", "1,000 stations"])
+def test_cost_of_intervals(figure, which):
+    if which == "1,000 stations":
+        networks = [qc.example("generated", stations=1000)]
+    else:
+        path = CORPUS if which == "mild corpus" else FIELD
+        networks = [qc.Network.from_dict(case["model"]) for case in read_cases(path)]
+    reading, solving = _cost_of_intervals(networks)
+    figure(
+        f"What reading the intervals adds to a solve, {which}",
+        100 * reading / solving,
+        unit="%",
+        at_most=30,
+        detail=versus(reading, solving),
     )
