@@ -53,15 +53,16 @@ def test_ten_hard_stations_among_a_thousand(benchmark, figure):
 
 
 def _cost_of_intervals(networks):
-    """The time that reading them takes, and that of the solves."""
+    """The time to read every measure's interval, and that to solve and read every measure."""
     reading = solving = 0.0
     for network in networks:
         times = []
-        for _ in range(3):
+        for _ in range(2):
             start = time.perf_counter()
             result = qc.solve(network)
+            result.stations.columns()
             solved = time.perf_counter()
-            assert result.low is not None
+            result.low.stations.columns(), result.high.stations.columns()
             times.append((solved - start, time.perf_counter() - solved))
         solving, reading = np.min(times, axis=0) + np.array([solving, reading])
     return reading, solving
@@ -76,7 +77,7 @@ def test_cost_of_intervals(figure, which):
         networks = [qc.Network.from_dict(case["model"]) for case in read_cases(path)]
     reading, solving = _cost_of_intervals(networks)
     figure(
-        f"What reading the intervals adds to a solve, {which}",
+        f"What the intervals add to solving and reading all measures, {which}",
         100 * reading / solving,
         unit="%",
         at_most=30,
