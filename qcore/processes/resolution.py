@@ -16,12 +16,12 @@ _FEWEST_VALUES, _FEWEST_DISTINCT = 100, 10
 SPREAD_NOTE = "events are spread at random within their tick, alike in analysis and replay"
 
 
-def detect_resolution(values: Array, least: float | None = None) -> float | None:
+def detect_resolution(values: Array, zeros: int | None = None) -> float | None:
     """The tick of a clock coarse enough to matter, or None. ``values`` are finite and ≥ 0.
 
     A tick is a step that nearly all values are multiples of. It matters when it has made some
     of them zero, or is a sizeable share of their mean. Zeros without a tick are true batches.
-    ``least`` is the least of the values, if that is known.
+    ``zeros`` is the number of those, if that is known.
 
     >>> detect_resolution(np.array([0.0, 0.25, 0.0, 0.75, 0.5]))
     0.25
@@ -29,7 +29,7 @@ def detect_resolution(values: Array, least: float | None = None) -> float | None
     sample = values[:: max(len(values) // _SAMPLE, 1)]
     distinct = np.unique(sample[sample > 0])
     tick = _common_step(distinct) if len(distinct) else None
-    if tick is None or (values.min() if least is None else least) == 0:
+    if tick is None or (values.min() == 0 if zeros is None else zeros):
         return tick
     varied = len(values) >= _FEWEST_VALUES and len(distinct) >= _FEWEST_DISTINCT
     return tick if varied and tick >= _COARSE * sample.mean() else None

@@ -99,11 +99,19 @@ class Trace(Process):
 
     @classmethod
     def owning(
-        cls, values: Array, resolution: float | None, notes: Iterable[str], path: Path | None
+        cls,
+        values: Array,
+        resolution: float | None,
+        notes: Iterable[str],
+        path: Path | None,
+        total: float | None = None,
     ) -> Self:
-        """A trace on a finite float64 vector ≥ 0 that nothing else holds, without copying it."""
+        """A trace on a finite float64 vector ≥ 0 that nothing else holds, without copying it.
+
+        ``total`` is its sum as ``sum_and_zeros`` gives it, if that is known.
+        """
         trace = cls.__new__(cls)
-        trace._set(np.ascontiguousarray(values), resolution, notes, path)
+        trace._set(np.ascontiguousarray(values), resolution, notes, path, total)
         return trace
 
     @classmethod
@@ -123,11 +131,15 @@ class Trace(Process):
         return trace.described_as({**trace.table, "ties": "batches"})
 
     def _set(
-        self, values: Array, resolution: float | None, notes: Iterable[str], path: Path | None
+        self,
+        values: Array,
+        resolution: float | None,
+        notes: Iterable[str],
+        path: Path | None,
+        total: float | None = None,
     ) -> None:
         self.values = check.frozen(values)
-        with np.errstate(over="ignore"):
-            mean = float(self.values.mean())
+        mean = (sum_and_zeros(values)[0] if total is None else total) / len(values)
         if not mean and not self.values.any():
             raise ModelError("every value of the trace is 0")
         self.mean = mean_of(None, mean)[0]
@@ -237,6 +249,16 @@ class Trace(Process):
 
     def __repr__(self) -> str:
         return super().__repr__()[:-1] + f" values={len(self):,}>"
+
+
+def sum_and_zeros(values: Array) -> tuple[float, int]:
+    """In one pass over memory: by halves, as NumPy adds, down to parts that stay in the cache."""
+    if len(values) <= 2**17:
+        with np.errstate(over="ignore"):
+            return float(values.sum()), int(np.count_nonzero(values == 0))
+    half = len(values) // 16 * 8
+    first, second = sum_and_zeros(values[:half]), sum_and_zeros(values[half:])
+    return first[0] + second[0], first[1] + second[1]
 
 
 def in_seconds(values: Any) -> Any:

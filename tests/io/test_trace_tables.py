@@ -251,3 +251,27 @@ def test_values_below_the_limit_of_nesting_are_not_sought(read):
     assert len(read('{"a":' * 14 + deep + "}" * 14)) == len(GAPS)
     with pytest.raises(qc.ModelError, match="no numbers"):
         read('{"a":' * 17 + deep + "}" * 17)
+
+
+@pytest.mark.parametrize("longest", [10**3, 2**33, 2**55])
+def test_gaps_of_whole_ticks_are_rounded_once(longest):
+    steps = np.random.default_rng(1).integers(longest, size=101)
+    ticks = 10**18 + np.append(0, steps.cumsum())
+    assert_array_equal(qc.read_trace(ticks.view("M8[ns]")).values, steps / 1e9)
+
+
+@pytest.mark.parametrize("unit", ["s", "ms", "us", "ns"])
+@pytest.mark.parametrize("never", [-(2**63) + 1, 2**63 - 1])
+def test_dates_at_the_ends_of_their_type_are_missing(unit, never):
+    stamps = (np.datetime64("2024-03-05", "s") + np.array([0, 0, 3, 4, 9])).astype(f"M8[{unit}]")
+    stamps.view(np.int64)[0] = never
+    trace = qc.read_trace(stamps)
+    assert trace.values.tolist() == [3, 1, 5]
+    assert "skipped 1 row with a missing value (at row 1)" in trace.notes
+
+
+def test_a_long_trace_has_its_mean_and_its_ties_counted():
+    gaps = np.random.default_rng(1).poisson(3, 300_001) / 10
+    trace = qc.read_trace(gaps, kind="gaps")
+    assert trace.mean == qc.Trace(gaps).mean == pytest.approx(gaps.mean(), rel=1e-14)
+    assert f"so {np.count_nonzero(gaps == 0):,} of the 300,001 values" in trace.notes[-1]

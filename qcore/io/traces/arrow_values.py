@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from qcore._kernels.ticks import all_within
 from qcore.errors import ModelError
 from qcore.io.traces.cells import LARGEST_EXACT, Numbers
 from qcore.io.traces.columns import Column, Values
@@ -114,7 +115,7 @@ def _from_typed(column: Column, array: Any, present: Values | None) -> Masked | 
             return None
         ticks, scale = numbers(array, np.int64), TICKS_A_SECOND[kind.unit]
         low, high = _FIRST_SECOND * scale, _LAST_SECOND * scale
-        if not low <= ticks.min() <= ticks.max() < high:  # 0001-01-01 and 9999-12-31 mean "never"
+        if not all_within(ticks, low, high - 1):  # 0001-01-01 and 9999-12-31 mean "never"
             present = (ticks >= low) & (ticks < high) & (True if present is None else present)
         return ticks if scale == NANOSECONDS else ticks * (NANOSECONDS // scale), present
     if pa.types.is_duration(kind) or pa.types.is_time64(kind):

@@ -132,9 +132,16 @@ def column_of(
 
 def _quick_head(column: Column, filled: list[str]) -> list[Any] | None:
     """The values of a format with types, whose cells were written here and so are plain."""
-    if column.sample is not column.field.sample or column.field.stored_as != "real":
-        return None
-    return [value for value in map(float, filled) if math.isfinite(value)]
+    stored_as = column.field.stored_as if column.sample is column.field.sample else "text"
+    if stored_as == "real":
+        return [value for value in map(float, filled) if math.isfinite(value)]
+    if stored_as == "integer" and column.form == "number":
+        return [value for value in map(int, filled) if -(2**53) < value < cells.LARGEST_EXACT]
+    if stored_as == column.form == "date":
+        known = [cell for cell in filled if cell[4] == "-" and "1900" <= cell < "2190"]
+        if known and column.value_of(known[0]) is not None:  # the parser notes if it has a zone
+            return np.array([cell.rstrip("Z") for cell in known], "M8[ns]").view(np.int64).tolist()
+    return None
 
 
 def columns_of(fields: Sequence[Field], delimiter: str | None, *, one_style: bool) -> list[Column]:

@@ -168,11 +168,8 @@ def one_long_gap(times: Values) -> Iterator[str]:
         )
 
 
-def clock_notes(
-    values: Array, least: float, resolution: float | None, *, batches: bool
-) -> list[str]:
-    zeros = 0 if least else np.count_nonzero(values == 0)
-    ties = f"{zeros:,} of the {len(values):,} values ({zeros / len(values):.0%}) are zero"
+def clock_notes(count: int, zeros: int, resolution: float | None, *, batches: bool) -> list[str]:
+    ties = f"{zeros:,} of the {count:,} values ({zeros / count:.0%}) are zero"
     if batches:
         return [f"{ties}: events that share a time are a batch"] if zeros else []
     if resolution is None:

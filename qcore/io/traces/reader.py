@@ -29,7 +29,7 @@ from qcore.io.traces.summary import Summary, first_rows, shown
 from qcore.processes import Trace
 from qcore.processes.counts import Counts
 from qcore.processes.resolution import detect_resolution
-from qcore.processes.trace import FilePath
+from qcore.processes.trace import FilePath, sum_and_zeros
 
 Opener = Callable[[], AbstractContextManager[Table]]
 
@@ -189,10 +189,10 @@ def _reading(openers: dict[str, Opener], options: Options, path: Path | None) ->
     if options.kind in COUNTED:
         return Reading(Trace.of_counts(counts, report.notes(), path), summary)
     batches = options.ties == "batches"
-    least = values.min()
-    resolution = None if batches else detect_resolution(values, least)
-    notes = report.notes() + doubts.clock_notes(values, least, resolution, batches=batches)
-    trace = Trace.owning(values, resolution, notes, path)
+    total, zeros = sum_and_zeros(values)
+    resolution = None if batches else detect_resolution(values, zeros)
+    notes = report.notes() + doubts.clock_notes(len(values), zeros, resolution, batches=batches)
+    trace = Trace.owning(values, resolution, notes, path, total)
     if summary.first is None:
         summary = replace(summary, span=trace.mean * len(trace))
     return Reading(trace.as_batches() if batches else trace, summary)

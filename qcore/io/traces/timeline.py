@@ -3,6 +3,7 @@
 import numpy as np
 
 from qcore._checks import Array
+from qcore._kernels import ticks
 from qcore.errors import ModelError
 from qcore.io.traces import meaning
 from qcore.io.traces.columns import SAMPLE_ROWS, Column, Values
@@ -84,11 +85,12 @@ def in_order(times: Values, column: Column, report: Report) -> Values:
 
 def differences(times: Values, power: int) -> Array:
     """The gaps between sorted times, over 10^power, in the memory that the times took."""
-    places, noise = None, 0.0
-    if times.dtype.kind == "f":
-        noise = 1.01 * float(np.spacing(np.abs(times[[0, -1]]).max()))
-        places = _decimal_places(np.diff(times[:SAMPLE_ROWS]), noise)
     gaps = times.view(np.float64)[:-1]
+    if times.dtype.kind == "i":
+        ticks.to_gaps(times, 10.0**power)
+        return gaps
+    noise = 1.01 * float(np.spacing(np.abs(times[[0, -1]]).max()))
+    places = _decimal_places(np.diff(times[:SAMPLE_ROWS]), noise)
     for start in range(0, len(gaps), _BLOCK):
         block = times[start : start + _BLOCK + 1]
         steps = block[1:] - block[:-1]

@@ -14,7 +14,7 @@ from qcore.io.traces.selection import Chunk, Selection
 from qcore.io.traces.source import check_count
 
 # So many values stay in the processor's cache while they are checked and copied.
-BATCH_ROWS = 2**16
+BATCH_ROWS = 2**18
 
 
 def flattened(name: str, array: Any) -> Iterator[tuple[str, Any]]:
