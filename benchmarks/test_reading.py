@@ -6,6 +6,7 @@ import pytest
 from pyarrow import csv, parquet
 
 import qcore as qc
+from benchmarks.baseline import against_baseline, earlier_build
 from benchmarks.timing import best_time, versus
 
 TOPIC = "Reading traces"
@@ -46,6 +47,18 @@ def test_ten_million_lines(benchmark, figure, columns, tmp_path, one_arrow_threa
 def dates_and_sizes(rng):
     ticks = 1_700_000_000 * 10**9 + (rng.exponential(size=LINES).cumsum() * 1e9).astype(np.int64)
     return {"time": ticks.view("M8[ns]"), "bytes": rng.integers(40, 1500, LINES)}
+
+
+@pytest.mark.parametrize("columns", [gaps, timestamps_and_sizes, dates_and_sizes])
+def test_text_against_an_earlier_build(figure, columns, tmp_path):
+    earlier_build()
+    path = tmp_path / "trace.csv"
+    csv.write_csv(pyarrow.table(columns(np.random.default_rng(1))), path)
+    set_up = "import pyarrow; pyarrow.set_cpu_count(1)"
+    now, before = against_baseline(set_up, f"qc.read_trace({str(path)!r})", rounds=5)
+    path.unlink()
+    name = f"1e7 lines of {columns.__name__.replace('_', ' ')}, time over the baseline build's"
+    figure(name, now / before, at_most=1, detail=versus(now, before) + ", one thread")
 
 
 @pytest.mark.parametrize("columns", [gaps, timestamps_and_sizes, dates_and_sizes])

@@ -1,31 +1,22 @@
 """What classes and balancers cost the simulator, and whether Ciw agrees with it on them."""
 
-import os
-import subprocess
-import sys
 import time
 
 import numpy as np
 import pytest
 
 import qcore as qc
+from benchmarks.baseline import against_baseline
 from benchmarks.staged_networks import cluster, fabric
 from benchmarks.timing import versus
 
 TOPIC = "Simulation"
-_TIMED = """
-import sys, time, qcore as qc
-large = sys.argv[1] == "large"
-network = qc.example("generated", stations=1000) if large else qc.example("feedback")
-for name in network.stations if sys.argv[1] == "general" else ():
-    network.update_station(name, servers=2)
-times = []
-for _ in range(3):
-    start = time.process_time()
-    qc.simulate(network, completions=10**7, seed=1, progress=False)
-    times.append(time.process_time() - start)
-print(min(times))
-"""
+_WITHOUT_STAGES = {
+    "plain": "network = qc.example('feedback')",
+    "general": "network = qc.example('feedback')\n"
+    "for name in network.stations: network.update_station(name, servers=2)",
+    "large": "network = qc.example('generated', stations=1000)",
+}
 
 
 def seconds(network, completions):
@@ -60,23 +51,12 @@ def test_shortest_queue_against_random_routing(figure):
     )
 
 
-@pytest.mark.parametrize("kind", ["plain", "general", "large"])
+@pytest.mark.parametrize("kind", _WITHOUT_STAGES)
 def test_models_without_stages_against_an_earlier_build(figure, kind):
-    earlier = os.environ.get("QCORE_BASELINE") or pytest.skip(
-        "set QCORE_BASELINE to a built checkout"
-    )
-
-    def best(folder):
-        command, place = [sys.executable, "-c", _TIMED, kind], os.environ | {"PYTHONPATH": folder}
-        return float(subprocess.check_output(command, cwd=folder, env=place))
-
-    now, before = np.min([[best(os.getcwd()), best(earlier)] for _ in range(2)], axis=0)
-    figure(
-        f"A {kind} model without classes against the baseline build",
-        now / before,
-        at_most=1.05,
-        detail=versus(now, before),
-    )
+    run = "qc.simulate(network, completions=10**7, seed=1, progress=False)"
+    now, before = against_baseline(_WITHOUT_STAGES[kind], run)
+    name = f"A {kind} model without classes against the baseline build"
+    figure(name, now / before, at_most=1, detail=versus(now, before))
 
 
 def ciw_estimates(preempts, runs=32, length=3_000):

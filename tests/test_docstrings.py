@@ -24,7 +24,6 @@ PUBLIC |= {
     if inspect.isclass(owner)
     for member, value in members(owner)
 }
-del PUBLIC["qcore.simulate"], PUBLIC["qcore.read_trace"]  # not yet in this form
 # The fields of results that only qcore reads.
 HIDDEN_FIELDS = {"chain", "detail", "error_model", "outcomes", "picked"}
 

@@ -62,26 +62,78 @@ def simulate(
     progress: Progress = None,
     rare: str | None = None,
 ) -> Result:
-    """Estimate a network's steady state, with 95% half-widths in ``Result.half_width``.
+    """Estimate a network's steady state by simulation, with 95% confidence intervals.
 
-    Run until the half-widths are within ``precision`` (default 0.01) of the values, or for a
-    number of ``completions``: services ended, at all stations together and warm-up included. If
-    ``max_completions`` (default 10⁹) do not reach the precision, ``converged`` is False.
+    The run is made of independent replications, each of which finds and drops its own warm-up.
 
-    ``rare`` names a station whose loss is too small for that. It is found by splitting, and
-    ``precision`` (default 0.1) is that of this loss alone; all else comes from a short run.
+    Parameters
+    ----------
+    network : Network
+        The model.
+    precision : float, default 0.01
+        Run until the half-widths are within this share of the values. With ``rare`` it applies
+        to that one loss, and its default is 0.1.
+    completions : int, optional
+        Run for so many ended services instead, at all stations together and warm-up included.
+    max_completions : int, default 10**9
+        The budget of a run to a precision.
+    seed : int or numpy.random.Generator, optional
+        One seed gives the same numbers on any ``workers`` or ``executor``. By default, each run
+        differs.
+    workers : int, default 1
+        The number of threads that run replications.
+    executor : concurrent.futures.Executor, optional
+        Runs the replications in place of those threads.
+    start : Result, optional
+        A result whose mean queue lengths the replications start from.
+    progress : callable or bool, optional
+        Is called with the share done, in the calling thread, and may raise to stop the run. By
+        default a terminal shows a bar, and False hides it.
+    rare : str, optional
+        A station whose loss is too small for an ordinary run. That loss is found by splitting,
+        and all else comes from a short run.
 
-    Replications run on ``workers`` threads or on an ``executor``; one ``seed`` gives the same
-    numbers on any of them. ``start`` is a result whose mean queue lengths the run starts from.
-    ``progress`` is called with the share done, in the calling thread, and may raise to stop the
-    run; by default a terminal shows a bar, and False hides it.
+    Returns
+    -------
+    Result
+        Its ``half_width`` has the half-width of each measure. ``converged`` is False if the
+        budget did not reach the precision or the steady state is in doubt, and ``warnings``
+        then says why.
 
-    Raises ``UnstableError`` if a queue grows without bound, and ``DeadlockError`` on a deadlock.
+    Raises
+    ------
+    ModelError
+        If the model or an argument is invalid, or ``completions`` is given with ``precision``,
+        ``max_completions`` or ``rare``.
+    UnsupportedError
+        If the model has something that cannot be simulated, such as a `MEP`.
+    UnstableError
+        If a queue grows without bound.
+    DeadlockError
+        If full stations come to wait for each other.
 
-    >>> network = Network()
+    See Also
+    --------
+    solve : The same measures by analysis.
+
+    Examples
+    --------
+    At a load of 1, a queue with three places holds 0 to 3 jobs with equal chance.
+
+    >>> import qcore as qc
+    >>> network = qc.Network()
     >>> network.add_station("q", arrivals={"rate": 1}, service={"rate": 1}, capacity=3)
-    >>> round(simulate(network, completions=10**6, seed=1).stations["q"].mean_jobs, 1)
+    >>> result = qc.simulate(network, completions=10**6, seed=1)
+    >>> round(result.stations["q"].mean_jobs, 1)
     1.5
+    >>> result.half_width.stations["q"].mean_jobs < 0.01
+    True
+
+    Or say how precise the answer must be:
+
+    >>> result = qc.simulate(network, precision=0.02, seed=1)
+    >>> result.converged, round(result.stations["q"].loss_probability, 2)
+    (True, 0.25)
     """
     graph = _taken(network)
     part = None if rare is None else part_of(graph, rare)
