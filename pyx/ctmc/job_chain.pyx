@@ -10,6 +10,7 @@ from interrupt cimport check_interrupt
 
 import numpy as np
 
+include "edges.pxi"
 include "job_chain_states.pxi"
 include "job_chain_stations.pxi"
 include "job_chain_routes.pxi"
@@ -29,15 +30,14 @@ cdef class Explorer(Routes):
 
     cdef const int64_t[::1] sources
     cdef double pace, outflow
-    cdef Py_ssize_t edges, edge_room, max_edges, runs, leaving
+    cdef Py_ssize_t runs, leaving
     cdef bint entering
-    cdef int32_t* heads
-    cdef double* rates
+    cdef Edges edges
     cdef double[::1] sums
 
     def __init__(self, tables, limits, int scope=NOBODY, labels=None):
         self.stations, self.stages, self.starts, self.targets, self.sizes, self.values = tables
-        self.max_states, self.max_edges, self.max_bytes = limits
+        self.max_states, self.edges.most, self.max_bytes = limits
         self.scope, self.labels = scope, labels
         self.sources = np.flatnonzero(tables[1][:, <int>ARRIVALS] >= 0).astype(np.int64)
         self.scratch = np.zeros(max(len(tables[0]), np.diff(tables[2]).max()), np.int64)
@@ -46,30 +46,7 @@ cdef class Explorer(Routes):
         self.reserve(1)
 
     def __dealloc__(self):
-        free(self.heads)
-        free(self.rates)
-
-    cdef int add_edge(self, Py_ssize_t head, double rate) except -1 nogil:
-        if self.edges == self.edge_room:
-            if self.edges >= self.max_edges:
-                with gil:
-                    raise TooLarge
-            self.edge_room = min(self.edge_room * 3 // 2 + 1024, self.max_edges)
-            grow(&self.heads, self.edge_room * sizeof(int32_t))
-            grow(&self.rates, self.edge_room * sizeof(double))
-        self.heads[self.edges], self.rates[self.edges] = head, rate
-        self.edges += 1
-        return 0
-
-    cdef object take_edges(self):
-        heads, rates = np.zeros(0, np.int32), np.zeros(0)
-        if self.edges:
-            heads = np.array(<int32_t[:self.edges]>self.heads)
-            rates = np.array(<double[:self.edges]>self.rates)
-        free(self.heads)
-        free(self.rates)
-        self.heads, self.rates, self.edge_room, self.edges = NULL, NULL, 0, 0
-        return heads, rates
+        discard_edges(&self.edges)
 
     cdef int record(self) except -1 nogil:
         cdef Py_ssize_t k
@@ -77,11 +54,11 @@ cdef class Explorer(Routes):
             for k in range(self.noted):
                 self.sums[self.notes[k]] += self.weight
         elif self.outcome != GOING:
-            self.add_edge(-1 - 3 * self.last_tag - self.outcome, self.weight)
+            add_edge(&self.edges, -1 - 3 * self.last_tag - self.outcome, self.weight)
         elif not self.seeking and self.weight > 0:
             k = self.number()
             if k != self.leaving:
-                self.add_edge(k, self.weight)
+                add_edge(&self.edges, k, self.weight)
             else:
                 self.outflow -= self.weight
         return 0
@@ -235,9 +212,9 @@ cdef class Explorer(Routes):
                     if self.entering:
                         self.expand(pi[s])
                     elif not self.is_busy():
-                        self.add_edge(self.number(), pi[s])
+                        add_edge(&self.edges, self.number(), pi[s])
         self.entering = False
-        return self.take_edges()
+        return take_edges(&self.edges)
 
     def transitions(self):
         """Rows of (target, rate) by state, and the rates of leaving.
@@ -259,8 +236,8 @@ cdef class Explorer(Routes):
                     self.expand(1)
                     outflows[s] = self.outflow
                     s += 1
-                    bounds[s] = self.edges
-        heads, rates = self.take_edges()
+                    bounds[s] = self.edges.count
+        heads, rates = take_edges(&self.edges)
         return np.array(bounds[:self.count + 1]), heads, rates, np.array(outflows[:self.count])
 
     def column(self, const uint8_t[::1] counted):

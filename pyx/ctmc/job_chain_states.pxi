@@ -2,10 +2,6 @@
 # string of bytes, which a hash table numbers.
 
 
-class TooLarge(Exception):
-    """The chain has more states or transitions than allowed."""
-
-
 cdef struct Record:
     int32_t slot  # the list that it is in
     int32_t stage
@@ -19,15 +15,6 @@ cdef enum:
     # A station's lists. Slot 0 holds the registers, and the last slot the agenda.
     FREE, ENGAGED, SERVING, WAITING, LINE
     LISTS = 8
-
-
-cdef int grow(void* pointer, size_t size) except -1 nogil:
-    cdef void* larger = realloc((<void**>pointer)[0], size)
-    if larger == NULL:
-        with gil:
-            raise MemoryError
-    (<void**>pointer)[0] = larger
-    return 0
 
 
 cdef inline int32_t slot_of(int64_t station, int kind) noexcept nogil:

@@ -11,38 +11,27 @@ from interrupt cimport check_interrupt
 
 import numpy as np
 
+include "edges.pxi"
 include "state_space_states.pxi"
 include "state_space_events.pxi"
-
-
-class TooLarge(Exception):
-    """The chain has more states or transitions than allowed."""
 
 
 @cython.final
 cdef class Explorer(Events):
     """Walks the chain from one state."""
 
-    cdef Py_ssize_t edges, edge_room, max_states, max_edges
+    cdef Py_ssize_t max_states
     cdef bint drifts
-    cdef int32_t* heads
-    cdef double* rates
+    cdef Edges edges
 
     def __dealloc__(self):
-        free(self.heads)
-        free(self.rates)
+        discard_edges(&self.edges)
 
     cdef int record(self, const uint64_t* key, double rate) except -1 nogil:
         if self.tallying:
             return 0
-        if self.edges == self.edge_room:
-            self.edge_room += self.edge_room // 2 + 1024
-            grow(&self.heads, self.edge_room * sizeof(int32_t))
-            grow(&self.rates, self.edge_room * sizeof(double))
-        self.heads[self.edges] = -1 if key[self.words] else self.number(key)
-        self.rates[self.edges] = rate
-        self.edges += 1
-        if self.count > self.max_states or self.edges > self.max_edges:
+        add_edge(&self.edges, -1 if key[self.words] else self.number(key), rate)
+        if self.count > self.max_states:
             with gil:
                 raise TooLarge
         return 0
@@ -146,7 +135,7 @@ cdef class Explorer(Events):
         cdef uint64_t* key = self.keys + 3 * self.stride
         cdef Py_ssize_t field, i, _job
         cdef Outcomes* earlier
-        self.max_states, self.max_edges = max_states, max_edges
+        self.max_states, self.edges.most = max_states, max_edges
         self.drifts = np.max(self.table[:, <int> DRIFT]) >= 0
         memset(key, 0, self.stride * sizeof(uint64_t))
         for field in range(self.fields.shape[0]):
@@ -162,21 +151,15 @@ cdef class Explorer(Events):
         """Rows of (target, rate) by state. A departure from ``watched`` has the target -1."""
         cdef Py_ssize_t s = 0
         cdef int64_t[::1] bounds = np.zeros(1024, np.int64)
-        self.watched, self.tallying, self.edges = watched, False, 0
+        self.watched, self.tallying, self.edges.count = watched, False, 0
         while s < self.count:
             bounds = np.resize(bounds, max(bounds.shape[0], 2 * self.count))
             with nogil:
                 while s < self.count and s + 1 < bounds.shape[0]:
                     self.expand(s)
                     s += 1
-                    bounds[s] = self.edges
-        heads, rates = np.zeros(0, np.int32), np.zeros(0)
-        if self.edges:
-            heads = np.array(<int32_t[:self.edges]>self.heads)
-            rates = np.array(<double[:self.edges]>self.rates)
-        free(self.heads)
-        free(self.rates)
-        self.heads, self.rates, self.edge_room = NULL, NULL, 0
+                    bounds[s] = self.edges.count
+        heads, rates = take_edges(&self.edges)
         return np.array(bounds[:self.count + 1]), heads, rates
 
     def tally(self, const double[::1] pi, double[:, ::1] flows, double[::1] seen):

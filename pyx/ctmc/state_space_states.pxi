@@ -1,15 +1,6 @@
 # States as rows of bit fields, and the hash table that numbers them.
 
 
-cdef int grow(void* pointer, size_t size) except -1 nogil:
-    cdef void* larger = realloc((<void**>pointer)[0], size)
-    if larger == NULL:
-        with gil:
-            raise MemoryError
-    (<void**>pointer)[0] = larger
-    return 0
-
-
 cdef inline bint same(const uint64_t* a, const uint64_t* b, Py_ssize_t words) noexcept nogil:
     cdef Py_ssize_t w
     for w in range(words):

@@ -32,13 +32,10 @@ from qcore.network.fields import (
 from qcore.processes import Process
 from qcore.processes.no_time import BY_CLASS, INSTANT
 from qcore.queues.failures import Failures
-from qcore.queues.rules import DISCIPLINES
+from qcore.queues.rules import DISCIPLINES, MAX_FACTOR, MAX_SPEEDS
 
 ROUTINGS = ("random", "round-robin", "shortest-queue", "power-of-two")
-MAX_SPEEDS = 1_000_000
 MAX_BACKUPS = 10_000
-# A speed or a multiplier lies between this and its inverse.
-MAX_FACTOR = 1e6
 _NO_CLASSES = Frozen[StationClass]()
 
 

@@ -12,9 +12,9 @@ from qcore.errors import ModelError
 from qcore.processes import Process
 
 DISCIPLINES = ("fcfs", "lcfs", "ps", "priority", "preemptive")
-_MOST_SPEEDS = 1_000_000
-# A speed lies between this and its inverse.
-_MOST_FACTOR = 1e6
+MAX_SPEEDS = 1_000_000
+# A speed or a multiplier lies between this and its inverse.
+MAX_FACTOR = 1e6
 
 
 @dataclass(frozen=True)
@@ -30,11 +30,11 @@ class Rules:
             return cls(discipline, patience)
         if not isinstance(speeds, list | tuple) and not getattr(speeds, "ndim", 0):
             raise ModelError(f"speeds must be a list such as [1, 0.9], not {check.show(speeds)}")
-        check.count(len(speeds), "the number of speeds", most=_MOST_SPEEDS)
+        check.count(len(speeds), "the number of speeds", most=MAX_SPEEDS)
         values = tuple(check.positive(x, f"speeds[{k}]") for k, x in enumerate(speeds))
         for k, x in enumerate(values):
-            if not 1 / _MOST_FACTOR <= x <= _MOST_FACTOR:
-                ends = f"{1 / _MOST_FACTOR:g} to {_MOST_FACTOR:g}"
+            if not 1 / MAX_FACTOR <= x <= MAX_FACTOR:
+                ends = f"{1 / MAX_FACTOR:g} to {MAX_FACTOR:g}"
                 raise ModelError(f"speeds[{k}] is {x:g}; it must be from {ends}")
         return cls(discipline, patience, values)
 

@@ -12,7 +12,7 @@ from qcore.io.jmt.elements import UntranslatableError, parts, texts, to_number
 from qcore.io.jmt.formulas import Formula
 from qcore.io.jmt.laws import Table, read_distribution
 from qcore.network.process_schema import process_from_dict, process_table
-from qcore.network.station import MAX_SPEEDS
+from qcore.queues.rules import MAX_SPEEDS
 
 # Where any number of jobs can be present, a formula is followed this far.
 FOLLOWED = 1_000
