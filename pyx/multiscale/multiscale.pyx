@@ -7,18 +7,34 @@ import numpy as np
 
 cimport cython
 cimport numpy as cnp
-from libc.math cimport exp, fabs, fmax, fmin, isfinite, log
-from libc.stdlib cimport calloc, free
+from cpython.mem cimport PyMem_RawCalloc, PyMem_RawFree, PyMem_RawMalloc
+from libc.math cimport INFINITY, exp, fabs, fmax, fmin, isfinite, log, sqrt
+from libc.string cimport memcpy, memset
 
 cimport dense
+cimport threads
 cimport time_scales as ts
+from arena cimport (
+    Arena, Rows, flags_in, give_back, indices_in, new_zeros, numbers, out_of_memory, rows_in, zeros)
 from arrays cimport data_of, empty, values_of
 from padded cimport Padded, pad, padded_size
-from qcore._kernels.servers cimport Servers
+from qcore._kernels.driver cimport ARRIVALS, SLOTS, SOURCES, Operations, Part
+from qcore._kernels.servers cimport Pool, Servers
 
 include "multiscale_constants.pxi"
+include "multiscale_blocks.pxi"
 include "multiscale_streams.pxi"
 include "multiscale_chain.pxi"
+include "multiscale_neighbourhoods.pxi"
+include "multiscale_table.pxi"
+
+cdef extern from *:
+    enum:
+        # An outflow's gains and profiles, at most.
+        OWN_NUMBERS "(QC_POINTS * (2 + QC_ROWS * (QC_POINTS + 1)))"
+
+cdef enum:
+    FEW_TIES = 128
 
 cnp.import_array()
 
@@ -60,21 +76,47 @@ cdef class Inflow:
 
     def matrices(self):
         """The fit's D0 and D1 in one flat array, in a basis whose rows sum as a MAP's do."""
-        cdef int i, j, block, n = self.data.order
-        cdef cnp.ndarray result = empty(2 * n * n)
-        cdef double* D
-        for block in range(2):
-            D = values_of(result) + block * n * n
-            dense.copy(n * n, &self.data.D1[0] if block else &self.data.D0[0], D)
-            for i in range(n - 1, -1, -1):
-                for j in range(n if i else 0):
-                    D[i * n + j] += D[j]
-                D[i * n] -= dense.total(n - 1, D + i * n + 1)
-        return result
+        return as_map(self.data.order, self.data.D0, self.data.D1)
+
+    cdef int solve(
+        self, Servers servers, Py_ssize_t levels, double loop, double tol, ts.Outflow* out
+    ) except -1:
+        cdef Process given = Process(0, NULL, NULL, 1)
+        if levels < 1:
+            raise ValueError("a station has room for at least one job")
+        if self.process is not None:
+            D0, D1 = np.ascontiguousarray(self.process.D0), np.ascontiguousarray(self.process.D1)
+            given.phases = len(D0)
+            given.D0, given.D1 = data_of(D0, len(D0) ** 2), data_of(D1, len(D0) ** 2)
+        with nogil:
+            return solve_chain(
+                &self.data, &given if given.phases else NULL, &servers.pool, servers.states, 1,
+                levels, loop, tol, out)
 
     cdef take(self, Stream stream, int size):
         self.stream = stream if stream.share == 1 else merge([stream], size)
         self.data.rate, self.data.profile = stream.rate, self.stream.profile
+
+
+cdef cnp.ndarray as_map(int n, const double* D0, const double* D1):
+    cdef int i, j, block
+    cdef cnp.ndarray result = empty(2 * n * n)
+    cdef double* D
+    for block in range(2):
+        D = values_of(result) + block * n * n
+        dense.copy(n * n, D1 if block else D0, D)
+        for i in range(n - 1, -1, -1):
+            for j in range(n if i else 0):
+                D[i * n + j] += D[j]
+            D[i * n] -= dense.total(n - 1, D + i * n + 1)
+    return result
+
+
+# The numbers behind a station's response, and a newer one that other stations may not see yet.
+cdef struct Latest:
+    Block* published
+    Block* pending
+    int primary
 
 
 @cython.final
@@ -83,15 +125,14 @@ cdef class LinearisedNetwork:
 
     cdef ts.Network network
     cdef Py_ssize_t count
-    cdef object kept
-    # The arrays behind the responses, and the newer ones that other stations may not see yet.
-    cdef list published, pending
+    cdef object grid
+    cdef Neighbourhoods near
+    cdef Arena arena
+    cdef Latest* latest
+    cdef long lock
 
-    def __init__(self, grid, span, effort, stations, near):
-        """``span`` bounds all windows, as places on the grid.
-
-        ``stations`` is a ``StationTable``, and ``near`` holds their neighbourhoods.
-        """
+    def __init__(self, grid, span, effort, stations, Neighbourhoods near=None):
+        """``stations`` is a ``StationTable``. No window passes the grid's places in ``span``."""
         cdef ts.Network* network = &self.network
         cdef Py_ssize_t i
         cdef int window = effort.window, modes = effort.modes
@@ -104,96 +145,146 @@ cdef class LinearisedNetwork:
         ):
             raise ValueError("the grid or the fit has a size that the kernel cannot take")
         network.grid = data_of(grid, network.size)
-        network.step, self.count = log(network.grid[0] / network.grid[1]), len(near)
-        self.kept, self.published, self.pending = (grid, near), [], [None] * self.count
-        network.stations = <ts.Station*>calloc(self.count, sizeof(ts.Station))
-        network.responses = <ts.Response*>calloc(self.count, sizeof(ts.Response))
-        if not (network.stations and network.responses):
-            raise MemoryError
-        cdef list speed = stations.speed, mean = stations.mean, scv = stations.scv
-        cdef list room = stations.room, top = stations.top, outlets = stations.outlets
-        cdef dict primaries = stations.primaries
+        network.step, self.grid, self.near = log(network.grid[0] / network.grid[1]), grid, near
+        cdef Py_ssize_t count = len(stations.speed)
+        if near is not None and near.count != count:
+            raise ValueError("each station needs a neighbourhood")
+        network.stations = <ts.Station*>zeros(&self.arena, count, sizeof(ts.Station))
+        network.responses = <ts.Response*>zeros(&self.arena, count, sizeof(ts.Response))
+        self.latest, self.count = <Latest*>zeros(&self.arena, count, sizeof(Latest)), count
+        table = np.array(stations[:6], float)
+        cdef const double* column = data_of(table, 6 * count)
         cdef ts.Station* station
-        for column in speed, mean, scv, room, top, outlets:
-            if len(column) != self.count:
-                raise ValueError("the station table needs an entry for each station")
-        for i in range(self.count):
+        for i in range(count):
             station = network.stations + i
-            station.speed, station.mean, station.scv = speed[i], mean[i], scv[i]
-            station.room, station.top, station.outlets = room[i], top[i], outlets[i]
-            station.primary, station.overflow_share = primaries.get(i, (-1, 0.0))
-            station.accepted = 1
-            self.set_up(i, near[i])
-
-    cdef set_up(self, Py_ssize_t index, near):
-        cdef ts.Station* station = self.network.stations + index
-        cdef int k, size = self.network.size
-        if not self.network.ceiling <= station.top <= size - self.network.window:
-            raise ValueError("a station's window lies off the grid")
-        if near is not None:
-            members, links = near
-            station.near.stations = len(members) // sizeof(int)
-            station.near.links = len(links) // sizeof(ts.Link)
-            station.near.station = <const int*><const char*>members
-            station.near.link = <const ts.Link*><const char*>links
-        # Until its first visit, a station delays its jobs by its mean and some more services (28).
-        cdef double delay = station.mean + (QC_FIRST_RELAXATION - 1) / station.speed
-        cdef cnp.ndarray gains = empty(2 * size)
-        for k in range(size):
-            values_of(gains)[k] = 1 / (1 + self.network.grid[k] * delay)
-            values_of(gains)[size + k] = 0
-        self.published.append(gains)
-        self.network.responses[index] = ts.Response(values_of(gains), NULL, 0, -1)
+            station.speed, station.mean = column[i], column[count + i]
+            station.scv, station.room = column[2 * count + i], column[3 * count + i]
+            station.top, station.outlets = column[4 * count + i], <int>column[5 * count + i]
+            station.primary, station.accepted = -1, 1
+            if not network.ceiling <= station.top <= network.size - window:
+                raise ValueError("a station's window lies off the grid")
+        for index, primary in stations.primaries.items():
+            station = network.stations + self.checked(index)
+            station.primary, station.overflow_share = self.checked(primary[0]), primary[1]
 
     def __dealloc__(self):
-        free(self.network.stations)
-        free(self.network.responses)
+        cdef Py_ssize_t i
+        for i in range(self.count):
+            self.forget(i)
+        give_back(&self.arena)
+
+    cdef Py_ssize_t checked(self, Py_ssize_t index) except -1:
+        if not 0 <= index < self.count:
+            raise IndexError(index)
+        return index
+
+    cdef void forget(self, Py_ssize_t i) noexcept nogil:
+        replace(&self.latest[i].published, NULL)
+        replace(&self.latest[i].pending, NULL)
+        self.network.responses[i] = ts.Response(NULL, NULL, 0, -1)
+
+    cdef int prime(self, const int* stations, int count) except -1 nogil:
+        # Until its first visit, a station delays its jobs by its mean and some more services (28).
+        cdef int i, j, k, size = self.network.size
+        cdef double delay
+        cdef double* gains
+        cdef Block* block = NULL
+        threads.lock(&self.lock)
+        for j in range(count):
+            i = stations[j]
+            if self.network.responses[i].gains:
+                continue
+            threads.unlock(&self.lock)  # while memory is traced, taking some takes the GIL
+            block = new_block(2 * size)
+            gains = numbers_in(block)
+            delay = (QC_FIRST_RELAXATION - 1) / self.network.stations[i].speed
+            delay += self.network.stations[i].mean
+            for k in range(size):
+                gains[k], gains[size + k] = 1 / (1 + self.network.grid[k] * delay), 0
+            threads.lock(&self.lock)
+            if self.network.responses[i].gains:
+                replace(&block, NULL)
+            else:
+                self.latest[i].published = block
+                self.network.responses[i] = ts.Response(gains, NULL, 0, -1)
+        threads.unlock(&self.lock)
+        return 0
 
     def publish(self, stations):
         """Let the other stations see what these did at their latest visit."""
-        cdef Py_ssize_t i
-        cdef double* gains
         for i in stations:
-            if self.pending[i] is not None:
-                self.published[i], primary = self.pending[i]
-                self.pending[i], gains = None, values_of(self.published[i])
-                self.network.responses[i] = ts.Response(
-                    gains, gains + 2 * self.network.size, self.network.stations[i].outlets, primary)
+            self.publish_one(self.checked(i))
+
+    cdef void publish_one(self, Py_ssize_t i) noexcept nogil:
+        cdef Latest* latest = self.latest + i
+        cdef double* gains
+        if latest.pending:
+            replace(&latest.published, latest.pending)
+            latest.pending, gains = NULL, numbers_in(latest.published)
+            self.network.responses[i] = ts.Response(
+                gains, gains + 2 * self.network.size, self.network.stations[i].outlets,
+                latest.primary)
 
     def adopt(self, Py_ssize_t index, LinearisedNetwork other not None):
         """Take over what a station did in a network with the same grid, in place of a visit."""
-        if not (0 <= index < min(self.count, other.count)
-                and self.network.size == other.network.size):
-            raise IndexError(index)
-        self.network.stations[index].accepted = other.network.stations[index].accepted
-        if other.network.responses[index].profiles:
-            self.pending[index] = other.published[index], other.network.responses[index].primary
+        if self.network.size != other.network.size:
+            raise ValueError("the grids differ")
+        self.adopt_one(other.checked(self.checked(index)), other)
+
+    cdef void adopt_one(self, Py_ssize_t i, LinearisedNetwork other) noexcept nogil:
+        self.network.stations[i].accepted = other.network.stations[i].accepted
+        if other.network.responses[i].profiles:
+            replace(&self.latest[i].pending, shared(other.latest[i].published))
+            self.latest[i].primary = other.network.responses[i].primary
 
     def fade(self, Py_ssize_t index, double share, gains):
         """Take this share of a station's response away, and put these ``gains`` in its place."""
-        cdef Py_ssize_t size = self.network.size
-        if not 0 <= index < self.count:
-            raise IndexError(index)
-        self.published[index] *= 1 - share
-        dense.axpy(2 * size, share, data_of(gains, 2 * size), values_of(self.published[index]))
+        cdef int i = self.checked(index), size = self.network.size
+        self.prime(&i, 1)
+        cdef Block* block = self.latest[i].published
+        dense.scale(block.count, 1 - share, numbers_in(block))
+        dense.axpy(2 * size, share, data_of(gains, 2 * size), numbers_in(block))
+
+    cdef int set_target(self, ts.Inflow* inflow, bint corrected) except -1 nogil:
+        cdef int i = inflow.station
+        cdef int count = self.near.ties[i].count if corrected and self.near is not None else 0
+        cdef ts.Station* station = self.network.stations + i
+        cdef ts.Link[FEW_TIES] few_links
+        cdef int[FEW_TIES + 1] few_stations
+        cdef ts.Link* links = few_links
+        cdef int* stations = few_stations
+        cdef Arena arena = Arena(NULL)
+        try:
+            if count > FEW_TIES:
+                links = <ts.Link*>zeros(&arena, count, sizeof(ts.Link))
+                stations = <int*>zeros(&arena, count + 1, sizeof(int))
+            if count:
+                station.near = self.near.spell_out(i, stations, links)
+                self.prime(stations, station.near.stations)
+            if ts.set_target(&self.network, corrected, inflow):
+                out_of_memory()
+        finally:
+            station.near.links = 0
+            give_back(&arena)
+        return 0
+
+    cdef int aim(self, ts.Inflow* inflow, bint as_given, double caution) except -1 nogil:
+        self.set_target(inflow, not as_given)
+        if not as_given:
+            ts.fit_inflow(&self.network, caution, inflow)
+        return 0
 
     def inflow(self, Py_ssize_t index, Stream stream not None, bint as_given, double caution):
         """The arrivals of a station: its external MAP ``as_given``, or else a fit.
 
         A ``caution`` up to 1 shrinks the fit (20), and one of 2 gives a Poisson process.
         """
-        if not 0 <= index < self.count:
-            raise IndexError(index)
         cdef Inflow inflow = Inflow.__new__(Inflow)
-        cdef int status
-        inflow.data.station, inflow.process = index, stream.process if as_given else None
+        inflow.data.station = self.checked(index)
+        inflow.process = stream.process if as_given else None
         inflow.take(stream, self.network.size)
         with nogil:
-            status = ts.set_target(&self.network, not as_given, &inflow.data)
-            if not (status or as_given):
-                ts.fit_inflow(&self.network, caution, &inflow.data)
-        if status:
-            raise MemoryError
+            self.aim(&inflow.data, as_given, caution)
         return inflow
 
     def fit_part(self, Inflow whole not None, Stream part not None, double caution):
@@ -214,8 +305,7 @@ cdef class LinearisedNetwork:
         """What the station's fit would aim at: the stream on its window, corrected (6 to 12)."""
         cdef Inflow inflow = self.inflow(index, stream, True, 0)
         cdef ts.Target* t = &inflow.data.target
-        if ts.set_target(&self.network, True, &inflow.data):
-            raise MemoryError
+        self.set_target(&inflow.data, True)
         return {
             "window": slice(inflow.data.first, inflow.data.first + t.count),
             "presence": copy_of(t.count, t.presence),
@@ -229,8 +319,8 @@ cdef class LinearisedNetwork:
 
     def gains(self, Py_ssize_t index):
         """The published gains of a station, in a row for each kind of outlet."""
-        if not 0 <= index < self.count:
-            raise IndexError(index)
+        cdef int i = self.checked(index)
+        self.prime(&i, 1)
         return copy_of(2 * self.network.size, self.network.responses[index].gains).reshape(2, -1)
 
     def rescale(self, Inflow inflow not None, Stream stream not None):
@@ -252,66 +342,72 @@ cdef class LinearisedNetwork:
         one that was solved for this inflow.
         """
         cdef ts.Inflow* arriving = &inflow.data
-        cdef ts.Station* station = self.network.stations + arriving.station
         cdef ts.Outflow out
-        cdef int n = arriving.target.count
-        out.outlets, out.count, out.frequency = station.outlets, n, arriving.target.frequency
-        out.carried, out.within_burst = NULL, arriving.within_burst
-        if arriving.has_carried and out.outlets and servers is not None:
-            out.carried = arriving.carried
-            out.within_burst = fmax(out.within_burst, QC_WITHIN_BURST)
+        cdef Flow[2] leaving
+        self.begin_outflow(arriving, servers is not None, &out)
+        cdef Py_ssize_t n = out.count
         cdef cnp.ndarray mass = empty(levels + 1)
         cdef cnp.ndarray own = empty(2 * n + ts.rows_of(&out) * n * (n + 1))
         out.mass, out.gains, out.profiles = values_of(mass), values_of(own), values_of(own) + 2 * n
-        cdef double floor = 0
         if servers is None:
-            ts.act_as_delay(station.mean, passed, refused, &out)
-            return (mass, *self.pass_on(inflow, &out, spread))
-        if again:
-            mass, solved, out.rates[0], out.rates[1] = inflow.chain
-            out.mass, levels = values_of(mass), len(mass) - 1
-            own[:] = solved
-        elif solve_chain(arriving, inflow.process, servers, levels, loop, self.network.tol, &out):
-            inflow.chain = mass, own.copy(), out.rates[0], out.rates[1]
+            ts.act_as_delay(self.network.stations[arriving.station].mean, passed, refused, &out)
         else:
-            return None
-        arriving.negative = fmax(negative_share(mass), -out.rates[1] / out.rates[0])
-        if inflow.process is None and arriving.order > 1:
-            floor = arriving.target.rate * least_loss(mass, levels)
-        if refused >= 0:
-            set_rates(&out, passed, refused, out.rates[1] >= floor)
-        elif out.rates[1] < floor:
-            set_rates(&out, out.rates[0] + out.rates[1] - floor, floor, False)
-        if out.outlets:
-            ts.separate_own_part(&arriving.target, arriving.feedback, &out)
-        if out.carried:
-            ts.keep_nonlinear_part(arriving.carried_cross, &out)
-        return (mass, *self.pass_on(inflow, &out, -1))
+            if again:
+                mass, solved, out.rates[0], out.rates[1] = inflow.chain
+                out.mass, levels = values_of(mass), len(mass) - 1
+                own[:] = solved
+            elif inflow.solve(servers, levels, loop, self.network.tol, &out):
+                inflow.chain = mass, own.copy(), out.rates[0], out.rates[1]
+            else:
+                return None
+            correct_outflow(arriving, inflow.process is None, levels, refused, passed, &out)
+        cdef int streams = self.pass_on(arriving, &out, spread if servers is None else -1, leaving)
+        return (
+            mass, leaving[0].rate, leaving[1].rate, stream_from(leaving) if streams else None,
+            stream_from(leaving + 1) if streams > 1 else None)
 
-    cdef tuple pass_on(self, Inflow inflow, ts.Outflow* out, double spread):
+    cdef void begin_outflow(self, ts.Inflow* arriving, bint queue, ts.Outflow* out) noexcept nogil:
+        memset(out, 0, sizeof(ts.Outflow))
+        out.outlets = self.network.stations[arriving.station].outlets
+        out.count, out.frequency = arriving.target.count, arriving.target.frequency
+        out.within_burst = arriving.within_burst
+        if arriving.has_carried and out.outlets and queue:
+            out.carried = arriving.carried
+            out.within_burst = fmax(out.within_burst, QC_WITHIN_BURST)
+
+    cdef int pass_on(
+        self, ts.Inflow* arriving, ts.Outflow* out, double spread, Flow* leaving
+    ) except -1 nogil:
+        # Sets both flows' rates, and says how many are streams. They do not own their block.
         # `spread` is that of a delay, and otherwise negative.
-        cdef ts.Inflow* arriving = &inflow.data
         cdef ts.Station* station = self.network.stations + arriving.station
         cdef Py_ssize_t size = self.network.size, row = size * (size + 1)
         # While a loop settles, the jobs taken to return need not yet be those that did (33).
         cdef double served = out.rates[0] / (1 - arriving.feedback), refused = fmax(out.rates[1], 0)
         station.accepted = served / (served + refused)
-        cdef double passed = arriving.rate * station.accepted
-        cdef double lost = arriving.rate * (refused / (served + refused))
+        leaving[0] = Flow(arriving.rate * station.accepted, 1, NULL, NULL)
+        leaving[1] = Flow(arriving.rate * (refused / (served + refused)), 1, NULL, NULL)
         if not out.outlets:
-            return passed, lost, None, None
-        cdef cnp.ndarray response = empty(2 * size + ts.rows_of(out) * row)
-        cdef double* profiles = values_of(response) + 2 * size
+            return 0
+        cdef Block* response = new_block(2 * size + ts.rows_of(out) * row)
+        cdef double* profiles = numbers_in(response) + 2 * size
         ts.fade_ends(&arriving.target, out)
         ts.extend_response(
-            out, size, arriving.first, self.network.grid, arriving.profile, values_of(response),
+            out, size, arriving.first, self.network.grid, arriving.profile, numbers_in(response),
             profiles)
         if spread >= 0 and arriving.profile:
             ts.displace(
                 size, self.network.grid, arriving.profile, station.accepted, spread, profiles)
-        self.pending[arriving.station] = response, station.primary if out.carried else -1
-        return passed, lost, stream_of(passed, response, profiles), (
-            stream_of(lost, response, profiles + 3 * row) if out.outlets > 1 and lost > 0 else None)
+        replace(&self.latest[arriving.station].pending, response)
+        self.latest[arriving.station].primary = station.primary if out.carried else -1
+        leaving[0].profile, leaving[0].block = profiles, response
+        if out.outlets < 2 or not leaving[1].rate > 0:
+            return 1
+        leaving[1].profile, leaving[1].block = profiles + 3 * row, response
+        return 2
+
+
+include "multiscale_plain.pxi"
 
 
 def balanced_truncation(frequencies, c2, double rate, weights, int most):

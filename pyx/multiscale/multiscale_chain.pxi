@@ -1,38 +1,40 @@
 # A station's chain: its solution, and the checks on a fit's probabilities.
 
 
-cdef bint solve_chain(
-    const ts.Inflow* inflow, process, Servers servers, Py_ssize_t levels, double loop,
-    double tol, ts.Outflow* out,
-) except -1:
-    # Whether the chain, with the fit or else the `process` as arrivals, has a solution.
+cdef int solve_chain(
+    const ts.Inflow* inflow, const Process* process, const Pool* pool, Py_ssize_t b, double pace,
+    Py_ssize_t levels, double loop, double tol, ts.Outflow* out,
+) except -1 nogil:
+    # Whether the chain, with the fit or else the `process` as arrivals, has a solution. The servers
+    # have `b` states, and work at `pace`.
     cdef ts.Queue queue
-    cdef Py_ssize_t i, a = inflow.order, b = servers.states, size = padded_size(&servers.pool, b)
-    if levels < 1:
-        raise ValueError("a station has room for at least one job")
+    cdef Py_ssize_t i, a = process.phases if process else inflow.order, size = padded_size(pool, b)
+    cdef Block* work = new_block(a + (2 * a * a if process else 0) + size)
+    cdef double* ones = numbers_in(work)
+    cdef double* spare = ones + a
     queue.D0, queue.D1 = inflow.D0, inflow.D1
-    if process is not None:
-        D0, D1 = np.ascontiguousarray(process.D0), np.ascontiguousarray(process.D1)
-        a = len(D0)
-        queue.D0, queue.D1 = data_of(D0, a * a), data_of(D1, a * a)
-    cdef cnp.ndarray work = empty(a + size)
-    cdef Padded padded = pad(&servers.pool, b, values_of(work))
+    if process:
+        for i in range(a * a):
+            spare[i], spare[a * a + i] = process.pace * process.D0[i], process.pace * process.D1[i]
+        queue.D0, queue.D1, spare = spare, spare + a * a, spare + 2 * a * a
+    cdef Padded padded = pad(pool, b, spare)
+    dense.scale(padded.kinds * b * b, pace, padded.silent)
+    dense.scale(padded.kinds * b * padded.rank, pace, padded.finish)
     queue.kinds, queue.states, queue.rank = padded.kinds, b, padded.rank
     queue.silent, queue.finish = padded.silent, padded.finish
     queue.restart, queue.start = padded.restart, padded.start
-    cdef double* ones = values_of(work) + size
     for i in range(a):
-        ones[i] = i == 0 or process is not None
+        ones[i] = i == 0 or process != NULL
     queue.phases, queue.ones, queue.capacity = a, ones, levels
     cdef size_t mode = dense.flush_subnormals()
     cdef int status
     try:
-        with nogil:
-            status = ts.describe_outflow(&queue, loop, tol, out)
+        status = ts.describe_outflow(&queue, loop, tol, out)
     finally:
         dense.restore_subnormals(mode)
+        replace(&work, NULL)
     if status == dense.NO_MEMORY:
-        raise MemoryError
+        out_of_memory()
     return (
         not status
         and isfinite(dense.norm(ts.rows_of(out) * out.count * (out.count + 1), out.profiles))
@@ -41,10 +43,32 @@ cdef bint solve_chain(
     )
 
 
-cpdef double negative_share(cnp.ndarray mass) except -1:
+cdef void correct_outflow(
+    ts.Inflow* inflow, bint fitted, Py_ssize_t levels, double refused, double passed,
+    ts.Outflow* out,
+) noexcept nogil:
+    # From a chain's solution to the station's own part. Rates from 0 on replace the chain's.
+    cdef double floor = 0
+    inflow.negative = fmax(below_zero(levels + 1, out.mass), -out.rates[1] / out.rates[0])
+    if fitted and inflow.order > 1:
+        floor = inflow.target.rate * loss_floor(levels + 1, out.mass, levels)
+    if refused >= 0:
+        set_rates(out, passed, refused, out.rates[1] >= floor)
+    elif out.rates[1] < floor:
+        set_rates(out, out.rates[0] + out.rates[1] - floor, floor, False)
+    if out.outlets:
+        ts.separate_own_part(&inflow.target, inflow.feedback, out)
+    if out.carried:
+        ts.keep_nonlinear_part(inflow.carried_cross, out)
+
+
+def negative_share(mass):
     """The probabilities that are below zero, as a share of the time that the station is busy."""
-    cdef Py_ssize_t n, levels = len(mass)
-    cdef const double* p = data_of(mass, levels)
+    return below_zero(len(mass), data_of(mass, len(mass)))
+
+
+cdef double below_zero(Py_ssize_t levels, const double* p) noexcept nogil:
+    cdef Py_ssize_t n
     cdef double negative = 0, busy = 1e-300
     for n in range(levels):
         negative += fabs(p[n]) - p[n]
@@ -67,13 +91,16 @@ cdef void set_rates(ts.Outflow* out, double passed, double refused, bint cluster
     out.rates[0], out.rates[1] = passed, refused
 
 
-cpdef double least_loss(cnp.ndarray mass, double capacity) except -1:
+def least_loss(mass, double capacity):
     """A floor for the loss probability of a fit, whose far tail can swing below zero (32).
 
     It lets the tail fall faster than it does between two masses at which it is sound.
     """
-    cdef Py_ssize_t n, levels = len(mass), found = 0
-    cdef const double* p = data_of(mass, levels)
+    return loss_floor(len(mass), data_of(mass, len(mass)), capacity)
+
+
+cdef double loss_floor(Py_ssize_t levels, const double* p, double capacity) noexcept nogil:
+    cdef Py_ssize_t n, found = 0
     cdef double[2] marks = [QC_TAIL_FROM, QC_TAIL_TO], places = [0, 0]
     cdef double tail = 1, beyond, decay, first
     for n in range(levels - 1):
@@ -91,8 +118,13 @@ cpdef double least_loss(cnp.ndarray mass, double capacity) except -1:
 
 def occupancy(mass, double servers):
     """The mean number of waiting jobs, and the variance of the number of all jobs (33)."""
-    cdef Py_ssize_t n, levels = len(mass)
-    cdef const double* p = data_of(mass, levels)
+    return waiting_and_variance(len(mass), data_of(mass, len(mass)), servers)
+
+
+cdef (double, double) waiting_and_variance(
+    Py_ssize_t levels, const double* p, double servers
+) noexcept nogil:
+    cdef Py_ssize_t n
     cdef double mean = 0, waiting = 0, variance = 0
     for n in range(levels):
         mean += n * p[n]
@@ -100,6 +132,40 @@ def occupancy(mass, double servers):
     for n in range(levels):
         variance += (n - mean) * (n - mean) * p[n]
     return fmax(waiting, 0), fmax(variance, 0)
+
+
+def measures(
+    double served, double lost, double waiting, double variance, double mean, double most,
+    double servers, double capacity,
+):
+    """A station's first eight measures, and the share of its departures that can be true.
+
+    A job holds a server for the ``mean`` time, and no more than the rate ``most`` can be served.
+    """
+    cdef double[8] row
+    kept = measure(served, lost, waiting, variance, mean, most, servers, capacity, row)
+    return row, kept
+
+
+cdef double measure(
+    double served, double lost, double waiting, double variance, double mean, double most,
+    double servers, double capacity, double* row,
+) noexcept nogil:
+    cdef double kept = 1
+    # Under extreme overload, what passes is a small difference of large rates.
+    if served > most:
+        lost, kept, served = lost + (served - most), most / served, most
+    # Where the queue is nearly always full, a fit's negative probabilities can overfill it.
+    cdef double busy = served * mean, offered = served + lost
+    if waiting + busy > capacity:
+        waiting = fmax(capacity - busy, 0)
+    cdef double loss = lost / offered if lost > 0 else 0
+    if loss < 0.5:
+        served = offered * (1 - loss)
+    cdef double wait = waiting / served if waiting > 0 else 0
+    row[0], row[1], row[2], row[3] = offered, served, loss, busy / servers if busy < servers else 1
+    row[4], row[5], row[6], row[7] = busy + waiting, variance, wait, wait + mean
+    return kept
 
 
 def tail_depth(R, pi, double unseen):

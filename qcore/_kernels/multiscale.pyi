@@ -1,11 +1,17 @@
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from qcore._checks import Array
+from qcore._kernels.driver import Operations
 from qcore._kernels.servers import Servers
+from qcore.network.arrays import Arrays, SparseLinks
 from qcore.processes.markovian import MatrixProcess
 
 EFFORT_SETTINGS: list[dict[str, Any]]
+UNLIMITED_ROOM: float
 GROWTH: int
 MODES: int
 MOST_PLACES: int
@@ -72,6 +78,10 @@ class Inflow:
     negative: float
     def matrices(self) -> Array: ...
 
+class Neighbourhoods:
+    def __init__(self, inlets: SparseLinks) -> None: ...
+    def search(self) -> None: ...
+
 class LinearisedNetwork:
     size: int
     def __init__(
@@ -80,7 +90,7 @@ class LinearisedNetwork:
         span: tuple[float, float],
         effort: Any,
         stations: Any,
-        near: Sequence[tuple[bytes, bytes] | None],
+        near: Neighbourhoods | None = ...,
     ) -> None: ...
     def publish(self, stations: Iterable[int]) -> None: ...
     def adopt(self, index: int, other: LinearisedNetwork) -> None: ...
@@ -102,4 +112,32 @@ class LinearisedNetwork:
         again: bool = ...,
     ) -> tuple[Array, float, float, Stream | None, Stream | None] | None: ...
 
+class Solutions:
+    def of(self, i: int) -> tuple[Array | None, float, Array]: ...
+
+class PlainOperations(Operations):
+    solutions: Solutions
+    values: Array
+    evidence: Array
+    solved: NDArray[np.bool_]
+    def __init__(self, method: Any, plain: Any, keep: bool) -> None: ...
+    def take_over(self, before: PlainOperations | None, unreached: NDArray[np.bool_]) -> None: ...
+
+def station_columns(
+    arrays: Arrays,
+    absorbed: Array,
+    services: dict[int, Any],
+    sources: dict[int, Any],
+    special: dict[int, Any],
+) -> tuple[Array, float, float]: ...
+def measures(
+    served: float,
+    lost: float,
+    waiting: float,
+    variance: float,
+    mean: float,
+    most: float,
+    servers: float,
+    capacity: float,
+) -> tuple[list[Any], float]: ...
 def tail_depth(R: Array, pi: Array, unseen: float) -> float: ...

@@ -1,17 +1,15 @@
-from typing import Final
+import numpy as np
+from numpy.typing import NDArray
 
-DEPARTURES: Final = 0
-REFUSALS: Final = 1
+from qcore._checks import Array
+from qcore.network.arrays import Arrays, Groups, Indices, SparseLinks
 
-class Outlet:
-    @property
-    def station(self) -> int: ...
-    @property
-    def kind(self) -> int: ...
+DEPARTURES: int
+REFUSALS: int
 
 def connect(
-    components: list[list[int]],
-    routes: list[list[tuple[int, float]]],
-    overflow: list[list[tuple[int, float]]],
-) -> tuple[list[dict[Outlet, float]], list[Outlet]]: ...
-def stage_numbers(components: list[list[int]], inlets: list[dict[Outlet, float]]) -> list[int]: ...
+    arrays: Arrays, absorb: bool
+) -> tuple[tuple[Indices, Indices, Array], Array, Array]: ...
+def unreached_stations(
+    components: Groups, inlets: SparseLinks, earlier: SparseLinks, unchanged: NDArray[np.bool_]
+) -> None: ...

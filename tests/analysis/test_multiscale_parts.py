@@ -61,9 +61,11 @@ def queue_chain(arrivals, service, capacity):
 class Recorded(Multiscale):
     """Solves a network, and keeps each station's last arrivals and visit."""
 
+    keeps_responses = True
+
     def __init__(self, **stations):
         super().__init__(graph_of(qc.Network.from_dict({"stations": stations})), EFFORTS[1])
-        self.arrivals, self.visits = {}, {}
+        self.arrivals, self.visits, self.unusual = {}, {}, set(range(len(stations)))
         decompose(self, tol=1e-9)
 
     def serve(self, station, stream):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import qcore as qc
 from benchmarks.blocking_networks import breakdowns, job_shop, line, pallet_loop, teams
-from qcore.analysis.multiscale.station import StationSolver
+from qcore.analysis.multiscale.reuse import Remembering
 from qcore.analysis.resolving import Memory
 from qcore.studies.parameters import parameter, with_values
 
@@ -90,7 +90,7 @@ def test_multiscale_keeps_every_digit(seed):
 
 
 def test_a_sweep_visits_only_what_its_change_reaches(monkeypatch):
-    network, visited, visit = qc.Network(), [], StationSolver.visit
+    network, visited, let_go = qc.Network(), [], Remembering.let_go
     for i in range(6):
         network.add_station(
             f"s{i}",
@@ -99,9 +99,12 @@ def test_a_sweep_visits_only_what_its_change_reaches(monkeypatch):
             capacity=9,
             routes={f"s{i + 1}": 1} if i < 5 else None,
         )
-    monkeypatch.setattr(
-        StationSolver, "visit", lambda self, *rest: visited.append(self.index) or visit(self, *rest)
-    )
+
+    def note_visits(method):
+        visited.extend(np.flatnonzero(~method.unreached))
+        let_go(method)
+
+    monkeypatch.setattr(Remembering, "let_go", note_visits)
     table = qc.sweep(network, {"s4.capacity": [3, 4, 5]}, measures="s5.mean_jobs")
     assert visited == [0, 1, 2, 3, 4, 5, 4, 5, 4, 5]
     alone = qc.solve(variant(network, "s4.capacity", 5))

@@ -1,7 +1,7 @@
 """The operations of multiscale with classes, for the driver."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 
 from qcore._checks import Array
 from qcore._kernels.flow_streams import FlowStreams
-from qcore._kernels.multiscale import SHAPE_WEIGHT, LinearisedNetwork
+from qcore._kernels.multiscale import SHAPE_WEIGHT, UNLIMITED_ROOM, LinearisedNetwork
 from qcore.analysis.classes import constants
 from qcore.analysis.classes.copies import CopyingNetwork
 from qcore.analysis.classes.equivalent import Bench, Equivalent, job_law
@@ -21,10 +21,10 @@ from qcore.analysis.classes.sources import Sources
 from qcore.analysis.classes.station import Visitor
 from qcore.analysis.classes.work import Work, unhindered
 from qcore.analysis.decomposition.base import Decomposition, Visit
-from qcore.analysis.decomposition.wiring import Rates, Wiring
+from qcore.analysis.decomposition.wiring import Wiring
 from qcore.analysis.measures.evidence import Findings
 from qcore.analysis.multiscale import grid
-from qcore.analysis.multiscale.method import StationTable
+from qcore.analysis.multiscale.table import StationTable
 from qcore.network.graph import Graph
 from qcore.network.links import Links
 from qcore.network.results import Result, StationResult
@@ -32,8 +32,6 @@ from qcore.processes import Deterministic, Exponential
 from qcore.queues.stability import FULL_LOAD, overload_error
 from qcore.queues.unhindered import TIE, time_range
 
-# The room of a queue without a capacity, which must be finite at a load of exactly 1.
-_UNLIMITED = 1e9
 # The loss that is assumed where a first guess needs some overflow.
 _SOME_LOSS = 0.01
 # The most stages of an outlet whose shares are extrapolated while a loop settles.
@@ -50,14 +48,11 @@ class Outflow(NamedTuple):
 class _FlowWiring(Wiring):
     """The rates depend on the stages, which the links between stations do not show."""
 
-    rates: Rates
+    knows_rates = True
+    rates: Array
 
-    def max_rate(self, station: int) -> float:
-        return math.inf  # overload is found from the work that comes
-
-    def estimate_rates(self, entering: Mapping[int, float]) -> Rates:
-        passed, refused = self.rates
-        return {i: passed[i] for i in entering}, {i: refused[i] for i in entering}
+    def loop_rates(self, members: Indices, entering: Array) -> Array:
+        return self.rates[members]
 
 
 class Flows(Decomposition[Outflow]):
@@ -78,6 +73,7 @@ class Flows(Decomposition[Outflow]):
             nominal = layout.offered(sources.rates, np.where(layout.dropped < 1, _SOME_LOSS, 0.0))
         nominal = np.maximum(nominal, 1e-30 * nominal.max())
         super().__init__(self._without_classes(nominal))
+        self.wiring.max_rates[:] = math.inf  # overload is found from the work that comes
         bench = Bench(self.graph, effort)
         queues = [Equivalent(bench, i) for i in range(count)]
         self.grid, network = self._linearised(queues, effort)
@@ -124,17 +120,17 @@ class Flows(Decomposition[Outflow]):
             table.speed.append(servers / law.mean)
             table.mean.append(law.mean)
             table.scv.append(law.scv)
-            table.room.append(min(room, _UNLIMITED) if finite < math.inf else 1.0)
+            table.room.append(min(room, UNLIMITED_ROOM) if finite < math.inf else 1.0)
             table.outlets.append(2 if graph.overflow[i] else int(bool(graph.routes[i])))
+        burst = max(map(grid.burst_rate, self.sources.extremes()))
         frequencies, tops, span = grid.frequencies(
-            effort, np.array(table.speed), np.array(table.room), self.sources.extremes(), slowest
+            effort, np.array(table.speed), np.array(table.room), burst, slowest
         )
         table.top.extend(tops.tolist())
         for column in table[:5]:  # for the probes
             column *= 2
         table.outlets.extend([0] * len(queues))
-        near = [None] * len(table.outlets)
-        return frequencies, LinearisedNetwork(frequencies, span, effort, table, near)
+        return frequencies, LinearisedNetwork(frequencies, span, effort, table)
 
     def _note_lone_feeders(self) -> None:
         """A source is taken as it is, and one server spaces its jobs by its shortest service."""
@@ -183,10 +179,7 @@ class Flows(Decomposition[Outflow]):
         ]
         self.shares = int(min(np.diff(spans).max(), _MOST_SHARES)) * layout.has_loops
         self.ports = [[slice(*x) for x in pairwise(row.tolist())] for row in spans]
-        totals = (
-            dict(enumerate(self.nominal)),
-            dict(enumerate(np.multiply(self.nominal, _SOME_LOSS))),
-        )
+        totals = np.outer(self.nominal, [1, _SOME_LOSS])
         self.wiring.rates = totals  # type: ignore[attr-defined]
         tuned = (
             constants.DECOHERENCE,

@@ -1,1 +1,3 @@
-"""The driver that every decomposition shares, and what a method supplies to it."""
+from qcore.analysis.decomposition.base import Decomposition, Stream, Visit
+
+__all__ = ["Decomposition", "Stream", "Visit"]

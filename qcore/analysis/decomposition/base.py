@@ -6,13 +6,16 @@ from dataclasses import dataclass
 from typing import ClassVar, Generic, TypeVar
 
 from qcore._checks import Array
+from qcore._kernels.driver import Operations
 from qcore.analysis.decomposition.wiring import Wiring
 from qcore.analysis.measures.evidence import NO_EVIDENCE, Evidence, Findings
 from qcore.analysis.measures.totals import network_result
 from qcore.network.graph import Graph
-from qcore.network.results import Result, StationResult
+from qcore.network.results import UNVISITED, Result, StationResult
 
 Stream = TypeVar("Stream")
+Outcome = tuple[Sequence[StationResult], Sequence[Evidence] | Array, dict[int, tuple[str, ...]]]
+"""Each station's result and evidence, and the warnings of those that have any."""
 
 
 @dataclass(slots=True)
@@ -126,6 +129,18 @@ class Decomposition(ABC, Generic[Stream]):
         This default extrapolates the rate only, and only downwards.
         """
         return self.split(like, rate / self.rate(like)) if rate < self.rate(like) else like
+
+    def operations(self) -> Operations:
+        """The above, as the driver calls them in one run. A compiled method has its own kind."""
+        return Operations(self)
+
+    def outcome(self, operations: Operations) -> Outcome:
+        """What the last visits of that run found."""
+        count, visits = len(self.graph.names), operations.visits
+        results, evidence = [UNVISITED] * count, [NO_EVIDENCE] * count
+        for i, visit in visits.items():
+            results[i], evidence[i] = visit.result, visit.evidence
+        return results, evidence, {i: x.warnings for i, x in visits.items() if x.warnings}
 
     def result(
         self,

@@ -40,19 +40,21 @@ def solve(
     ``tol`` is 1e-6 by default, and 1e-4 with over 100 stations.
     """
     if tol is None:
-        tol = 1e-6 if len(graph.stations) <= 100 else 1e-4
+        tol = 1e-6 if len(graph.names) <= 100 else 1e-4
     chosen = EFFORTS[check.count(effort, "effort", most=len(EFFORTS)) - 1]
     chosen = dataclasses.replace(chosen, tol=check.positive(tol, "tol"))
+    workers = check.count(workers, "workers", most=check.MAX_WORKERS)
     if not RULES.isdisjoint(graph.features):
         from qcore.analysis.station_rules import solving
 
         return solving.solve(graph, chosen, workers=workers, max_iter=max_iter)
     graph, memory = without_idle_overflow(graph), remembered()
     limits: dict[str, Any] = {"tol": tol, "max_iter": max_iter, "workers": workers}
-    if memory is None or len(graph.stations) < _FEW:
-        return decompose(Multiscale(graph, chosen), **limits)
+    if memory is None or len(graph.names) < _FEW:
+        return decompose(Multiscale(graph, chosen, workers=workers), **limits)
     latest = memory.part(Latest)
     method = Remembering(graph, chosen, latest.method)
     result = decompose(method, **limits)
-    method.before, latest.method = None, method
+    method.let_go()
+    latest.method = method
     return result

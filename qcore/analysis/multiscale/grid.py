@@ -4,7 +4,6 @@ This is (5) of docs/multiscale.md. The constants are explained in pyx/multiscale
 """
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +25,9 @@ from qcore.processes import BMAP
 from qcore.processes.markovian import MatrixProcess
 
 MAX_RATE_RATIO = 1e40
+# Below this share of its rate, the kernel's elimination keeps a source's digits only if no rate of
+# that is negative.
+LOWEST_SIGNED = 1e-8
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ def mixing_rate(source: MatrixProcess | BMAP) -> float:
     return float(rates[1]) if len(rates) > 1 else math.inf
 
 
-def _burst_rate(source: MatrixProcess | BMAP) -> float:
+def burst_rate(source: MatrixProcess | BMAP) -> float:
     """The rate of arrivals just after one."""
     if isinstance(source, BMAP):
         return math.inf
@@ -77,12 +79,13 @@ def frequencies(
     effort: Effort,
     speeds: Array,
     rooms: Array,
-    sources: Iterable[MatrixProcess | BMAP],
+    fastest_burst: float,
     slowest: float,
 ) -> tuple[Array, Array, tuple[float, float]]:
     """The grid, downwards; where on it each station's window starts; and the bounds of all windows.
 
-    ``slowest`` is the least mixing rate of any process.
+    ``slowest`` is the least mixing rate of any process, and ``fastest_burst`` the largest
+    ``burst_rate`` of a source.
     """
     step = math.log(effort.ratio)
     # Tied to the stations' rates, the grid follows any change of the unit of time.
@@ -102,7 +105,7 @@ def frequencies(
     # Heights count steps above WINDOW_TOP times the mean rate. The bounds, unlike the ends of the
     # grid, are continuous in the rates.
     unit = math.log(WINDOW_TOP) / step + centre
-    bursts = math.log(max(FAST_BURSTS * max(map(_burst_rate, sources)), 1e-300)) / step - unit
+    bursts = math.log(max(FAST_BURSTS * fastest_burst, 1e-300)) / step - unit
     ceiling = min(max(bursts, fastest_station), fastest_station + UPWARD_GROWTH)
     mixed = math.log(max(slowest / SLOW_MARGIN, 1e-300)) / step - unit - 1
     bottom = slowest_station - effort.window

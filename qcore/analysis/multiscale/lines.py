@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qcore.analysis.decomposition.base import Visit
+from qcore.analysis.decomposition.wiring import Inlets, Wiring
 from qcore.analysis.multiscale.detail import Detail
 from qcore.analysis.multiscale.gap_chain import GapChain, chain_of
 from qcore.analysis.multiscale.gap_queue import Passage, serve
@@ -59,13 +60,29 @@ def _fade(x: float, whole: float, none: float) -> float:
     return y * y * (3 - 2 * y)
 
 
+def possible_heads(wiring: Wiring) -> list[int]:
+    """Upstream first, the stations outside loops that may start a line, or be ``pooled``."""
+    arrays, counts = wiring.graph.arrays, wiring.inlets.counts
+    (starts, order), (first, targets, shares) = arrays.components, arrays.routes
+    if len(starts) < 3 or not arrays.shapes.scv.min() < _VARIABLE:
+        return []
+    singles = order[starts[:-1][np.diff(starts) == 1]]
+    possible = np.zeros(len(arrays), bool)
+    lone = (np.diff(first) == 1).nonzero()[0]
+    onward = targets[first[lone]]
+    possible[lone] = (shares[first[lone]] >= 1) & (counts[onward] <= 1)
+    if ((arrays.servers > 1) & (arrays.servers < math.inf)).any():
+        possible |= (counts == 1) & (arrays.shapes.scv[arrays.service_shape] <= _SMOOTH)
+    return list(singles[possible[singles]].tolist())
+
+
 class Lines:
     """The lines of a network. Each starts at one of the ``heads`` that no other line reaches."""
 
     def __init__(
         self,
         graph: Graph,
-        inlets: Sequence[Mapping[Any, float]],
+        inlets: Inlets,
         heads: Sequence[int],
         unhindered: Container[int],
         apart: Container[int] = (),
@@ -83,7 +100,7 @@ class Lines:
                 if length > 1:
                     self.members[head] = passed[:length]
 
-    def _follow(self, i: int, inlets: Sequence[Mapping[Any, float]]) -> tuple[list[int], int]:
+    def _follow(self, i: int, inlets: Inlets) -> tuple[list[int], int]:
         """The stations from the head on, and how many lead to the last that the line improves."""
         stations, routes = self.graph.stations, self.graph.routes
         members, length, smooth_before, all_smooth = [], 0, False, True

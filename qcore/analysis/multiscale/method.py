@@ -1,54 +1,69 @@
 """The multiscale method's operations, for the driver."""
 
-import math
 from collections.abc import Callable, Collection, Sequence
-from typing import NamedTuple
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from qcore._checks import Array
 from qcore._kernels import multiscale
-from qcore._kernels.multiscale import LEAST_MIXING, SHAPE_WEIGHT, LinearisedNetwork, Stream
-from qcore._kernels.neighbourhoods import neighbourhoods
-from qcore._kernels.outlets import REFUSALS, Outlet
-from qcore.analysis.decomposition.base import Decomposition, Visit
+from qcore._kernels.driver import Operations
+from qcore._kernels.multiscale import (
+    LEAST_MIXING,
+    SHAPE_WEIGHT,
+    UNLIMITED_ROOM,
+    LinearisedNetwork,
+    Neighbourhoods,
+    PlainOperations,
+    Stream,
+)
+from qcore.analysis.decomposition.base import Decomposition, Outcome, Visit
 from qcore.analysis.multiscale import grid
 from qcore.analysis.multiscale.clusters.finding import Cluster, find_clusters
 from qcore.analysis.multiscale.clusters.visit import ClusterSolver
-from qcore.analysis.multiscale.lines import Lines
+from qcore.analysis.multiscale.lines import Lines, possible_heads
+from qcore.analysis.multiscale.plain import outcome_of
 from qcore.analysis.multiscale.sources import Source, markovian_source, source_stream, with_restarts
 from qcore.analysis.multiscale.station import StationSolver
+from qcore.analysis.multiscale.table import StationTable, Survey
 from qcore.analysis.multiscale.unhindered import UnhinderedStations
 from qcore.analysis.multiscale.unreliable import UnreliableSolver
 from qcore.errors import QcoreError
+from qcore.network.arrays import SparseLinks
 from qcore.network.graph import Graph
 from qcore.network.station import locate
 
-# The room of a queue without a capacity, which must be finite at a load of exactly 1.
-_UNLIMITED = 1e9
+# So many stations' neighbourhoods are worth starting a thread.
+_STATIONS_A_THREAD = 500
 
 
-class StationTable(NamedTuple):
-    """What the kernel knows of the stations. Every list has an entry for each."""
+class Solvers(dict[int, StationSolver]):
+    """Each is made when it is first needed. ``notes`` are further ones, by station."""
 
-    speed: list[float]
-    """The rate of all servers together."""
-    mean: list[float]
-    """Of a job's service, with its immediate repeats."""
-    scv: list[float]
-    room: list[float]
-    """The places over which the queue can wander."""
-    top: list[float]
-    """Where on the grid the station's window starts."""
-    outlets: list[int]
-    """0 if nothing leaves for other stations, 2 if refusals do, and otherwise 1."""
-    primaries: dict[int, tuple[int, float]]
-    """For a station that takes overflow: the one that sends it the largest share, and the share."""
+    def __init__(self, graph: Graph, effort: grid.Effort, notes: dict[int, str]) -> None:
+        self.graph, self.effort, self.notes = graph, effort, notes
+
+    def __missing__(self, i: int) -> StationSolver:
+        station = self.graph.stations[i]
+        solver = (UnreliableSolver if station.failures else StationSolver)(
+            self.graph, i, self.effort
+        )
+        if station.arrivals is not None:
+            note = markovian_source(station.arrivals, self.effort.law_states + 2)[1]
+            solver.notes += (f"arrivals: {note}",) if note else ()
+        solver.notes += (self.notes[i],) if i in self.notes else ()
+        return self.setdefault(i, solver)
 
 
 class Multiscale(Decomposition[Stream]):
+    """The kernel serves the plain stations by itself. These methods see only the ``unusual``
+    ones, and those with a long chain, with batches or with a source that a short chain cannot hold.
+    """
+
     name = "multiscale"
     absorbs_self_loops = True
+    keeps_responses = False
+    """If set, every station's streams and response are still there after a run."""
 
     def __init__(
         self,
@@ -58,6 +73,7 @@ class Multiscale(Decomposition[Stream]):
         own: Collection[int] = (),
         instant: Collection[int] = (),
         given: Sequence[Cluster] = (),
+        workers: int = 1,
     ) -> None:
         """A subclass serves its ``own`` stations, some ``instant``, and the clusters ``given``."""
         apart = {*own, *(i for cluster in given for i in cluster.stations)}
@@ -66,90 +82,85 @@ class Multiscale(Decomposition[Stream]):
         self.clusters = loops + groups
         self.loops, self.groups = ({c.stations[0]: c for c in part} for part in (loops, groups))
         super().__init__(graph, groups=[c.stations for c in groups], whole_loops=self.loops)
-        self.solvers: list[StationSolver] = []
-        self.sources: dict[int, Source] = {}
-        self.mixing: dict[int, float] = {}
-        grouped = {i for cluster in groups for i in cluster.stations}
-        self.unhindered = UnhinderedStations(graph, self.wiring.inlets, grouped)
-        heads = [i for i, *loop in graph.components if not loop and i not in apart]
-        heads = heads if effort.modes > grid.EFFORTS[0].modes else []
-        self.lines = Lines(graph, self.wiring.inlets, heads, self.unhindered, apart)
-        table = StationTable([], [], [], [], [], [], self._primaries())
-        for i, station in enumerate(graph.stations):
+        self.effort, self.apart, inlets = effort, set(refused), self.wiring.inlets
+        self.solvers = Solvers(graph, effort, refused)
+        for i in graph.arrays.specials:
             try:
-                solver = (UnreliableSolver if station.failures else StationSolver)(graph, i, effort)
-                servers = solver.servers if solver.servers < math.inf else 1
-                mean = solver.service.mean / (1 - min(solver.repeats, 1 - 1e-16))
-                if station.arrivals is not None:
-                    self.sources[i], note = markovian_source(
-                        station.arrivals, effort.law_states + 2
-                    )
-                    solver.notes += (f"arrivals: {note}",) if note else ()
-                    self.mixing[i] = grid.mixing_rate(self.sources[i])
+                self.solvers[i]
             except QcoreError as error:
-                locate(error, station.name)
+                locate(error, graph.names[i])
                 raise
-            room = (station.capacity or math.inf) - servers + math.sqrt(servers)
-            if solver.servers == math.inf:
-                room = 1.0
-            table.speed.append(servers / mean)
-            table.mean.append(0.0 if i in self.unhindered or i in instant else mean)
-            table.scv.append(solver.service.scv)
-            table.room.append(room if room < _UNLIMITED else _UNLIMITED)
-            table.outlets.append(solver.outlets)
-            self.solvers.append(solver)
-        self.apart = set(refused)
-        for i, note in refused.items():
-            self.solvers[i].notes += (note,)
-        services = [grid.mixing_rate(solver.service) for solver in self.solvers]
-        slowest = min([*self.mixing.values(), *services])
-        self.grid, tops, span = grid.frequencies(
-            effort,
-            np.array(table.speed),
-            np.array(table.room),
-            self.sources.values(),
-            slowest,
-        )
-        table.top.extend(tops.tolist())
-        self.table, self.span = table, span
-        near = neighbourhoods(self._add_gates(table))
-        self.network = LinearisedNetwork(self.grid, span, effort, table, near)
+        self.unhindered = UnhinderedStations(graph, inlets, self.wiring.group_of)
+        heads = possible_heads(self.wiring) if effort.modes > grid.EFFORTS[0].modes else []
+        heads = [i for i in heads if i not in apart]
+        self.lines = Lines(graph, inlets, heads, self.unhindered, apart)
+        self.survey = survey = Survey(self.wiring, effort, self.solvers)
+        self.grid, self.span, self.table = survey.grid, survey.span, survey.table
+        if delays := [*self.unhindered.origins, *instant]:
+            self.table.mean[delays] = 0
+        table, links = self._with_gates()
+        near = _neighbourhoods(links, workers)
+        self.network = LinearisedNetwork(self.grid, self.span, effort, table, near)
         self.together = ClusterSolver(self.network, self.grid, self.solvers, self.unhindered)
+        self.unusual = self.entangled().union(own, instant)
+        for i in (i for cluster in self.clusters for i in cluster.stations):
+            self.unusual.update(graph.successors[i])  # for the overlaps
+        if len(graph.names) == 1:
+            self.unusual.add(0)
 
-    def _add_gates(self, table: StationTable) -> list[dict[Outlet, float]]:
-        """Give the kernel a station for each way into a cluster, and list all stations' inlets.
+    def entangled(self) -> set[int]:
+        """The stations whose visits read or leave more than their own streams and responses."""
+        parts = *(each.stations for each in self.clusters), *self.lines.members.values()
+        spacers = self.unhindered.origins, self.unhindered.details
+        return set().union(*parts, *spacers, self.apart, self.lines.pooled)
+
+    def _with_gates(self) -> tuple[StationTable, SparseLinks]:
+        """The table and the inlets, with a further station for each way into a cluster.
 
         A gate is fed from outside alone, and is as slow as its member with all returns.
         """
-        inlets = list(self.wiring.inlets)
+        table, links, fed = self.table, self.wiring.links, self.graph.arrays.arrival_shape
+        gates: list[tuple[float, ...]] = []
+        ends, outlets, shares = [], list[int](), list[float]()
         for cluster in self.clusters:
-            room = min(sum(table.room[i] for i in cluster.stations), _UNLIMITED)
+            whole = min(sum(table.room[cluster.stations].tolist()), UNLIMITED_ROOM)
             for i, returning in zip(cluster.stations, cluster.returns.tolist(), strict=True):
-                outer = {o: p for o, p in inlets[i].items() if o.station not in cluster.place}
-                if outer or i in self.sources:
-                    cluster.gates[i], once = len(inlets), max(1 - returning, 1e-6)
-                    inlets.append(outer)
-                    table.speed.append(table.speed[i] * once)
-                    table.mean.append(table.mean[i] / once)
-                    table.scv.append(returning + once * table.scv[i])
-                    table.room.append(table.room[i] if self.graph.overflow[i] else room)
-                    table.top.append(table.top[i])
-                    table.outlets.append(0)
-        return inlets
+                inlets = self.wiring.inlets[i].items()
+                outer = {2 * j + kind: p for (j, kind), p in inlets if j not in cluster.place}
+                if outer or fed[i] >= 0:
+                    cluster.gates[i], once = len(fed) + len(gates), max(1 - returning, 1e-6)
+                    outlets += outer
+                    shares += outer.values()
+                    ends.append(len(links.shares) + len(shares))
+                    service = table.speed[i] * once, table.mean[i] / once
+                    room = table.room[i] if self.graph.overflow[i] else whole
+                    gates.append((*service, returning + once * table.scv[i], room, table.top[i], 0))
+        if not gates:
+            return table, links
+        more = np.array(ends, np.intp), np.array(outlets, np.intp), np.array(shares, float)
+        speed, mean, scv, room, top, kinds = np.hstack([table[:6], np.transpose(gates)])
+        table = StationTable(speed, mean, scv, room, top, kinds, table.primaries)
+        return table, SparseLinks(*map(np.append, links, more))
 
-    def _primaries(self) -> dict[int, tuple[int, float]]:
-        primaries: dict[int, tuple[int, float]] = {}
-        graph, inlets = self.graph, self.wiring.inlets
-        for j in {j for links in graph.overflow for j, _ in links}:
-            largest = 0.0
-            for outlet, share in inlets[j].items():
-                if outlet.kind == REFUSALS and share > largest and graph.routes[outlet.station]:
-                    primaries[j], largest = (outlet.station, share), share
-        return primaries
+    def operations(self) -> PlainOperations:
+        plain, remarks = self.survey.plain(list(self.unusual))
+        self._kinds = plain.service, remarks
+        return PlainOperations(self, plain, self.keeps_responses)
+
+    def outcome(self, operations: Operations) -> Outcome:
+        assert isinstance(operations, PlainOperations)
+        return outcome_of(operations, self.survey, *self._kinds)
+
+    def _source_of(self, station: int) -> Source | None:
+        arrivals = self.graph.stations[station].arrivals
+        if arrivals is None:
+            return None
+        return markovian_source(arrivals, self.effort.law_states + 2)[0]
 
     def source(self, station: int) -> Stream:
-        process = self.sources[station]
-        if self.mixing[station] < (least := LEAST_MIXING * self.grid[-1]):
+        process = self._source_of(station)
+        assert process is not None
+        if grid.mixing_rate(process) < (least := LEAST_MIXING * self.grid[-1]):
             process = with_restarts(process, least)
         solver = self.solvers[station]
         return source_stream(station, process, self.grid, solver.speed if solver.short else None)
@@ -161,8 +172,8 @@ class Multiscale(Decomposition[Stream]):
         return stream.rate
 
     def merge(self, station: int, streams: list[Stream]) -> Stream:
-        if station in self.together.overlaps:
-            streams = [*streams, *self.together.overlaps[station].values()]
+        if overlaps := self.together.overlaps.get(station):
+            streams = [*streams, *(overlaps[first] for first in sorted(overlaps))]
         return multiscale.merge(streams, len(self.grid))
 
     def split(self, stream: Stream, probability: float) -> Stream:
@@ -176,7 +187,7 @@ class Multiscale(Decomposition[Stream]):
             visit = solver.visit(self.network, stream)
         if station in self.apart:
             visit.evidence = visit.evidence._replace(unrefined=True)
-        self.lines.refine(station, visit, self.sources.get(station))
+        self.lines.refine(station, visit, self._source_of(station))
         self.unhindered.record((station,), (visit,))
         return visit
 
@@ -200,11 +211,21 @@ class Multiscale(Decomposition[Stream]):
                 visit.result = self.unhindered.result(i, visit.result.throughput)
         return visits
 
-    def conclude(self, stations: Sequence[int]) -> None:
-        self.network.publish(stations)
-
     def coordinates(self, stream: Stream) -> Array:
         return SHAPE_WEIGHT * multiscale.dispersions(stream, len(self.grid))
 
     def restore(self, rate: float, coordinates: Array, like: Stream) -> Stream:
         return multiscale.reshaped(like, rate, coordinates / SHAPE_WEIGHT)
+
+
+def _neighbourhoods(inlets: SparseLinks, workers: int) -> Neighbourhoods:
+    near = Neighbourhoods(inlets)
+    if (more := min(workers, len(inlets.starts) // _STATIONS_A_THREAD) - 1) <= 0:
+        near.search()
+        return near
+    with ThreadPoolExecutor(more) as pool:
+        searches = [pool.submit(near.search) for _ in range(more)]
+        near.search()
+        for search in searches:
+            search.result()
+    return near

@@ -6,6 +6,7 @@ from qcore._checks import Array
 from qcore._kernels import multiscale
 from qcore._kernels.multiscale import BATCH_SPEED, MOST_UNROLLED, Stream
 from qcore.analysis.multiscale.batches import Batches
+from qcore.analysis.multiscale.grid import LOWEST_SIGNED
 from qcore.fit.stand_in import batch_stand_in, compact_stand_in
 from qcore.processes import BMAP, MAP, MEP, Process
 from qcore.processes.markovian import MatrixProcess
@@ -30,8 +31,7 @@ def with_restarts(source: Source, rate: float) -> Source:
 def source_stream(station: int, source: Source, grid: Array, speed: float | None) -> Stream:
     """``speed`` is the rate of the station's servers, if its chain is short."""
     if not isinstance(source, BMAP):
-        # The kernel's elimination keeps its digits at low frequencies only if no rate is negative.
-        if not isinstance(source, MAP) and grid[-1] < 1e-8 * source.rate:
+        if not isinstance(source, MAP) and grid[-1] < LOWEST_SIGNED * source.rate:
             profile = _profile(np.array([source.D0, source.D1]), source.phase_distribution, grid)
             return multiscale.profiled(source.rate, profile, len(grid), source)
         D0, D1, pi = map(np.ascontiguousarray, (source.D0, source.D1, source.phase_distribution))

@@ -29,6 +29,7 @@ from qcore._kernels.multiscale import (
     LinearisedNetwork,
     Stream,
     least_loss,
+    measures,
     negative_share,
     occupancy,
     tail_depth,
@@ -44,11 +45,11 @@ from qcore.errors import ConvergenceError, QcoreError
 from qcore.fit.stand_in import SIGNED_NOTE, compact_stand_in
 from qcore.network.graph import Graph
 from qcore.network.results import StationResult
+from qcore.processes import Process
 from qcore.processes.markovian import MatrixProcess
 from qcore.processes.signed import SignedLaw
 from qcore.queues.chain import Chain
 from qcore.queues.many_servers import MAX_EXACT_WORK, servers_within
-from qcore.queues.measures import station_measures
 from qcore.queues.result import QueueResult
 from qcore.queues.servers import compiled_servers
 
@@ -71,8 +72,27 @@ class Outcome:
     negative: float = 0.0
 
 
+def markovian_service(law: Process, states: int) -> tuple[MatrixProcess, tuple[str, ...]]:
+    service, note = compact_stand_in(law, states, service=True)
+    return service, (f"service: {note}",) if note else ()
+
+
+def lost_variance(stand_in: Process, law: Process) -> float:
+    return abs(math.log((1 + stand_in.scv) / (1 + law.scv)))
+
+
+def server_blocks(service: MatrixProcess, servers: int, most: int) -> tuple[Servers, str | None]:
+    """One server exactly, and several in at ``most`` so many states."""
+    if servers == 1:
+        return compiled_servers(service, 1), None
+    return servers_within(service, servers, most)
+
+
 class StationSolver:
-    """What a station keeps from one visit to the next."""
+    """What a station keeps from one visit to the next.
+
+    The kernel visits plain stations by itself, in pyx/multiscale/multiscale_plain.pxi.
+    """
 
     def __init__(self, graph: Graph, index: int, effort: Effort) -> None:
         self.index, self.station = index, (station := graph.stations[index])
@@ -82,7 +102,7 @@ class StationSolver:
         self.service, self.notes = self._markovian_service()
         self.lost_variance = 0.0
         if self.notes and not station.failures:
-            self.lost_variance = abs(math.log((1 + self.service.scv) / (1 + station.service.scv)))
+            self.lost_variance = lost_variance(self.service, station.service)
         routes, overflow = graph.routes[index], graph.overflow[index]
         self.repeats, self.retries = self_share(routes, index), self_share(overflow, index)
         self.outlets = int(len(routes) > bool(self.repeats))
@@ -92,11 +112,8 @@ class StationSolver:
         self.short = not alone and capacity <= SHORT_CHAIN
         self.work = MAX_EXACT_WORK if alone else effort.server_work
         self.blocks: Servers | None = None
-        if self.servers == 1:
-            self.blocks = compiled_servers(self.service, 1)
-        elif self.servers <= MOST_SERVERS and (self.short or self.outlets):
-            most = effort.server_states
-            self.blocks, note = servers_within(self.service, int(self.servers), most)
+        if self.servers == 1 or (self.servers <= MOST_SERVERS and (self.short or self.outlets)):
+            self.blocks, note = server_blocks(self.service, int(self.servers), effort.server_states)
             self.notes += (note,) if note and self.short else ()
         self.visits, self.levels = 0, int(capacity) if self.short and self.outlets else 0
         self.tol, self.alone = effort.tol, alone
@@ -106,8 +123,7 @@ class StationSolver:
         self.costly_depth = 0.0
 
     def _markovian_service(self) -> tuple[MatrixProcess, tuple[str, ...]]:
-        service, note = compact_stand_in(self.station.service, self.law_states, service=True)
-        return service, (f"service: {note}",) if note else ()
+        return markovian_service(self.station.service, self.law_states)
 
     @property
     def speed(self) -> float:
@@ -330,18 +346,14 @@ class StationSolver:
         evidence = Evidence(inflow.misfit, inflow.loop_gain, bool(notes), self.lost_variance)
         # Jobs that the station routes to itself arrive again, and are never refused (33).
         throughput, lost = outcome.passed / (1 - self.repeats), outcome.lost / (1 - self.retries)
-        mean, servers = self._holding(queue), self.station.servers
-        # Under extreme overload, what passes is a small difference of large rates.
-        departures, most = outcome.departures, self.servers / self.service.mean
-        if throughput > most:
-            lost += throughput - most
-            departures, throughput = departures and departures.split(most / throughput), most
-        # Where the queue is nearly always full, a fit's negative probabilities can overfill it.
-        waiting, capacity = outcome.waiting, self.station.capacity
-        if capacity and waiting + throughput * mean > capacity:
-            waiting = max(capacity - throughput * mean, 0.0)
-        sums = lost, throughput, throughput * mean, waiting, outcome.variance
-        values = station_measures(throughput + lost, mean, servers, *sums)
+        limits = self.servers / self.service.mean, self.station.servers
+        sums = throughput, lost, outcome.waiting, outcome.variance
+        values, kept = measures(
+            *sums, self._holding(queue), *limits, self.station.capacity or math.inf
+        )
+        departures = outcome.departures
+        if departures is not None and kept < 1:
+            departures = departures.split(kept)
         wait, response = values[6:8]
         result = StationResult(*values, Detail(queue, wait, response, outcome.mass))
         return Visit(result, departures, outcome.refused, notes, evidence=evidence)

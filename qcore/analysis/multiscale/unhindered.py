@@ -1,6 +1,6 @@
 """Stations with a constant service, whose arrivals are too evenly spaced for any job to wait."""
 
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,9 +9,9 @@ import numpy as np
 from qcore import _checks as check
 from qcore._checks import Array
 from qcore._kernels.multiscale import LinearisedNetwork, Stream
-from qcore._kernels.outlets import DEPARTURES, Outlet
+from qcore._kernels.outlets import DEPARTURES
 from qcore.analysis.decomposition.base import Visit
-from qcore.analysis.decomposition.wiring import self_share
+from qcore.analysis.decomposition.wiring import Inlets, self_share
 from qcore.network.graph import Graph
 from qcore.network.ordering import reachable
 from qcore.network.results import StationResult
@@ -21,22 +21,24 @@ from qcore.queues.transforms import Transform, transform_of
 from qcore.queues.unhindered import TIE, time_range
 
 
-def _origins(
-    graph: Graph, inlets: Sequence[Mapping[Outlet, float]], taken: Container[int]
-) -> dict[int, tuple[int, float]]:
+def _origins(graph: Graph, inlets: Inlets, taken: Container[int]) -> dict[int, tuple[int, float]]:
     """For each such station, the one that spaces its jobs, and the share of them that arrive.
 
     One server's departures are at least its shortest service apart, whatever share of them is
     taken, and a station that delays all jobs alike keeps that. A source is its station's own.
     """
-    stations = graph.stations
+    stations, arrays = graph.stations, graph.arrays
     origins: dict[int, tuple[int, float]] = {}
     spacing: dict[int, float] = {}
-    for i in (i for component in graph.components for i in component):
+    if not len(arrays.shapes) or arrays.shapes.scv.min() > 0:
+        return origins
+    constant = arrays.shapes.scv[arrays.service_shape] == 0
+    lone, order = inlets.counts + (arrays.arrival_shape >= 0) == 1, arrays.components.stations
+    for i in order[(constant & lone)[order]].tolist():
         station = stations[i]
         if type(station.service) is not Deterministic or station.failures or i in taken:
             continue
-        if len(inlets[i]) + (station.arrivals is not None) != 1 or self_share(graph.routes[i], i):
+        if self_share(graph.routes[i], i):
             continue
         if station.arrivals is not None:
             origin, share, gap = i, 1.0, time_range(station.arrivals)[0]
@@ -57,10 +59,13 @@ def _origins(
 
 def without_idle_overflow(graph: Graph) -> Graph:
     """The network, less the overflow of stations that only their own refused jobs could fill."""
+    sources, (starts, targets, _) = graph.arrays.sources, graph.arrays.overflow
+    if not len(targets):
+        return graph
     spaced = {
         i
-        for i in graph.sources
-        if graph.overflow[i] and not (station := graph.stations[i]).failures and station.arrivals
+        for i in sources[starts[sources + 1] > starts[sources]].tolist()
+        if not (station := graph.stations[i]).failures and station.arrivals
         if time_range(station.service)[1] <= TIE * time_range(station.arrivals)[0]
     }
     while spaced:
@@ -81,9 +86,7 @@ def without_idle_overflow(graph: Graph) -> Graph:
 class UnhinderedStations:
     """They need no chain, and pass their streams on unchanged. Those ``taken`` are left out."""
 
-    def __init__(
-        self, graph: Graph, inlets: Sequence[Mapping[Outlet, float]], taken: Container[int]
-    ) -> None:
+    def __init__(self, graph: Graph, inlets: Inlets, taken: Container[int]) -> None:
         self.graph, self.origins = graph, _origins(graph, inlets, taken)
         # The latest details of the stations that space the jobs.
         self.details: dict[int, Any] = {origin: None for origin, _ in self.origins.values()}

@@ -49,6 +49,7 @@ class RuledMultiscale(Multiscale):
             part for part in self.graph.components if not self._storms.keys().isdisjoint(part)
         )
         self.whole_loops = {*self.loops, *(k for part in stormy for k in part)}
+        self.unusual |= self.whole_loops
 
     def serve_loop(
         self,

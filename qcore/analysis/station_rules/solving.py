@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from qcore.analysis.decomposition.driver import decompose
 from qcore.analysis.intervals.replay import trace_lengths
-from qcore.analysis.measures.evidence import Findings
+from qcore.analysis.measures.evidence import Evidence, Findings
 from qcore.analysis.multiscale.grid import Effort
 from qcore.analysis.station_rules.intervals import ReplayedIntervals, RuleIntervals
 from qcore.analysis.station_rules.layout import Layout
@@ -29,7 +31,7 @@ def solve(graph: Graph, effort: Effort, *, workers: int, max_iter: int) -> Resul
     excess = {solver.role.members[0]: solver.excess for solver in visited.values()}
     result = model_result(layout, plain, own, method.spills, excess)
     assert isinstance(plain.error_model, Findings)
-    evidence = dict(enumerate(plain.error_model.stations))
+    evidence = dict(enumerate(map(Evidence._make, np.asarray(plain.error_model.stations).tolist())))
     exact = {i for i, k in layout.node.items() if method.is_exact(k) and not evidence[k].stand_in}
     batched = {k for k, solver in visited.items() if solver.batched}
     own_intervals = RuleIntervals(layout, result, evidence, exact, batched)

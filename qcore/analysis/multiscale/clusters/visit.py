@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -38,7 +38,7 @@ class ClusterSolver:
         self,
         network: LinearisedNetwork,
         grid: Array,
-        solvers: Sequence[StationSolver],
+        solvers: Mapping[int, StationSolver],
         unhindered: Container[int],
     ) -> None:
         self.unhindered = unhindered

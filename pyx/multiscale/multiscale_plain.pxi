@@ -1,0 +1,446 @@
+# The method's operations for the driver, without the GIL. They take the plain stations: those with
+# a short chain, and nothing unusual about them or their arrivals. The rest go to the method itself.
+
+
+# What else is known of a slot's stream.
+cdef enum:
+    ORDINARY
+    LONE_SOURCE  # it is its station's own source
+    FOREIGN  # it has a process or batches, so the object is kept too
+
+
+# A service, or a source, up to its time scale.
+cdef struct Kind:
+    const Pool* pool
+    Py_ssize_t states
+    bint is_signed
+
+
+cdef struct Origin:
+    Process process
+    const double* pi
+    bint is_signed
+
+
+cdef struct Plain:
+    int kind, origin  # -1 if Python serves it, or makes its source
+    int visits
+    bint solved  # at its last visit, here
+    ts.Inflow* kept
+
+
+# A station's last solution is kept as these numbers, its fit's D0 and D1, and its distribution.
+cdef enum:
+    LOOP
+    ORDER  # 0 if it was solved for its source
+    MATRICES
+
+
+cdef enum:
+    MEASURES = 11
+    MISFIT = 0
+    LOOP_GAIN = 1
+    SIGNS = 7
+
+
+@cython.final
+cdef class Solutions:
+    """What the plain stations' details can be made from."""
+
+    cdef Py_ssize_t count
+    cdef Block** blocks
+
+    def __dealloc__(self):
+        cdef Py_ssize_t i
+        for i in range(self.count):
+            replace(self.blocks + i, NULL)
+        PyMem_RawFree(self.blocks)
+
+    def of(self, Py_ssize_t i):
+        """Its fit (None for its own source), the share that returns at once, and its mass."""
+        if not (0 <= i < self.count and self.blocks[i]):
+            raise IndexError(i)
+        cdef const double* kept = numbers_in(self.blocks[i])
+        cdef int n = <int>kept[ORDER], start = MATRICES + 2 * n * n
+        fit = as_map(n, kept + MATRICES, kept + MATRICES + n * n) if n else None
+        return fit, kept[LOOP], copy_of(self.blocks[i].count - start, kept + start)
+
+
+@cython.final
+cdef class PlainOperations(Operations):
+    """``plain`` is a ``PlainStations``. With ``keep``, streams and responses outlive the run."""
+
+    cdef LinearisedNetwork network
+    cdef object kept
+    cdef Py_ssize_t size
+    cdef Flow* flows
+    cdef char* nature
+    cdef Plain* stations
+    cdef Kind* kinds
+    cdef Origin* origins
+    cdef const double* service_pace
+    cdef const double* source_pace
+    cdef const double* mean
+    cdef const double* servers
+    cdef const double* capacity
+    cdef const double* absorbed
+    # For each station, how many may still read its response or its streams. NULL if all are kept.
+    cdef int* readers
+    cdef long lock
+    cdef PlainOperations before
+    cdef const char* unreached
+    cdef readonly Solutions solutions
+    cdef readonly cnp.ndarray values, evidence
+
+    def __init__(self, method, plain, bint keep):
+        Operations.__init__(self, method)
+        cdef Py_ssize_t i, k, m, n = self.count
+        cdef Servers servers
+        arrays, self.compiled, self.kept = method.graph.arrays, True, [plain]
+        self.network, self.size = method.network, method.network.size
+        self.nature = <char*>zeros(&self.arena, SLOTS * n, 1)
+        self.stations = <Plain*>zeros(&self.arena, n, sizeof(Plain))
+        self.flows = <Flow*>zeros(&self.arena, SLOTS * n, sizeof(Flow))
+        self.kinds = <Kind*>zeros(&self.arena, len(plain.services), sizeof(Kind))
+        self.origins = <Origin*>zeros(&self.arena, len(plain.sources), sizeof(Origin))
+        for k, (servers, is_signed) in enumerate(plain.services):
+            self.kinds[k] = Kind(&servers.pool, servers.states, is_signed)
+        for k, (D0, D1, pi, is_signed) in enumerate(plain.sources):
+            m = len(pi)
+            self.origins[k] = Origin(
+                Process(m, data_of(D0, m * m), data_of(D1, m * m), 1), data_of(pi, m), is_signed)
+        cdef const Py_ssize_t* kind = indices_in(plain.service, n)
+        cdef const Py_ssize_t* origin = indices_in(plain.source, n)
+        cdef Py_ssize_t kinds = len(plain.services), origins = len(plain.sources)
+        self.service_pace, self.source_pace = (
+            data_of(plain.service_pace, n), data_of(plain.source_pace, n))
+        self.mean, self.absorbed = data_of(plain.mean, n), data_of(method.wiring.absorbed, 2 * n)
+        self.servers, self.capacity = data_of(arrays.servers, n), data_of(arrays.capacity, n)
+        for i in range(n):
+            if kind[i] >= kinds or origin[i] >= origins or (
+                kind[i] >= 0 and self.capacity[i] > QC_SHORT_CHAIN
+            ):
+                raise ValueError(f"station {i} is not plain")
+            self.stations[i].kind, self.stations[i].origin = kind[i], origin[i]
+        self.values = new_zeros(MEASURES * n, cnp.NPY_DOUBLE).reshape(n, MEASURES)
+        self.evidence = new_zeros(SIGNS * n, cnp.NPY_DOUBLE).reshape(n, SIGNS)
+        self.solutions = Solutions.__new__(Solutions)
+        self.solutions.blocks = <Block**>PyMem_RawCalloc(n, sizeof(Block*))
+        if not self.solutions.blocks:
+            raise MemoryError
+        self.solutions.count = n
+        if not keep:
+            self.readers = <int*>zeros(&self.arena, self.network.count, sizeof(int))
+            for i in range(self.network.count):
+                self.count_reader(i, 1)
+
+    def __dealloc__(self):
+        cdef Py_ssize_t i
+        for i in range(SLOTS * self.count if self.flows else 0):
+            if self.filled[i]:
+                replace(&self.flows[i].block, NULL)
+        for i in range(self.count if self.stations else 0):
+            PyMem_RawFree(self.stations[i].kept)
+
+    @property
+    def solved(self):
+        """Which stations had their last visit here."""
+        cdef Py_ssize_t i
+        solved = new_zeros(self.count, cnp.NPY_BOOL)
+        cdef char* flags = flags_in(solved, self.count)
+        for i in range(self.count):
+            flags[i] = self.stations[i].solved
+        return solved
+
+    def take_over(self, PlainOperations before, unreached):
+        """Let the stations that are marked copy their visits from a run that has kept all."""
+        if before is not None and (
+            before.readers or before.count != self.count or before.size != self.size
+        ):
+            raise ValueError("that run does not suit this one")
+        self.before, self.unreached = before, flags_in(unreached, self.count)
+        self.kept.append(unreached)
+
+    cdef void count_reader(self, Py_ssize_t i, int change) noexcept nogil:
+        cdef Py_ssize_t at, j, last = i
+        self.count_reading(i, change)
+        for at in range(self.network.near.inlets.starts[i], self.network.near.inlets.starts[i + 1]):
+            self.count_reading(self.network.near.inlets.ends[at] >> 1, change)
+        for at in range(self.network.near.ties[i].count):
+            j = self.network.near.sender(self.network.near.ties[i].first[at])
+            if j != last:
+                self.count_reading(j, change)
+            last = j
+
+    cdef inline void count_reading(self, Py_ssize_t j, int change) noexcept nogil:
+        self.readers[j] += change
+        if not self.readers[j]:
+            self.network.forget(j)
+            self.set(2 * j, NULL)
+            self.set(2 * j + 1, NULL)
+
+    cdef int retire(self, Py_ssize_t i) except -1 nogil:
+        PyMem_RawFree(self.stations[i].kept)
+        self.stations[i].kept = NULL
+        if self.readers:
+            threads.lock(&self.lock)
+            self.count_reader(i, -1)
+            threads.unlock(&self.lock)
+        return 0
+
+    cdef inline void set(self, Py_ssize_t slot, const Flow* flow) noexcept nogil:
+        # The slot takes over an ownership of the flow's block.
+        if self.filled[slot]:
+            replace(&self.flows[slot].block, NULL)
+        self.filled[slot], self.nature[slot] = flow != NULL, ORDINARY
+        if flow:
+            self.flows[slot] = flow[0]
+
+    cdef object stream_at(self, Py_ssize_t slot):
+        if not self.filled[slot]:
+            return None
+        if self.nature[slot] == FOREIGN:
+            return self.streams[slot]
+        if self.nature[slot] == LONE_SOURCE:
+            return self.method.source(slot % self.count)
+        return stream_from(self.flows + slot)
+
+    cdef int put(self, Py_ssize_t slot, given) except -1:
+        cdef Stream stream = given
+        self.streams.pop(slot, None)
+        if stream is None:
+            self.set(slot, NULL)
+            return 0
+        cdef Flow flow = Flow(stream.rate, stream.share, NULL, NULL)
+        cdef bint foreign = stream.process is not None or stream.batches is not None
+        if foreign:
+            self.streams[slot] = stream
+        elif type(stream.owner) is Holder:
+            flow.profile, flow.block = stream.profile, shared((<Holder>stream.owner).block)
+        elif stream.profile:
+            flow.block = new_block(self.size * (self.size + 1))
+            flow.profile = numbers_in(flow.block)
+            dense.copy(flow.block.count, stream.profile, numbers_in(flow.block))
+        self.set(slot, &flow)
+        self.nature[slot] = FOREIGN if foreign else ORDINARY
+        return 0
+
+    cdef int record(self, Py_ssize_t i, visit) except -1:
+        self.stations[i].solved = False
+        return Operations.record(self, i, visit)
+
+    cdef int clear(self, Py_ssize_t slot) except -1 nogil:
+        if self.nature[slot] == FOREIGN:
+            return Operations.clear(self, slot)
+        self.set(slot, NULL)
+        return 0
+
+    cdef int copy(self, Py_ssize_t slot, Py_ssize_t to) except -1 nogil:
+        if self.nature[slot] == FOREIGN:
+            return Operations.copy(self, slot, to)
+        shared(self.flows[slot].block if self.filled[slot] else NULL)
+        self.set(to, self.flows + slot if self.filled[slot] else NULL)
+        self.nature[to] = self.nature[slot]
+        return 0
+
+    cdef int source(self, Py_ssize_t i) except -1 nogil:
+        if self.stations[i].origin < 0 or self.stations[i].kind < 0:
+            return Operations.source(self, i)
+        cdef const Origin* origin = self.origins + self.stations[i].origin
+        cdef Process process = origin.process
+        cdef Py_ssize_t slot = SOURCES * self.count + i
+        cdef Flow flow = Flow(0, 1, NULL, new_block(self.size * (self.size + 1)))
+        process.pace = self.source_pace[i]
+        flow.profile = numbers_in(flow.block) if process.phases > 1 else NULL
+        self.set(slot, &flow)
+        self.nature[slot] = LONE_SOURCE
+        self.flows[slot].rate = describe_source(
+            &process, origin.pi, self.size if flow.profile else 0, self.network.network.grid,
+            numbers_in(flow.block))
+        return 0
+
+    cdef int poisson(self, double rate, Py_ssize_t to) except -1 nogil:
+        cdef Flow flow = Flow(rate, 1, NULL, NULL)
+        self.set(to, &flow)
+        return 0
+
+    cdef double rate(self, Py_ssize_t slot) except? -1 nogil:
+        return self.flows[slot].rate
+
+    cdef int merge(self, Py_ssize_t i, const Part* parts, Py_ssize_t count) except -1 nogil:
+        cdef Py_ssize_t k, to = ARRIVALS * self.count + i
+        cdef const Flow* part = self.flows + parts[0].slot
+        cdef bint foreign = self.stations[i].kind < 0, begun = False
+        for k in range(count):
+            foreign |= self.nature[parts[k].slot] == FOREIGN
+        if foreign:
+            return Operations.merge(self, i, parts, count)
+        if count == 1 and parts[0].share * part.share == 1:
+            return self.copy(parts[0].slot, to)
+        cdef Flow total = Flow(0, 1, NULL, new_block(self.size * (self.size + 1)))
+        total.profile = numbers_in(total.block)
+        for k in range(count):
+            part = self.flows + parts[k].slot
+            total.rate += part.rate * parts[k].share
+            if part.profile:
+                add_thinned(
+                    self.size, part.share * parts[k].share, part.profile, begun,
+                    numbers_in(total.block))
+                begun = True
+        if not begun:
+            dense.zero(total.block.count, numbers_in(total.block))
+        self.set(to, &total)
+        return 0
+
+    cdef int pass_over(self, Py_ssize_t i) except -1 nogil:
+        self.stations[i].solved = False
+        return Operations.pass_over(self, i)
+
+    cdef int conclude(self, const Py_ssize_t* stations, Py_ssize_t count) except -1 nogil:
+        cdef Py_ssize_t i, k
+        for k in range(count):
+            i = stations[k]
+            while i >= 0:
+                self.network.publish_one(i)
+                i = self.next_member[i]
+        return 0
+
+    cdef Py_ssize_t width(self, Py_ssize_t slot) except -1 nogil:
+        return self.size
+
+    cdef int coordinates(self, Py_ssize_t slot, Py_ssize_t width, double* values) except -1 nogil:
+        if self.nature[slot] == FOREIGN:
+            return Operations.coordinates(self, slot, width, values)
+        log_dispersions(self.flows + slot, width, values)
+        dense.scale(width, QC_SHAPE_WEIGHT, values)
+        return 0
+
+    cdef int restore(
+        self, double rate, Py_ssize_t width, const double* values, Py_ssize_t like, Py_ssize_t to
+    ) except -1 nogil:
+        if self.nature[like] == FOREIGN:
+            return Operations.restore(self, rate, width, values, like, to)
+        cdef Flow flow = Flow(rate, 1, NULL, new_block(width * (width + 1)))
+        flow.profile = numbers_in(flow.block)
+        reshape(self.flows + like, rate, width, values, QC_SHAPE_WEIGHT, numbers_in(flow.block))
+        self.set(to, &flow)
+        return 0
+
+    cdef int serve(self, Py_ssize_t i) except -1 nogil:
+        cdef Py_ssize_t slot = ARRIVALS * self.count + i
+        if self.before is not None and self.unreached[i] and self.before.stations[i].solved:
+            self.adopt(i)
+        elif self.stations[i].kind < 0 or self.nature[slot] == FOREIGN or not self.solve(i):
+            return Operations.serve(self, i)
+        self.stations[i].solved, self.offered[i] = True, values_of(self.values)[MEASURES * i]
+        return self.clear(slot)
+
+    cdef void adopt(self, Py_ssize_t i) noexcept nogil:
+        cdef Py_ssize_t slot
+        for slot in range(2 * i, 2 * i + 2):
+            if self.before.filled[slot]:
+                shared(self.before.flows[slot].block)
+                self.set(slot, self.before.flows + slot)
+        self.network.adopt_one(i, self.before.network)
+        replace(self.solutions.blocks + i, shared(self.before.solutions.blocks[i]))
+        dense.copy(
+            MEASURES, values_of(self.before.values) + MEASURES * i,
+            values_of(self.values) + MEASURES * i)
+        dense.copy(
+            LOOP_GAIN + 1, values_of(self.before.evidence) + SIGNS * i,
+            values_of(self.evidence) + SIGNS * i)
+
+    cdef int solve(self, Py_ssize_t i) except -1 nogil:
+        # Whether a short chain did it. This is `StationSolver.visit` for a plain station.
+        cdef Plain* plain = self.stations + i
+        cdef const Kind* kind = self.kinds + plain.kind
+        cdef Py_ssize_t slot = ARRIVALS * self.count + i, levels = <Py_ssize_t>self.capacity[i]
+        cdef bint lone = self.nature[slot] == LONE_SOURCE, solved
+        cdef Process process
+        if lone:
+            process = self.origins[plain.origin].process
+            process.pace = self.source_pace[i]
+            if kind.is_signed or self.origins[plain.origin].is_signed or (
+                process.phases * kind.states > QC_WIDEST_LEVEL
+            ):
+                return False
+        cdef ts.Inflow fresh
+        cdef ts.Inflow* inflow
+        cdef ts.Outflow out
+        cdef double[QC_SHORT_CHAIN + 1] mass
+        cdef double[OWN_NUMBERS] own
+        cdef double loop, allowed, excess, step, caution = 0
+        cdef Flow flow = self.flows[slot]
+        cdef int attempt
+        if flow.share != 1:
+            return False
+        plain.visits += 1
+        for attempt in range(CAUTIONS + 1):
+            step = QC_CAUTION_STEPS[attempt] if attempt < CAUTIONS else 0
+            inflow = plain.kept if plain.kept and not caution and not lone else &fresh
+            if inflow == &fresh:
+                memset(inflow, 0, sizeof(ts.Inflow))
+            inflow.station, inflow.rate, inflow.profile = i, flow.rate, flow.profile
+            if inflow == &fresh:
+                self.network.aim(inflow, lone, caution)
+            else:
+                ts.rescale_inflow(&self.network.network, inflow)
+            loop = self.absorbed[2 * i] + (1 - self.absorbed[2 * i]) * inflow.feedback
+            self.network.begin_outflow(inflow, True, &out)
+            out.mass, out.gains, out.profiles = mass, own, own + 2 * out.count
+            solved = solve_chain(
+                inflow, &process if lone else NULL, kind.pool, kind.states, self.service_pace[i],
+                levels, loop, self.network.network.tol, &out)
+            if solved:
+                correct_outflow(inflow, not lone, levels, -1, -1, &out)
+            allowed = QC_MOST_NEGATIVE * (1 + attempt / 4.0)
+            excess = (inflow.negative if solved else 1) / allowed - 1
+            if solved and (excess <= 0 or not step):
+                if plain.visits >= QC_FREE_VISITS and inflow == &fresh and not lone:
+                    self.keep_fit(plain, inflow)
+                self.store(inflow, lone, loop, levels, mass)
+                self.report(inflow, levels, &out)
+                return True
+            if lone:
+                break
+            caution += step * fmin(excess, 1)
+        return False
+
+    cdef int keep_fit(self, Plain* plain, const ts.Inflow* inflow) except -1 nogil:
+        plain.kept = plain.kept if plain.kept else <ts.Inflow*>PyMem_RawMalloc(sizeof(ts.Inflow))
+        if not plain.kept:
+            out_of_memory()
+        memcpy(plain.kept, inflow, sizeof(ts.Inflow))
+        return 0
+
+    cdef int store(
+        self, const ts.Inflow* inflow, bint lone, double loop, Py_ssize_t levels, const double* mass
+    ) except -1 nogil:
+        cdef Py_ssize_t order = 0 if lone else inflow.order, square = order * order
+        cdef Block* block = new_block(MATRICES + 2 * square + levels + 1)
+        cdef double* kept = numbers_in(block)
+        kept[<int>LOOP], kept[<int>ORDER] = loop, order
+        dense.copy(square, inflow.D0, kept + <int>MATRICES)
+        dense.copy(square, inflow.D1, kept + <int>MATRICES + square)
+        dense.copy(levels + 1, mass, kept + <int>MATRICES + 2 * square)
+        replace(self.solutions.blocks + inflow.station, block)
+        return 0
+
+    cdef int report(self, ts.Inflow* inflow, Py_ssize_t levels, ts.Outflow* out) except -1 nogil:
+        cdef Py_ssize_t k, i = inflow.station
+        cdef double servers = fmin(self.servers[i], levels), mean = self.mean[i], waiting, variance
+        cdef Flow[2] leaving
+        cdef int streams = self.network.pass_on(inflow, out, -1, leaving)
+        cdef double* row = values_of(self.values) + MEASURES * i
+        waiting, variance = waiting_and_variance(levels + 1, out.mass, servers)
+        cdef double kept = measure(
+            leaving[0].rate / (1 - self.absorbed[2 * i]),
+            leaving[1].rate / (1 - self.absorbed[2 * i + 1]),
+            waiting, variance, mean, servers / mean, self.servers[i], levels, row)
+        leaving[0].rate, leaving[0].share = kept * leaving[0].rate, kept
+        for k in range(2):
+            shared(leaving[k].block if k < streams else NULL)
+            self.set(2 * i + k, leaving + k if k < streams else NULL)
+        row = values_of(self.evidence) + SIGNS * i
+        row[<int>MISFIT], row[<int>LOOP_GAIN] = inflow.misfit, inflow.loop_gain
+        return 0

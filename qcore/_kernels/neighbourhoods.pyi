@@ -1,3 +1,0 @@
-from qcore._kernels.outlets import Outlet
-
-def neighbourhoods(inlets: list[dict[Outlet, float]]) -> list[tuple[bytes, bytes] | None]: ...

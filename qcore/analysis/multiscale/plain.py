@@ -1,0 +1,68 @@
+"""The results of a run in which the kernel has solved the plain stations by itself."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from qcore._checks import Array
+from qcore._kernels.multiscale import PlainOperations, Solutions
+from qcore.analysis.decomposition.base import Outcome
+from qcore.analysis.measures.evidence import NO_EVIDENCE, Evidence
+from qcore.analysis.multiscale.detail import Detail, LoneQueue
+from qcore.analysis.multiscale.grid import Effort
+from qcore.analysis.multiscale.sources import markovian_source
+from qcore.analysis.multiscale.station import markovian_service
+from qcore.analysis.multiscale.table import Survey
+from qcore.network.arrays import Indices
+from qcore.network.graph import Graph
+from qcore.network.result_table import COLUMNS, ResultTable
+from qcore.network.results import UNVISITED
+
+_TIMES = [COLUMNS.index("mean_wait"), COLUMNS.index("mean_response")]
+_STAND_IN = Evidence._fields.index("stand_in")
+
+
+class Details:
+    """Makes a plain station's detail when it is asked for."""
+
+    def __init__(self, graph: Graph, effort: Effort, solutions: Solutions, values: Array) -> None:
+        self.graph, self.effort, self.solutions, self.values = graph, effort, solutions, values
+
+    def __call__(self, i: int) -> Detail:
+        station, states = self.graph.stations[i], self.effort.law_states
+        fit, loop, mass = self.solutions.of(i)
+        arrivals: Any = fit
+        if fit is None and station.arrivals is not None:
+            arrivals = markovian_source(station.arrivals, states + 2)[0]
+        service = markovian_service(station.service, states)[0]
+        servers = min(station.servers, len(mass) - 1)
+        queue = LoneQueue(
+            arrivals, service, loop, station.capacity, servers, self.effort.server_work
+        )
+        wait, response = self.values[i, _TIMES].tolist()
+        return Detail(queue, wait, response, mass)
+
+
+def outcome_of(
+    operations: PlainOperations, survey: Survey, kind: Indices, remarks: Sequence[Any]
+) -> Outcome:
+    """``kind`` is each plain station's place in the ``remarks`` that ``Survey.plain`` gave."""
+    graph, solved, visits = survey.graph, operations.solved, operations.visits
+    values, evidence, given, notes = operations.values, operations.evidence, {}, {}
+    noted = [k for k, source in survey.sources.items() if source.notes]
+    if noted or any(own for own, _ in remarks):
+        shape = graph.arrays.arrival_shape
+        marked = np.array([*(bool(own) for own, _ in remarks), False])[kind]
+        marked = (solved & (marked | np.isin(shape, noted))).nonzero()[0]
+        rows = zip(marked.tolist(), kind[marked].tolist(), shape[marked].tolist(), strict=True)
+        for i, k, source in rows:
+            notes[i] = remarks[k][0] + (survey.sources[source].notes if source >= 0 else ())
+        evidence[marked, _STAND_IN] = True
+        evidence[marked, _STAND_IN + 1] = np.array([lost for _, lost in remarks])[kind[marked]]
+    if rest := (~solved).nonzero()[0].tolist():
+        given = {i: visits[i].result if i in visits else UNVISITED for i in rest}
+        evidence[rest] = [visits[i].evidence if i in visits else NO_EVIDENCE for i in rest]
+        notes.update((i, visits[i].warnings) for i in rest if i in visits and visits[i].warnings)
+    details = Details(graph, survey.effort, operations.solutions, values)
+    return ResultTable(values, details, given), evidence, notes
