@@ -173,6 +173,20 @@ class StationTable(Mapping[str, Station]):
     def __copy__(self) -> "StationTable":
         return StationTable(self.columns, dict(self.objects))
 
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, StationTable):
+            return super().__eq__(other)
+        return len(self) == len(other) and all(
+            name in other and (self._has_row_of(other, name) or self[name] == other[name])
+            for name in self
+        )
+
+    def _has_row_of(self, other: "StationTable", name: str) -> bool:
+        if name in self.objects or name in other.objects:
+            return False
+        ours, theirs = self.columns, other.columns
+        return ours is theirs or ours.table(ours.index[name]) == theirs.table(theirs.index[name])
+
     # What else a read-only view of a dictionary offers.
     def keys(self) -> Any:
         return _Keys(self)

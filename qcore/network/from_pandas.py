@@ -31,7 +31,7 @@ def tables_from_frames(stations: Any, routes: Any) -> Tables:
     given = [key for key in _NAMES if key in cells]
     if len(given) > 1:
         raise ModelError("stations has both a column 'name' and a column 'station'; drop one")
-    labels = cells.pop(given[0]) if given else frame.index
+    labels = cells.pop(given[0]) if given else list(map(_text, frame.index))
     names = names_of(labels, f"the {f'column {given[0]!r}' if given else 'index'} of stations")
     services = [key for key in _SERVICES if key in cells]
     if not services:
@@ -42,9 +42,20 @@ def tables_from_frames(stations: Any, routes: Any) -> Tables:
         if all(row[key] is None for key in services):
             raise fault(name, "service", f"it is missing; its {services[0]} is empty (NaN)")
         tables[name] = station_table(name, row)
+    _refuse_totals(names, cells.get("service_rate") or cells.get("service_mean") or [])
     if routes is not None:
         _add_routes(tables, _filled_rows(routes, "routes", keep_labelled=False))
     return tables
+
+
+def _refuse_totals(names: list[str], speeds: list[Any]) -> None:
+    """A spreadsheet's row of sums would pass for a station, and double the traffic."""
+    if len(speeds) < 2 or not re.search(r"(?i)\b(totals?|sum|all)\b", names[-1]):
+        return
+    are_numbers = all(isinstance(x, int | float) and 0 < x < 1e300 for x in speeds)
+    if are_numbers and math.isclose(math.fsum(speeds[:-1]), speeds[-1], rel_tol=1e-3):
+        problem = "its row holds the sums of those above; drop it, or rename a real station"
+        raise fault(names[-1], None, problem)
 
 
 def _add_routes(tables: Tables, frame: Any) -> None:
@@ -96,8 +107,8 @@ def _cells(frame: Any, argument: str, known: tuple[str, ...]) -> dict[str, list[
         if key in cells:
             raise ModelError(f"{argument}: the column {key!r} is repeated", key=key)
         values = _values(column)
-        if key in _NUMBERS and column.dtype.kind not in "iuf":
-            values = list(map(_number, values))
+        if column.dtype.kind not in "iuf":
+            values = list(map(_number if key in _NUMBERS else _text, values))
         cells[key] = [None if empty else x for x, empty in zip(values, is_empty, strict=True)]
     return cells
 
@@ -110,6 +121,10 @@ def _values(column: Any) -> list[Any]:
     return column.tolist()
 
 
+def _text(value: Any) -> Any:
+    return value.strip() or None if isinstance(value, str) else value
+
+
 def _number(value: Any) -> Any:
     """One word in a column, such as "infinite" or a slip, makes text of all its numbers."""
     if not isinstance(value, str):
@@ -117,7 +132,7 @@ def _number(value: Any) -> Any:
     try:
         return float(value)
     except ValueError:
-        return value.strip() or None
+        return _text(value)
 
 
 def _hint(key: str, label: Any, known: tuple[str, ...]) -> str:

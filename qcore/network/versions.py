@@ -14,7 +14,9 @@ FORMAT_VERSION = 2
 _MODEL_KEYS = {"version", "name", "population", "time", "stations", "process"}
 _PROCESS_TABLES = {"arrivals", "service"}
 _LINK_TABLES = {"routes", "overflow"}
-_STATION_KEYS = {"capacity", "servers", "when_full", "position", *_PROCESS_TABLES, *_LINK_TABLES}
+_PLAIN_KEYS = {"capacity", "servers", "when_full", "position"}
+_STATION_KEYS = _PLAIN_KEYS | _PROCESS_TABLES | _LINK_TABLES
+_MOMENTS = {"rate", "mean", "scv"}
 _PROCESS_KEYS = {
     *("type", "rate", "mean", "scv", "skewness", "phases", "probabilities", "rates", "value"),
     *("low", "high", "alpha", "beta", "p", "q", "T", "D", "D0", "D1", "Q"),
@@ -48,6 +50,12 @@ def _novelties(document: Mapping[str, Any]) -> Iterator[str]:
     yield from _new_in_process(document.get("process", {}))
     for name, table in document.get("stations", {}).items():
         for key, value in table.items():
+            if key in _PLAIN_KEYS:
+                continue
+            if type(value) is dict and (
+                key in _LINK_TABLES or (key in _PROCESS_TABLES and _MOMENTS.issuperset(value))
+            ):
+                continue  # most of a large model
             if key not in _STATION_KEYS:
                 yield f"the key {key!r} of station {name!r}"
             elif key in _PROCESS_TABLES and isinstance(value, Mapping):

@@ -95,6 +95,7 @@ def test_only_what_is_asked_for_is_made(made, tmp_path):
     qc.save(network, tmp_path / "m.json")
     twin = pickle.loads(pickle.dumps(qc.load(tmp_path / "m.json").copy()))
     assert "s7" in twin.stations
+    assert twin == network
     assert twin.to_networkx().number_of_nodes() == len(list(twin.stations)) == 500
     assert made == []
     assert twin.stations["s7"] is graph_of(twin).stations[6] is graph_of(twin).stations[-494]
@@ -115,6 +116,8 @@ def test_edits_leave_copies_and_earlier_checks_alone(pair):
     assert_same(*pair)
     assert_same(pickle.loads(pickle.dumps(pair[0])), copy.deepcopy(pair[0]))
     assert_same(before, one_by_one(tables()))
+    assert before != pair[0]
+    assert before != qc.Network.from_dict({"stations": tables(1)})
     assert list(graph.stations) == list(before.stations.values())
 
 
@@ -144,7 +147,9 @@ def test_solved_simulated_and_swept_alike():
     for run in (
         lambda net: qc.solve(net, "fifiqueues").network,
         lambda net: qc.simulate(net, seed=1, completions=20_000).network,
-        lambda net: qc.sweep(net, {"s2.capacity": [2, 3]}, method="fifiqueues").to_pandas().to_dict(),
+        lambda net: (
+            qc.sweep(net, {"s2.capacity": [2, 3]}, method="fifiqueues").to_pandas().to_dict()
+        ),
     ):
         assert run(ours) == run(plain)
 
