@@ -270,8 +270,9 @@ class Sweep(Viewable, Restorable):
 
 def _optional_keys(network: Network, parameters: list[Parameter]) -> list[str]:
     """The model's optional measures, and blocking if what is varied may bring it about."""
-    keys = set(graph_of(network).optional_measures)
-    if any(station.when_full == "block" for station in network.stations.values()) and any(
+    graph = graph_of(network)
+    keys = set(graph.optional_measures)
+    if any(graph.stations[i].when_full == "block" for i in graph.arrays.specials) and any(
         each.key in ("capacity", "population", "routes") for each in parameters
     ):
         keys.add("blocked_share")
