@@ -150,11 +150,11 @@ QCORE_INLINE void tail_add_restarted(const tail_factors *f, const double *x, con
     else qc_axpy(f->r, 1, f->Y, y);
 }
 
-/* The transpose of shift - local, where the phases move by `moves` while the jobs stay. */
-static void tail_local(const tail_chain *c, ptrdiff_t level, const double *moves, double shift,
-                       double *A) {
-    const ptrdiff_t m = c->phases, s = c->states, w = m * s;
-    const double *silent = c->silent + tail_kind(c, level) * s * s;
+/* The transpose of shift - local, where the phases move by `moves` while the jobs stay, and `s`
+   states of the servers by `silent`. */
+static void tail_local(ptrdiff_t m, const double *moves, ptrdiff_t s, const double *silent,
+                       double shift, double *A) {
+    const ptrdiff_t w = m * s;
     qc_zero(w * w, A);
     for (ptrdiff_t y = 0; y < s; y++)
         for (ptrdiff_t j = 0; j < m; j++) {
@@ -165,6 +165,30 @@ static void tail_local(const tail_chain *c, ptrdiff_t level, const double *moves
         }
 }
 
+/* Its inverse; by substitution if the servers' states only move on, as with most laws. */
+QCORE_INLINE int tail_invert_local(const tail_factors *f, const double *moves, const double *silent,
+                                   double shift, double *inverse) {
+    const ptrdiff_t m = f->chain->phases, s = f->chain->states, w = f->w;
+    for (ptrdiff_t x = 1; x < s; x++)
+        if (qc_norm(x, silent + x * s) != 0) {
+            tail_local(m, moves, s, silent, shift, inverse);
+            return qc_invert(w, inverse);
+        }
+    for (ptrdiff_t y = 0; y < s; y++) {
+        const double *own = silent + y * s + y;
+        if (!y || *own != own[-s - 1]) {
+            tail_local(m, moves, 1, own, shift, f->Z);
+            const int status = qc_invert(m, f->Z);
+            if (status) return status;
+        }
+        qc_zero(m * w, f->spare);
+        for (ptrdiff_t j = 0; j < m; j++) f->spare[j * w + y * m + j] = 1;
+        tail_mix(1, y, silent + y, 0, s, 1, m * w, inverse, f->spare);
+        qc_multiply(m, w, m, f->Z, f->spare, inverse + y * m * w);
+    }
+    return QC_OK;
+}
+
 /* Without `moves`, A is taken as I. */
 QCORE_CLONES static int tail_factor_slot(tail_factors *f, ptrdiff_t level, const double *moves,
                                          double shift, double served) {
@@ -172,9 +196,9 @@ QCORE_CLONES static int tail_factor_slot(tail_factors *f, ptrdiff_t level, const
     const ptrdiff_t m = c->phases, s = c->states, w = f->w, r = f->r, slot = tail_slot(f, level);
     const ptrdiff_t kind = tail_kind(c, level);
     double *inverse = f->square, *P = f->P + slot * w * w, *entry = f->entry + slot * w * r;
-    if (moves) tail_local(c, level, moves, shift, inverse);
+    int status = QC_OK;
+    if (moves) status = tail_invert_local(f, moves, c->silent + kind * s * s, shift, inverse);
     else qc_identity(w, inverse);
-    const int status = moves ? qc_invert(w, inverse) : QC_OK;
     if (status) return status;
     qc_transpose(w, w, inverse, f->inverse + slot * w * w);
     if (level < c->top) {
@@ -296,7 +320,7 @@ static int tail_stationary(tail_factors *f, const double *below, const double *f
     const ptrdiff_t w = f->w, size = w * f->r;
     int status = tail_factor(f, below, full, 1, 0, 1);
     if (status) return status;
-    tail_local(c, 0, c->top ? below : full, 0, f->square);
+    tail_local(c->phases, c->top ? below : full, c->states, c->silent, 0, f->square);
     qc_scale(w * w, -1, f->square);
     if (c->top && c->restart) tail_mix(c->states, 1, c->restart, 1, 0, 1, size, f->Y, f->square);
     else if (c->top) qc_axpy(size, 1, f->Y, f->square);
@@ -315,9 +339,9 @@ QCORE_INLINE void tail_add_moves(const tail_chain *c, const double *D, ptrdiff_t
         qc_add_product(m, width, m, D, x + at, y + at);
 }
 
-/* The products (k x width) of k `rows` with `columns`, as they are and after these matrices: the
-   generator, its completions, its refusals, and `count` moves of the phases alone. `work` has room
-   for three levels of the columns. */
+/* The products (k x width) of k `rows` with k `columns`, which are stored as rows too: as they are,
+   and after the generator, its completions, its refusals, and `count` moves of the phases alone.
+   `work` has room for six levels of `width` columns. */
 QCORE_CLONES static void tail_project(const tail_chain *c, const double *below, ptrdiff_t count,
                                       const double *const *passing, ptrdiff_t k, const double *rows,
                                       ptrdiff_t width, const double *columns, double *work,
@@ -325,22 +349,29 @@ QCORE_CLONES static void tail_project(const tail_chain *c, const double *below, 
     const ptrdiff_t s = c->states, q = c->rank, w = c->phases * s, block = c->phases * width;
     const ptrdiff_t size = w * width;
     double *sum = work, *part = work + size;
+    double *before = work + 3 * size, *here = before + size, *after = here + size;
+    qc_zero(3 * size, before);
     qc_zero((4 + count) * k * width, products);
 #define TAIL_ADD(which, x)                                                \
     qc_gemm(k, width, w, 1, rows + n * w, (c->top + 1) * w, x, width, 1, \
             products + (which) * k * width, width)
-    for (ptrdiff_t n = 0; n <= c->top; n++) {
+    for (ptrdiff_t n = -1; n <= c->top; n++) {
         const ptrdiff_t kind = tail_kind(c, n);
-        const double *here = columns + n * size;
+        double *unused = before;
+        before = here, here = after, after = unused;
+        for (ptrdiff_t j = 0; j < k && n < c->top; j++)
+            for (ptrdiff_t i = 0; i < w; i++)
+                after[i * width + j] = columns[(j * (c->top + 1) + n + 1) * w + i];
+        if (n < 0) continue;
         TAIL_ADD(0, here);
         qc_zero(2 * size, work);
         if (n) {
-            tail_restart(c, 1, width, here - size, part + size);
+            tail_restart(c, 1, width, before, part + size);
             tail_mix(s, q, c->finish + kind * s * q, q, 1, 1, block, part + size, sum);
             TAIL_ADD(2, sum);
         }
         if (n < c->top) {
-            tail_mix(s, s, c->start + kind * s * s, s, 1, 1, block, here + size, part);
+            tail_mix(s, s, c->start + kind * s * s, s, 1, 1, block, after, part);
             tail_add_moves(c, c->arriving, width, part, sum);
         } else if (c->top) {
             tail_add_moves(c, c->arriving, width, here, part);

@@ -221,12 +221,12 @@ cdef class Chain:
         cdef Py_ssize_t k = reduction.snapshots + 1, width = (k + 3) & ~3, area = k * width
         cdef Py_ssize_t level = m * self.chain.states * width
         cdef cnp.ndarray memory = empty(
-            (k + width + 3) * self.size + (4 + marks) * area + 3 * level + 2 * m * m)
+            (2 * k + 2) * self.size + (4 + marks) * area + 6 * level + 2 * m * m)
         cdef cnp.ndarray pointers = np.zeros(marks, np.uintp)
         cdef const double** passing = <const double**>cnp.PyArray_DATA(pointers)
         cdef double* rows = values_of(memory)
         cdef double* columns = rows + k * self.size
-        cdef double* products = columns + width * self.size
+        cdef double* products = columns + k * self.size
         cdef double* work = products + (4 + marks) * area
         cdef double refused = values_of(self.found)[self.chain.top] if self.chain.top else 0
         cdef double served = self.rates[self.own] - refused if self.chain.top else 0, rate, z
@@ -241,7 +241,7 @@ cdef class Chain:
         cdef size_t mode = dense.flush_subnormals()
         try:
             with nogil:
-                status = self.snapshots(reduction, way, passing, rows, width, columns, work)
+                status = self.snapshots(reduction, way, passing, rows, columns, work)
                 if not status:
                     tail_project(
                         &self.chain, self.below, marks, passing, k, rows, width, columns, work,
@@ -266,22 +266,21 @@ cdef class Chain:
 
     cdef int snapshots(
         self, Reduction reduction, const double* way, const double** passing, double* rows,
-        Py_ssize_t width, double* columns, double* work,
+        double* columns, double* work,
     ) except -1 nogil:
         # Where a tilted past leaves the chain, and what each state is worth to a tilted future.
         cdef Py_ssize_t t, j, i, power, k = 0, size = self.size, area = self.chain.phases ** 2
         cdef double* past = work
         cdef double* future = work + size
-        cdef double* later = work + 2 * size
-        cdef double* below = work + 3 * size
+        cdef double* below = work + 2 * size
         cdef double* full = below + area
         cdef double* row
+        cdef double* column
         cdef double served, refused, change, scale, total, worth
         cdef int status
         dense.copy(size, self.usual, rows)
-        dense.zero(size * width, columns)
         for i in range(size):
-            columns[i * width] = 1
+            columns[i] = 1
         for t in range(reduction.count):
             served = refused = 1
             dense.copy(area, self.below, below)
@@ -297,20 +296,18 @@ cdef class Chain:
             if status:
                 return status
             dense.copy(size, self.usual, past)
-            for i in range(size):
-                future[i] = 1
+            dense.copy(size, columns, future)
             for power in range(reduction.powers):
                 k += 1
-                row = rows + k * size
+                row, column = rows + k * size, columns + k * size
                 tail_solve_left(&self.factors, past, row)
-                tail_solve_right(&self.factors, future, later)
+                tail_solve_right(&self.factors, future, column)
                 reduction.known[k - 1] = dense.total(size, row)
-                total, worth = 1 / reduction.known[k - 1], 1 / dense.dot(size, self.usual, later)
+                total, worth = 1 / reduction.known[k - 1], 1 / dense.dot(size, self.usual, column)
                 for i in range(size):
-                    past[i], future[i] = row[i] * total, later[i] * worth
+                    past[i], future[i] = row[i] * total, column[i] * worth
                 scale = 1 / sqrt(fabs(dense.dot(size, past, future)))
                 for i in range(size):
                     row[i] = (past[i] - self.usual[i]) * scale
-                for i in range(size):
-                    columns[i * width + k] = (future[i] - 1) * scale
+                    column[i] = (future[i] - 1) * scale
         return 0

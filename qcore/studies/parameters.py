@@ -281,7 +281,10 @@ def _changed_station(station: Station, table: dict[str, Any]) -> Station:
         table["failures"] = replace(station.failures, **changes)
     if "servers" in table and has_no_waiting_room(station):
         table.setdefault("capacity", table["servers"])
-    if not table.keys() <= {"arrivals", "service", "failures"}:
+    checked, room = {"arrivals", "service", "failures"}, table.get("capacity")
+    if station.capacity and type(room) is int and station.servers <= room <= check.MAX_CAPACITY:
+        checked.add("capacity")
+    if not table.keys() <= checked:
         return build_station(station.name, table, base=station)
     twin = object.__new__(Station)  # these are checked already: half the cost
     twin.__dict__.update(station.__dict__, **table)

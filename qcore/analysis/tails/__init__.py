@@ -36,12 +36,8 @@ def _is_any_fed(graph: Graph, chosen: NDArray[np.bool_]) -> bool:
 
 
 def _has_trace(graph: Graph) -> bool:
-    arrays = graph.arrays
-    laws = [arrays.shapes[k] for k in np.flatnonzero(~arrays.shapes.by_moments).tolist()]
-    laws += [
-        p for i in np.flatnonzero(arrays.special).tolist() for p in graph.stations[i].processes
-    ]
-    return any(isinstance(law, Trace) for law in laws)
+    stations = (graph.stations[i] for i in graph.arrays.unusual)
+    return any(isinstance(law, Trace) for station in stations for law in station.processes)
 
 
 def unrefined(result: Result) -> Result:

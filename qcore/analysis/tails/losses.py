@@ -93,7 +93,7 @@ class Losses:
             sweep = Sweep(self.survey, members, self._tilts(members, decay), effort, joint=True)
             with contextlib.suppress(*BREAKDOWNS):
                 for i in members:
-                    sweep.solve(i, self.survey.graph.stations[i].capacity or math.inf)
+                    sweep.solve(i, self.survey.capacities[i])
                 if _is_sound(tail := sweep.tails[target]):
                     tails.append(tail)
                     seen = sweep.tails
@@ -130,7 +130,7 @@ class Losses:
         tail, survey, sweep = self.shared.tail(i), self.survey, self.shared.sweep
         if not tail or not _is_sound(tail) or tail.misfit > _POOR_MISFIT:
             return None
-        doubt = _SHARED_DOUBT + _REUNION_DOUBT * self._reunited(i)
+        doubt = _SHARED_DOUBT + _REUNION_DOUBT * self.shared.reunited(i)
         near = {j: sweep.tails[j] for j in (i, *dict(survey.inlets[i])) if j in sweep.tails}
         loss = self._with_doubt(i, tail, doubt, near, 0.0)
         return self._pulled(i, loss, tail.misfit / _POOR_MISFIT)
@@ -139,21 +139,6 @@ class Losses:
         """Moved by this share of the way to the ordinary loss, and widened by as much."""
         gap = share * math.log(self.survey.results[i].loss_probability / loss.value)
         return Loss(loss.value * math.exp(gap), loss.width + abs(gap), loss.tentative)
-
-    def _reunited(self, i: int, steps: int = 4) -> float:
-        """About how much of the station's traffic has come by different paths from one station."""
-        survey = self.survey
-        shares, squares, front = {i: 1.0}, {i: 1.0}, [(i, 1.0)]
-        for _ in range(steps):
-            front = [
-                (k, share * rate / survey.results[j].arrival_rate)
-                for j, share in front
-                for k, rate in survey.inlets[j]
-                if share * rate > 0.02 * survey.results[j].arrival_rate
-            ]
-            for k, share in front:
-                shares[k], squares[k] = shares.get(k, 0) + share, squares.get(k, 0) + share**2
-        return min(2 * max(shares[k] ** 2 - squares[k] for k in shares), 1.0)
 
     def _with_doubt(
         self, i: int, tail: Tail, doubt: float, near: Mapping[int, Tail], change: float

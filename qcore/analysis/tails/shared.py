@@ -16,6 +16,8 @@ _IN_LARGE = Effort(4, 2, 2, margin=0.8, close=0.03, shared=0.3, widest=60, thoro
 _LOSSLESS, _DEPTH = 1e-7, 22.0
 # The decays there are whole powers of this.
 _GRID = 1.25
+# Paths are followed back so many stations, while they carry this share of the traffic.
+_LONGEST_PARTING, _LEAST_PART = 4, 0.02
 
 
 class SharedSweep:
@@ -27,7 +29,7 @@ class SharedSweep:
 
     def __init__(self, survey: Survey) -> None:
         self.survey, passages, decays = survey, survey.passages, survey.decays
-        self.rooms = [station.capacity or math.inf for station in survey.graph.stations]
+        self.rooms = list(survey.capacities)
         if survey.is_large:
             small = [i for i in passages if survey.is_small(i) and survey.has_sweep(i)]
             senders = (j for i in small for j, _ in survey.inlets[i])
@@ -36,11 +38,14 @@ class SharedSweep:
             decays = [_steady_decay(survey, i) for i in range(len(decays))]
             for i in passages:
                 if survey.results[i].loss_probability < _LOSSLESS:
-                    self.rooms[i] = survey.graph.stations[i].servers + _DEPTH // decays[i] + 1
-        tilts = {i: np.exp(decays[i] * LADDER) for i in passages}
+                    self.rooms[i] = survey.servers[i] + _DEPTH // decays[i] + 1
+        tilts = dict(
+            zip(passages, np.exp(np.outer([decays[i] for i in passages], LADDER)), strict=True)
+        )
         effort = _IN_LARGE if survey.is_large else _IN_SMALL
         self.sweep = Sweep(survey, passages, tilts, effort, joint=False, decays=decays)
         self.pending = deque(passages)
+        self._reunited: dict[int, float] = {}
 
     def _inputs(self) -> list[tuple[float, ...]]:
         rates, decays = [x.arrival_rate for x in self.survey.results], self.sweep.decays
@@ -53,6 +58,7 @@ class SharedSweep:
             return
         if np.allclose(ours, theirs, rtol=_LOSSLESS * 10, atol=0):
             self.sweep, self.pending = earlier.sweep, earlier.pending
+            self._reunited = earlier._reunited
 
     def tail(self, i: int) -> Tail | None:
         """None if the sweep cannot tell. Only the last station of a loop sees all of it."""
@@ -68,16 +74,34 @@ class SharedSweep:
         if i in sweep.spoilt or i not in sweep.tails:
             return None
         try:
-            return sweep.tail(i, self.survey.graph.stations[i].capacity or math.inf)
+            return sweep.tail(i, self.survey.capacities[i])
         except BREAKDOWNS:
             return None
+
+    def reunited(self, i: int) -> float:
+        """About how much of the station's traffic has come by different paths from one station."""
+        if i in self._reunited:
+            return self._reunited[i]
+        results, inlets = self.survey.results, self.survey.inlets
+        shares, squares, front = {i: 1.0}, {i: 1.0}, [(i, 1.0)]
+        for _ in range(_LONGEST_PARTING):
+            front = [
+                (k, part)
+                for j, share in front
+                for k, rate in inlets[j]
+                if rate and (part := share * rate / results[j].arrival_rate) > _LEAST_PART
+            ]
+            for k, share in front:
+                shares[k], squares[k] = shares.get(k, 0) + share, squares.get(k, 0) + share**2
+        self._reunited[i] = min(2 * max(shares[k] ** 2 - squares[k] for k in shares), 1.0)
+        return self._reunited[i]
 
 
 def _steady_decay(survey: Survey, i: int) -> float:
     """That of a geometric queue with the station's first two moments, rounded."""
-    station, x = survey.graph.stations[i], survey.results[i]
+    x = survey.results[i]
     decay, queued = survey.decays[i], x.mean_jobs - x.utilization
-    if station.servers > 1:
+    if survey.servers[i] > 1:
         decay = 2 * math.asinh(0.5 / (math.sqrt(x.var_jobs) + 1e-9))
     elif x.loss_probability < 1e-3 and queued > 0:
         pairs = x.var_jobs + x.mean_jobs**2 - x.mean_jobs - 2 * queued

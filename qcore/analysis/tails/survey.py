@@ -1,13 +1,15 @@
 """What the ordinary solve says of each station: whether its tail can be refined, and its decay."""
 
 import math
-from collections.abc import Sequence
 
+import numpy as np
+
+from qcore._checks import Array
 from qcore.analysis.tails.laws import Laws, has_exact_servers
-from qcore.analysis.tails.loops import Passage, in_order_of_flow, unlooped
+from qcore.analysis.tails.loops import Means, Passage, in_order_of_flow, unlooped
 from qcore.analysis.tails.thresholds import FEW_STATIONS, small_loss
 from qcore.network.graph import Graph
-from qcore.network.results import StationResult
+from qcore.network.result_table import ResultTable
 from qcore.network.station import Station
 from qcore.processes import BMAP
 
@@ -22,9 +24,14 @@ _SMOOTH = 0.15
 class Survey:
     """``passages`` has the stations that get a chain, upstream first, with no loop among them."""
 
-    def __init__(self, graph: Graph, results: Sequence[StationResult]) -> None:
-        self.graph, self.results, self.laws = graph, results, Laws(graph.stations)
+    def __init__(self, graph: Graph, table: ResultTable) -> None:
+        self.graph, self.table, self.laws = graph, table, Laws(graph.stations)
+        columns = (table.column(key).tolist() for key in Means._fields)
+        self.results = results = list(map(Means, *columns))
         self.is_large, self.small_loss = len(results) > FEW_STATIONS, small_loss(graph)
+        self.capacities: list[float] = graph.arrays.capacity.tolist()
+        self.servers: list[float] = graph.arrays.servers.tolist()
+        self.unusual = set(graph.arrays.unusual)
         self.inlets: list[list[tuple[int, float]]] = [[] for _ in results]
         for i, result in enumerate(results):
             for j, share in graph.routes[i]:
@@ -32,7 +39,7 @@ class Survey:
                     self.inlets[j].append((i, share * result.throughput))
             for j, share in graph.overflow[i]:
                 self.inlets[j].append((i, share * result.arrival_rate * result.loss_probability))
-        self.decays = list(map(_decay, graph.stations, results))
+        self.decays: list[float] = _decays(graph.arrays.capacity, table).tolist()
         self.passages: dict[int, Passage] = {}
         self.groups: dict[int, list[int]] = {}
         """For each station with a chain, those of its strong component."""
@@ -42,8 +49,7 @@ class Survey:
             if len(component) > _LONGEST_LOOP or not all(
                 results[i].throughput
                 and inside.isdisjoint(dict(graph.overflow[i]))
-                and _has_short_batches(station := graph.stations[i])
-                and (has_exact_servers(station) or station.servers <= _MOST_SERVERS)
+                and self._can_have_chain(i)
                 for i in component
             ):
                 continue
@@ -56,6 +62,12 @@ class Survey:
                 passed_on[i] = _INHERITED * self.foreign[i]
             self.passages |= unlooped(graph, results, group)
         self.place = {i: place for place, i in enumerate(self.groups)}
+
+    def _can_have_chain(self, i: int) -> bool:
+        stations = self.graph.stations
+        if i in self.unusual and not _has_short_batches(stations[i]):
+            return False
+        return self.servers[i] <= _MOST_SERVERS or has_exact_servers(stations[i])
 
     def is_small(self, i: int) -> bool:
         return 0 < self.results[i].loss_probability < self.small_loss and bool(self.inlets[i])
@@ -99,11 +111,10 @@ def _has_short_batches(station: Station) -> bool:
     return isinstance(source, BMAP) and (len(source.D) - 1) * source.phases <= _MOST_BATCH_PHASES
 
 
-def _decay(station: Station, result: StationResult) -> float:
-    """That of a geometric tail with the station's loss if that is small, or else its variance."""
-    spread, loss = math.sqrt(result.var_jobs) + 1e-9, result.loss_probability
-    if station.capacity and 1e-20 < loss < 1e-3:
-        decay = max(-math.log(loss * (1 + spread)), 1) / station.capacity
-    else:
-        decay = math.asinh(0.5 / spread) * (2 if loss < 1e-3 else 1)
-    return min(max(decay, LEAST_DECAY), MOST_DECAY)
+def _decays(capacity: Array, table: ResultTable) -> Array:
+    """That of a geometric tail with a station's loss if that is small, or else its variance."""
+    spread, loss = np.sqrt(table.column("var_jobs")) + 1e-9, table.column("loss_probability")
+    by_loss = np.maximum(-np.log(np.maximum(loss, 1e-20) * (1 + spread)), 1) / capacity
+    by_spread = np.arcsinh(0.5 / spread) * (1 + (loss < 1e-3))
+    decays = np.where((capacity < math.inf) & (loss > 1e-20) & (loss < 1e-3), by_loss, by_spread)
+    return np.asarray(decays.clip(LEAST_DECAY, MOST_DECAY))

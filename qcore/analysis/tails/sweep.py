@@ -69,7 +69,7 @@ class Sweep:
         overflow, routes = dict(self.survey.graph.overflow[i]), self.passages[i].routes
         onward = dict.fromkeys((*self.inflows[i].marks, *routes, *overflow))
         tilts = {j: self.tilts[j] for j in onward if j != i and j in self.tilts}
-        own = self.survey.graph.stations[i].capacity or math.inf
+        own = self.survey.capacities[i]
         queue, tail = self._chain(i, room if tilts else own)
         for outflow in self._outflows(queue, tilts, routes, overflow):
             for j in outflow.marks:
@@ -83,8 +83,8 @@ class Sweep:
         return self.tails[i]
 
     def _chain(self, i: int, room: float) -> tuple[Queue, Tail]:
-        survey, station, inflow = self.survey, self.survey.graph.stations[i], self.inflows[i]
-        servers = int(min(station.servers, room, 3 * survey.results[i].mean_jobs + 40))
+        survey, inflow = self.survey, self.inflows[i]
+        servers = int(min(survey.servers[i], room, 3 * survey.results[i].mean_jobs + 40))
         levels = int(min(room, servers + _DEPTH / self.decays[i], _MOST_LEVELS))
         if servers > _MOST_LEVELS / 2:
             raise FloatingPointError("the chain would be too long")
@@ -127,7 +127,7 @@ class Sweep:
             for j in set(part.marks) - {i}:
                 self.waiting[j] = [other for other in self.waiting[j] if other is not part]
         outside = any(j in survey.passages and j not in self.passages for j, _ in survey.inlets[i])
-        if outside and (fit := ordinary_inflow(survey.results[i], i)):
+        if outside and (fit := ordinary_inflow(survey.table[i], i)):
             self.fitted = True
             return self._shrunk(fit, _MOST_SOURCE_PHASES)
         if survey.graph.stations[i].arrivals is not None:
