@@ -4,6 +4,9 @@
 # share b, where a (1 - a)^K = b (1 - b)^K. That is equation (6).
 
 cdef double LEAST_SHARE = 1e-200
+# Of the flow through a line, and the buffers on either side of a bottleneck that first count.
+cdef double FLOW_PRECISION = 1e-7
+cdef Py_ssize_t FIRST_REACH = 32
 
 
 cdef inline double room_of(double a, double b) noexcept nogil:
@@ -43,6 +46,34 @@ cdef Py_ssize_t shoot(
     return count + (spare > 0)
 
 
+cdef double largest_flow(
+    Py_ssize_t count, const double* work, const double* room, double* near, double* far
+) noexcept nogil:
+    # A stretch alone passes at least as much as the line. So only the stretch where a shot fails
+    # is bisected, until a shot passes the whole line; its shares are left in `near` and `far`.
+    cdef Py_ssize_t k, first = 0, end = 0, reach = FIRST_REACH
+    cdef double low, high = 0, flow
+    for k in range(count + 1):
+        high = fmax(high, work[k])
+    low = high = 1 / high
+    while True:
+        k = shoot(count, 1, work, room, low, near, far)
+        if k > count or end - first == count:
+            return low
+        reach *= 1 + (end > 0 and first <= k < end + reach)
+        first, end = max(k - reach, 0), min(k + reach, count)
+        low, high = 0, low
+        for _ in range(60):
+            flow = (low + high) / 2
+            if shoot(end - first, 1, work + first, room + first, flow, near, far) > end - first:
+                low = flow
+            else:
+                high = flow
+            if high - low < FLOW_PRECISION * low:
+                break
+        low *= 1 - FLOW_PRECISION
+
+
 def buffer_sizes(const double[::1] starved, const double[::1] blocked):
     """The K of the M/M/1/K queues that have these shares."""
     cdef double[::1] sizes = np.empty(starved.shape[0])
@@ -66,23 +97,14 @@ def balance_line(const double[::1] work, const double[::1] sizes):
     table = np.empty((5, count))
     table[0] = sizes
     cdef double[:, ::1] t = table
-    cdef double low = 0, high = 0, flow, gap, least = 1e300
+    cdef double flow, gap, least = 1e300
     with nogil:
-        for k in range(count + 1):
-            high = fmax(high, work[k])
-        high = 1 / high
-        for k in range(36):
-            flow = (low + high) / 2
-            if shoot(count, 1, &work[0], &t[0, 0], flow, &t[1, 0], &t[2, 0]) > count:
-                low = flow
-            else:
-                high = flow
         # Forwards is stable up to the bottleneck, and backwards beyond it; there the two agree.
-        shoot(count, 1, &work[0], &t[0, 0], low, &t[1, 0], &t[2, 0])
+        flow = largest_flow(count, &work[0], &t[0, 0], &t[1, 0], &t[2, 0])
         k = count - 1
-        shoot(count, -1, &work[count], &t[0, k], low * (1 - 1e-10), &t[4, k], &t[3, k])
+        shoot(count, -1, &work[count], &t[0, k], flow, &t[4, k], &t[3, k])
         for k in range(count + 1):
-            gap = 1 - low * work[k] - (t[2, k - 1] if k else 0) - (t[3, k] if k < count else 0)
+            gap = 1 - flow * work[k] - (t[2, k - 1] if k else 0) - (t[3, k] if k < count else 0)
             if gap < least:
                 least, bottleneck = gap, k
         for k in range(bottleneck, count):

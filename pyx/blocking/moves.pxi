@@ -271,6 +271,11 @@ cdef class Outline(Explorer):
         return 0
 
 
+cdef inline int32_t progress_of(const int32_t* fields) noexcept:
+    # Left alone, a summary's outlook runs down to stage 0, and then its band rises.
+    return WAITING * fields[BAND] + max(WAITING - 1 - fields[SEEN], 0)
+
+
 def outline(layout, links, Py_ssize_t link, Py_ssize_t most_states):
     """The port that a station shows on one link, if its neighbours' ports are as given.
 
@@ -295,7 +300,10 @@ def outline(layout, links, Py_ssize_t link, Py_ssize_t most_states):
             held.append(fields[HELD])
             outlook.append(own)
             slow.append(own == STALLED or fields[SEEN] == STALLED)
-            progress.append(chain.machine.progress.at[state[SERVERS]] * staged)
+            progress.append(
+                chain.machine.progress.at[state[SERVERS]] * staged + progress_of(fields))
+    least = min(progress)
+    progress = [each - least for each in progress]
     chain.explore()
     moves = sorted(chain.moves.rows.array().reshape(-1, 3).tolist())
     cdef Port port = Port(moves, held, outlook, slow, progress)

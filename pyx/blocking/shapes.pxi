@@ -163,6 +163,8 @@ cdef class Shape(Explorer):
 
     cdef int reorder(self) except -1:
         # A pass that follows the services' progress carries probability through a whole service.
+        # One that lags behind a summary's makes its rare states last too long, and more so in each
+        # chain down a line.
         # States with as many moves lie together, which keeps the processor's predictions right.
         cdef Integers keys = zeros(self.size), place = zeros(self.size), degree = zeros(self.size)
         cdef Integers order, pairs = self.pair, sources = self.source, terms = self.term

@@ -3,7 +3,7 @@
 # The least probability of a state, so that no cell is ever empty.
 cdef double TINY = 1e-280
 # The passes of a cycle. The last is damped, since smooth services make the passes nearly periodic.
-cdef int PASSES = 4
+cdef int PASSES = 3
 cdef double DAMPING = 0.3
 # While an endless queue cannot keep up, it is solved with this many levels.
 cdef Py_ssize_t OVERLOADED_LEVELS = 1000

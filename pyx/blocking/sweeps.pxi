@@ -19,7 +19,9 @@ cpdef enum:
     LOAD = 11
     TRUST = 12
     INFLOW_SHARE = 13  # of the jobs that leave the station before it
-    READINGS = 14
+    # In a line, how far the chain and its neighbours have moved since it was last solved:
+    STIRRED = 14
+    READINGS = 15
 
 # Of the logarithm of a tilt in a line.
 cdef double LARGEST_TILT = 1
@@ -152,8 +154,7 @@ cdef class Chain:
         self.gather(readings[TILT], readings[PACE], s.values)
         with nogil:
             multiply_out(shape, s.values, s.rates)
-            if step < 1:
-                dense.copy(shape.size, pi, s.before)
+            dense.copy(shape.size, pi, s.before)
             if shape.exact:
                 status = solve_exactly(shape, self.fold, pi, s, &overloaded)
             else:
@@ -161,6 +162,8 @@ cdef class Chain:
             if step < 1:
                 dense.scale(shape.size, step, pi)
                 dense.axpy(shape.size, 1 - step, s.before, pi)
+            dense.axpy(shape.size, -1, pi, s.before)
+            readings[STIRRED] = dense.norm(shape.size, s.before)
             tally(shape, pi, s)
         if status == dense.NO_MEMORY:
             raise MemoryError
@@ -200,6 +203,7 @@ cdef class Sweeper:
 
     cdef list members
     cdef readonly cnp.ndarray readings
+    cdef readonly Py_ssize_t visits
     cdef cnp.ndarray memory
     cdef Scratch scratch
     cdef Integers before, after
@@ -235,7 +239,7 @@ cdef class Sweeper:
     def __dealloc__(self):
         free(self.scratch.levels)
 
-    cdef void aim(self, Py_ssize_t k) noexcept:
+    cdef double aim(self, Py_ssize_t k) noexcept:
         # Equation (7): the tilt that gives the buffer the load that the coarse level asks for.
         cdef double* own = values_of(self.readings) + k * READINGS
         cdef const double* other = values_of(self.readings) + self.before.at[k] * READINGS
@@ -248,24 +252,42 @@ cdef class Sweeper:
         supply /= (<Chain>self.members[self.before.at[k]]).shape.servers
         demand /= servers
         cdef double wanted = log(own[LOAD] * supply / demand)
-        own[TILT] = exp(own[TRUST] * fmin(fmax(wanted, -LARGEST_TILT), LARGEST_TILT))
+        return exp(own[TRUST] * fmin(fmax(wanted, -LARGEST_TILT), LARGEST_TILT))
 
-    def sweep(self, const Py_ssize_t[::1] order, double tol, int cycles, double step):
+    cdef int visit(self, Py_ssize_t k, double tol, int cycles, double step, double calm) except -1:
+        cdef double* readings = values_of(self.readings)
+        cdef double* own = readings + k * READINGS
+        cdef Py_ssize_t before = self.before.at[k], after = self.after.at[k]
+        cdef double tilt
+        if own[LOAD] > 0 and before >= 0:
+            tilt = self.aim(k)
+            if after >= 0 and own[STIRRED] + fabs(tilt - own[TILT]) < calm:
+                return 0
+            own[TILT] = tilt
+        (<Chain?>self.members[k]).visit(&self.scratch, own, tol, cycles, step)
+        self.visits += 1
+        if before >= 0:
+            readings[before * READINGS + STIRRED] += own[STIRRED]
+        if after >= 0:
+            readings[after * READINGS + STIRRED] += own[STIRRED]
+        return 0
+
+    def sweep(
+        self, const Py_ssize_t[::1] order, double tol, int cycles, double step, double calm=0
+    ):
         """Each chain's probabilities go this ``step`` of the way to its steady state.
+
+        Within a line that is steered, a chain that is stirred by less than ``calm`` is passed over.
 
         Raises ``FloatingPointError``, with the chain's number, if one has no steady state.
         """
         cdef size_t mode = dense.flush_subnormals()
-        cdef double* readings
         cdef Py_ssize_t i, k = 0
         try:
             for i in range(order.shape[0]):
                 PyErr_CheckSignals()
                 k = order[i]
-                readings = values_of(self.readings) + k * READINGS
-                if readings[LOAD] > 0 and self.before.at[k] >= 0:
-                    self.aim(k)
-                (<Chain?>self.members[k]).visit(&self.scratch, readings, tol, cycles, step)
+                self.visit(k, tol, cycles, step, calm)
         except FloatingPointError:
             raise FloatingPointError(k) from None
         finally:

@@ -11,9 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qcore as qc
-from benchmarks.blocking_networks import anything, job_shop
+from benchmarks.blocking_networks import MIXED, anything, job_shop
 from benchmarks.blocking_networks import line as random_line
-from qcore._kernels.blocking import balance_line
+from qcore._kernels.blocking import FLOW, balance_line
+from qcore.analysis.blocking.iteration import Iteration
 from tests.reference.lines import LARGEST_STABLE_RATE, cases, line, network, unlimited_first
 
 FIELD = Path(__file__).parents[2] / "benchmarks" / "field.jsonl"
@@ -261,6 +262,31 @@ def test_a_long_line_needs_no_more_sweeps_than_a_short_one():
     truth = qc.simulate(model, completions=4_000_000, seed=1)
     assert result.iterations < 40
     assert result.network.throughput == pytest.approx(truth.network.throughput, rel=0.03)
+
+
+def test_no_stretch_of_a_long_line_comes_to_a_halt_on_the_way(monkeypatch):
+    sweep, flows, sweepers = Iteration._sweep, [], set()
+
+    def watched(self, *arguments):
+        drifts = sweep(self, *arguments)
+        flows.append(self.readings[:, FLOW].min())
+        sweepers.add(self.sweeper)
+        return drifts
+
+    monkeypatch.setattr(Iteration, "_sweep", watched)
+    result = solve(random_line(np.random.default_rng(4), 1000, MIXED))
+    assert min(flows) > result.network.throughput / 3
+    assert sum(each.visits for each in sweepers) < 0.85 * 2000 * result.iterations
+
+
+@pytest.mark.parametrize("spread", [0, 0.01, 0.3])
+def test_the_coarse_level_passes_one_flow_through_a_long_line(spread):
+    rng = np.random.default_rng(1)
+    work, sizes = 1 + spread * rng.random(701), 3 + 10 * spread * rng.random(700)
+    starved, blocked, _ = balance_line(work, sizes)
+    flows = (1 - np.append(0, starved) - np.append(blocked, 0)) / work
+    assert np.ptp(flows) < 1e-4
+    assert starved * (1 - starved) ** sizes == pytest.approx(blocked * (1 - blocked) ** sizes)
 
 
 def assert_sound(model, result):

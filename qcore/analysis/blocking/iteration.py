@@ -49,7 +49,10 @@ _FAINT = 1e-7
 # After so many whole steps without progress, it starts again at the next stage.
 _PATIENCE = 12
 _COARSE_MOVES = 100
-_UNSTEERED_SWEEPS = 2
+_UNSTEERED_SWEEPS = 1
+# In a steered line, a chain rests until it is stirred by as much as the residual, or by this much.
+# That bar falls by the second factor with each sweep that makes no progress.
+_MOST_CALM, _WAKING = 0.02, 0.85
 # A solution at another pace has a small weight, and gets this many times the tolerance.
 _LOOSER = 3
 # After a change, the chains next to it get so many sweeps of their own first.
@@ -226,14 +229,14 @@ class Iteration:
         while not self._attempt(fresh=False):
             self.stage = next(self._stages)
 
-    def _sweep(self, accuracy: float, step: float) -> Array:
+    def _sweep(self, accuracy: float, step: float, calm: float) -> Array:
         """There and back. Gives each node's relative change in its mean number of jobs."""
         count, before = len(self.nodes), self.readings[:, MEAN_JOBS].copy()
         order = np.append(np.arange(count), np.arange(count - 2, 0, -1))
         self.sweeps += 1
         self._spend()
         try:
-            self.sweeper.sweep(order, _INNER_TOLERANCE * accuracy, _MOST_CYCLES, step)
+            self.sweeper.sweep(order, _INNER_TOLERANCE * accuracy, _MOST_CYCLES, step, calm)
         except FloatingPointError as error:
             raise Unsettled(self.nodes[error.args[0]], "has no steady state") from None
         jobs = self.readings[:, MEAN_JOBS]
@@ -249,9 +252,12 @@ class Iteration:
         anderson, residual, least, stuck = Anderson(), 1.0 if fresh else _NEAR, math.inf, 0
         self.lines.begin(readings, steering=not closed)
         for sweep in itertools.count():
-            point, before = tables.copy(), readings.copy()
+            # Steered lines need no copy of the tables, which may be very large.
+            steered = self.lines.steering and not self.stage.on_tables
+            point, before = tables if steered else tables.copy(), readings.copy()
             step = 1.0 if fresh and not sweep else self.stage.step
-            drifts = self._sweep(min(residual, 1), 1.0 if self.stage.on_tables else step)
+            calm = min(residual, _MOST_CALM) * _WAKING**stuck * (self.stage.step == 1)
+            drifts = self._sweep(min(residual, 1), 1.0 if self.stage.on_tables else step, calm)
             change = self.balance.worst(readings, tilted=closed)
             residual = max(change, drifts.max() / _DRIFT / step, self.lines.imbalance(readings))
             applied = readings.copy()
@@ -273,6 +279,7 @@ class Iteration:
             if (
                 (sweep >= _UNSTEERED_SWEEPS or not fresh)
                 and not self.lines.steer(readings, before)
+                and not steered
                 and residual < _NEAR
             ):
                 self._extrapolate(anderson, point, before)
