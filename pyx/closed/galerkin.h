@@ -1,4 +1,4 @@
-/* Galerkin's equations for a closed network; docs/closed-and-exact.md has the mathematics.
+/* Galerkin's equations for a closed network; docs/closed.md has the mathematics.
 
 A product is a function of the whole state: one local function for each of a few stations. An
 expectation given the population is a sum over points z of a contour, and at each point the stations

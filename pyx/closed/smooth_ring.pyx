@@ -1,6 +1,6 @@
 """One round of the fixed point for a ring of nearly constant servers.
 
-The equations are (4) to (6) of docs/closed-and-exact.md. A job's lead Y is the time from its
+The equations are (4) to (6) of docs/closed.md. A job's lead Y is the time from its
 arrival to its predecessor's departure: it waits for Y+, and the server idles for Y-. Y is taken as
 a shifted lognormal, Y = deviation (g(Z) - g(z)), where Z is standard normal, and g(Z) has mean 0
 and variance 1.

@@ -1,7 +1,7 @@
 """Galerkin's method for the stationary distribution of a closed network.
 
 The distribution is a product of the stations' weights, given the population, times a sum of
-products of local functions. The equations are (1) to (3) of docs/closed-and-exact.md.
+products of local functions. The equations are (1) to (3) of docs/closed.md.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Closed and mixed networks with classes and no product form; see docs/closed-classes.md."""
+"""Closed and mixed networks with classes and no product form; see docs/closed.md."""
 
 from qcore import _checks as check
 from qcore.analysis.closed_classes.result import STEPS, TOL, approximate_result, oversize

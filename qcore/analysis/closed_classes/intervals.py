@@ -1,4 +1,4 @@
-"""How far off an estimate may be. docs/closed-classes.md describes the method."""
+"""How far off an estimate may be. docs/closed.md describes the method."""
 
 import math
 from dataclasses import dataclass, replace

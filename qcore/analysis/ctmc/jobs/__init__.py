@@ -1,6 +1,6 @@
 """The exact chain of a model whose jobs differ, or do more than follow routes.
 
-docs/exact-classes.md says what its states keep.
+docs/exact.md says what its states keep.
 """
 
 from dataclasses import replace
