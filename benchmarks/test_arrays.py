@@ -1,27 +1,15 @@
 """Building and loading large networks, beside their solves and an earlier release."""
 
-import os
-import subprocess
-import sys
-
 import numpy as np
-import pytest
 from scipy import sparse
 
 import qcore as qc
+from benchmarks.baseline import against_baseline
 from benchmarks.timing import best_time, peak_memory, versus
 from qcore.network.model import graph_of
 
 TOPIC = "Building networks"
 STATIONS = 100_000
-_LOAD = """
-import sys, time, qcore as qc
-def once():
-    start = time.process_time()
-    qc.load(sys.argv[1])
-    return time.process_time() - start
-print(min(once() for _ in range(3)))
-"""
 
 
 def generated_arrays(count):
@@ -74,15 +62,7 @@ def test_memory_beside_station_objects(figure):
 
 
 def test_loading_against_an_earlier_build(figure, tmp_path):
-    earlier = os.environ.get("QCORE_BASELINE") or pytest.skip(
-        "set QCORE_BASELINE to a built checkout"
-    )
     qc.save(qc.example("generated", stations=10_000), path := tmp_path / "model.json")
-
-    def best(folder):
-        command, place = [sys.executable, "-c", _LOAD, path], os.environ | {"PYTHONPATH": folder}
-        return float(subprocess.check_output(command, cwd=folder, env=place))
-
-    now, before = np.min([[best(os.getcwd()), best(earlier)] for _ in range(2)], axis=0)
+    now, before = against_baseline("", f"qc.load({str(path)!r})", rounds=4)
     name = "Loading 10,000 stations from JSON, faster than the baseline build"
     figure(name, before / now, at_least=3, detail=versus(now, before))
