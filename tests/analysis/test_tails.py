@@ -189,3 +189,21 @@ def test_a_few_buffers_are_each_the_least_by_their_refined_losses():
         smaller = sizing.network.copy()
         smaller.update_station(name, capacity=capacity - 1)
         assert qc.solve(smaller, "multiscale").stations[name].loss_probability > 1e-6
+
+
+@pytest.mark.parametrize("stations", [6, 50])
+def test_intervals_wait_too_and_read_the_same_one_by_one_as_in_a_table(stations):
+    result = qc.solve(qc.example("generated", stations=stations))
+    low, high = result.low, result.high
+    assert low.stations[f"s{stations}"].mean_jobs < high.stations[f"s{stations}"].mean_jobs
+    assert "losses" not in vars(result.error_model)
+    for each in low, result, high:
+        singly = {name: each.stations[name].to_dict() for name in each.stations}
+        assert singly == each.to_dict()["stations"]
+    assert low.network.loss_probability < result.network.loss_probability
+    assert high.network.loss_probability > result.network.loss_probability
+
+
+def test_a_large_solve_makes_no_results_to_find_its_small_losses():
+    result = qc.solve(qc.example("generated", stations=200))
+    assert not result.error_model.table._made

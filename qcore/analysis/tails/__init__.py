@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from qcore.analysis.intervals.replay import trace_lengths
 from qcore.analysis.tails.refined import Tails
 from qcore.analysis.tails.thresholds import small_loss
-from qcore.analysis.tails.waiting import RefinedTable, WaitingNetwork
+from qcore.analysis.tails.waiting import waiting
 from qcore.network.graph import Graph
 from qcore.network.result_table import table_of
 from qcore.network.results import Result, amended
-from qcore.processes import Trace
 
 
 def with_tails(graph: Graph, result: Result) -> Result:
@@ -18,11 +18,10 @@ def with_tails(graph: Graph, result: Result) -> Result:
     losses = table.column("loss_probability")
     small = (losses > 0) & (losses < small_loss(graph))
     # The far tail of a trace's fit says nothing of the trace; its intervals come from a replay.
-    if not small.any() or not _is_any_fed(graph, small) or _has_trace(graph):
+    if not small.any() or not _is_any_fed(graph, small) or trace_lengths(graph):
         return result
     tails = Tails(graph, result, table, small)
-    stations = RefinedTable(tails).named(graph.names)
-    network = WaitingNetwork.of(tails, -1, result.network)
+    stations, network = waiting(tails, graph.names, result.network)
     return amended(result, stations=stations, network=network, error_model=tails)
 
 
@@ -33,11 +32,6 @@ def _is_any_fed(graph: Graph, chosen: NDArray[np.bool_]) -> bool:
         if (starts.searchsorted(links, "right") - 1 != targets[links]).any():
             return True
     return False
-
-
-def _has_trace(graph: Graph) -> bool:
-    stations = (graph.stations[i] for i in graph.arrays.unusual)
-    return any(isinstance(law, Trace) for station in stations for law in station.processes)
 
 
 def unrefined(result: Result) -> Result:

@@ -1,6 +1,5 @@
 """A result's measures and intervals, with what its refined losses change."""
 
-import dataclasses
 import math
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 
 from qcore._checks import Array
 from qcore.analysis.tails.thresholds import FEW_STATIONS, small_loss
+from qcore.analysis.tails.waiting import waiting
 from qcore.network.graph import Graph
 from qcore.network.result_table import ResultTable, table_of
 from qcore.network.results import Bounds, Measures, Result
@@ -61,18 +61,18 @@ class Tails:
         finished = float((self.column("throughput") * self.graph.arrays.leaving).sum())
         if key == "throughput":
             return finished
-        lost = self._lost(self._counted())
+        lost = self.lost(self.column(_LOSS) if self.is_loss_moved else self.table.column(_LOSS))
         return lost / (finished + lost)
 
     def column(self, key: str) -> Array:
         if key == _LOSS:
-            return self._refined[0]
+            return self.refined[0]
         if key not in self.moving or (key in _FOLLOWERS and not self._follows(key).any()):
             return self.table.column(key)
         return self._moved[key]
 
     @cached_property
-    def _refined(self) -> tuple[Array, Array]:
+    def refined(self) -> tuple[Array, Array]:
         """Each station's loss, and the half-width of its logarithm, or NaN if it is not refined."""
         values, widths = self.table.column(_LOSS).copy(), np.full(len(self.table), math.nan)
         for i in np.flatnonzero(self.small).tolist():
@@ -110,16 +110,15 @@ class Tails:
         offered = np.maximum(usual("arrival_rate") + more, 0)
         return moved | {"arrival_rate": offered, "throughput": flow}
 
-    def _counted(self) -> Array:
-        """The stations' losses for the network's, which small ones may be unable to move."""
-        usual = self.table.column(_LOSS)
-        if not self.moving:
-            at_most = self._lost(small_loss(self.graph) * self.small)
-            if at_most < _NEGLIGIBLE * self._lost(usual):
-                return usual
-        return self.column(_LOSS)
+    @cached_property
+    def is_loss_moved(self) -> bool:
+        """Whether the small losses can move the network's."""
+        if self.moving:
+            return True
+        at_most = self.lost(small_loss(self.graph) * self.small)
+        return at_most >= _NEGLIGIBLE * self.lost(self.table.column(_LOSS))
 
-    def _lost(self, losses: Array) -> float:
+    def lost(self, losses: Array) -> float:
         return float((self.column("arrival_rate") * losses * self.graph.arrays.dropped).sum())
 
     @property
@@ -130,24 +129,49 @@ class Tails:
     @cached_property
     def bounds(self) -> Bounds | None:
         low, high = self.ordinary.low, self.ordinary.high
-        return (self._end(low, -1), self._end(high, 1)) if low and high else None
+        if not (low and high):
+            return None
+        names = self.graph.names
+        lower = Measures(*waiting(_End(self, low, -1), names, low.network))
+        return lower, Measures(*waiting(_End(self, high, 1), names, high.network))
 
-    def _end(self, usual: Measures, sign: int) -> Measures:
-        ends = table_of(usual.stations)
-        table = ResultTable(ends.values.copy(), lambda i: ends[i].detail, shown=ends.shown)
-        for key in self.moving:
-            middle, end = self.table.column(key), table.column(key)
-            ratio = np.divide(end, middle, out=np.ones(len(end)), where=middle != 0)
-            end[:] = np.minimum(self.column(key) * ratio, 1 if key == "utilization" else math.inf)
-        (values, widths), losses = self._refined, table.column(_LOSS)
-        refined = ~np.isnan(widths)
-        losses[refined] = values[refined] * np.exp(sign * np.minimum(widths[refined], 100))
-        np.minimum(losses, 1, out=losses)
-        flow, loss = (self.of_network(key) or 0.0 for key in ("throughput", _LOSS))
-        before = self.ordinary.network.throughput
-        network = dataclasses.replace(
-            usual.network,
-            throughput=flow * (usual.network.throughput / before if before else 1.0),
-            loss_probability=min(loss * (self._lost(losses) / (self._lost(values) or 1.0)), 1.0),
-        )
-        return Measures(table.named(self.graph.names), network)
+
+class _End:
+    """One end of the intervals: the ``usual`` one, moved as the refined losses move its middle."""
+
+    def __init__(self, tails: Tails, usual: Measures, sign: int) -> None:
+        self.tails, self.sign = tails, sign
+        self.table, self.network = table_of(usual.stations), usual.network
+
+    def of_station(self, i: int, key: str) -> float | None:
+        if key != _LOSS:
+            return None if self.tails.of_station(i, key) is None else float(self.column(key)[i])
+        refined = self.tails.losses.of(i) if self.tails.small[i] else None
+        return float(self._widened(refined.value, refined.width)) if refined else None
+
+    def of_network(self, key: str) -> float | None:
+        tails = self.tails
+        if (middle := tails.of_network(key)) is None:
+            return None
+        if key == "throughput":
+            before = tails.ordinary.network.throughput
+            return middle * (self.network.throughput / before if before else 1.0)
+        if not tails.is_loss_moved:
+            return None
+        factor = tails.lost(self.column(_LOSS)) / (tails.lost(tails.column(_LOSS)) or 1.0)
+        return min(middle * factor, 1.0)
+
+    def column(self, key: str) -> Array:
+        tails, end = self.tails, self.table.column(key)
+        if key == _LOSS:
+            values, widths = tails.refined
+            return np.where(np.isnan(widths), end, self._widened(values, widths))
+        if key not in tails.moving:
+            return end
+        usual, middle = tails.table.column(key), tails.column(key)
+        moved = middle * np.divide(end, usual, out=np.ones(len(end)), where=usual != 0)
+        moved = np.minimum(moved, 1 if key == "utilization" else math.inf)
+        return np.where(middle == usual, end, moved)
+
+    def _widened(self, loss: Array | float, width: Array | float) -> Array:
+        return np.asarray(np.minimum(loss * np.exp(self.sign * np.minimum(width, 100)), 1))

@@ -1,19 +1,37 @@
 """Results that ask for the refined losses only when something that depends on them is read."""
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
 from qcore._checks import Array
-from qcore.analysis.tails.refined import Tails
 from qcore.network.result_table import COLUMNS, ResultTable
-from qcore.network.results import NetworkResult, StationResult
+from qcore.network.results import NetworkResult, StationResult, StationResults
 
 
-class RefinedTable(ResultTable):
-    def __init__(self, tails: Tails) -> None:
-        self.tails, usual = tails, tails.table
+class Refinement(Protocol):
+    """What becomes of the ordinary values in ``table``. None says that one stands."""
+
+    table: ResultTable
+
+    def of_station(self, i: int, key: str) -> float | None: ...
+
+    def of_network(self, key: str) -> float | None: ...
+
+    def column(self, key: str) -> Array: ...
+
+
+def waiting(
+    source: Refinement, names: Sequence[str], network: NetworkResult
+) -> tuple[StationResults, NetworkResult]:
+    return _Table(source).named(names), _Network.of(source, -1, network)
+
+
+class _Table(ResultTable):
+    def __init__(self, source: Refinement) -> None:
+        self.source, usual = source, source.table
         self.detail, self.given, self.shown = lambda i: usual[i].detail, {}, usual.shown
         self._made = {}
 
@@ -22,14 +40,14 @@ class RefinedTable(ResultTable):
         return np.column_stack([self.column(key) for key in COLUMNS])
 
     def column(self, key: str) -> Array:
-        return self.tails.column(key)
+        return self.source.column(key)
 
     def make(self, i: int) -> StationResult:
-        station: StationResult = _Station.of(self.tails, i, self.tails.table[i])
+        station: StationResult = _Station.of(self.source, i, self.source.table[i])
         return station
 
     def __len__(self) -> int:
-        return len(self.tails.table)
+        return len(self.source.table)
 
 
 class _Waiting:
@@ -37,19 +55,19 @@ class _Waiting:
 
     __slots__ = ()
     _plain: ClassVar[Any]
-    _origin: tuple[Tails, int, Any]
+    _origin: tuple[Refinement, int, Any]
 
     @classmethod
-    def of(cls, tails: Tails, i: int, ordinary: Any) -> Any:
+    def of(cls, source: Refinement, i: int, ordinary: Any) -> Any:
         self = object.__new__(cls)
-        object.__setattr__(self, "_origin", (tails, i, ordinary))
+        object.__setattr__(self, "_origin", (source, i, ordinary))
         return self
 
     def __getattr__(self, key: str) -> Any:
         if key not in self._plain.__dataclass_fields__:
             raise AttributeError(f"{self._plain.__name__!r} object has no attribute {key!r}")
-        tails, i, ordinary = self._origin
-        refined = tails.of_station(i, key) if i >= 0 else tails.of_network(key)
+        source, i, ordinary = self._origin
+        refined = source.of_station(i, key) if i >= 0 else source.of_network(key)
         value = getattr(ordinary, key) if refined is None else refined
         object.__setattr__(self, key, value)
         return value
@@ -77,6 +95,6 @@ class _Station(_Waiting, StationResult):
     _plain = StationResult
 
 
-class WaitingNetwork(_Waiting, NetworkResult):
+class _Network(_Waiting, NetworkResult):
     __slots__ = ("_origin",)
     _plain = NetworkResult
