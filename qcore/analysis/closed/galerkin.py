@@ -11,6 +11,7 @@ import numpy as np
 
 from qcore._checks import Array
 from qcore._kernels.closed_galerkin import Equations
+from qcore._kernels.factors import Factors
 from qcore._kernels.marie import Equivalent, match
 from qcore.analysis.closed.estimate import Estimate
 from qcore.analysis.closed.fixed_point import Iteration, delay_note
@@ -18,6 +19,7 @@ from qcore.analysis.closed.local_functions import LocalStates
 from qcore.analysis.closed.phases import exponential, phases_of
 from qcore.analysis.closed.products import Products, choose
 from qcore.network.graph import Graph
+from qcore.qbd.blocks import product
 
 MAX_STATIONS = 40
 MAX_POPULATION = 5_000
@@ -151,8 +153,6 @@ class _Network:
         return np.exp(np.outer(np.arange(top + 1), logs)), weights
 
     def _coefficients(self, equations: Equations, products: Products, weights: Any) -> Array:
-        from scipy.linalg import lapack
-
         size, rate = len(products.costs), self.start.network.throughput
         # Slower than any queue forgets; it only fixes the total probability.
         discount = rate * self.start.visits.min() / (self.jobs**2 * (1 + self.roughest) / 10 + 10)
@@ -165,8 +165,7 @@ class _Network:
         shares = (products.members[:, 1] >= 0) * (products.costs / _COSTLY) ** 4
         shares = _LEAST_DISCOUNT + _DISCOUNT * shares * (self.roughest - 1) / (self.roughest + 5)
         matrix.flat[:: size + 1] -= shares * (own + 1e-3 * np.median(own))
-        factors, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
-        coefficients: Array = lapack.dgetrs(factors, pivots, known, trans=1)[0]
+        coefficients = Factors(matrix).solve(known)
         coefficients[0] += 1
         return coefficients / (coefficients @ means)
 
@@ -192,15 +191,17 @@ class _Network:
 
     def _move(self, tables: list[Array], weights: Any, wanted: Array) -> float:
         """One Newton step towards weights under which the local functions have these means."""
-        singles = _complex(np.concatenate([table[0, 0] for table in tables]))
-        means, gram = (singles @ weights).real, ((singles * weights) @ singles.T).real
+        singles = np.concatenate([table[0, 0] for table in tables])
+        weighted = _complex(singles) * weights
+        means = weighted.real.sum(axis=1)
+        gram = product(np.hstack([weighted.real, -weighted.imag]), singles.T)
         ends = np.cumsum([table.shape[1] for table in tables]).tolist()
         parts = [slice(*ends) for ends in zip([0, *ends], ends, strict=False)]
         real_part = np.append(weights.real, -weights.imag)
         for table, part in zip(tables, parts, strict=True):
             gram[part, part] = table[0] @ real_part
         gram += _RIDGE * np.eye(len(gram)) - np.outer(means, means)
-        step = np.linalg.solve(gram, wanted - means)
+        step = Factors(gram).solve(wanted - means)
         distance = math.sqrt(abs(step @ (wanted - means)) / len(tables))
         if math.isfinite(distance):
             # A resonance has a huge distance, and must not steer the weights.

@@ -7,6 +7,7 @@ import numpy as np
 from qcore._checks import Array
 from qcore._kernels.closed_galerkin import open_station
 from qcore.analysis.closed.phases import Phases
+from qcore.qbd.blocks import product
 
 
 class Function(NamedTuple):
@@ -150,8 +151,8 @@ class LocalStates:
         tests = np.concatenate([plain, silent @ plain + sent, sent, up @ values[n + 1] - plain], 2)
         self._trials = plain * self.weights[n, :, None]
         sums = (tests.transpose(0, 2, 1) @ self._trials).reshape(len(n), -1)
-        runs = sums.T @ np.hstack([self._powers.real, self._powers.imag])
-        return np.asarray(runs).reshape(4, count, count, -1)
+        runs = product(sums.T, np.hstack([self._powers.real, self._powers.imag]))
+        return runs.reshape(4, count, count, -1)
 
     def expectations(self, cofactors: Any) -> tuple[float, float, Array]:
         """The means of the jobs, the busy servers and the functions, given their cofactors."""

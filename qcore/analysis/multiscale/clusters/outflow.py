@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dgetrf, dgetrs
 
 from qcore._checks import Array
+from qcore._kernels.factors import Factors
 from qcore._kernels.outlets import DEPARTURES
 from qcore.analysis.multiscale.clusters.chain import JointChain
 from qcore.analysis.multiscale.clusters.moves import Kind, Terms
@@ -45,11 +45,12 @@ class Outflow:
         negated = -chain.balance.block(kept[1:], kept[1:]).T
         self._left, self._right = np.zeros((2, len(outlets), len(grid), len(kept)))
         for k, s in enumerate(grid):
-            system = negated.copy(order="F")
+            system = negated.copy()
             system.flat[:: len(system) + 1] += s
-            factors, pivots, _ = dgetrf(system, overwrite_a=True)
-            self._left[:, k, 1:] = dgetrs(factors, pivots, self._after.T, trans=1)[0].T
-            self._right[:, k, 1:] = dgetrs(factors, pivots, self._events[:, 1:, 0].T)[0].T
+            factors = Factors(system)
+            for j, events in enumerate(self._events):
+                self._left[j, k, 1:] = factors.solve(self._after[j], left=True)
+                self._right[j, k, 1:] = factors.solve(events[1:, 0])
         self._right[:, :, 0] = -self._right @ means
 
     def profile(self, shares: Mapping[Outlet, float]) -> Array:

@@ -6,9 +6,9 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dgesv
 
 from qcore._checks import Array
+from qcore._kernels.factors import Factors
 from qcore._kernels.galerkin import Operator, Products, Sweep
 from qcore.analysis.multiscale.clusters.member import UnsolvedError
 from qcore.analysis.multiscale.clusters.moves import Terms
@@ -97,9 +97,10 @@ class Space:
             raise UnsolvedError("their equations did not converge")
         system = generator.block(self.everything, self.everything)[1:]
         system /= np.abs(system).max(axis=1, keepdims=True)
-        solution[1:], singular = dgesv(system[:, 1:], -system[:, 0])[2:]
-        if singular:
-            raise UnsolvedError("their equations are singular")
+        try:
+            solution[1:] = Factors(system[:, 1:].copy()).solve(-system[:, 0])
+        except np.linalg.LinAlgError:
+            raise UnsolvedError("their equations are singular") from None
         return solution
 
 
