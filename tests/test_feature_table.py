@@ -52,8 +52,10 @@ ROWS = {
     "Loss at a `capacity`": [({"b": {"capacity": 1}}, OPEN)],
     "Merges and loops": [({"b": {"routes": {"c": 1}}}, {}), ({"b": {"routes": {"a": 1}}}, {})],
     "Several `servers`": [({"b": {"servers": 2}}, {})],
-    "Infinitely many `servers`": [({"b": {"servers": "infinite", "capacity": None}}, {})],
-    "Queues with service that is not exponential": [({"b": {"service": SMOOTH}}, {})],
+    "Delays: infinitely many `servers`, no `capacity`": [
+        ({"b": {"servers": "infinite", "capacity": None}}, {})
+    ],
+    "Non-exponential service at an FCFS queue": [({"b": {"service": SMOOTH}}, {})],
     "Batch arrivals": [({"a": {"arrivals": qc.BMAP([[[-0.05]], [[0]], [[0.05]]])}}, OPEN)],
     "`overflow` by shares": [({"b": {"capacity": 1, "overflow": {"c": 1}}}, {})],
     "`overflow` as a list": [({"b": {"capacity": 1, "overflow": ["c", "a"]}}, {})],

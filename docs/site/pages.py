@@ -43,7 +43,7 @@ def entry(name: str, value: Any) -> str:
         return f".. autofunction:: {name}\n"
     if not inspect.isclass(value):
         items = ", ".join(f"``{each!r}``" for each in value)
-        return f".. py:data:: {name.rpartition('.')[2]}\n\n   {items}\n"
+        return f".. py:data:: {name.rpartition('.')[2]}\n\n   The choices: {items}.\n"
     lines = [f".. autoclass:: {name}", ""]
     public = {each: known for known, each in public_names().items() if inspect.isclass(each)}
     if base := next((public[each] for each in value.__mro__[1:] if each in public), None):

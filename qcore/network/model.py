@@ -98,12 +98,18 @@ class Network:
 
     @property
     def stations(self) -> Mapping[str, Station]:
-        """The stations by name, read-only. `update_station` changes one."""
+        """The stations by name, read-only. `update_station` changes one.
+
+        Each has the keywords of `add_station` as its attributes, and ``to_dict()``.
+        """
         return MappingProxyType(self._stations)
 
     @property
     def classes(self) -> Mapping[str, JobClass]:
-        """The classes of jobs by name, read-only. `update_class` changes one."""
+        """The classes of jobs by name, read-only. `update_class` changes one.
+
+        Each has the keywords of `add_class` as its attributes, and ``to_dict()``.
+        """
         return MappingProxyType(self._classes)
 
     @property

@@ -640,7 +640,8 @@ class Result(Viewable, Measures):
     iterations : int
         The sweeps over the slowest loop, or a simulation's replications.
     residual : float
-        What the method's iteration left unsettled.
+        What the method's iteration left unsettled. From ``exact`` it bounds the relative error
+        of every state's probability.
     warnings : tuple of str
         The inputs that were approximated, and the stations whose figures are in doubt.
     half_width : Measures or None

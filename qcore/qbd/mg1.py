@@ -29,7 +29,7 @@ class MG1Solution:
     Attributes
     ----------
     head : tuple of ndarray
-        The vectors of the boundary levels and of the first repeating level.
+        The vectors of the levels 0, 1 and 2.
     G : ndarray
         Entry (i, j) is the chance that, from phase i, the level below is first reached in phase j.
     load : float
@@ -90,7 +90,7 @@ class MG1Solution:
         Parameters
         ----------
         n : int
-            A level past the boundary.
+            The level, at least 2.
 
         Returns
         -------
@@ -138,7 +138,7 @@ class MG1Solution:
         Parameters
         ----------
         n : int
-            The level, past the boundary, that stands for itself and all above it.
+            The level, at least 2, that stands for itself and all above it.
 
         Returns
         -------
