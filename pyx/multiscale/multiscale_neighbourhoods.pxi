@@ -16,7 +16,7 @@ cdef struct Tie:
 
 
 cdef struct Ties:
-    const Tie* first
+    Tie* first
     int count
 
 
@@ -132,7 +132,7 @@ cdef class Neighbourhoods:
     cdef Rows inlets
     cdef Arena arena
     cdef Ties* ties
-    cdef long taken, lock
+    cdef long taken
 
     def __init__(self, inlets):
         self.kept, self.count = inlets, len(inlets[0]) - 1
@@ -142,7 +142,14 @@ cdef class Neighbourhoods:
         self.ties = <Ties*>zeros(&self.arena, self.count, sizeof(Ties))
 
     def __dealloc__(self):
+        cdef Py_ssize_t i
+        for i in range(self.count if self.ties else 0):
+            self.forget(i)
         give_back(&self.arena)
+
+    cdef void forget(self, Py_ssize_t i) noexcept nogil:
+        PyMem_RawFree(self.ties[i].first)
+        self.ties[i] = Ties(NULL, 0)
 
     def search(self):
         """Several threads may call this at once, and then share the stations."""
@@ -155,9 +162,9 @@ cdef class Neighbourhoods:
             give_back(&scratch)
 
     cdef int search_all(self, Arena* scratch) except -1 nogil:
-        cdef Py_ssize_t i, k, start, widest = 0, spare = 0, lot = 128, done = 0
+        cdef Py_ssize_t i, k, start, widest = 0, lot = 128, done = 0
         cdef Search s
-        cdef Tie* ties = NULL
+        cdef Tie* ties
         for i in range(self.count):
             widest = max(widest, self.inlets.starts[i + 1] - self.inlets.starts[i])
         cdef Py_ssize_t room = LINKS_PER_INLET * widest + MORE_LINKS + 2
@@ -175,21 +182,14 @@ cdef class Neighbourhoods:
             for i in range(start, min(start + lot, self.count)):
                 explore(&s, i)
                 prune(&s)
-                if s.count > spare:
-                    spare = max(s.count, min(16 * self.count, 8192))
-                    ties = self.reserve(spare)
+                if not s.count:
+                    continue
+                ties = <Tie*>PyMem_RawMalloc(s.count * sizeof(Tie))
+                if not ties:
+                    out_of_memory()
                 self.ties[i] = Ties(ties, s.count)
                 for k in range(s.count):
                     ties[k] = Tie(s.steps[k].inlet, s.steps[k].receiver)
-                ties, spare = ties + s.count, spare - s.count
-
-    cdef Tie* reserve(self, Py_ssize_t count) except NULL nogil:
-        cdef Arena own = Arena(NULL)
-        cdef Tie* ties = <Tie*>zeros(&own, count, sizeof(Tie))
-        threads.lock(&self.lock)
-        own.last[0], self.arena.last = self.arena.last, own.last
-        threads.unlock(&self.lock)
-        return ties
 
     cdef inline int sender(self, Tie tie) noexcept nogil:
         return self.inlets.ends[tie.inlet] >> 1

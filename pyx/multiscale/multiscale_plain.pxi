@@ -29,7 +29,7 @@ cdef struct Plain:
     ts.Inflow* kept
 
 
-# A station's last solution is kept as these numbers, its fit's D0 and D1, and its distribution.
+# A station's last solution is kept as these numbers, and its fit's D0 and D1.
 cdef enum:
     LOOP
     ORDER  # 0 if it was solved for its source
@@ -56,19 +56,38 @@ cdef class Solutions:
             replace(self.blocks + i, NULL)
         PyMem_RawFree(self.blocks)
 
-    def of(self, Py_ssize_t i):
-        """Its fit (None for its own source), the share that returns at once, and its mass."""
+    cdef const double* kept(self, Py_ssize_t i) except NULL:
         if not (0 <= i < self.count and self.blocks[i]):
             raise IndexError(i)
-        cdef const double* kept = numbers_in(self.blocks[i])
-        cdef int n = <int>kept[ORDER], start = MATRICES + 2 * n * n
-        fit = as_map(n, kept + MATRICES, kept + MATRICES + n * n) if n else None
-        return fit, kept[LOOP], copy_of(self.blocks[i].count - start, kept + start)
+        return numbers_in(self.blocks[i])
+
+    def of(self, Py_ssize_t i):
+        """The station's fit, or None for its own source; and the share that returns at once."""
+        cdef const double* kept = self.kept(i)
+        cdef int n = <int>kept[<int>ORDER]
+        cdef const double* D0 = kept + <int>MATRICES
+        return as_map(n, D0, D0 + n * n) if n else None, kept[<int>LOOP]
+
+    def mass(self, Py_ssize_t i, source, Servers servers not None, Py_ssize_t levels, double tol):
+        """Solve its chain again, for the distribution of its number of jobs."""
+        cdef const double* kept = self.kept(i)
+        cdef Inflow inflow = Inflow.__new__(Inflow)
+        cdef int n = <int>kept[<int>ORDER]
+        cdef cnp.ndarray mass = empty(levels + 1)
+        cdef ts.Outflow out
+        memset(&out, 0, sizeof(ts.Outflow))
+        out.mass, inflow.data.order, inflow.process = values_of(mass), n, None if n else source
+        if not n and source is None:
+            raise ValueError("the station was solved for its source")
+        dense.copy(n * n, kept + <int>MATRICES, <double*>inflow.data.D0)
+        dense.copy(n * n, kept + <int>MATRICES + n * n, <double*>inflow.data.D1)
+        inflow.solve(servers, levels, kept[<int>LOOP], tol, &out)
+        return mass
 
 
 @cython.final
 cdef class PlainOperations(Operations):
-    """``plain`` is a ``PlainStations``. With ``keep``, streams and responses outlive the run."""
+    """``plain`` is a ``PlainStations``. Unless they ``keep`` all, the network serves one run."""
 
     cdef LinearisedNetwork network
     cdef object kept
@@ -186,6 +205,7 @@ cdef class PlainOperations(Operations):
             threads.lock(&self.lock)
             self.count_reader(i, -1)
             threads.unlock(&self.lock)
+            self.network.near.forget(i)
         return 0
 
     cdef inline void set(self, Py_ssize_t slot, const Flow* flow) noexcept nogil:
@@ -398,7 +418,7 @@ cdef class PlainOperations(Operations):
             if solved and (excess <= 0 or not step):
                 if plain.visits >= QC_FREE_VISITS and inflow == &fresh and not lone:
                     self.keep_fit(plain, inflow)
-                self.store(inflow, lone, loop, levels, mass)
+                self.store(inflow, lone, loop)
                 self.report(inflow, levels, &out)
                 return True
             if lone:
@@ -413,16 +433,13 @@ cdef class PlainOperations(Operations):
         memcpy(plain.kept, inflow, sizeof(ts.Inflow))
         return 0
 
-    cdef int store(
-        self, const ts.Inflow* inflow, bint lone, double loop, Py_ssize_t levels, const double* mass
-    ) except -1 nogil:
+    cdef int store(self, const ts.Inflow* inflow, bint lone, double loop) except -1 nogil:
         cdef Py_ssize_t order = 0 if lone else inflow.order, square = order * order
-        cdef Block* block = new_block(MATRICES + 2 * square + levels + 1)
+        cdef Block* block = new_block(MATRICES + 2 * square)
         cdef double* kept = numbers_in(block)
         kept[<int>LOOP], kept[<int>ORDER] = loop, order
         dense.copy(square, inflow.D0, kept + <int>MATRICES)
         dense.copy(square, inflow.D1, kept + <int>MATRICES + square)
-        dense.copy(levels + 1, mass, kept + <int>MATRICES + 2 * square)
         replace(self.solutions.blocks + inflow.station, block)
         return 0
 

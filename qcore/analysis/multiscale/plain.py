@@ -12,36 +12,59 @@ from qcore.analysis.measures.evidence import NO_EVIDENCE, Evidence
 from qcore.analysis.multiscale.detail import Detail, LoneQueue
 from qcore.analysis.multiscale.grid import Effort
 from qcore.analysis.multiscale.sources import markovian_source
-from qcore.analysis.multiscale.station import markovian_service
+from qcore.analysis.multiscale.station import markovian_service, server_blocks
 from qcore.analysis.multiscale.table import Survey
 from qcore.network.arrays import Indices
 from qcore.network.graph import Graph
 from qcore.network.result_table import COLUMNS, ResultTable
 from qcore.network.results import UNVISITED
 
-_TIMES = [COLUMNS.index("mean_wait"), COLUMNS.index("mean_response")]
+_TIMES = slice(COLUMNS.index("mean_wait"), COLUMNS.index("mean_response") + 1)
 _STAND_IN = Evidence._fields.index("stand_in")
 
 
 class Details:
-    """Makes a plain station's detail when it is asked for."""
+    """Makes the plain stations' details."""
 
     def __init__(self, graph: Graph, effort: Effort, solutions: Solutions, values: Array) -> None:
         self.graph, self.effort, self.solutions, self.values = graph, effort, solutions, values
 
     def __call__(self, i: int) -> Detail:
-        station, states = self.graph.stations[i], self.effort.law_states
-        fit, loop, mass = self.solutions.of(i)
+        return _Unmade(self, i)
+
+    def queue(self, i: int) -> LoneQueue:
+        station, effort = self.graph.stations[i], self.effort
+        fit, loop = self.solutions.of(i)
         arrivals: Any = fit
         if fit is None and station.arrivals is not None:
-            arrivals = markovian_source(station.arrivals, states + 2)[0]
-        service = markovian_service(station.service, states)[0]
-        servers = min(station.servers, len(mass) - 1)
-        queue = LoneQueue(
-            arrivals, service, loop, station.capacity, servers, self.effort.server_work
-        )
-        wait, response = self.values[i, _TIMES].tolist()
-        return Detail(queue, wait, response, mass)
+            arrivals = markovian_source(station.arrivals, effort.law_states + 2)[0]
+        service = markovian_service(station.service, effort.law_states)[0]
+        servers = min(station.servers, station.capacity or 0)
+        return LoneQueue(arrivals, service, loop, station.capacity, servers, effort.server_work)
+
+    def mass(self, i: int, queue: LoneQueue) -> Array:
+        blocks = server_blocks(queue.service, int(queue.servers), self.effort.server_states)[0]
+        return self.solutions.mass(i, queue.arrivals, blocks, queue.capacity or 0, self.effort.tol)
+
+
+class _Unmade(Detail):
+    """Its queue and its mass are found when they are read. It pickles as a plain one."""
+
+    __slots__ = ("_details", "_station")
+
+    def __init__(self, details: Details, i: int) -> None:
+        self._details, self._station, self._lazy = details, i, None
+        self.mean_wait, self.mean_response = details.values[i, _TIMES].tolist()
+
+    def __getattr__(self, key: str) -> Any:
+        if key == "queue":
+            self.queue = self._details.queue(self._station)
+        elif key == "mass":
+            self.mass = self._details.mass(self._station, self.queue)
+        return object.__getattribute__(self, key)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Detail, (self.queue, self.mean_wait, self.mean_response, self.mass)
 
 
 def outcome_of(
