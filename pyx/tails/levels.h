@@ -181,10 +181,13 @@ QCORE_INLINE int tail_invert_local(const tail_factors *f, const double *moves, c
             const int status = qc_invert(m, f->Z);
             if (status) return status;
         }
+        double *rows = inverse + y * m * w;
+        qc_zero(m * w, rows);
+        for (ptrdiff_t j = 0; j < m; j++) qc_copy(m, f->Z + j * m, rows + j * w + y * m);
+        if (!y) continue;
         qc_zero(m * w, f->spare);
-        for (ptrdiff_t j = 0; j < m; j++) f->spare[j * w + y * m + j] = 1;
         tail_mix(1, y, silent + y, 0, s, 1, m * w, inverse, f->spare);
-        qc_multiply(m, w, m, f->Z, f->spare, inverse + y * m * w);
+        qc_gemm(m, y * m, m, 1, f->Z, m, f->spare, w, 0, rows, w);
     }
     return QC_OK;
 }

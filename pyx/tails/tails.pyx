@@ -1,7 +1,7 @@
 """A station's chain, and a few phases for what leaves it. docs/tails.md has the mathematics.
 
 Streams are given as a ``generator`` and its ``events``, a matrix for each mark. ``tilts`` have a
-column for each mark. What breaks down raises ``FloatingPointError`` or ``LinAlgError``.
+column for each mark. What breaks down raises ``FloatingPointError``.
 """
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 cimport cython
 cimport numpy as cnp
 from libc.math cimport INFINITY, cos, exp, fabs, fmax, fmin, isfinite, log, pow, sin, sqrt
-from scipy.linalg.cython_lapack cimport dgesvd
+from scipy.linalg.cython_lapack cimport dgeev, dgesvd
 
 cimport dense
 from arrays cimport data_of, empty, values_of

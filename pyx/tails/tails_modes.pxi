@@ -37,6 +37,21 @@ cdef double growth_at(const Phases* p, const double* z, double* work) noexcept n
     return 0
 
 
+cdef mirror_by_eigenvectors(int n, double* A, double* work, double* change):
+    # As tail_mirror, for any number of modes. It destroys A, and takes 2 n² + 10 n of `work`.
+    cdef double* rows = work
+    cdef double* columns = rows + n * n
+    cdef double* real = columns + n * n
+    cdef int i, status, room = 8 * n
+    dgeev("N", "V", &n, A, &n, real, real + n, columns, &n, rows, &n, real + 2 * n, &room, &status)
+    check(status != 0)
+    dense.copy(n * n, rows, columns)
+    check(dense.invert(n, columns))
+    for i in range(n):
+        dense.scale(n, -2 * fmax(real[i], 0), rows + i * n)
+    dense.multiply(n, n, n, columns, rows, change)
+
+
 def growth(generator, events, tilts):
     """For each row z, the rate at which the mean of Π z^count grows."""
     cdef Phases p = phases_of(generator, events)

@@ -148,10 +148,7 @@ cdef class Reduction:
         if not n or tail_decays(n, n, inner, change):
             return
         if tail_mirror(n, inner, change + n * n, change):
-            values, vectors = np.linalg.eig(<double[:n, :n]>inner)
-            mirrored = vectors * (-2 * np.maximum(values.real, 0)) @ np.linalg.inv(vectors)
-            mirrored = mirrored.real.copy()
-            dense.copy(n * n, data_of(mirrored, n * n), change)
+            mirror_by_eigenvectors(n, inner, change + n * n, change)
         cdef const double* z = self.tilts + REFERENCE_ROW * self.marks
         for k in range(self.marks):
             total += matrix_of(&self.trial, k + 1)[0] * (z[k] - 1)

@@ -51,7 +51,7 @@ class Tails:
         if key == _LOSS:
             refined = self.losses.of(i) if self.small[i] else None
             return refined.value if refined else None
-        if key not in self.moving or (key in _FOLLOWERS and not self._follows(key)[i]):
+        if key not in self.moving or (key in _FOLLOWERS and not self._follows[key][i]):
             return None
         return float(self._moved[key][i])
 
@@ -67,7 +67,7 @@ class Tails:
     def column(self, key: str) -> Array:
         if key == _LOSS:
             return self.refined[0]
-        if key not in self.moving or (key in _FOLLOWERS and not self._follows(key).any()):
+        if key not in self.moving or (key in _FOLLOWERS and not self._follows[key].any()):
             return self.table.column(key)
         return self._moved[key]
 
@@ -80,14 +80,14 @@ class Tails:
                 values[i], widths[i] = refined.value, refined.width
         return values, widths
 
-    def _follows(self, key: str) -> NDArray[np.bool_]:
+    @cached_property
+    def _follows(self) -> dict[str, NDArray[np.bool_]]:
         """Where jobs wait, the wait keeps Little's law, so that reading the jobs costs nothing."""
         usual = self.table.column
         busy = usual("throughput") > 0
-        if key == "utilization":
-            return busy
         waits = usual("mean_wait") > _LEAST_WAIT * usual("mean_response")
-        return busy & (waits if key in _TIMES else ~waits)
+        times = dict.fromkeys(_TIMES, busy & waits)
+        return times | {"utilization": busy, "mean_jobs": busy & ~waits}
 
     @cached_property
     def _moved(self) -> dict[str, Array]:
@@ -106,7 +106,7 @@ class Tails:
             moved = {key: np.maximum(usual(key) + longer, 0) for key in _TIMES}
             moved["utilization"] = np.minimum(usual("utilization") * change, 1)
             moved["mean_jobs"] = usual("mean_jobs") * change
-        moved = {key: np.where(self._follows(key), x, usual(key)) for key, x in moved.items()}
+        moved = {key: np.where(self._follows[key], x, usual(key)) for key, x in moved.items()}
         offered = np.maximum(usual("arrival_rate") + more, 0)
         return moved | {"arrival_rate": offered, "throughput": flow}
 
