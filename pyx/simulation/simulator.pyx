@@ -11,7 +11,8 @@ from simulator_state cimport (
     ENDLESS_INSTANT, NEVER, OUT_OF_MEMORY, POPULATION_LEAKS, RUNNING, STANDSTILL, SUPPLY_FAILED,
     TOO_MANY_JOBS, Binning, Crew, EventSet, Extra, Job, Period, Server, Source, Station, Stay,
     Timer, Visit, World, add_stays, add_up, allocate_places, bin_of, count_tallies, lower_key,
-    occupancy, pop_visit, prefetch, push_visit, queued, rounded, set_key, stop, take_held,
+    new_visit, occupancy, pop_visit, prefetch, push_visit, queued, rounded, set_key, stop,
+    take_held,
 )
 from stage_state cimport (
     ABANDONS, ACTIVITIES, AHEAD, ARRIVES, DEADLINES, DRAWN, FIRST_BALANCER, FIRST_LEVELS, FREE,
@@ -159,6 +160,7 @@ cdef class Replication:
             station.plain, extra.blocks = rows[number, 3], rows[number, 4]
             extra.own_chains, extra.first_blocked = rows[number, 5] != 0, -1
             extra.saturated = rows[number, 6]
+            world.has_blocking |= extra.blocks
             if rows[number, 5] > 0:
                 extra.phases = <int32_t *> self.zeros(extra.servers * sizeof(int32_t))
                 memset(extra.phases, 0xff, extra.servers * sizeof(int32_t))

@@ -7,9 +7,10 @@ cdef struct Rarely:
     void (*reuse_server)(World *, int64_t, int32_t, double) noexcept nogil
     bint (*change_crew)(World *, int64_t, Visit *, double) noexcept nogil
     double (*tracked_gap)(World *, Source *, double) noexcept nogil
+    double (*own_time)(World *, int64_t, int32_t *, int32_t *) noexcept nogil
 
 
-cdef Rarely rarely = Rarely(assign_server, reuse_server, change_crew, tracked_gap)
+cdef Rarely rarely = Rarely(assign_server, reuse_server, change_crew, tracked_gap, own_time)
 
 
 cdef void refill(World *world, Stream *stream) noexcept nogil:
@@ -103,23 +104,33 @@ cdef inline int32_t take_idle(World *world, Extra *extra) noexcept nogil:
     return phase
 
 
-cdef void begin_service(World *world, int64_t number, Job job, double now) noexcept nogil:
-    cdef Station *station = world.stations + number
-    cdef Extra *extra = world.extras + number
-    cdef Visit visit
+cdef double own_time(World *world, int64_t number, int32_t *first_phase,
+                     int32_t *phase) noexcept nogil:
+    # A time from the chain of one server. Without a limit on servers, it is always a new one.
     cdef int64_t steps = 0
+    if world.extras[number].phases:
+        first_phase[0] = phase[0] = take_idle(world, world.extras + number)
+    cdef double time = walk(&world.random.scalar, &world.stations[number].service.law, phase,
+                            &steps)
+    world.work_left -= steps // 4
+    return time
+
+
+cdef inline void begin_service(World *world, int64_t number, Job job, double now) noexcept nogil:
+    # The visit is written in place: to copy one just made would wait for its parts to be stored.
+    cdef Station *station = world.stations + number
+    cdef int32_t first_phase = -1, phase = -1
     cdef double time
-    visit.job, visit.wait = job, now - job.arrived
-    visit.phase, visit.sender, visit.behind, visit.first_phase = -1, number, -1, -1
-    if extra.own_chains:
-        if extra.phases:  # without a limit on servers, always a new one
-            visit.first_phase = visit.phase = take_idle(world, extra)
-        time = walk(&world.random.scalar, &station.service.law, &visit.phase, &steps)
-        world.work_left -= steps // 4
+    if world.extras[number].own_chains:
+        time = rarely.own_time(world, number, &first_phase, &phase)
     else:
         time = draw(world, station.service, True)
-    visit.end = from_bits(rounded(&world.events, to_bits(now + station.scale * time)))
-    push_visit(world, number, visit)
+    cdef double end = from_bits(rounded(&world.events, to_bits(now + station.scale * time)))
+    cdef Visit *visit = new_visit(world, number, end)
+    if visit:
+        visit.end, visit.wait = end, now - job.arrived
+        visit.job.born, visit.job.arrived = job.born, job.arrived
+        visit.phase, visit.sender, visit.behind, visit.first_phase = phase, number, -1, first_phase
 
 
 cdef inline Job dequeue(Station *station) noexcept nogil:
@@ -129,8 +140,9 @@ cdef inline Job dequeue(Station *station) noexcept nogil:
 
 cdef inline void schedule_heap(World *world, int64_t number) noexcept nogil:
     cdef Extra *extra = world.extras + number
-    set_key(&world.events, number,
-            key_of(world, number, extra.serving[0].end) if extra.busy else NEVER)
+    cdef uint64_t if_idle = <uint64_t> (extra.busy > 0) - 1  # NEVER or 0, without a branch
+    cdef double end = extra.serving[0].end if extra.serving else 0
+    set_key(&world.events, number, key_of(world, number, end) | if_idle)
 
 
 cdef inline void schedule_servers(World *world, int64_t number) noexcept nogil:
@@ -151,15 +163,9 @@ cdef inline void join_plain(World *world, int64_t number, double born, double no
         station.next_time = station.scale * draw(world, station.service, True)
 
 
-cdef void join(World *world, int64_t number, double born, double now) noexcept nogil:
-    # Add a job to a station that is not full.
+cdef void join_other(World *world, int64_t number, double born, double now) noexcept nogil:
     cdef Station *station = world.stations + number
     cdef Extra *extra = world.extras + number
-    if station.jobs == station.room and not allocate_places(world, number, 2 * station.room):
-        return
-    if station.plain:
-        join_plain(world, number, born, now)
-        return
     note_level(world, station, now)
     if station.jobs < extra.servers and not extra.crew:
         begin_service(world, number, Job(born, now), now)
@@ -170,6 +176,17 @@ cdef void join(World *world, int64_t number, double born, double now) noexcept n
     else:
         station.queue[(station.head + queued(station, extra)) & station.mask] = Job(born, now)
     station.jobs += 1
+
+
+cdef void join(World *world, int64_t number, double born, double now) noexcept nogil:
+    # Add a job to a station that is not full.
+    cdef Station *station = world.stations + number
+    if station.jobs == station.room and not allocate_places(world, number, 2 * station.room):
+        return
+    if station.plain:
+        join_plain(world, number, born, now)
+    else:
+        join_other(world, number, born, now)
 
 
 cdef inline bint has_room(World *world, int64_t number, double now) noexcept nogil:
@@ -198,6 +215,8 @@ cdef inline void offer(World *world, int64_t number, double born, double now) no
     cdef Station *station = world.stations + number
     if station.plain and station.jobs < station.room:
         join_plain(world, number, born, now)
+    elif station.jobs < station.room and not world.keeps_freed_places:
+        join_other(world, number, born, now)
     else:
         offer_slowly(world, number, born, now)
 
@@ -211,7 +230,7 @@ cdef inline double close_cycle(World *world, int64_t number, double born,
     return now
 
 
-cdef double release(World *world, Visit visit, double now) noexcept nogil:
+cdef inline double release(World *world, const Visit *visit, double now) noexcept nogil:
     # Let a job go, and give its server to the next. Returns the job's time of birth.
     cdef Station *station = world.stations + visit.sender
     cdef Extra *extra = world.extras + visit.sender
@@ -276,7 +295,7 @@ cdef void unblock(World *world, int64_t number, double now) noexcept nogil:
         extra = world.extras + visit.sender
         note_blocked(extra, now)
         extra.blocked -= 1
-        join(world, number, release(world, visit, now), now)
+        join(world, number, release(world, &visit, now), now)
         number = visit.sender
 
 
@@ -289,13 +308,14 @@ cdef bint complete_slowly(World *world, int64_t number, double now) noexcept nog
     elif not rarely.change_crew(world, number, &visit, now):
         return False
     cdef int64_t target = choose(&world.random.scalar, station.routes, station.route_count)
-    cdef bint blocks = target >= 0 and world.extras[target].blocks
+    # A branch on the target this early would have to wait for the draw.
+    cdef bint blocks = world.has_blocking and target >= 0 and world.extras[target].blocks
     if blocks and target != number and (
         world.stations[target].jobs >= world.extras[target].capacity
     ):
         block(world, visit, target, now)
         return True
-    cdef double born = release(world, visit, now)
+    cdef double born = release(world, &visit, now)
     if target < 0:
         note_journey(world, now - born)
     elif target == number:
@@ -305,5 +325,6 @@ cdef bint complete_slowly(World *world, int64_t number, double now) noexcept nog
         join(world, target, born, now)
     else:
         offer(world, target, born, now)
-    unblock(world, number, now)
+    if world.extras[number].first_blocked >= 0:
+        unblock(world, number, now)
     return True

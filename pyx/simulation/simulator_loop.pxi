@@ -1,7 +1,15 @@
 # The event loop.
 
 
-cdef struct Simple:
+cdef enum:
+    FEW_STATIONS = 32  # so many stay in the first-level cache
+
+
+cdef struct Small:
+    char unused
+
+
+cdef struct Large:
     char unused
 
 
@@ -9,9 +17,11 @@ cdef struct Staged:
     char unused
 
 
-# The loop is compiled for each of these, so that a model without stages does not pay for them.
+# The loop is compiled for each of these, so that a model without stages does not pay for them,
+# nor a small one for fetching ahead.
 ctypedef fused Model:
-    Simple
+    Small
+    Large
     Staged
 
 
@@ -115,7 +125,7 @@ cdef inline int64_t take_passes(World *world) noexcept nogil:
 cdef int64_t event_loop(World *world, int64_t completions, const Model *_) noexcept nogil:
     cdef const uint64_t *next_event = world.events.keys + 1
     cdef uint64_t key, unless_more, leaf_mask = world.events.leaves - 1
-    cdef int64_t number, target, done = 0, last_station = world.station_count - 1
+    cdef int64_t number, target, done = 0, last = world.station_count - 1
     cdef int32_t ticket
     cdef Hop hop
     cdef const Hop *following
@@ -150,7 +160,7 @@ cdef int64_t event_loop(World *world, int64_t completions, const Model *_) noexc
                     time = source.scale * draw(world, source.gaps, True)
                 set_key(&world.events, number, key_of(world, number, now + time))
             world.entered += 1
-            if Model is Simple:
+            if Model is not Staged:
                 target, born = source.station, now
             else:
                 ticket = new_ticket(world, source.origin, now)
@@ -160,7 +170,7 @@ cdef int64_t event_loop(World *world, int64_t completions, const Model *_) noexc
         else:
             station = world.stations + number
             if not station.plain:
-                if Model is Simple:
+                if Model is not Staged:
                     done += complete_slowly(world, number, now)
                 else:
                     done += complete_stage(world, number, now)
@@ -170,11 +180,12 @@ cdef int64_t event_loop(World *world, int64_t completions, const Model *_) noexc
             more = station.jobs > 1
             unless_more = <uint64_t> more - 1  # all ones, or none
             target = station.next_target
-            prefetch(world.stations + max(target, 0))
-            if Model is Simple:
+            if Model is not Small:
+                prefetch(world.stations + max(target, 0))
+            if Model is Large:
                 prefetch(station.queue + (station.head & station.mask))
                 prefetch(station.routes)
-            else:
+            elif Model is Staged:
                 prefetch(world.staging.hops + stage_of(station.queue[station.head & station.mask]))
                 job = station.queue[(station.head + more) & station.mask]
                 following = world.staging.hops + stage_of(job)
@@ -183,20 +194,21 @@ cdef int64_t event_loop(World *world, int64_t completions, const Model *_) noexc
                     serve_next(station, world.staging.stages + stage_of(job))
             set_key(&world.events, number,
                     key_of(world, number, now + station.next_time) | unless_more)
-            likely_next = world.stations + min(<int64_t> (next_event[0] & leaf_mask), last_station)
-            prefetch(likely_next)
-            prefetch(&likely_next.routes)
+            if Model is not Small:
+                likely_next = world.stations + min(<int64_t> (next_event[0] & leaf_mask), last)
+                prefetch(likely_next)
+                prefetch(&likely_next.routes)
             time = station.scale * draw(world, station.service, more)
             station.next_time = from_bits(
                 to_bits(station.next_time) & unless_more | to_bits(time) & ~unless_more
             )
-            if Model is Simple:
+            if Model is not Staged:
                 station.next_target = choose(&world.random.scalar, station.routes,
                                              station.route_count)
             job = station.queue[station.head & station.mask]
             station.head = (station.head + 1) & ~unless_more  # fewer cache lines stay in use
             wait = max(station.departed, job.arrived) - job.arrived
-            if Model is Simple:
+            if Model is not Staged:
                 note_departure(world, number, now, wait, job.arrived)
                 born = close_cycle(world, number, job.born, now)
                 if target < 0:
@@ -210,7 +222,7 @@ cdef int64_t event_loop(World *world, int64_t completions, const Model *_) noexc
                 ticket, hop = ticket_of(job), Hop(world.staging.hops[stage_of(job)].next, target)
                 if target < OUT:
                     hop = next_hop(world, stage_of(job))
-        if Model is Simple:
+        if Model is not Staged:
             offer(world, target, born, now)
         else:
             deliver(world, ticket, hop, now)
@@ -227,4 +239,6 @@ cdef int64_t run_events(World *world, int64_t completions) noexcept nogil:
     # Runs until so many services have ended or the allowance of work is spent. Returns the former.
     if world.staged:
         return event_loop(world, completions, <const Staged *> NULL)
-    return event_loop(world, completions, <const Simple *> NULL)
+    if world.station_count <= FEW_STATIONS:
+        return event_loop(world, completions, <const Small *> NULL)
+    return event_loop(world, completions, <const Large *> NULL)

@@ -176,6 +176,7 @@ cdef struct World:
     int64_t culprit
     int status
     bint keeps_freed_places
+    bint has_blocking
     bint staged
     bint tracks_gaps  # as splitting needs
     double now
@@ -268,7 +269,8 @@ cdef inline bint allocate_places(World *world, int64_t number, uint32_t places) 
     return True
 
 
-cdef inline void push_visit(World *world, int64_t number, Visit visit) noexcept nogil:
+cdef inline Visit *new_visit(World *world, int64_t number, double end) noexcept nogil:
+    # The place in the station's heap for a visit with this end, or NULL if there is no room.
     cdef Extra *extra = world.extras + number
     cdef Visit *heap = extra.serving
     cdef uint32_t at = extra.busy
@@ -276,17 +278,23 @@ cdef inline void push_visit(World *world, int64_t number, Visit visit) noexcept 
         world.places_left -= 2 * (at + 1)  # a visit takes the memory of two places
         if world.places_left < 0:
             stop(world, TOO_MANY_JOBS, number)
-            return
+            return NULL
         heap = <Visit *> realloc(heap, (2 * at + 1) * sizeof(Visit))
         if not heap:
             stop(world, OUT_OF_MEMORY, number)
-            return
+            return NULL
         extra.serving, extra.heap_size = heap, 2 * at + 1
-    while at and heap[(at - 1) // 2].end > visit.end:
+    while at and heap[(at - 1) // 2].end > end:
         heap[at] = heap[(at - 1) // 2]
         at = (at - 1) // 2
-    heap[at] = visit
     extra.busy += 1
+    return heap + at
+
+
+cdef inline void push_visit(World *world, int64_t number, Visit visit) noexcept nogil:
+    cdef Visit *place = new_visit(world, number, visit.end)
+    if place:
+        place[0] = visit
 
 
 cdef inline Visit pop_visit(Extra *extra) noexcept nogil:

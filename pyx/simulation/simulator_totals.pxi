@@ -116,3 +116,21 @@ cdef bint can_move(World *world, int64_t number) noexcept nogil:
         if job.places[<int> DEADLINES] >= 0 and world.staging.details[job.stage].frees:
             return True
     return rules.discipline == SHARING and extra.blocked < jobs
+
+
+def coarse_counts(const uint32_t[:, ::1] counts, int64_t step):
+    """Each row's first count, and then the sums of the others, ``step`` at a time."""
+    cdef int64_t row, part, i, size = counts.shape[1]
+    sums = np.empty((counts.shape[0], 1 + (size + step - 2) // step), dtype=np.uint32)
+    cdef uint32_t[:, ::1] out = sums
+    cdef uint32_t total
+    cdef const uint32_t *rest
+    with nogil:
+        for row in range(counts.shape[0]):
+            out[row, 0] = counts[row, 0]
+            for part in range(out.shape[1] - 1):
+                total, rest = 0, &counts[row, 1 + part * step]
+                for i in range(min(step, size - 1 - part * step)):
+                    total += rest[i]
+                out[row, part + 1] = total
+    return sums

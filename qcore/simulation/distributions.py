@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from qcore import _checks as check
 from qcore._checks import Array
+from qcore._kernels.simulator import coarse_counts
 from qcore.errors import UnsupportedError
 
 # Up to so many histograms: (log2 of the bins in an octave, octaves below the mean, and above).
@@ -36,15 +37,11 @@ class Binning(NamedTuple):
         # Eight more keep the stations' busiest bins out of the same few sets of the cache.
         return cls(52 - bits, ((below + above) << bits) + 8, firsts)
 
-    @property
-    def coarse_starts(self) -> NDArray[np.int64]:
-        """Where each coarse bin starts. The first holds the exact zeros alone."""
+    def coarse(self, counts: NDArray[np.uint32]) -> NDArray[np.uint32]:
+        """The same histograms in wider bins, of which the first holds the exact zeros alone."""
         octave = 1 << 52 - self.shift
         step = octave // 2 if octave > 8 else 2 * octave  # many stations get fewer
-        return np.append(0, np.arange(1, self.count, step))
-
-    def coarse(self, counts: NDArray[np.uint32]) -> NDArray[np.uint32]:
-        return np.add.reduceat(counts, self.coarse_starts, axis=-1, dtype=np.uint32)
+        return coarse_counts(counts.reshape(-1, self.count), step).reshape(*counts.shape[:-1], -1)
 
     def bin_of(self, which: int, time: float) -> int:
         """The bin of a time that is not negative."""

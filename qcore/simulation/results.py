@@ -9,6 +9,7 @@ import numpy as np
 
 from qcore._checks import Array
 from qcore.network.graph import Graph
+from qcore.network.result_table import ResultTable
 from qcore.network.results import (
     NO_CLASSES,
     UNVISITED,
@@ -94,6 +95,26 @@ class _Table:
         return StationResult(*usual, detail, blocked, down, self.shown, abandoned, classes)  # type: ignore[call-arg]
 
 
+class _Stations(ResultTable):
+    """One part of the table, in the order of the model. ``classes`` are in that of the plan."""
+
+    def __init__(
+        self, graph: Graph, plan: Plan, table: _Table, part: int, classes: list[Pair]
+    ) -> None:
+        self.table, self.part, self.classes = table, part, classes
+        self.numbers = np.full(len(graph.names), -1)
+        self.numbers[plan.order] = np.arange(len(plan.order))
+        unseen = np.flatnonzero(self.numbers < 0).tolist()
+        blank = _UNREACHED if part else UNVISITED
+        blanks = as_reported(graph, [blank] * len(graph.names)) if unseen else []
+        given = {i: blanks[i] for i in unseen}
+        super().__init__(table.rows[self.numbers, part], None, given, table.shown)
+
+    def make(self, i: int) -> StationResult:
+        number = int(self.numbers[i])
+        return self.table.result(number, self.part, self.classes[number][self.part])
+
+
 class _Classes(Mapping[str, StationResult]):
     """A station's classes. With many flows most are never read, so they are made on demand."""
 
@@ -166,24 +187,16 @@ def result_of(
             classes = [ByClass(zip(layout.class_names, part, strict=True)) for part in pairs]
         constants = _common(layout.station, constants)
     table = _Table(plan, plan.binning, pool, estimates, most, constants)
-    stations, widths = {}, {}
-    if len(plan.order) < len(graph.names):
-        stations, widths = (
-            dict(zip(graph.names, as_reported(graph, [unseen] * len(graph.names)), strict=True))
-            for unseen in (UNVISITED, _UNREACHED)
-        )
-    for n, name in enumerate(plan.names):
-        stations[name], widths[name] = (table.result(n, part, own[n][part]) for part in (0, 1))
-    stations, widths = ({name: part[name] for name in graph.names} for part in (stations, widths))
+    stations, widths = (_Stations(graph, plan, table, part, own) for part in (0, 1))
     ((network, network_widths),) = _journeys(plan, plan, pool, estimates.network)
     return Result(
-        stations,
+        stations.named(graph.names),
         network,
         classes[0],
         method="simulation",
         converged=converged,
         iterations=pool.replications,
         warnings=tuple(notes),
-        own_loads=own_loads(graph, stations.values(), network.loss_probability),
-        half_width=Measures(widths, network_widths, classes[1]),
+        own_loads=own_loads(graph, stations, network.loss_probability),
+        half_width=Measures(widths.named(graph.names), network_widths, classes[1]),
     )

@@ -14,6 +14,7 @@ from scipy import special
 
 import qcore as qc
 from qcore.simulation import runner
+from qcore.simulation.distributions import Binning
 from qcore.simulation.estimates import student_975
 from tests.simulation.models import assert_near, model, queue, run
 
@@ -260,3 +261,15 @@ def test_a_seldom_visited_station_does_not_hold_up_the_rest():
     result = qc.simulate(network, seed=1)
     assert result.converged
     assert "'spare': too seldom visited" in result.warnings[-1]
+
+
+@pytest.mark.parametrize("stations", [1, 20, 200, 30_000])
+def test_coarse_histograms_add_up_the_fine_ones(stations):
+    binning = Binning.around(np.ones(stations))
+    counts = np.random.default_rng(1).integers(99, size=(3, 2, binning.count), dtype=np.uint32)
+    coarse = binning.coarse(counts)
+    assert (coarse[..., 0] == counts[..., 0]).all()
+    assert (coarse.sum(axis=-1) == counts.sum(axis=-1)).all()
+    widths = binning.coarse(np.ones(binning.count, np.uint32))
+    assert len(set(widths[1:-1].tolist())) == 1
+    assert (coarse.cumsum(axis=-1) == counts.cumsum(axis=-1)[..., widths.cumsum() - 1]).all()
