@@ -16,6 +16,10 @@ typedef double lanes;
 #define SPREAD(scalar) (scalar)
 #endif
 
+/* Unlike fmax and fmin, these need no call. A NaN in `x` gives `y`. */
+QCORE_INLINE double qc_max(double x, double y) { return x > y ? x : y; }
+QCORE_INLINE double qc_min(double x, double y) { return x < y ? x : y; }
+
 #define LANE(value, index) (((double *)&(value))[index])
 
 /* Columns [0, width) of c += a B, for one row a of length k. With a constant width, c stays in

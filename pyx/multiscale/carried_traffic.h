@@ -15,44 +15,45 @@
    overflow comes here. Sets the carried traffic's `rates` (30), and the cross terms that they give
    with the arrivals (31) as a row of the window. */
 static int qc_fit_carried(const qc_target *t, const qc_modes *m, const double *sender, int size,
-                            int first, double share, double *rates, double *cross) {
-    const int n = t->count, k = m->modes, order = k + 1;
+                          int first, double share, double *rates, double *cross) {
+    enum { ROWS = QC_MODES * QC_POINTS };
+    const int n = t->count, k = m->modes, order = k + 1, width = m->width;
     const double *before = sender + QC_BEFORE_REFUSAL * size * (size + 1);
     const double *after = sender + QC_AFTER_REFUSAL * size * (size + 1);
-    double ridge[QC_MODES], solver[QC_MODES * QC_POINTS], lead[QC_MODES], lag[QC_MODES];
-    double N[QC_MODES * QC_MODES], *c3 = cross + n;
+    double ridge[QC_MODES], lead[QC_MODES], lag[QC_MODES], given[QC_POINTS] = {0};
+    double projected[QC_MODES * QC_MODES], N[QC_MODES * QC_MODES], c3[QC_POINTS * QC_POINTS] = {0};
     for (int a = 0; a < k; a++)
         ridge[a] = QC_CARRIED_RIDGE + QC_CARRIED_TAPER * (1 / (m->taper[a] * m->taper[a]) - 1);
-    if (qc_ridge_inverse(n, k, m->right, m->second_weight, 1e-300, ridge, solver)) return QC_SINGULAR;
-    qc_matvec(k, n, solver, before + first, lead);
-    if (qc_ridge_inverse(n, k, m->left, m->second_weight, 1e-300, ridge, solver)) return QC_SINGULAR;
-    qc_matvec(k, n, solver, after + first, lag);
-    for (int a = 0; a < k; a++) lead[a] *= share, lag[a] *= share;
+    for (int i = 0; i < n; i++) given[i] = share * before[first + i];
+    if (qc_regress(m, m->right, ridge, given, lead)) return QC_SINGULAR;
+    for (int i = 0; i < n; i++) given[i] = share * after[first + i];
+    if (qc_regress(m, m->left, ridge, given, lag)) return QC_SINGULAR;
     for (int i = 0; i < n; i++)
         for (int j = 0; j < n; j++)
-            c3[i * n + j] = share * share * before[size * (first + i + 1) + first + j];
-    qc_project_third(n, m, c3, N);
+            c3[i * width + j] = share * share * before[size * (first + i + 1) + first + j];
+    qc_project_third(n, m, c3, width, projected);
+    if (qc_solve_third(m, projected, N)) return QC_SINGULAR;
     rates[0] = 0;
     for (int a = 0; a < k; a++) {
         rates[a + 1] = lead[a], rates[(a + 1) * order] = lag[a];
         memcpy(rates + (a + 1) * order + 1, N + a * k, k * sizeof(double));
     }
     /* (31): the carried job comes first, in the middle or last. */
-    double rows[2 * QC_POINTS * QC_MODES], columns[2 * QC_MODES * QC_POINTS], led[QC_MODES];
+    lanes inverses[QC_POINTS / QC_LANES * QC_MODES * QC_MODES];
+    double led[ROWS], lagged[ROWS], second[QC_POINTS];
+    qc_responses(t, m, inverses);
+    qc_respond(n, m, inverses, 1, lead, led);
+    qc_respond(n, m, inverses, 0, lag, lagged);
+    qc_zero(n * width, c3);
+    qc_add_third(n, m, led, m->N, m->right, c3);
+    qc_add_third(n, m, m->left, N, m->right, c3);
+    qc_add_third(n, m, m->left, m->N, lagged, c3);
+    qc_combine_rows(width, k, lead, m->right, width, given);
+    qc_combine_rows(width, k, lag, m->left, width, second);
     for (int i = 0; i < n; i++) {
-        const double *inverse = m->inverses + i * k * k, *left = m->left + i * k;
-        double *row = rows + 2 * i * k, other[QC_MODES];
-        qc_vecmat(k, k, lead, inverse, led);
-        qc_vecmat(k, k, led, m->N, row);
-        qc_vecmat(k, k, left, N, other);
-        qc_axpy(k, 1, other, row);
-        qc_vecmat(k, k, left, m->N, row + k);
-        qc_matvec(k, k, inverse, lag, other);
-        for (int a = 0; a < k; a++)
-            columns[a * n + i] = m->right[i * k + a], columns[(k + a) * n + i] = other[a];
-        cross[i] = qc_dot(k, lead, m->right + i * k) + qc_dot(k, left, lag);
+        cross[i] = given[i] + second[i];
+        qc_copy(n, c3 + i * width, cross + n * (i + 1));
     }
-    qc_multiply(n, n, 2 * k, rows, columns, c3);
     return QC_OK;
 }
 

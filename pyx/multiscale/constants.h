@@ -164,6 +164,11 @@ static const double QC_CAUTION_STEPS[9] = {0.15, 0.25, 0.6, 0.2, 0.2, 0.2, 0.2, 
 #define QC_MOST_SERVERS 2000
 /* A lone source is not fitted if a level then has at most so many states: exactness against time. */
 #define QC_WIDEST_LEVEL 96
+/* From this `tol` on, the higher frequencies of a small station are solved in single precision, as
+   far as a bound on their rounding errors is within the second times `tol`. More slack is quicker
+   on stiffer stations. Chosen: the errors that were seen are a hundredth of that bound. */
+#define QC_SINGLE_TOL 1e-4
+#define QC_SINGLE_SLACK 10.0
 
 /* ---- Overflow and bursts (25, 30) */
 /* The chance that an extra overflowing job comes within a burst. Such traffic varies in the size of

@@ -58,11 +58,11 @@ static double qc_relaxation_time(const qc_network *network, const qc_station *st
         const double position = (origin + log(services)) / network->step;
         if (in->profile)
             index = 1 + 2 * qc_interpolate(in->profile, network->size, position) / in->rate;
-        const double spread = load * fmax(index, QC_LEAST_DISPERSION) + station->scv;
+        const double spread = load * qc_max(index, QC_LEAST_DISPERSION) + station->scv;
         services = 1 / ((1 - load) * (1 - load) / spread +
                         QC_BOUNDARY_WEIGHT * spread / station->room / station->room);
     }
-    return (fmax(services, QC_LEAST_RELAXATION) - 1) / station->speed + station->mean;
+    return (qc_max(services, QC_LEAST_RELAXATION) - 1) / station->speed + station->mean;
 }
 
 /* From 0 to 1, how far the stream has bursts that are faster than the window's upper edge. */
@@ -71,7 +71,7 @@ static double qc_bursts_above(const qc_network *network, const qc_inflow *in, do
     const double c2 = qc_interpolate(in->profile, network->size, edge + 1);
     const double strong = qc_ramp((2 * c2 / in->rate / QC_BURST_EXCESS - 1) / 2);
     if (!strong) return 0;
-    const double next = fmax(qc_interpolate(in->profile, network->size, edge + 2), c2);
+    const double next = qc_max(qc_interpolate(in->profile, network->size, edge + 2), c2);
     return strong * qc_ramp((c2 / next - QC_BURST_SHARE) / QC_BURST_SHARE_RANGE);
 }
 
@@ -90,12 +90,12 @@ static double qc_fluctuations_below(const qc_network *network, const qc_inflow *
    continuously, and a point comes in gradually, so that nothing jumps. */
 static void qc_choose_window(const qc_network *network, const qc_station *station, qc_inflow *in) {
     in->target.bursts = qc_bursts_above(network, in, station->top);
-    const double upper = fmax(station->top - QC_UPWARD_GROWTH * in->target.bursts, network->ceiling);
+    const double upper = qc_max(station->top - QC_UPWARD_GROWTH * in->target.bursts, network->ceiling);
     double lower = station->top + network->window, need = 1;
-    const double last_edge = fmin(network->floor, upper + QC_POINTS - 1);
+    const double last_edge = qc_min(network->floor, upper + QC_POINTS - 1);
     for (int k = 0; k < QC_POINTS / QC_GROWTH && need > 0 && lower < last_edge; k++) {
         need *= qc_fluctuations_below(network, in, lower);
-        lower = fmin(lower + QC_GROWTH * need, last_edge);
+        lower = qc_min(lower + QC_GROWTH * need, last_edge);
     }
     const int first = (int)(upper + 1), points = (int)ceil(lower - 1e-9) - first;
     const int count = points / QC_GROWTH * QC_GROWTH + QC_GROWTH - 1;
@@ -105,29 +105,35 @@ static void qc_choose_window(const qc_network *network, const qc_station *statio
 
 /* The stream on the window, with the weight that each frequency has for this queue (7): a bell
    near its relaxation rate, over a floor that falls away on the slow side. */
-static void qc_read_stream(const qc_network *network, qc_inflow *in) {
+QCORE_CLONES static void qc_read_stream(const qc_network *network, qc_inflow *in) {
     const qc_station *station = network->stations + in->station;
     qc_target *t = &in->target;
     qc_choose_window(network, station, in);
     const double position = log(network->grid[0] / station->speed / QC_BURST_PACE) / network->step;
     const double c2 = in->profile ? qc_interpolate(in->profile, network->size, position) : 0;
-    const double mates = fmax(2 * c2 / in->rate, 0);
+    const double mates = qc_max(2 * c2 / in->rate, 0);
     in->within_burst = mates / (1 + mates) * qc_ramp(mates / QC_LARGE_BURST);
     const int n = t->count, first = in->first;
     const double height = log(network->grid[first] * in->relaxation / QC_BELL_CENTRE);
     t->rate = in->rate, t->tol = network->tol, t->lowest = in->lower - 1 - first;
-    for (int i = 0; i < n; i++) {
-        t->frequency[i] = network->grid[first + i];
-        t->c2[i] = in->profile ? in->profile[first + i] : 0;
-        for (int j = 0; j < n; j++)
-            t->c3[i * n + j] =
-                in->profile ? in->profile[network->size * (first + i + 1) + first + j] : 0;
-        const double z = height - i * network->step;
-        const double bell = exp(-z * z / (2 * QC_BELL_WIDTH * QC_BELL_WIDTH));
-        const double least = z > 0 ? QC_FAST_FLOOR : QC_SLOW_FLOOR * exp(QC_SLOW_POWER * z);
-        t->presence[i] = qc_ramp(fmin(first + i - in->upper, in->lower - first - i));
+    /* From one frequency to the next, the bell and the floor change by factors. */
+    const double step = network->step, curvature = 1 / (QC_BELL_WIDTH * QC_BELL_WIDTH);
+    const double slowing = exp(-curvature * step * step), sinking = exp(-QC_SLOW_POWER * step);
+    double bell = exp(-curvature * height * height / 2), slow = exp(QC_SLOW_POWER * height);
+    double rise = exp(curvature * step * (height - step / 2));
+    for (int i = 0; i < n; i++, bell *= rise, rise *= slowing, slow *= sinking) {
+        const double least = height > i * step ? QC_FAST_FLOOR : QC_SLOW_FLOOR * slow;
+        t->presence[i] = qc_ramp(qc_min(first + i - in->upper, in->lower - first - i));
         t->importance[i] = (bell + (1 - bell) * least) * (t->presence[i] + 1e-14);
     }
+    qc_copy(n, network->grid + first, t->frequency);
+    if (!in->profile) {
+        qc_zero(n, t->c2), qc_zero(n * n, t->c3);
+        return;
+    }
+    qc_copy(n, in->profile + first, t->c2);
+    for (int i = 0; i < n; i++)
+        qc_copy(n, in->profile + network->size * (first + i + 1) + first, t->c3 + i * n);
 }
 
 /* Adds a short time to every time scale of a stream with fast bursts (7). The queue cannot tell the
@@ -166,11 +172,11 @@ static int qc_allow_for_dependence(const qc_network *network, const qc_station *
        the loop amplifies the fluctuations that come from elsewhere (12). */
     const double position = log(t->frequency[0] * in->relaxation / QC_QUICK_RETURN) / network->step;
     const double *gain = network->responses[in->station].gains + in->first;
-    in->feedback = fmin(fmax(qc_interpolate(returning, n, position), 0), 1);
+    in->feedback = qc_min(qc_max(qc_interpolate(returning, n, position), 0), 1);
     t->rate *= 1 - in->feedback * station->accepted;
     for (int i = 0; i < n; i++) {
         const double factor = (1 - in->feedback * gain[i]) /
-                              fmax(1 - returning[i] * gain[i], QC_LEAST_RETURN_DIFFERENCE);
+                              qc_max(1 - returning[i] * gain[i], QC_LEAST_RETURN_DIFFERENCE);
         t->c2[i] *= factor * factor;
         cubed[i] = factor * sqrt(factor);
     }
@@ -190,14 +196,14 @@ static void qc_fit_inflow(const qc_network *network, double caution, qc_inflow *
     /* Corrections can take the dispersion below zero, which counts towards the misfit. */
     double impossible = 0;
     for (int i = 0; i < t->count; i++) {
-        impossible = fmax(impossible, -t->importance[i] * (1 + 2 * t->c2[i] / t->rate));
-        t->c2[i] = fmax(t->c2[i], -0.4999 * t->rate);
+        impossible = qc_max(-t->importance[i] * (1 + 2 * t->c2[i] / t->rate), impossible);
+        t->c2[i] = qc_max(t->c2[i], -0.4999 * t->rate);
     }
     for (int most = caution < 2 ? network->modes : 0; most > 0 && shrinkage < 0; most--)
-        if (!qc_fit_modes(t, most, fmax(caution - 1, 0), &m))
+        if (!qc_fit_modes(t, most, qc_max(caution - 1, 0), &m))
             shrinkage = qc_stabilise_fit(t, &m), most = m.modes;
     if (shrinkage < 0) m.modes = 0, m.rate = t->rate;
-    qc_matrices(&m, 1 - (1 - fmax(shrinkage, 0)) * fmax(1 - caution, 0), in->D0, in->D1);
+    qc_matrices(&m, 1 - (1 - qc_max(shrinkage, 0)) * qc_max(1 - caution, 0), in->D0, in->D1);
     qc_read_third(&m, in->D1);
     in->order = m.modes + 1, in->misfit = qc_replace_by_fit(t, &m) + impossible;
     if (m.modes && station->primary >= 0 && network->responses[station->primary].outlets > 1)

@@ -29,7 +29,7 @@ QCORE_CLONES static void qc_separate_own_part(const qc_target *fitted, double fe
     const double unthinned = 1 / (1 - feedback);
     double second[QC_POINTS], third[QC_POINTS], opened[QC_POINTS], cubed[QC_POINTS];
     for (int i = 0; i < outlets * n; i++)
-        out->gains[i] = fmin(fmax(out->gains[i], 0), 1) * (i < n ? unthinned : 1);
+        out->gains[i] = qc_min(qc_max(out->gains[i], 0), 1) * (i < n ? unthinned : 1);
     for (int i = 0; i < n; i++) {
         opened[i] = 1 / (1 + feedback * out->gains[i]);
         cubed[i] = opened[i] * sqrt(opened[i]);

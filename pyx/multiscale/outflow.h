@@ -48,208 +48,290 @@ QCORE_INLINE int qc_row_of(int first, int middle, int last) {
     return sum == 2 && !middle ? QC_BEFORE_REFUSAL : sum;
 }
 
+/* A queue, and the room in which it is solved. Vectors have `size` entries. */
+typedef struct {
+    qc_queue open, closed; /* without the loop (22), and with it */
+    double loop;
+    int one_server;
+    ptrdiff_t size, groups;
+    qc_factors factors;
+    server_factors_double server;
+    lanes *memory;         /* of the factors */
+    lanes *lefts, *rights; /* pi E R(s) and R(s) E 1, by stream and group */
+    lanes *moved;          /* a vector for each group */
+    double *pi, *ones, *perturbation, *spare, *flow;
+    double *left, *right; /* pi E and E 1, by stream */
+} qc_chain;
+
 /* y = E x, with E of (24) */
-QCORE_CLONES static void qc_events(const qc_factors *f, const qc_outflow *out, int stream,
+QCORE_CLONES static void qc_events(const qc_chain *c, const qc_outflow *out, int stream,
                                    const lanes *x, lanes *y) {
-    const qc_queue *q = f->queue;
-    const ptrdiff_t m = f->m, top = q->capacity;
+    const qc_queue *q = &c->closed;
+    const ptrdiff_t m = q->phases * q->states, top = q->capacity;
     const double rate = stream == QC_CARRIED ? 0 : out->rates[stream];
-    if (stream == QC_DEPARTURES && qc_is_one_server(q)) {
+    if (stream == QC_DEPARTURES && c->one_server) {
         qc_server_departures(q, rate, x, y);
         return;
     }
-    for (ptrdiff_t i = 0; i < (top + 1) * m; i++) y[i] = -rate * x[i];
+    for (ptrdiff_t i = 0; i < c->size; i++) y[i] = -rate * x[i];
     if (stream == QC_REFUSALS) qc_add_phase_moves(q, q->D1, 0, x + top * m, y + top * m);
     for (ptrdiff_t n = 0; stream == QC_CARRIED && n <= top; n++)
         qc_add_phase_moves(q, out->carried, 0, x + n * m, y + n * m);
     for (ptrdiff_t n = 1; stream == QC_DEPARTURES && n <= top; n++) {
-        qc_restart(q, 1, x + (n - 1) * m, f->spare);
+        qc_restart(q, 1, x + (n - 1) * m, c->factors.spare);
         qc_mix(q->states, q->rank, q->finish + qc_kind(q, n) * q->states * q->rank, q->rank, 1,
-               q->phases, f->spare, 1, y + n * m);
+               q->phases, c->factors.spare, 1, y + n * m);
     }
 }
 
-/* Sets left = pi E and right = E 1, and returns the outlet's rate (24). */
-static double qc_event_vectors(const qc_queue *q, int outlet, const double *pi, double *left,
-                               double *right) {
+/* Continues x up to `size` entries with copies of its first `period`. */
+QCORE_INLINE void qc_repeat(ptrdiff_t period, ptrdiff_t size, double *x) {
+    for (; period < size; period *= 2)
+        qc_copy(2 * period < size ? period : size - period, x, x + period);
+}
+
+/* y += w x, where the entries of both lie `stride` apart */
+QCORE_INLINE void qc_add_strided(ptrdiff_t count, ptrdiff_t stride, double w, const double *x,
+                                 double *y) {
+    QC_ROLLED for (ptrdiff_t i = 0; i < count * stride; i += stride) y[i] += w * x[i];
+}
+
+/* Sets left = pi D and right = D 1 for the rates D that lead a level down. */
+QCORE_INLINE void qc_departure_vectors(const qc_queue *q, const double *pi, double *left,
+                                       double *right) {
     const ptrdiff_t a = q->phases, b = q->states, m = a * b, top = q->capacity;
-    const ptrdiff_t size = (top + 1) * m;
-    memset(left, 0, size * sizeof(double));
-    memset(right, 0, size * sizeof(double));
-    for (ptrdiff_t at = top * m; outlet && at < size; at += a) {
-        qc_vecmat(a, a, pi + at, q->D1, left + at);
-        qc_matvec(a, a, q->D1, q->ones, right + at);
-    }
-    for (ptrdiff_t n = 1; !outlet && n <= top; n++)
+    const ptrdiff_t last = qc_kind(q, top);
+    for (ptrdiff_t n = 1; n <= last; n++) {
+        const ptrdiff_t levels = n < last ? 1 : top - last + 1;
         for (ptrdiff_t x = 0; x < b; x++)
             for (ptrdiff_t k = 0; k < q->rank; k++) {
-                const double ends = q->finish[(qc_kind(q, n) * b + x) * q->rank + k];
+                const double ends = q->finish[(n * b + x) * q->rank + k];
                 if (ends == 0) continue;
-                for (ptrdiff_t i = 0; i < a; i++) right[n * m + x * a + i] += ends * q->ones[i];
+                qc_add_strided(a, 1, ends, q->ones, right + n * m + x * a);
                 for (ptrdiff_t y = 0; y < b; y++) {
                     const double weight = ends * q->restart[k * b + y];
                     for (ptrdiff_t i = 0; weight != 0 && i < a; i++)
-                        left[(n - 1) * m + y * a + i] += weight * pi[n * m + x * a + i];
+                        qc_add_strided(levels, m, weight, pi + n * m + x * a + i,
+                                       left + (n - 1) * m + y * a + i);
                 }
             }
-    const double rate = qc_dot(size, pi, right);
-    for (ptrdiff_t at = 0; at < size; at += a)
-        for (ptrdiff_t i = 0; i < a; i++) {
-            left[at + i] -= rate * pi[at + i];
-            right[at + i] -= rate * q->ones[i];
-        }
-    return rate;
+        qc_repeat(m, levels * m, right + n * m);
+    }
+}
+
+/* Sets left = pi D and right = D 1 for rates D on the arrivals' phases, in so many blocks. */
+static void qc_phase_vectors(const qc_queue *q, ptrdiff_t blocks, const double *D, const double *pi,
+                             double *left, double *right) {
+    const ptrdiff_t a = q->phases;
+    qc_multiply(blocks, a, a, pi, D, left);
+    qc_matvec(a, a, D, q->ones, right);
+    qc_repeat(a, blocks * a, right);
 }
 
 /* The change in the distribution that one extra arrival makes (25): beside another with
    probability `burst`, and otherwise at a random time. Returns the chance of its refusal. */
-static double qc_arrival_perturbation(const qc_queue *q, const double *pi, double burst,
-                                      double rate, double *seen, double *change) {
+QCORE_INLINE double qc_arrival_perturbation(const qc_chain *c, double burst, double rate) {
+    const qc_queue *q = &c->closed;
     const ptrdiff_t a = q->phases, b = q->states, m = a * b, top = q->capacity;
-    qc_gemm((top + 1) * b, a, a, burst / rate, pi, a, q->D1, a, 0, seen, a);
-    qc_axpy((top + 1) * m, 1 - burst, pi, seen);
-    memset(change, 0, m * sizeof(double));
-    for (ptrdiff_t n = 0; n < top; n++) {
-        const double *start = qc_start(q, n), *from = seen + n * m;
+    const double *seen = c->pi;
+    double *change = c->perturbation;
+    if (burst != 0) {
+        qc_gemm((top + 1) * b, a, a, burst / rate, c->pi, a, q->D1, a, 0, c->spare, a);
+        qc_axpy(c->size, 1 - burst, c->pi, c->spare);
+        seen = c->spare;
+    }
+    qc_zero(m, change);
+    qc_copy(top * m, seen, change + m);
+    for (ptrdiff_t n = 0; n < top && qc_start(q, n); n++) {
         double *to = change + (n + 1) * m;
-        for (ptrdiff_t i = 0; i < m; i++) change[n * m + i] -= from[i], to[i] = start ? 0 : from[i];
-        for (ptrdiff_t x = 0; start && x < b; x++)
-            for (ptrdiff_t y = 0; y < b; y++) qc_axpy(a, start[x * b + y], from + x * a, to + y * a);
+        qc_zero(m, to);
+        for (ptrdiff_t x = 0; x < b; x++)
+            for (ptrdiff_t y = 0; y < b; y++)
+                qc_axpy(a, qc_start(q, n)[x * b + y], seen + n * m + x * a, to + y * a);
     }
-    double refused = 0;
-    for (ptrdiff_t x = 0; x < b; x++) refused += qc_dot(a, seen + top * m + x * a, q->ones);
-    return refused;
+    qc_axpy(top * m, -1, seen, change);
+    return qc_dot(m, seen + top * m, c->ones);
 }
 
-/* Adds weights . x to the entries of `sums` that belong to the group's frequencies. */
+/* Normalises pi, and finds the rates and all that the solves start from (24, 25). */
+QCORE_CLONES static void qc_read_steady_state(const qc_chain *c, qc_outflow *out) {
+    const qc_queue *q = &c->closed;
+    const ptrdiff_t b = q->states, m = q->phases * b, size = c->size, full = size - m;
+    double *pi = c->pi, *left = c->left, *right = c->right;
+    qc_copy(q->phases, q->ones, c->ones);
+    qc_repeat(q->phases, size, c->ones);
+    qc_zero(q->capacity + 1, out->mass);
+    for (ptrdiff_t i = 0; i < m; i++)
+        if (c->ones[i] != 0)
+            QC_ROLLED for (ptrdiff_t n = 0; n <= q->capacity; n++)
+                out->mass[n] += c->ones[i] * pi[n * m + i];
+    const double factor = 1 / qc_sum(q->capacity + 1, out->mass);
+    qc_scale(q->capacity + 1, factor, out->mass);
+    qc_scale(size, factor, pi);
+    qc_zero((out->outlets > 1 ? 2 : 1) * size, left);
+    qc_zero((out->outlets > 1 ? 2 : 1) * size, right);
+    qc_departure_vectors(q, pi, left, right);
+    qc_phase_vectors(q, b, q->D1, pi + full, left + size + full, right + size + full);
+    out->rates[0] = qc_dot(size, pi, right);
+    out->rates[1] = qc_dot(m, pi + full, right + size + full);
+    if (!out->outlets) return;
+    for (ptrdiff_t o = 0; o < out->outlets; o++) {
+        qc_axpy(size, -out->rates[o], pi, left + o * size);
+        qc_axpy(size, -out->rates[o], c->ones, right + o * size);
+    }
+    if (out->carried)
+        qc_phase_vectors(q, (q->capacity + 1) * b, out->carried, pi, left + 2 * size,
+                         right + 2 * size);
+    const double refused =
+        qc_arrival_perturbation(c, out->within_burst, out->rates[0] + out->rates[1]);
+    for (ptrdiff_t i = 0; out->outlets > 1 && i < out->count; i++)
+        out->gains[out->count + i] = refused;
+}
+
+/* Adds the first `count` lanes of x, or all if there are fewer, to `sums`. */
+QCORE_INLINE void qc_add_lanes(ptrdiff_t count, const lanes *x, double *sums) {
+    if (count >= QC_LANES) *(lanes *)sums += *x;
+    else QC_EACH(lane, QC_LANES - 1) if (lane < count) sums[lane] += LANE(*x, lane);
+}
+
+/* Adds weights . x to `sums`, for each of `count` frequencies. */
 QCORE_CLONES static void qc_add_dots(ptrdiff_t size, const double *weights, const lanes *x,
-                                     ptrdiff_t group, double *sums) {
-    lanes parts[4] = {SPREAD(0.0), SPREAD(0.0), SPREAD(0.0), SPREAD(0.0)};
-    ptrdiff_t i = 0;
-    for (; i + 3 < size; i += 4)
-        for (int k = 0; k < 4; k++) parts[k] += weights[i + k] * x[i + k];
-    for (; i < size; i++) parts[0] += weights[i] * x[i];
-    parts[0] += parts[1] + parts[2] + parts[3];
-    for (int lane = group == 0; lane < QC_LANES; lane++)
-        sums[group * QC_LANES + lane - 1] += LANE(parts[0], lane);
+                                     ptrdiff_t count, double *sums) {
+    for (ptrdiff_t at = 0; at < count; at += QC_LANES, x += size) {
+        lanes parts[4] = {SPREAD(0.0), SPREAD(0.0), SPREAD(0.0), SPREAD(0.0)};
+        ptrdiff_t i = 0;
+        for (; i + 3 < size; i += 4) QC_EACH(k, 4) parts[k] += weights[i + k] * x[i + k];
+        for (; i < size; i++) parts[0] += weights[i] * x[i];
+        const lanes sum = (parts[0] + parts[1]) + (parts[2] + parts[3]);
+        qc_add_lanes(count - at, &sum, sums + at);
+    }
 }
 
-/* Adds left_i . right_j to c3[i, j], for two groups of frequencies. */
+/* One group of `left` against so many `groups` of `right`, of which some `rows` and `columns` are
+   wanted. */
+QCORE_INLINE void qc_pair_tile(const int groups, ptrdiff_t size, const lanes *left,
+                               const lanes *right, ptrdiff_t rows, ptrdiff_t columns,
+                               ptrdiff_t stride, double *c3) {
+    lanes sums[QC_LANES][3];
+    QC_EACH(i, QC_LANES) QC_EACH(g, groups) sums[i][g] = SPREAD(0.0);
+    for (ptrdiff_t k = 0; k < size; k++)
+        QC_EACH(i, QC_LANES) QC_EACH(g, groups) sums[i][g] += LANE(left[k], i) * right[g * size + k];
+    QC_EACH(i, QC_LANES) QC_EACH(g, groups) {
+        const lanes sum = sums[i][g];
+        if (i < rows) qc_add_lanes(columns - g * QC_LANES, &sum, c3 + i * stride + g * QC_LANES);
+    }
+}
+
+/* Adds left_i . right_j to c3[i, j], for all pairs of `count` frequencies. */
 QCORE_CLONES static void qc_add_pairs(ptrdiff_t size, const lanes *left, const lanes *right,
-                                      ptrdiff_t row_group, ptrdiff_t column_group, ptrdiff_t count,
-                                      double *c3) {
-    lanes even[QC_LANES], odd[QC_LANES];
-    for (int i = 0; i < QC_LANES; i++) even[i] = odd[i] = SPREAD(0.0);
-    ptrdiff_t k = 0;
-    for (; k + 1 < size; k += 2)
-        for (int i = 0; i < QC_LANES; i++) {
-            even[i] += LANE(left[k], i) * right[k];
-            odd[i] += LANE(left[k + 1], i) * right[k + 1];
+                                      ptrdiff_t count, double *c3) {
+    for (ptrdiff_t i = 0; i < count; i += QC_LANES, left += size)
+        for (ptrdiff_t j = 0, groups; j < count; j += groups * QC_LANES) {
+            const lanes *from = right + j / QC_LANES * size;
+            double *to = c3 + i * count + j;
+            groups = (count - j + QC_LANES - 1) / QC_LANES;
+            groups = groups == 4 ? 2 : groups > 3 ? 3 : groups;
+            if (groups == 3) qc_pair_tile(3, size, left, from, count - i, count - j, count, to);
+            else if (groups == 2) qc_pair_tile(2, size, left, from, count - i, count - j, count, to);
+            else qc_pair_tile(1, size, left, from, count - i, count - j, count, to);
         }
-    for (int i = row_group == 0; i < QC_LANES; i++) {
-        lanes sum = even[i] + odd[i];
-        if (k < size) sum += LANE(left[k], i) * right[k];
-        for (int j = column_group == 0; j < QC_LANES; j++)
-            c3[(row_group * QC_LANES + i - 1) * count + column_group * QC_LANES + j - 1] +=
-                LANE(sum, j);
-    }
 }
 
-static void qc_normalise(const qc_queue *q, double *pi, double *mass) {
-    const ptrdiff_t a = q->phases, m = a * q->states, levels = q->capacity + 1;
-    for (ptrdiff_t n = 0; n < levels; n++) {
-        mass[n] = 0;
-        for (ptrdiff_t at = n * m; at < (n + 1) * m; at += a)
-            for (ptrdiff_t i = 0; i < a; i++) mass[n] += pi[at + i] * q->ones[i];
-    }
-    const double factor = 1 / qc_sum(levels, mass);
-    qc_scale(levels, factor, mass);
-    qc_scale(levels * m, factor, pi);
+/* Lays the chain out, and returns the memory to be freed. */
+static void *qc_place_chain(const qc_queue *q, double loop, int streams, ptrdiff_t count,
+                            qc_chain *c) {
+    const size_t size = c->size = (q->capacity + 1) * q->phases * q->states;
+    const size_t groups = c->groups = (count + QC_LANES) / QC_LANES, r = q->phases * q->rank;
+    c->open = c->closed = *q, c->loop = loop, c->one_server = qc_is_one_server(q);
+    const size_t factors = c->one_server ? server_place_double(q, loop, 1, NULL, NULL)
+                                         : qc_place_factors(q, NULL, &c->factors);
+    const size_t vectors = (2 * streams + 1) * groups * size;
+    const size_t scalars = (2 * QC_STREAMS + 4) * size + r + qc_loop_size(q);
+    void *memory = malloc((factors + vectors) * sizeof(lanes) + scalars * sizeof(double) + 64);
+    if (!memory) return NULL;
+    c->memory = (lanes *)(((size_t)memory + 63) & ~(size_t)63);
+    c->lefts = c->memory + factors, c->rights = c->lefts + streams * groups * size;
+    c->moved = c->rights + streams * groups * size;
+    double *next = (double *)(c->lefts + vectors);
+    c->pi = qc_take(&next, size), c->ones = qc_take(&next, size);
+    c->perturbation = qc_take(&next, size), c->spare = qc_take(&next, size);
+    c->left = qc_take(&next, QC_STREAMS * size), c->right = qc_take(&next, QC_STREAMS * size);
+    c->flow = qc_take(&next, r);
+    if (loop > 0) qc_close_loop(&c->closed, loop, next);
+    if (c->one_server) server_place_double(&c->open, loop, 1, c->memory, &c->server);
+    else qc_place_factors(&c->closed, c->memory, &c->factors);
+    return memory;
 }
 
-/* Sets left = pi E and right = E 1 for a stream with the same rates at every level. */
-static void qc_phase_vectors(const qc_queue *q, const double *rates, const double *pi, double *left,
-                             double *right) {
-    const ptrdiff_t a = q->phases, blocks = (q->capacity + 1) * q->states;
-    qc_multiply(blocks, a, a, pi, rates, left);
-    qc_matvec(a, a, rates, q->ones, right);
-    for (ptrdiff_t i = a; i < blocks * a; i++) right[i] = right[i - a];
+/* Finds pi, and then the `lefts` and `rights` of streams of these kinds. The lowest frequencies
+   come first, since their group has s = 0. */
+QCORE_CLONES static int qc_solve_chain(qc_chain *c, int streams, const int *kind, double tol,
+                                       qc_outflow *out) {
+    const ptrdiff_t size = c->size, groups = c->groups;
+    for (ptrdiff_t group = groups - 1; group >= 0; group--) {
+        double *flow = group == groups - 1 ? c->flow : NULL;
+#if QC_LANES > 1
+        /* The single groups overwrite the factors, so they must be all that is left. */
+        if (group == 1 && !flow && streams == 1 && c->one_server) {
+            const double fastest =
+                qc_single_scale(&c->open, out->rates[0], out->frequency[2 * QC_LANES - 1], tol);
+            if (fastest)
+                return qc_solve_singles(&c->open, c->loop, fastest, out->frequency, c->pi, c->ones,
+                                        c->left, c->right, c->memory, c->moved, c->lefts, c->rights);
+        }
+#endif
+        lanes frequency = SPREAD(0.0);
+        for (int lane = 0; streams && lane < QC_LANES - !!flow; lane++)
+            LANE(frequency, lane) = out->frequency[group * QC_LANES + lane];
+        const int status = c->one_server ? server_factor_double(&c->server, &frequency, flow)
+                                         : qc_factor(&c->factors, &frequency, flow);
+        if (status) return status;
+        if (flow) {
+            if (c->one_server) qc_server_steady_state(&c->server, flow, c->pi);
+            else qc_steady_state(&c->factors, flow, c->pi);
+            qc_read_steady_state(c, out);
+        }
+        for (int o = 0; o < streams; o++) {
+            const double *row = c->left + kind[o] * size, *column = c->right + kind[o] * size;
+            lanes *left = c->lefts + (o * groups + group) * size;
+            lanes *right = c->rights + (o * groups + group) * size;
+            if (c->one_server) server_solve_double(&c->server, row, column, left, right);
+            else qc_solve_left(&c->factors, row, left), qc_solve_right(&c->factors, column, right);
+        }
+    }
+    return QC_OK;
 }
 
 /* Solves the queue, in which the share `loop` of the jobs that finish start again at once, and
    describes its outlets (22 to 25). */
-static int qc_describe_outflow(const qc_queue *open, double loop, double tol, qc_outflow *out) {
-    qc_queue closed = *open, *q = &closed;
-    qc_factors f;
+static int qc_describe_outflow(const qc_queue *q, double loop, double tol, qc_outflow *out) {
     const ptrdiff_t outlets = out->outlets, count = outlets ? out->count : 0;
-    const ptrdiff_t groups = (count + QC_LANES) / QC_LANES, row = count * (count + 1);
     const int streams = outlets + (outlets && out->carried);
     const int kind[] = {QC_DEPARTURES, outlets > 1 ? QC_REFUSALS : QC_CARRIED, QC_CARRIED};
-    const int one_server = qc_is_one_server(q);
-    const size_t factors = qc_place_factors(q, one_server, NULL, &f), size = (q->capacity + 1) * f.m;
-    const size_t vectors = (2 * streams * groups + 1) * size, scalars = (2 * QC_STREAMS + 3) * size;
-    void *memory = malloc((factors + vectors) * sizeof(lanes) + (scalars + f.r + qc_loop_size(q)) * 8 + 64);
+    qc_chain c;
+    void *memory = qc_place_chain(q, loop, streams, count, &c);
     if (!memory) return QC_NO_MEMORY;
-    lanes *aligned = (lanes *)(((size_t)memory + 63) & ~(size_t)63);
-    qc_place_factors(q, one_server, aligned, &f);
-    lanes *lefts = aligned + factors, *rights = lefts + streams * groups * size;
-    lanes *moved = rights + streams * groups * size;
-    double *pi = (double *)(moved + size), *left = pi + size, *right = left + QC_STREAMS * size;
-    double *perturbation = right + QC_STREAMS * size, *seen = perturbation + size;
-    double *flow = seen + size;
-    if (loop > 0) qc_close_loop(q, loop, flow + f.r);
-    if (outlets) {
-        memset(out->gains, 0, outlets * count * sizeof(double));
-        memset(out->profiles, 0, qc_rows(out) * row * sizeof(double));
-    }
-    int status = QC_OK;
-    for (ptrdiff_t group = 0; group < groups; group++) {
-        lanes frequency = SPREAD(0.0);
-        for (int lane = group == 0; count && lane < QC_LANES; lane++)
-            LANE(frequency, lane) = out->frequency[group * QC_LANES + lane - 1];
-        status = (one_server ? qc_factor_server : qc_factor)(&f, &frequency, group ? NULL : flow);
-        if (status) break;
-        if (!group) {
-            (one_server ? qc_server_steady_state : qc_steady_state)(&f, flow, pi);
-            qc_normalise(q, pi, out->mass);
-            for (int o = 0; o < 2; o++)
-                out->rates[o] = qc_event_vectors(q, o, pi, left + o * size, right + o * size);
-            if (!outlets) break;
-            if (out->carried)
-                qc_phase_vectors(q, out->carried, pi, left + 2 * size, right + 2 * size);
-            const double offered = out->rates[0] + out->rates[1];
-            const double burst = out->within_burst;
-            const double refused = qc_arrival_perturbation(q, pi, burst, offered, seen, perturbation);
-            for (ptrdiff_t i = 0; outlets == 2 && i < count; i++) out->gains[count + i] = refused;
-        }
-        for (int o = 0; o < streams; o++) { /* the gains (25), and c2 (24) */
-            lanes *solved = rights + (o * groups + group) * size;
-            (one_server ? qc_server_solve : qc_solve)(&f, left + kind[o] * size,
-                                                      right + kind[o] * size,
-                                                      lefts + (o * groups + group) * size, solved);
-            if (o < outlets)
-                qc_add_dots(size, perturbation, solved, group, out->gains + o * count);
-            for (int first = 0; first < streams; first++) {
-                const int to = qc_row_of(kind[first], -1, kind[o]);
-                if (to >= 0)
-                    qc_add_dots(size, left + kind[first] * size, solved, group,
-                                out->profiles + to * row);
-            }
+    const ptrdiff_t size = c.size, each = c.groups * size, row = count * (count + 1);
+    double *rows = out->profiles;
+    if (outlets) qc_zero(outlets * count, out->gains), qc_zero(qc_rows(out) * row, rows);
+    const int status = qc_solve_chain(&c, streams, kind, tol, out);
+    for (int last = 0; !status && last < streams; last++) {
+        const lanes *solved = c.rights + last * each;
+        if (last < outlets)
+            qc_add_dots(size, c.perturbation, solved, count, out->gains + last * count);
+        for (int o = 0; o < streams; o++) {
+            int to = qc_row_of(kind[o], -1, kind[last]);
+            if (to >= 0) qc_add_dots(size, c.left + kind[o] * size, solved, count, rows + to * row);
+            if (qc_row_of(QC_DEPARTURES, kind[o], kind[last]) < 0) continue;
+            for (ptrdiff_t at = 0; at < each; at += size)
+                qc_events(&c, out, kind[o], solved + at, c.moved + at);
+            for (int first = 0; first < streams; first++)
+                if ((to = qc_row_of(kind[first], kind[o], kind[last])) >= 0)
+                    qc_add_pairs(size, c.lefts + first * each, c.moved, count,
+                                 rows + to * row + count);
         }
     }
-    for (ptrdiff_t at = 0; !status && at < streams * groups; at++) /* c3 (24) */
-        for (int middle = 0; middle < streams; middle++) {
-            if (qc_row_of(QC_DEPARTURES, kind[middle], kind[at / groups]) < 0) continue;
-            qc_events(&f, out, kind[middle], rights + at * size, moved);
-            for (ptrdiff_t from = 0; from < streams * groups; from++) {
-                const int to = qc_row_of(kind[from / groups], kind[middle], kind[at / groups]);
-                if (to >= 0)
-                    qc_add_pairs(size, lefts + from * size, moved, from % groups, at % groups,
-                                 count, out->profiles + to * row + count);
-            }
-        }
     if (outlets > 1) {
-        double *rows = out->profiles;
         qc_axpy(count, 1, rows + QC_BEFORE_REFUSAL * row, rows + row);
         qc_axpy(count, 1, rows + QC_AFTER_REFUSAL * row, rows + row);
         qc_axpy(count * count, 1, rows + QC_BEFORE_REFUSAL * row + count, rows + 2 * row + count);

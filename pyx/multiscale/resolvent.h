@@ -29,10 +29,8 @@ typedef struct {
     ptrdiff_t capacity;
 } qc_queue;
 
-/* Whether a matrix has entries below its diagonal, and above it. */
-typedef struct {
-    int lower, upper;
-} qc_shape;
+/* In the group that has s = 0, it is in the last lane. */
+#define QC_STEADY_LANE (QC_LANES - 1)
 
 typedef struct {
     const qc_queue *queue;
@@ -40,7 +38,6 @@ typedef struct {
     lanes *inverse, *P, *entry, *restarted; /* by kind: A^-1, A^-1 up, A^-1 U, V A^-1 U */
     lanes *W, *X;                           /* by level */
     lanes *Y, *Z, *spare;
-    qc_shape shapes[3]; /* by kind, for one_server.h, which also keeps a Z for each level */
 } qc_factors;
 
 QCORE_INLINE ptrdiff_t qc_kind(const qc_queue *queue, ptrdiff_t level) {
@@ -79,8 +76,7 @@ static void qc_close_loop(qc_queue *q, double share, double *memory) {
 }
 
 /* How many `lanes` the factors take. With `memory`, lays them out in it. */
-static size_t qc_place_factors(const qc_queue *queue, int one_server, lanes *memory,
-                               qc_factors *f) {
+static size_t qc_place_factors(const qc_queue *queue, lanes *memory, qc_factors *f) {
     const size_t m = queue->phases * queue->states, r = queue->phases * queue->rank;
     const size_t kinds = queue->kinds < queue->capacity ? queue->kinds : queue->capacity;
     const size_t slots = kinds + 1, levels = queue->capacity + 1;
@@ -88,7 +84,7 @@ static size_t qc_place_factors(const qc_queue *queue, int one_server, lanes *mem
                         &f->X,       &f->Y, &f->Z,     &f->spare};
     const size_t sizes[] = {slots * m * m, slots * m * m, slots * m * r,
                             slots * r * r, levels * m * r, levels * m * r,
-                            m * r, (one_server ? levels : 1) * r * r, 4 * m};
+                            m * r, r * r, 4 * m};
     size_t total = 0;
     for (int i = 0; i < 9; total += sizes[i++])
         if (memory) *places[i] = memory + total;
@@ -185,29 +181,28 @@ QCORE_CLONES static void qc_factor_kind(qc_factors *f, ptrdiff_t level, const la
 }
 
 /* At level 0 and s = 0, flow Z = 0, so flow (Z + ones e0') = e0'. That lane of Z becomes I, since
-   its inverse is not needed. */
-static int qc_find_flow(const qc_factors *f, lanes *Z, double *flow) {
-    const ptrdiff_t r = f->r;
-    double *system = (double *)f->X; /* level 0 has no X */
+   its inverse is not needed. `system` is room for Z's entries. */
+static int qc_find_flow(const qc_queue *q, lanes *Z, double *system, double *flow) {
+    const ptrdiff_t r = q->phases * q->rank;
     for (ptrdiff_t i = 0; i < r; i++) {
         for (ptrdiff_t j = 0; j < r; j++) {
-            system[i * r + j] = LANE(Z[i * r + j], 0);
-            LANE(Z[i * r + j], 0) = i == j;
+            system[i * r + j] = LANE(Z[i * r + j], QC_STEADY_LANE);
+            LANE(Z[i * r + j], QC_STEADY_LANE) = i == j;
         }
-        system[i * r] += f->queue->ones[i % f->queue->phases];
+        system[i * r] += q->ones[i % q->phases];
     }
     const int status = qc_invert(r, system);
     memcpy(flow, system, r * sizeof(double));
     return status;
 }
 
-/* Factors sI - Q. If `flow` is given, lane 0 has s = 0, and `flow` (r numbers) gets a multiple of
+/* Factors sI - Q. If `flow` is given, one lane has s = 0, and `flow` (r numbers) gets a multiple of
    the stationary flow into level 0. */
 QCORE_CLONES static int qc_factor(qc_factors *f, const lanes *frequency, double *flow) {
     const qc_queue *q = f->queue;
     const ptrdiff_t a = q->phases, m = f->m, r = f->r, top = q->capacity;
     lanes steady = SPREAD(0.0);
-    LANE(steady, 0) = 1;
+    LANE(steady, QC_STEADY_LANE) = 1;
     double spent = 0;
     for (ptrdiff_t level = 0; level < f->kinds; level++) qc_factor_kind(f, level, frequency);
     qc_factor_kind(f, top, frequency);
@@ -229,7 +224,7 @@ QCORE_CLONES static int qc_factor(qc_factors *f, const lanes *frequency, double 
         qc_restart(q, r, f->Y, Z);
         for (ptrdiff_t i = 0; i < r * r; i++) Z[i] = -Z[i];
         for (ptrdiff_t i = 0; i < r; i++) Z[i * r + i] += 1.0;
-        const int status = flow && level == 0 ? qc_find_flow(f, Z, flow) : QC_OK;
+        const int status = flow && level == 0 ? qc_find_flow(q, Z, (double *)X, flow) : QC_OK;
         if (status) return status;
         lanes_invert(r, Z);
         lanes_product(m, r, r, f->Y, Z, NULL, W);
@@ -240,16 +235,17 @@ QCORE_CLONES static int qc_factor(qc_factors *f, const lanes *frequency, double 
     return QC_OK;
 }
 
-/* Takes lane 0 of level n into pi, and scales all down before it can overflow. */
+/* Takes the steady lane of level n into pi, and scales all down before it can overflow. */
 QCORE_INLINE void qc_keep_level(ptrdiff_t m, ptrdiff_t n, lanes *level, double *pi) {
     double size = 0;
-    QC_ROLLED for (ptrdiff_t i = 0; i < m; i++) size += fabs(pi[n * m + i] = LANE(level[i], 0));
+    QC_ROLLED for (ptrdiff_t i = 0; i < m; i++)
+        size += fabs(pi[n * m + i] = LANE(level[i], QC_STEADY_LANE));
     if (!(size > 1e100)) return;
     qc_scale((n + 1) * m, 1 / size, pi);
     for (ptrdiff_t i = 0; i < m; i++) level[i] /= size;
 }
 
-/* The stationary probabilities, level after level, from factors whose lane 0 has s = 0. They are
+/* The stationary probabilities, level after level, from factors with a lane for s = 0. They are
    not normalised. */
 QCORE_CLONES static void qc_steady_state(const qc_factors *f, const double *flow, double *pi) {
     const ptrdiff_t m = f->m;
@@ -301,12 +297,6 @@ QCORE_CLONES static void qc_solve_left(const qc_factors *f, const double *given,
         if (n) qc_add_up(f, n - 1, 1, x + (n - 1) * m, sum);
         qc_settle_left(f, n, sum, x + n * m);
     }
-}
-
-static void qc_solve(const qc_factors *f, const double *row, const double *column, lanes *left,
-                     lanes *right) {
-    qc_solve_left(f, row, left);
-    qc_solve_right(f, column, right);
 }
 
 #endif
