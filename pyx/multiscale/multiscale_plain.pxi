@@ -20,13 +20,21 @@ cdef struct Origin:
     Process process
     const double* pi
     bint is_signed
+    double least, most  # the lowest frequencies of a grid on which it can be described here
 
 
 cdef struct Plain:
-    int kind, origin  # -1 if Python serves it, or makes its source
+    int kind, origin  # a place in the list, or one of the two below
     int visits
     bint solved  # at its last visit, here
     ts.Inflow* kept
+
+
+cdef enum:
+    PYTHON = -1  # serves it, or makes its source
+    SMALL = -2  # its law is one of the `SmallLaws`
+
+IN_PYTHON, SMALL_LAW = PYTHON, SMALL
 
 
 # A station's last solution is kept as these numbers, and its fit's D0 and D1.
@@ -97,6 +105,9 @@ cdef class PlainOperations(Operations):
     cdef Plain* stations
     cdef Kind* kinds
     cdef Origin* origins
+    cdef const SmallLaw* small
+    cdef const Py_ssize_t* service_shape
+    cdef const Py_ssize_t* source_shape
     cdef const double* service_pace
     cdef const double* source_pace
     cdef const double* mean
@@ -124,23 +135,36 @@ cdef class PlainOperations(Operations):
         self.origins = <Origin*>zeros(&self.arena, len(plain.sources), sizeof(Origin))
         for k, (servers, is_signed) in enumerate(plain.services):
             self.kinds[k] = Kind(&servers.pool, servers.states, is_signed)
-        for k, (D0, D1, pi, is_signed) in enumerate(plain.sources):
-            m = len(pi)
+        place_of = {}
+        for k, (shape, (D0, D1, pi, is_signed, least, most)) in enumerate(plain.sources.items()):
+            m, place_of[shape] = len(pi), k
             self.origins[k] = Origin(
-                Process(m, data_of(D0, m * m), data_of(D1, m * m), 1), data_of(pi, m), is_signed)
+                Process(m, data_of(D0, m * m), data_of(D1, m * m), 1), data_of(pi, m), is_signed,
+                least, most)
         cdef const Py_ssize_t* kind = indices_in(plain.service, n)
-        cdef const Py_ssize_t* origin = indices_in(plain.source, n)
-        cdef Py_ssize_t kinds = len(plain.services), origins = len(plain.sources)
+        cdef Py_ssize_t kinds = len(plain.services)
+        self.small = (<SmallLaws?>plain.small).laws
+        self.service_shape = indices_in(arrays.service_shape, n)
+        self.source_shape = indices_in(arrays.arrival_shape, n)
         self.service_pace, self.source_pace = (
             data_of(plain.service_pace, n), data_of(plain.source_pace, n))
         self.mean, self.absorbed = data_of(plain.mean, n), data_of(method.wiring.absorbed, 2 * n)
         self.servers, self.capacity = data_of(arrays.servers, n), data_of(arrays.capacity, n)
+        cdef double end
         for i in range(n):
-            if kind[i] >= kinds or origin[i] >= origins or (
-                kind[i] >= 0 and self.capacity[i] > QC_SHORT_CHAIN
-            ):
+            if kind[i] >= kinds or (kind[i] != PYTHON and self.capacity[i] > QC_SHORT_CHAIN):
                 raise ValueError(f"station {i} is not plain")
-            self.stations[i].kind, self.stations[i].origin = kind[i], origin[i]
+            self.stations[i].kind, self.stations[i].origin = kind[i], PYTHON
+            if kind[i] == PYTHON or self.source_shape[i] < 0:
+                continue
+            end = self.network.network.grid[self.size - 1] / self.source_pace[i]
+            if self.small[self.source_shape[i]].phases:
+                if end <= self.small[self.source_shape[i]].mixing / QC_LEAST_MIXING:
+                    self.stations[i].origin = SMALL
+            else:
+                k = place_of[self.source_shape[i]]
+                if self.origins[k].least <= end <= self.origins[k].most:
+                    self.stations[i].origin = k
         self.values = new_zeros(MEASURES * n, cnp.NPY_DOUBLE).reshape(n, MEASURES)
         self.evidence = new_zeros(SIGNS * n, cnp.NPY_DOUBLE).reshape(n, SIGNS)
         self.solutions = Solutions.__new__(Solutions)
@@ -263,20 +287,31 @@ cdef class PlainOperations(Operations):
         self.nature[to] = self.nature[slot]
         return 0
 
+    cdef Origin origin_of(self, Py_ssize_t i, Unfolded* room) noexcept nogil:
+        cdef Origin origin
+        cdef const SmallLaw* law = self.small + self.source_shape[i]
+        if self.stations[i].origin == SMALL:
+            unfold(law, room)
+            origin.process = Process(law.phases, &room.hidden[0], &room.events[0], 1)
+            origin.pi, origin.is_signed = &room.pi[0], False
+        else:
+            origin = self.origins[self.stations[i].origin]
+        origin.process.pace = self.source_pace[i]
+        return origin
+
     cdef int source(self, Py_ssize_t i) except -1 nogil:
-        if self.stations[i].origin < 0 or self.stations[i].kind < 0:
+        if self.stations[i].origin == PYTHON:
             return Operations.source(self, i)
-        cdef const Origin* origin = self.origins + self.stations[i].origin
-        cdef Process process = origin.process
+        cdef Unfolded room
+        cdef Origin origin = self.origin_of(i, &room)
         cdef Py_ssize_t slot = SOURCES * self.count + i
         cdef Flow flow = Flow(0, 1, NULL, new_block(self.size * (self.size + 1)))
-        process.pace = self.source_pace[i]
-        flow.profile = numbers_in(flow.block) if process.phases > 1 else NULL
+        flow.profile = numbers_in(flow.block) if origin.process.phases > 1 else NULL
         self.set(slot, &flow)
         self.nature[slot] = LONE_SOURCE
         self.flows[slot].rate = describe_source(
-            &process, origin.pi, self.size if flow.profile else 0, self.network.network.grid,
-            numbers_in(flow.block))
+            &origin.process, origin.pi, self.size if flow.profile else 0,
+            self.network.network.grid, numbers_in(flow.block))
         return 0
 
     cdef int poisson(self, double rate, Py_ssize_t to) except -1 nogil:
@@ -290,7 +325,7 @@ cdef class PlainOperations(Operations):
     cdef int merge(self, Py_ssize_t i, const Part* parts, Py_ssize_t count) except -1 nogil:
         cdef Py_ssize_t k, to = ARRIVALS * self.count + i
         cdef const Flow* part = self.flows + parts[0].slot
-        cdef bint foreign = self.stations[i].kind < 0, begun = False
+        cdef bint foreign = self.stations[i].kind == PYTHON, begun = False
         for k in range(count):
             foreign |= self.nature[parts[k].slot] == FOREIGN
         if foreign:
@@ -350,7 +385,7 @@ cdef class PlainOperations(Operations):
         cdef Py_ssize_t slot = ARRIVALS * self.count + i
         if self.before is not None and self.unreached[i] and self.before.stations[i].solved:
             self.adopt(i)
-        elif self.stations[i].kind < 0 or self.nature[slot] == FOREIGN or not self.solve(i):
+        elif not self.solve(i):
             return Operations.serve(self, i)
         self.stations[i].solved, self.offered[i] = True, values_of(self.values)[MEASURES * i]
         return self.clear(slot)
@@ -373,15 +408,24 @@ cdef class PlainOperations(Operations):
     cdef int solve(self, Py_ssize_t i) except -1 nogil:
         # Whether a short chain did it. This is `StationSolver.visit` for a plain station.
         cdef Plain* plain = self.stations + i
-        cdef const Kind* kind = self.kinds + plain.kind
-        cdef Py_ssize_t slot = ARRIVALS * self.count + i, levels = <Py_ssize_t>self.capacity[i]
+        cdef Py_ssize_t slot = ARRIVALS * self.count + i
+        if plain.kind == PYTHON or self.nature[slot] == FOREIGN or self.flows[slot].share != 1:
+            return False
+        cdef Py_ssize_t levels = <Py_ssize_t>self.capacity[i]
         cdef bint lone = self.nature[slot] == LONE_SOURCE, solved
-        cdef Process process
+        cdef Kind kind
+        cdef Origin origin
+        cdef SmallServer server
+        cdef Unfolded room
+        if plain.kind == SMALL:
+            kind.pool = serve_with(self.small + self.service_shape[i], &server)
+            kind.states, kind.is_signed = server.sizes[1], False
+        else:
+            kind = self.kinds[plain.kind]
         if lone:
-            process = self.origins[plain.origin].process
-            process.pace = self.source_pace[i]
-            if kind.is_signed or self.origins[plain.origin].is_signed or (
-                process.phases * kind.states > QC_WIDEST_LEVEL
+            origin = self.origin_of(i, &room)
+            if kind.is_signed or origin.is_signed or (
+                origin.process.phases * kind.states > QC_WIDEST_LEVEL
             ):
                 return False
         cdef ts.Inflow fresh
@@ -392,8 +436,6 @@ cdef class PlainOperations(Operations):
         cdef double loop, allowed, excess, step, caution = 0
         cdef Flow flow = self.flows[slot]
         cdef int attempt
-        if flow.share != 1:
-            return False
         plain.visits += 1
         for attempt in range(CAUTIONS + 1):
             step = QC_CAUTION_STEPS[attempt] if attempt < CAUTIONS else 0
@@ -409,8 +451,8 @@ cdef class PlainOperations(Operations):
             self.network.begin_outflow(inflow, True, &out)
             out.mass, out.gains, out.profiles = mass, own, own + 2 * out.count
             solved = solve_chain(
-                inflow, &process if lone else NULL, kind.pool, kind.states, self.service_pace[i],
-                levels, loop, self.network.network.tol, &out)
+                inflow, &origin.process if lone else NULL, kind.pool, kind.states,
+                self.service_pace[i], levels, loop, self.network.network.tol, &out)
             if solved:
                 correct_outflow(inflow, not lone, levels, -1, -1, &out)
             allowed = QC_MOST_NEGATIVE * (1 + attempt / 4.0)

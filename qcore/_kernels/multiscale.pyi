@@ -8,10 +8,13 @@ from qcore._checks import Array
 from qcore._kernels.driver import Operations
 from qcore._kernels.servers import Servers
 from qcore.network.arrays import Arrays, SparseLinks
+from qcore.network.shapes import Shapes
 from qcore.processes.markovian import MatrixProcess
 
 EFFORT_SETTINGS: list[dict[str, Any]]
 UNLIMITED_ROOM: float
+IN_PYTHON: int
+SMALL_LAW: int
 GROWTH: int
 MODES: int
 MOST_PLACES: int
@@ -124,9 +127,15 @@ class PlainOperations(Operations):
     def __init__(self, method: Any, plain: Any, keep: bool) -> None: ...
     def take_over(self, before: PlainOperations | None, unreached: NDArray[np.bool_]) -> None: ...
 
+class SmallLaws:
+    covers: NDArray[np.bool_]
+    whole: bool
+    def __init__(self, shapes: Shapes, phases_of: Any) -> None: ...
+
 def station_columns(
     arrays: Arrays,
     absorbed: Array,
+    small: SmallLaws,
     services: dict[int, Any],
     sources: dict[int, Any],
     special: dict[int, Any],

@@ -62,11 +62,11 @@ def _fade(x: float, whole: float, none: float) -> float:
 
 def possible_heads(wiring: Wiring) -> list[int]:
     """Upstream first, the stations outside loops that may start a line, or be ``pooled``."""
-    arrays, counts = wiring.graph.arrays, wiring.inlets.counts
+    arrays = wiring.graph.arrays
     (starts, order), (first, targets, shares) = arrays.components, arrays.routes
     if len(starts) < 3 or not arrays.shapes.scv.min() < _VARIABLE:
         return []
-    singles = order[starts[:-1][np.diff(starts) == 1]]
+    singles, counts = order[starts[:-1][np.diff(starts) == 1]], wiring.inlets.counts
     possible = np.zeros(len(arrays), bool)
     lone = (np.diff(first) == 1).nonzero()[0]
     onward = targets[first[lone]]

@@ -104,7 +104,8 @@ class Multiscale(Decomposition[Stream]):
         self.together = ClusterSolver(self.network, self.grid, self.solvers, self.unhindered)
         self.unusual = self.entangled().union(own, instant)
         for i in (i for cluster in self.clusters for i in cluster.stations):
-            self.unusual.update(graph.successors[i])  # for the overlaps
+            for starts, targets, _ in graph.arrays.routes, graph.arrays.overflow:
+                self.unusual.update(targets[starts[i] : starts[i + 1]].tolist())  # for the overlaps
         if len(graph.names) == 1:
             self.unusual.add(0)
 
@@ -143,13 +144,12 @@ class Multiscale(Decomposition[Stream]):
         return table, SparseLinks(*map(np.append, links, more))
 
     def operations(self) -> PlainOperations:
-        plain, remarks = self.survey.plain(list(self.unusual))
-        self._kinds = plain.service, remarks
-        return PlainOperations(self, plain, self.keeps_responses)
+        self._plain = self.survey.plain(self.unusual)
+        return PlainOperations(self, self._plain, self.keeps_responses)
 
     def outcome(self, operations: Operations) -> Outcome:
         assert isinstance(operations, PlainOperations)
-        return outcome_of(operations, self.survey, *self._kinds)
+        return outcome_of(operations, self.survey, self._plain)
 
     def _source_of(self, station: int) -> Source | None:
         arrivals = self.graph.stations[station].arrivals

@@ -1,6 +1,5 @@
 """The results of a run in which the kernel has solved the plain stations by itself."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,14 +12,13 @@ from qcore.analysis.multiscale.detail import Detail, LoneQueue
 from qcore.analysis.multiscale.grid import Effort
 from qcore.analysis.multiscale.sources import markovian_source
 from qcore.analysis.multiscale.station import markovian_service, server_blocks
-from qcore.analysis.multiscale.table import Survey
-from qcore.network.arrays import Indices
+from qcore.analysis.multiscale.table import PlainStations, Survey
 from qcore.network.graph import Graph
 from qcore.network.result_table import COLUMNS, ResultTable
 from qcore.network.results import UNVISITED
 
 _TIMES = slice(COLUMNS.index("mean_wait"), COLUMNS.index("mean_response") + 1)
-_STAND_IN = Evidence._fields.index("stand_in")
+_STAND_IN, _LOST = map(Evidence._fields.index, ("stand_in", "lost_variance"))
 
 
 class Details:
@@ -67,22 +65,18 @@ class _Unmade(Detail):
         return Detail, (self.queue, self.mean_wait, self.mean_response, self.mass)
 
 
-def outcome_of(
-    operations: PlainOperations, survey: Survey, kind: Indices, remarks: Sequence[Any]
-) -> Outcome:
-    """``kind`` is each plain station's place in the ``remarks`` that ``Survey.plain`` gave."""
+def outcome_of(operations: PlainOperations, survey: Survey, plain: PlainStations) -> Outcome:
     graph, solved, visits = survey.graph, operations.solved, operations.visits
     values, evidence, given, notes = operations.values, operations.evidence, {}, {}
-    noted = [k for k, source in survey.sources.items() if source.notes]
-    if noted or any(own for own, _ in remarks):
-        shape = graph.arrays.arrival_shape
-        marked = np.array([*(bool(own) for own, _ in remarks), False])[kind]
-        marked = (solved & (marked | np.isin(shape, noted))).nonzero()[0]
+    sources = {k: source.notes for k, source in survey.sources.items() if source.notes}
+    if sources or any(own for own, _ in plain.remarks):
+        shape, kind = graph.arrays.arrival_shape, np.maximum(plain.service, -1)
+        own, lost = zip(*plain.remarks, ((), 0.0), strict=True)
+        noted = np.array(list(map(bool, own)))[kind] | np.isin(shape, list(sources))
+        marked = (solved & noted).nonzero()[0]
         rows = zip(marked.tolist(), kind[marked].tolist(), shape[marked].tolist(), strict=True)
-        for i, k, source in rows:
-            notes[i] = remarks[k][0] + (survey.sources[source].notes if source >= 0 else ())
-        evidence[marked, _STAND_IN] = True
-        evidence[marked, _STAND_IN + 1] = np.array([lost for _, lost in remarks])[kind[marked]]
+        notes = {i: own[k] + sources.get(source, ()) for i, k, source in rows}
+        evidence[marked, _STAND_IN], evidence[marked, _LOST] = True, np.array(lost)[kind[marked]]
     if rest := (~solved).nonzero()[0].tolist():
         given = {i: visits[i].result if i in visits else UNVISITED for i in rest}
         evidence[rest] = [visits[i].evidence if i in visits else NO_EVIDENCE for i in rest]

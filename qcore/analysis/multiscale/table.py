@@ -1,7 +1,7 @@
 """What the kernel knows of the stations, found once for each shape of law."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,7 +9,14 @@ import numpy as np
 
 from qcore import fit
 from qcore._checks import Array
-from qcore._kernels.multiscale import LEAST_MIXING, SHORT_CHAIN, station_columns
+from qcore._kernels.multiscale import (
+    IN_PYTHON,
+    LEAST_MIXING,
+    SHORT_CHAIN,
+    SMALL_LAW,
+    SmallLaws,
+    station_columns,
+)
 from qcore._kernels.servers import Servers
 from qcore.analysis.decomposition.wiring import Wiring
 from qcore.analysis.multiscale import grid
@@ -21,8 +28,8 @@ from qcore.analysis.multiscale.station import (
     server_blocks,
 )
 from qcore.errors import QcoreError
+from qcore.fit.two_moments import two_moment_phases
 from qcore.network.arrays import Indices
-from qcore.network.graph import Graph
 from qcore.network.station import locate
 from qcore.processes import BMAP, MAP, Process
 from qcore.processes.signed import SignedLaw
@@ -65,19 +72,19 @@ class Service:
 
 
 class Arrivals:
-    """The same for a source. The kernel can describe it if the grid ends in the range ``ends``."""
+    """The same for a source. ``origin`` ends with the range in which the grid must end, for the
+    kernel to describe it."""
 
     def __init__(self, law: Process, states: int) -> None:
         source, note = markovian_source(law, states)
         self.notes = (f"arrivals: {note}",) if note else ()
-        mixing, least, most = grid.mixing_rate(source), math.inf, 0.0
-        self.matrices: tuple[Any, ...] = np.ones(1), np.ones(1), np.ones(1), False
+        mixing = grid.mixing_rate(source)
+        self.figures = law.rate, mixing, grid.burst_rate(source)
+        self.origin: tuple[Any, ...] = *np.ones((3, 1)), False, math.inf, 0.0
         if not isinstance(source, BMAP):
             least = 0.0 if isinstance(source, MAP) else grid.LOWEST_SIGNED * source.rate
-            most = mixing / LEAST_MIXING
-            parts = source.D0, source.D1, source.phase_distribution
-            self.matrices = *map(np.ascontiguousarray, parts), isinstance(source, SignedLaw)
-        self.figures = law.rate, mixing, grid.burst_rate(source), least, most
+            matrices = map(np.ascontiguousarray, (source.D0, source.D1, source.phase_distribution))
+            self.origin = *matrices, isinstance(source, SignedLaw), least, mixing / LEAST_MIXING
 
 
 @lru_cache(maxsize=256)
@@ -86,16 +93,19 @@ def _by_moments(kind: Callable[[Process, int], Any], scv: float, states: int) ->
 
 
 class PlainStations(NamedTuple):
-    """For the compiled operations. ``service`` and ``source`` are places in the two lists, or -1
-    where Python is needed. A pace is that of a station's clock against the one in the list."""
+    """For the compiled operations. A pace is that of a station's clock against its shape's."""
 
+    small: SmallLaws
     services: list[tuple[Servers, bool]]
-    sources: list[tuple[Any, ...]]
+    """Their blocks, and whether the law is signed."""
+    remarks: list[tuple[tuple[str, ...], float]]
+    """Their notes, and the variance that they have lost."""
+    sources: dict[int, tuple[Any, ...]]
     service: Indices
-    source: Indices
+    """For each station: its place in ``services``, or ``SMALL_LAW`` or ``IN_PYTHON``."""
+    mean: Array
     service_pace: Array
     source_pace: Array
-    mean: Array
 
 
 class Survey:
@@ -108,67 +118,75 @@ class Survey:
         self, wiring: Wiring, effort: grid.Effort, special: Mapping[int, StationSolver]
     ) -> None:
         self.graph, self.effort, arrays = wiring.graph, effort, wiring.graph.arrays
-        shape = np.where(arrays.special, -1, arrays.service_shape) if special else None
-        self.shape = arrays.service_shape if shape is None else shape
-        self.services = _made(self.graph, self.shape, Service, effort.law_states)
-        self.sources = _made(self.graph, arrays.arrival_shape, Arrivals, effort.law_states + 2)
-        given = {
-            i: (1.0, solver.service.mean, solver.service.scv, grid.mixing_rate(solver.service))
-            for i, solver in special.items()
-        }
-        figures = (
-            {k: each.figures for k, each in part.items()} for part in (self.services, self.sources)
+        self.small = small = SmallLaws(arrays.shapes, two_moment_phases)
+        self.services: dict[int, Service] = {}
+        self.sources: dict[int, Arrivals] = {}
+        if not small.whole:
+            shape = np.where(arrays.special, -1, arrays.service_shape)
+            self.services = self._made(shape, Service, effort.law_states)
+            self.sources = self._made(arrays.arrival_shape, Arrivals, effort.law_states + 2)
+        self.columns, slowest, bursts = station_columns(
+            arrays,
+            wiring.absorbed,
+            small,
+            {k: each.figures for k, each in self.services.items()},
+            {k: each.figures for k, each in self.sources.items()},
+            {
+                i: (1.0, each.service.mean, each.service.scv, grid.mixing_rate(each.service))
+                for i, each in special.items()
+            },
         )
-        self.columns, slowest, bursts = station_columns(arrays, wiring.absorbed, *figures, given)
         speed, mean, scv, room, outlets = self.columns[:5]
         self.grid, tops, self.span = grid.frequencies(effort, speed, room, bursts, slowest)
         self.table = StationTable(speed, mean, scv, room, tops, outlets, _primaries(wiring))
 
-    def plain(self, unusual: Indices | list[int]) -> tuple[PlainStations, list[Any]]:
-        """The stations with a short chain that are not ``unusual``; and for each of their
-        services, its notes and the variance that it has lost."""
-        arrays = self.graph.arrays
-        mean, service_pace, source_pace, least, most = self.columns[5:]
-        shape = np.where(arrays.capacity <= SHORT_CHAIN, self.shape, -1)
-        shape[unusual] = -1
-        servers = np.minimum(np.minimum(arrays.servers, arrays.capacity), SHORT_CHAIN)
-        keys = shape * (SHORT_CHAIN + 1) + servers.astype(np.intp)
-        services, remarks = [], []
-        kinds = sorted(set(keys[shape >= 0].tolist()))
-        for key in kinds:
-            k, count = divmod(key, SHORT_CHAIN + 1)
-            service = self.services[k]
+    def _made(
+        self, shape: Indices, kind: Callable[[Process, int], Made], states: int
+    ) -> dict[int, Made]:
+        """For each of these shapes that is not small."""
+        shapes, made = self.graph.arrays.shapes, {}
+        by_moments = shapes.by_moments
+        for k in dict.fromkeys(shape[~self.small.covers[shape]].tolist()):
             try:
-                blocks, notes = service.blocks(count, self.effort.server_states)
+                if by_moments[k]:
+                    made[k] = _by_moments(kind, float(shapes.scv[k]), states)
+                else:
+                    made[k] = kind(shapes[k], states)
             except QcoreError as error:
-                locate(error, self.graph.names[int((keys == key).argmax())])
+                locate(error, self.graph.names[int((shape == k).argmax())])
                 raise
-            services.append((blocks, isinstance(service.law, SignedLaw)))
-            remarks.append((notes, service.lost_variance))
-        kind = np.where(shape >= 0, np.searchsorted(kinds, keys), -1)
-        source = np.searchsorted(list(self.sources), arrays.arrival_shape)
-        source[(self.grid[-1] < least) | (self.grid[-1] > most)] = -1
-        sources = [each.matrices for each in self.sources.values()]
-        plain = PlainStations(services, sources, kind, source, service_pace, source_pace, mean)
-        return plain, remarks
+        return made
 
-
-def _made(
-    graph: Graph, shape: Indices, kind: Callable[[Process, int], Made], states: int
-) -> dict[int, Made]:
-    """For each shape that is in use, in ascending order."""
-    shapes, made = graph.arrays.shapes, {}
-    by_moments = shapes.by_moments
-    for k in np.bincount(shape + 1)[1:].nonzero()[0].tolist():
-        try:
-            if by_moments[k]:
-                made[k] = _by_moments(kind, float(shapes.scv[k]), states)
-            else:
-                made[k] = kind(shapes[k], states)
-        except QcoreError as error:
-            locate(error, graph.names[int((shape == k).argmax())])
-            raise
-    return made
+    def plain(self, unusual: Collection[int]) -> PlainStations:
+        """The stations with a short chain that are not ``unusual``."""
+        arrays, effort = self.graph.arrays, self.effort
+        kind = np.where(arrays.capacity <= SHORT_CHAIN, np.intp(SMALL_LAW), np.intp(IN_PYTHON))
+        if unusual or arrays.specials:
+            kind[[*unusual, *arrays.specials]] = IN_PYTHON
+        sources = {k: each.origin for k, each in self.sources.items()}
+        plain = PlainStations(self.small, [], [], sources, kind, *self.columns[5:])
+        larger = arrays.servers > 1
+        if not self.small.whole:
+            larger |= ~self.small.covers[arrays.service_shape]
+        if not len(listed := (larger & (kind == SMALL_LAW)).nonzero()[0]):
+            return plain
+        servers = np.minimum(arrays.servers, arrays.capacity)[listed].astype(np.intp)
+        keys = arrays.service_shape[listed] * (SHORT_CHAIN + 1) + servers
+        keys, first, kind[listed] = np.unique(keys, return_index=True, return_inverse=True)
+        for key, i in zip(keys.tolist(), listed[first].tolist(), strict=True):
+            k, count = divmod(key, SHORT_CHAIN + 1)
+            service = self.services.get(k)
+            service = service or _by_moments(
+                Service, arrays.shapes.scv[k].item(), effort.law_states
+            )
+            try:
+                blocks, notes = service.blocks(count, effort.server_states)
+            except QcoreError as error:
+                locate(error, self.graph.names[i])
+                raise
+            plain.services.append((blocks, isinstance(service.law, SignedLaw)))
+            plain.remarks.append((notes, service.lost_variance))
+        return plain
 
 
 def _primaries(wiring: Wiring) -> dict[int, tuple[int, float]]:

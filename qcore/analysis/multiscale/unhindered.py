@@ -30,7 +30,7 @@ def _origins(graph: Graph, inlets: Inlets, taken: Container[int]) -> dict[int, t
     stations, arrays = graph.stations, graph.arrays
     origins: dict[int, tuple[int, float]] = {}
     spacing: dict[int, float] = {}
-    if not len(arrays.shapes) or arrays.shapes.scv.min() > 0:
+    if arrays.shapes.scv.all():
         return origins
     constant = arrays.shapes.scv[arrays.service_shape] == 0
     lone, order = inlets.counts + (arrays.arrival_shape >= 0) == 1, arrays.components.stations
