@@ -1,3 +1,5 @@
+import pytest
+
 import qcore as qc
 from benchmarks.timing import best_time, versus
 
@@ -14,3 +16,12 @@ def test_sizing_every_buffer(benchmark, figure):
         baseline = best_time(lambda model=model: qc.solve(model), least=3)
         label = f"Sizing 1,000 buffers for 1e-9, against an ordinary solve of the {name} network"
         figure(label, ours / baseline, at_most=100, detail=versus(ours, baseline))
+
+
+@pytest.mark.parametrize("stations", [5, 1000])
+def test_reading_every_loss(benchmark, figure, stations):
+    network = qc.example("generated", stations=stations)
+    benchmark.pedantic(lambda: qc.solve(network).to_dict(), rounds=5, warmup_rounds=1)
+    ours, baseline = benchmark.stats["min"], best_time(lambda: qc.solve(network), least=5)
+    label = f"`solve` and `to_dict()` on {stations:,} generated stations, against `solve` alone"
+    figure(label, ours / baseline, detail=versus(ours, baseline))
