@@ -252,8 +252,12 @@ QCORE_CLONES static int tail_factor(tail_factors *f, const double *below, const 
         qc_copy(size, f->entry + slot * size, X);
         qc_add_product(r, w, r, f->restarted + slot * r * r, W, X);
         if (steady) { /* X is stochastic; its rounding errors would grow by the load a level. */
-            for (ptrdiff_t j = 0; j < w; j++) X[j] = 1;
-            for (ptrdiff_t i = 1; i < r; i++) qc_axpy(w, -1, X + i * w, X);
+            double *sums = f->Y;
+            qc_copy(w, X, sums);
+            for (ptrdiff_t i = 1; i < r; i++) qc_axpy(w, 1, X + i * w, sums);
+            for (ptrdiff_t j = 0; j < w; j++) sums[j] = 1 / sums[j];
+            for (ptrdiff_t i = 0; i < r; i++)
+                for (ptrdiff_t j = 0; j < w; j++) X[i * w + j] *= sums[j];
         }
         if (level >= c->kinds && fabs(X[0] - above[0]) <= TAIL_SETTLED * w * (1 + fabs(X[0]))) {
             qc_copy(size, X, f->Y);
@@ -317,11 +321,24 @@ QCORE_CLONES static void tail_solve_right(const tail_factors *f, const double *g
     }
 }
 
+/* A multiple of the x with x Q = 0. Each pivot is a sum of rates, after Grassmann, Taksar and
+   Heyman, even if some are negative: qc_stationary would then pivot, and lose the rare states. */
+QCORE_CLONES static void tail_balance(ptrdiff_t n, double *Q, double *x) {
+    for (ptrdiff_t k = n - 1; k > 0; k--) {
+        const double inverse = 1 / qc_sum(k, Q + k * n);
+        for (ptrdiff_t i = 0; i < k; i++)
+            if (Q[i * n + k] != 0) qc_axpy(k, Q[i * n + k] *= inverse, Q + k * n, Q + i * n);
+    }
+    qc_zero(n, x);
+    x[0] = 1;
+    for (ptrdiff_t i = 0; i < n - 1; i++) qc_axpy(n - i - 1, x[i], Q + i * n + i + 1, x + i + 1);
+}
+
 /* A multiple of the stationary distribution. */
 static int tail_stationary(tail_factors *f, const double *below, const double *full, double *pi) {
     const tail_chain *c = f->chain;
     const ptrdiff_t w = f->w, size = w * f->r;
-    int status = tail_factor(f, below, full, 1, 0, 1);
+    const int status = tail_factor(f, below, full, 1, 0, 1);
     if (status) return status;
     tail_local(c->phases, c->top ? below : full, c->states, c->silent, 0, f->square);
     qc_scale(w * w, -1, f->square);
@@ -329,7 +346,7 @@ static int tail_stationary(tail_factors *f, const double *below, const double *f
     else if (c->top) qc_axpy(size, 1, f->Y, f->square);
     qc_transpose(w, w, f->square, f->spare);
     qc_zero((c->top + 1) * w, f->vector);
-    if ((status = qc_stationary(w, f->spare, f->vector))) return status;
+    tail_balance(w, f->spare, f->vector);
     tail_ascend(f, 1, pi);
     return QC_OK;
 }

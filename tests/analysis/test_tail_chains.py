@@ -132,3 +132,15 @@ def test_what_does_not_fit_is_refused():
         Chain(generator, events, 1, idle, 5)
     with pytest.raises(ValueError, match="expected 4"):
         growth(np.zeros((2, 2)), events, np.ones((1, 1)))
+
+
+def test_a_signed_chain_keeps_a_source_that_hardly_ever_switches():
+    generator, events = np.array([[-1e-11, 1e-11], [1e-14, -1e-14]]), np.diag([0.5, 0.0])[None]
+    # An Erlang law of two phases, in another basis.
+    basis = np.array([[0.5, 0.5], [0.0, 1.0]])
+    erlang = np.array([[[-2.0, 2.0], [0.0, -2.0]], [[0.0, 0.0], [2.0, 0.0]]])
+    silent, finish = basis @ erlang @ np.linalg.inv(basis)
+    busy = np.arange(2.0)[:, None, None]
+    moves = Moves(busy * silent, busy * finish, np.array([np.eye(2)] * 2))
+    found = Chain(generator, events, 0, moves, 4).found
+    assert found.sum() == pytest.approx(0.5 / 1001, rel=1e-9)
