@@ -4,7 +4,7 @@
 
 #include <stddef.h>
 
-#include "simd.h"
+#include "linalg/gemm.h"
 
 #if defined(__GNUC__)
 #define QC_LANES 4
@@ -16,11 +16,29 @@ typedef double lanes;
 #define SPREAD(scalar) (scalar)
 #endif
 
+/* A loop too short to be worth vectors. The empty assembly keeps compilers from trying. */
+#if defined(__GNUC__)
+#define QC_SHORT(j, count) \
+    QC_ROLLED for (ptrdiff_t j = 0; j < (count); __extension__({ __asm__(""); j++; }))
+#else
+#define QC_SHORT(j, count) for (ptrdiff_t j = 0; j < (count); j++)
+#endif
+
 /* Unlike fmax and fmin, these need no call. A NaN in `x` gives `y`. */
 QCORE_INLINE double qc_max(double x, double y) { return x > y ? x : y; }
 QCORE_INLINE double qc_min(double x, double y) { return x < y ? x : y; }
 
 #define LANE(value, index) (((double *)&(value))[index])
+
+/* x = min(x, 1) in each lane */
+QCORE_INLINE void lanes_at_most_one(lanes *x) {
+#if QC_LANES > 1
+    const __typeof__(*x < *x) below = *x < SPREAD(1.0);
+    *x = (lanes)((below & (__typeof__(below))*x) | (~below & (__typeof__(below))SPREAD(1.0)));
+#else
+    *x = qc_min(*x, 1);
+#endif
+}
 
 /* Columns [0, width) of c += a B, for one row a of length k. With a constant width, c stays in
    registers. */

@@ -8,14 +8,6 @@
 
 #define QC_SPECTRAL_ORDER 32
 #define QC_ACROSS(j, width) QC_ROLLED for (ptrdiff_t j = 0; j < (width); j += QC_LANES)
-/* A loop too short to be worth vectors. The empty assembly keeps compilers from trying. */
-#if defined(__GNUC__)
-#define QC_SHORT(j, count) \
-    QC_ROLLED for (ptrdiff_t j = 0; j < (count); __extension__({ __asm__(""); j++; }))
-#else
-#define QC_SHORT(j, count) for (ptrdiff_t j = 0; j < (count); j++)
-#endif
-
 /* The width for n entries and at least one more. */
 QCORE_INLINE int qc_width(int n) { return (n + QC_LANES) / QC_LANES * QC_LANES; }
 

@@ -162,11 +162,12 @@ static int qc_allow_for_dependence(const qc_network *network, const qc_station *
     qc_target *t = &in->target;
     const int n = t->count;
     double returning[QC_POINTS] = {0}, cubed[QC_POINTS];
-    double *scratch = (double *)malloc(2 * station->near.stations * n * sizeof(double));
-    if (!scratch) return QC_NO_MEMORY;
+    qc_scratch scratch;
+    double *u = qc_reserve(&scratch, 2 * (size_t)station->near.stations * qc_width(n));
+    if (!u) return QC_NO_MEMORY;
     in->loop_gain = qc_correct_dependence(&station->near, network->responses, network->size,
-                                          in->first, scratch, t, returning);
-    free(scratch);
+                                          in->first, u, t, returning);
+    qc_release(&scratch, QC_OK);
     if (!(returning[n - 1] > 0)) return QC_OK;
     /* Jobs that come back before the queue has relaxed might as well never have left. The rest of
        the loop amplifies the fluctuations that come from elsewhere (12). */

@@ -46,7 +46,8 @@ QCORE_CLONES static void qc_separate_own_part(const qc_target *fitted, double fe
                                 cubed[i] * cubed[j];
         }
     }
-    for (int i = 0; i < outlets * n; i++) out->gains[i] *= opened[i % n];
+    for (int o = 0; o < outlets; o++)
+        for (int i = 0; i < n; i++) out->gains[o * n + i] *= opened[i];
 }
 
 /* A value outside the window, as multiples of the one at its end and of the next one in (28). */

@@ -139,7 +139,7 @@ cdef class LinearisedNetwork:
         network.size, network.window, network.modes = len(grid), window, modes
         (network.ceiling, network.floor), network.tol = span, effort.tol
         if not (
-            3 <= window < ts.POINTS and window <= network.size <= ts.LARGEST_GRID
+            7 <= window < ts.POINTS and window <= network.size <= ts.LARGEST_GRID
             and 0 <= modes <= ts.MODES and -1 <= network.ceiling < network.floor <= network.size
             and (network.size >= ts.POINTS or network.size % ts.GROWTH == ts.GROWTH - 1)
         ):

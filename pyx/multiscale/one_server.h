@@ -120,8 +120,14 @@ static double qc_single_scale(const qc_queue *q, double rate, double frequency, 
     return rounding < QC_SINGLE_SLACK * tol * qc_min(frequency, rate) ? fastest : 0;
 }
 
+QCORE_INLINE void qc_widen(const qc_singles *x, lanes *low, lanes *high) {
+    typedef float half __attribute__((vector_size(4 * QC_LANES), aligned(4), may_alias));
+    *low = __builtin_convertvector(((const half *)x)[0], lanes);
+    *high = __builtin_convertvector(((const half *)x)[1], lanes);
+}
+
 /* Two groups of `server_solve`, each of `size` entries, in single precision. `memory` is that of
-   the factors, and `spare` holds 2 `size` packs. Exactly, pi right = 0 and left ones = 0. Rounding
+   the factors, and `spare` holds 3 `size` packs. Exactly, pi right = 0 and left ones = 0. Rounding
    errors last longest in those two directions, so they are taken out again. */
 QCORE_CLONES static int qc_solve_singles(const qc_queue *q, double loop, double fastest,
                                          const double *frequency, const double *pi,
@@ -132,24 +138,25 @@ QCORE_CLONES static int qc_solve_singles(const qc_queue *q, double loop, double 
     const double unit = 1 / fastest;
     server_factors_single f;
     qc_singles scaled, *lefts = (qc_singles *)spare, *rights = lefts + size;
-    float *given = (float *)left;
+    float *given = (float *)(rights + size);
     server_place_single(q, loop, unit, (qc_singles *)memory, &f);
     for (int i = 0; i < 2 * QC_LANES; i++) scaled[i] = (float)(unit * frequency[i]);
     if (server_factor_single(&f, &scaled, NULL)) return QC_INTERRUPTED;
     for (ptrdiff_t i = 0; i < size; i++) given[i] = (float)(unit * row[i]);
     for (ptrdiff_t i = 0; i < size; i++) given[size + i] = (float)(unit * column[i]);
     server_solve_single(&f, given, given + size, lefts, rights);
-    lanes total[2] = {SPREAD(0.0), SPREAD(0.0)}, mean[2] = {SPREAD(0.0), SPREAD(0.0)};
-    for (ptrdiff_t i = 0; i < size; i++)
-        QC_EACH(g, 2) {
-            const float *l = (float *)(lefts + i) + 4 * g, *r = (float *)(rights + i) + 4 * g;
-            const lanes wide_left = {l[0], l[1], l[2], l[3]}, wide_right = {r[0], r[1], r[2], r[3]};
-            total[g] += ones[i] * wide_left, mean[g] += pi[i] * wide_right;
-            left[g * size + i] = wide_left, right[g * size + i] = wide_right;
+    qc_singles totals[2] = {{0}, {0}}, means[2] = {{0}, {0}};
+    for (ptrdiff_t i = 0; i < size; i++) given[i] = (float)ones[i], given[size + i] = (float)pi[i];
+    for (ptrdiff_t i = 0; i < size; i += 2)
+        QC_EACH(k, 2) if (i + k < size) {
+            totals[k] += given[i + k] * lefts[i + k];
+            means[k] += given[size + i + k] * rights[i + k];
         }
+    const qc_singles total = totals[0] + totals[1], mean = means[0] + means[1];
     for (ptrdiff_t i = 0; i < size; i++) {
-        const double chance = pi[i], one = ones[i];
-        QC_EACH(g, 2) left[g * size + i] -= chance * total[g], right[g * size + i] -= one * mean[g];
+        lefts[i] -= given[size + i] * total, rights[i] -= given[i] * mean;
+        qc_widen(lefts + i, left + i, left + size + i);
+        qc_widen(rights + i, right + i, right + size + i);
     }
     return QC_OK;
 }

@@ -237,10 +237,10 @@ QCORE_CLONES static int qc_factor(qc_factors *f, const lanes *frequency, double 
 
 /* Takes the steady lane of level n into pi, and scales all down before it can overflow. */
 QCORE_INLINE void qc_keep_level(ptrdiff_t m, ptrdiff_t n, lanes *level, double *pi) {
-    double size = 0;
-    QC_ROLLED for (ptrdiff_t i = 0; i < m; i++)
-        size += fabs(pi[n * m + i] = LANE(level[i], QC_STEADY_LANE));
-    if (!(size > 1e100)) return;
+    int large = 0;
+    QC_SHORT(i, m) large |= fabs(pi[n * m + i] = LANE(level[i], QC_STEADY_LANE)) > 1e100;
+    if (!large) return;
+    const double size = qc_norm(m, pi + n * m);
     qc_scale((n + 1) * m, 1 / size, pi);
     for (ptrdiff_t i = 0; i < m; i++) level[i] /= size;
 }
