@@ -115,7 +115,7 @@ class Tails:
         """Whether the small losses can move the network's."""
         if self.moving:
             return True
-        at_most = self.lost(small_loss(self.graph) * self.small)
+        at_most = self.lost(np.where(self.small, small_loss(self.graph), 0.0))
         return at_most >= _NEGLIGIBLE * self.lost(self.table.column(_LOSS))
 
     def lost(self, losses: Array) -> float:
