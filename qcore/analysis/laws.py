@@ -33,6 +33,8 @@ def renewal(shapes: Shapes) -> Array:
 def may_hold_traces(graph: Graph) -> list[int]:
     """The stations with a trace, and those with laws of which the shapes say nothing."""
     arrays = graph.arrays
+    if not arrays.unusual:
+        return []
     traces = by_shape(arrays.shapes, 0.0, lambda law: isinstance(law, Trace))
     found = arrays.special + traces[arrays.service_shape] + traces[arrays.arrival_shape]
     return list(found.nonzero()[0].tolist())

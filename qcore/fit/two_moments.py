@@ -25,7 +25,7 @@ def two_moment_phases(
         rare = 1 / (scv + 1) / (1 + math.sqrt((scv - 1) / (scv + 1)))
         return [2 * (1 - rare) / mean, 2 * rare / mean], [1 - rare, rare]
     phases = phases_needed(scv)
-    if phases * scv < 1 + _SNAP:
+    if phases * scv <= 1 + _SNAP:
         return [phases / mean] * phases, None
     # All phases but the last two are alike; those two make up the rest of both moments.
     common = scv if continuous else 1 / phases
@@ -38,7 +38,7 @@ def two_moment_phases(
 def two_moment_law(mean: float, scv: float, *, continuous: bool = False) -> PhaseType:
     """Erlang at SCV 1/k, hypo-exponential below 1, and a balanced hyper-exponential above."""
     phases = phases_needed(scv)
-    if phases * scv < 1 + _SNAP:
+    if phases * scv <= 1 + _SNAP:
         return Erlang(phases, mean=mean) if phases > 1 else Exponential(mean=mean)
     rates, probabilities = two_moment_phases(mean, scv, continuous=continuous)
     return HyperExponential(probabilities, rates) if probabilities else HypoExponential(rates)

@@ -182,7 +182,7 @@ def test_a_value_fares_alike_in_a_small_and_a_large_model(change):
     assert outcome(COUNT) == outcome(3)
 
 
-@pytest.mark.parametrize("scv", [0, 1e-6, 0.5 - 2e-9, 1 - 2e-9, 1 + 2e-9, 1e12])
+@pytest.mark.parametrize("scv", [0, 1e-6, 0.5 - 2e-9, 1 - 2e-9, 1 + 1e-9, 1 + 2e-9, 1e12])
 def test_every_law_that_the_columns_take_can_be_fitted_later(scv):
     rates = [1e-30, 1e30] * (COUNT // 2)
     network = qc.Network.from_arrays([[0] * COUNT] * COUNT, 1, rates, service_scv=scv)
