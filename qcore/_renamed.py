@@ -12,6 +12,7 @@ from qcore import _checks as check
 # Within ``qcore``: the module that a pickle names, and the one that holds its classes today.
 MOVED_MODULES = {
     "analysis.chain_layout": "analysis.ctmc.layout",
+    "analysis.driver": "analysis.decomposition.driver",
     "analysis.end_to_end": "analysis.measures.end_to_end",
     "analysis.exact": "analysis.ctmc.exact",
     "analysis.marie": "analysis.closed.marie",
