@@ -1,7 +1,10 @@
+import numpy as np
 import pytest
+from scipy import sparse
 
 import qcore as qc
 from benchmarks.accuracy import FIELD, read_cases
+from benchmarks.baseline import against_baseline, memory_against_baseline
 from benchmarks.timing import best_time, peak_memory, versus
 
 TOPIC = "The default method"
@@ -55,6 +58,54 @@ def test_scaling(benchmark, figure, name, feedback):
     figure(f"{label}: memory", peaks[0] / peaks[1], at_most=12, detail=sizes)
 
 
+@pytest.mark.parametrize(
+    ("name", "example", "rounds"),
+    [
+        ("1,000 stations, feed-forward", '"generated", stations=1000', 15),
+        ("1,000 stations, with feedback", '"generated", stations=1000, feedback=True', 15),
+        ("The `feedback` example", '"feedback"', 200),
+    ],
+)
+def test_against_an_earlier_build(figure, name, example, rounds):
+    now, before = against_baseline(f"network = qc.example({example})", "qc.solve(network)", rounds)
+    detail = versus(now, before)
+    figure(f"{name}, faster than the baseline build", before / now, at_least=3, detail=detail)
+
+
+def test_memory_against_an_earlier_build(figure):
+    now, before = memory_against_baseline('qc.solve(qc.example("generated", stations=100_000))')
+    name = "A process that builds and solves 100,000 stations: memory, over the baseline build's"
+    detail = f"{now / 1e6:.0f} MB against {before / 1e6:.0f} MB"
+    figure(name, now / before, at_most=0.25, detail=detail)
+
+
+def random_feedback(count):
+    """Each station sends some two thirds of its jobs to two others, anywhere: one large loop."""
+    rng, stations = np.random.default_rng(1), np.arange(count)
+    targets = (stations + rng.integers(1, count, (2, count))) % count
+    links = rng.uniform(0.2, 0.45, 2 * count), (np.tile(stations, 2), targets.ravel())
+    routing = sparse.csr_array(links, shape=(count, count))
+    fed = (rng.random(count) < 0.1) | (routing.sum(axis=0) == 0)
+    flows = arrivals = fed * rng.uniform(0.5, 1.5, count)
+    for _ in range(100):
+        flows = arrivals + flows @ routing
+    return qc.Network.from_arrays(
+        routing,
+        arrivals,
+        np.maximum(flows, 1e-3) / rng.uniform(0.5, 0.95, count),
+        arrival_scv=rng.choice([0.5, 1, 2, 4], count),
+        service_scv=rng.choice([0.25, 0.5, 1, 2, 4], count),
+        capacity=rng.integers(5, 41, count),
+    )
+
+
+def test_scaling_of_one_large_loop(figure):
+    small, large = random_feedback(10_000), random_feedback(100_000)
+    baseline, ours = best_time(lambda: qc.solve(small), least=3), best_time(lambda: qc.solve(large))
+    name = "Random feedback among 100,000 stations against 10,000: time"
+    figure(name, ours / baseline, at_most=12, detail=versus(ours, baseline))
+
+
 def test_constant_service(benchmark, figure):
     mild, constant = generated(1000), generated(1000)
     for name, station in mild.stations.items():
@@ -84,7 +135,21 @@ def test_several_servers(benchmark, figure):
     figure(name, baseline / ours, at_least=1, detail=versus(ours, baseline))
 
 
-def test_threads(benchmark, figure):
+@pytest.mark.parametrize(
+    ("name", "feedback", "target"), [("feed-forward", False, 1.7), ("with feedback", True, None)]
+)
+def test_threads(figure, name, feedback, target):
+    network = generated(10_000, feedback=feedback)
+    assert qc.solve(network, workers=2).network == qc.solve(network).network
+    turns = [
+        [best_time(lambda n=n: qc.solve(network, workers=n)) for n in (2, 1)] for _ in range(5)
+    ]
+    ours, baseline = np.min(turns, axis=0)
+    name = f"Two threads against one, on 10,000 stations, {name}"
+    figure(name, baseline / ours, at_least=target, detail=versus(ours, baseline))
+
+
+def test_threads_on_lines(benchmark, figure):
     network = qc.Network()
     for line in range(100):
         first, second = f"first {line}", f"second {line}"

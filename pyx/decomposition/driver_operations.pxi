@@ -9,7 +9,8 @@ cdef class Operations:
         self.method, self.count = method, len(method.graph.arrays)
         self.streams, self.visits = {}, {}
         self.filled = <char*>zeros(&self.arena, SLOTS * self.count, 1)
-        self.offered = numbers(&self.arena, self.count)
+        self.offered = numbers(&self.arena, 2 * self.count)
+        self.tol = self.offered + self.count
         self.next_member = indices_in(method.wiring.next_member, self.count)
 
     def __dealloc__(self):

@@ -204,6 +204,8 @@ cdef class Sweep:
             self.open_post(loop)
         find_waves(&self.plan, loop)
         guess_first(self.ops, &self.plan, loop, &g)
+        for k in range(loop.size):
+            self.ops.tol[loop.members[k]] = self.tol / fmax(loop.rates[2 * k] / g.unit, 1)
         while not settled and sweep < self.max_iter and g.residual < INFINITY:
             if sweep:
                 advance(self.ops, &g, sweep > 1)

@@ -218,6 +218,10 @@ static const double QC_CAUTION_STEPS[9] = {0.15, 0.25, 0.6, 0.2, 0.2, 0.2, 0.2, 
 /* After so many visits a station keeps its fit, and only the rates settle. More lets slow loops
    settle in full; fewer ends sooner those that flip between two fits. */
 #define QC_FREE_VISITS 25
+/* A plain station is not solved again while its target stays within this share of `tol`. More saves
+   visits, and leaves more unsettled. Chosen: from 0.25, 0.5 and 1, on two networks of 1,000
+   stations. It saves 5% and 32% of their solves, and leaves mean numbers within 6 `tol`. */
+#define QC_STANDING 0.5
 
 /* ---- Warnings: missed errors against false alarms */
 /* How many times longer than its chain a queue may be. */

@@ -268,12 +268,6 @@ cdef class LinearisedNetwork:
             give_back(&arena)
         return 0
 
-    cdef int aim(self, ts.Inflow* inflow, bint as_given, double caution) except -1 nogil:
-        self.set_target(inflow, not as_given)
-        if not as_given:
-            ts.fit_inflow(&self.network, caution, inflow)
-        return 0
-
     def inflow(self, Py_ssize_t index, Stream stream not None, bint as_given, double caution):
         """The arrivals of a station: its external MAP ``as_given``, or else a fit.
 
@@ -284,7 +278,9 @@ cdef class LinearisedNetwork:
         inflow.process = stream.process if as_given else None
         inflow.take(stream, self.network.size)
         with nogil:
-            self.aim(&inflow.data, as_given, caution)
+            self.set_target(&inflow.data, not as_given)
+            if not as_given:
+                ts.fit_inflow(&self.network, caution, &inflow.data)
         return inflow
 
     def fit_part(self, Inflow whole not None, Stream part not None, double caution):

@@ -21,7 +21,7 @@ cdef extern from "multiscale/constants.h":
     const double QC_FIRST_RELAXATION, QC_TAIL_FROM, QC_TAIL_TO, QC_TAIL_STEEPENING
     const double QC_TAIL_DISCOUNT, QC_LEAST_LOGGED_DISPERSION, QC_LONGEST_LEAP, QC_WITHIN_BURST
     const double QC_UPWARD_GROWTH, QC_LONGEST_BATCH, QC_LEAST_LONGEST_BATCH, QC_BROKEN_BATCH
-    const double QC_SLOW_RETURN
+    const double QC_SLOW_RETURN, QC_STANDING
 
 cdef enum:
     CAUTIONS = 9

@@ -23,11 +23,34 @@ cdef struct Origin:
     double least, most  # the lowest frequencies of a grid on which it can be described here
 
 
+# What a station in a loop was last solved for.
+cdef struct Aim:
+    double rate, feedback
+    double offered  # at its last visit, solved or not
+    int first, count
+    double[ts.POINTS] index  # of dispersion
+
+
+cdef double drift(const Aim* aim, const ts.Inflow* inflow) noexcept nogil:
+    # How far the target has moved from there, in the loop's coordinates (34).
+    cdef const ts.Target* t = &inflow.target
+    cdef int k
+    cdef double index, shape = 0
+    if inflow.first != aim.first or t.count != aim.count:
+        return INFINITY
+    for k in range(t.count):
+        index = fmax(1 + 2 * t.c2[k] / t.rate, QC_LEAST_LOGGED_DISPERSION)
+        shape = fmax(shape, fabs(index / aim.index[k] - 1))
+    cdef double rates = fmax(fabs(t.rate / aim.rate - 1), fabs(inflow.feedback - aim.feedback))
+    return fmax(QC_SHAPE_WEIGHT * shape, rates)
+
+
 cdef struct Plain:
     int kind, origin  # a place in the list, or one of the two below
     int visits
     bint solved  # at its last visit, here
     ts.Inflow* kept
+    Aim* aim
 
 
 cdef enum:
@@ -44,8 +67,11 @@ cdef enum:
     MATRICES
 
 
+# The widths and some columns of a `ResultTable`, and of the evidence.
 cdef enum:
     MEASURES = 11
+    BUSY = 3
+    JOBS = 4
     MISFIT = 0
     LOOP_GAIN = 1
     SIGNS = 7
@@ -183,7 +209,7 @@ cdef class PlainOperations(Operations):
             if self.filled[i]:
                 replace(&self.flows[i].block, NULL)
         for i in range(self.count if self.stations else 0):
-            PyMem_RawFree(self.stations[i].kept)
+            self.forget_fit(i)
 
     @property
     def solved(self):
@@ -222,9 +248,13 @@ cdef class PlainOperations(Operations):
             self.set(2 * j, NULL)
             self.set(2 * j + 1, NULL)
 
-    cdef int retire(self, Py_ssize_t i) except -1 nogil:
+    cdef void forget_fit(self, Py_ssize_t i) noexcept nogil:
         PyMem_RawFree(self.stations[i].kept)
-        self.stations[i].kept = NULL
+        PyMem_RawFree(self.stations[i].aim)
+        self.stations[i].kept, self.stations[i].aim = NULL, NULL
+
+    cdef int retire(self, Py_ssize_t i) except -1 nogil:
+        self.forget_fit(i)
         if self.readers:
             threads.lock(&self.lock)
             self.count_reader(i, -1)
@@ -444,7 +474,11 @@ cdef class PlainOperations(Operations):
                 memset(inflow, 0, sizeof(ts.Inflow))
             inflow.station, inflow.rate, inflow.profile = i, flow.rate, flow.profile
             if inflow == &fresh:
-                self.network.aim(inflow, lone, caution)
+                self.network.set_target(inflow, not lone)
+                if self.tol[i] and not (attempt or lone) and self.stands(inflow):
+                    return True
+                if not lone:
+                    ts.fit_inflow(&self.network.network, caution, inflow)
             else:
                 ts.rescale_inflow(&self.network.network, inflow)
             loop = self.absorbed[2 * i] + (1 - self.absorbed[2 * i]) * inflow.feedback
@@ -466,6 +500,30 @@ cdef class PlainOperations(Operations):
             if lone:
                 break
             caution += step * fmin(excess, 1)
+        return False
+
+    cdef int stands(self, const ts.Inflow* inflow) except -1 nogil:
+        # Whether the last solution will do. If so its flows follow the new rate, and so balance.
+        cdef Py_ssize_t k, i = inflow.station
+        cdef Aim* aim = self.stations[i].aim
+        cdef double* row = values_of(self.values) + MEASURES * i
+        cdef double factor
+        if aim and self.stations[i].solved and drift(aim, inflow) <= QC_STANDING * self.tol[i]:
+            factor, aim.offered = inflow.rate / aim.offered, inflow.rate
+            if row[<int>BUSY] * factor < 1 and row[<int>JOBS] * factor < self.capacity[i]:
+                dense.scale(2, factor, row)  # the rates
+                row[<int>BUSY] *= factor
+                row[<int>JOBS] *= factor
+                self.flows[2 * i].rate *= factor
+                self.flows[2 * i + 1].rate *= factor
+                return True
+        aim = self.stations[i].aim = aim if aim else <Aim*>PyMem_RawMalloc(sizeof(Aim))
+        if not aim:
+            out_of_memory()
+        aim.rate, aim.feedback, aim.offered = inflow.target.rate, inflow.feedback, inflow.rate
+        aim.first, aim.count = inflow.first, inflow.target.count
+        for k in range(aim.count):
+            aim.index[k] = fmax(1 + 2 * inflow.target.c2[k] / aim.rate, QC_LEAST_LOGGED_DISPERSION)
         return False
 
     cdef int keep_fit(self, Plain* plain, const ts.Inflow* inflow) except -1 nogil:

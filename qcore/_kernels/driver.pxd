@@ -26,6 +26,7 @@ cdef class Operations:
     cdef bint compiled
     cdef char* filled  # by slot
     cdef double* offered  # the arrival rate at each station's last visit
+    cdef double* tol  # that of each station's loop, as a share of its own rate; or 0
     cdef const Py_ssize_t* next_member  # of a station's group, or -1
     cdef dict streams
     cdef readonly dict visits  # a `Report` for each station whose last visit was Python's

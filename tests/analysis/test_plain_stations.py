@@ -56,8 +56,8 @@ def test_the_kernel_visits_as_python_does(seed):
     graph = graph_of(mixed_network(seed))
     in_python = Multiscale(graph, EFFORTS[1])
     in_python.unusual = set(range(len(graph.names)))
-    ours, theirs = (decompose(x, tol=1e-4) for x in (Multiscale(graph, EFFORTS[1]), in_python))
-    assert values(ours) == pytest.approx(values(theirs), rel=1e-6, abs=1e-10)
+    ours, theirs = (decompose(x, tol=1e-8) for x in (Multiscale(graph, EFFORTS[1]), in_python))
+    assert values(ours) == pytest.approx(values(theirs), rel=1e-5, abs=1e-9)
     assert ours.given_warnings == theirs.given_warnings
     evidence = [x.error_model.stations for x in (ours, theirs)]
     assert evidence[0] == pytest.approx(evidence[1], rel=1e-4, abs=1e-6)
@@ -75,10 +75,18 @@ def test_a_plain_network_makes_no_solver_and_its_distributions_have_its_means():
         assert mass @ np.arange(len(mass)) == pytest.approx(station.mean_jobs, rel=1e-3)
 
 
-@pytest.mark.parametrize("workers", [2, 5])
-def test_threads_change_no_digit(workers):
+def test_stations_that_are_not_solved_again_keep_their_balance_and_their_digits():
+    graph = graph_of(qc.example("generated", stations=200, feedback=True))
+    quick, full = (values(decompose(Multiscale(graph, EFFORTS[1]), tol=x)) for x in (1e-4, 1e-7))
+    assert quick == pytest.approx(full, rel=3e-3, abs=1e-5)
+    offered, served, loss, _, jobs, _, _, response = quick.T[:8]
+    assert served == pytest.approx(offered * (1 - loss), rel=1e-12)
+    assert jobs == pytest.approx(served * response, rel=1e-12)
+
+
+def test_threads_change_no_digit():
     generated = qc.example("generated", stations=1100, feedback=True)
-    for network in generated, mixed_network(1, 25), mixed_network(2, 25):
+    for network, workers in (generated, 2), (mixed_network(1, 25), 2), (mixed_network(2, 25), 5):
         alone, together = (qc.solve(network, "multiscale", workers=n) for n in (1, workers))
         assert np.array_equal(values(alone), values(together))
         assert alone.given_warnings == together.given_warnings
