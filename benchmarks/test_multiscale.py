@@ -116,7 +116,10 @@ def test_constant_service(benchmark, figure):
     figure(name, ours / baseline, at_most=3, detail=versus(ours, baseline))
 
 
-@pytest.mark.parametrize("family", ["smooth-tandem", "fabric", "retries", "tight-loop"])
+@pytest.mark.parametrize(
+    "family",
+    ["smooth-tandem", "fabric", "retries", "tight-loop", "services", "heavy", "closed-extreme"],
+)
 def test_field_families(benchmark, figure, family):
     cases = [case for case in read_cases(FIELD) if case["family"] == family]
     networks = [qc.Network.from_dict(case["model"]) for case in cases]
