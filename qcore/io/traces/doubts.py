@@ -21,6 +21,8 @@ _KIND_WORDS = re.compile(
 )
 _CLOCK_WORDS = re.compile(r"\b(h(ou)?rs?|min(ute)?s?|sec(ond)?s?)\b")
 _MOST_KINDS = 50
+_TRACE_KINDS = ("timestamps", "time", "gaps")
+_MATLAB_DAYS = (726_834, 744_731)  # the years 1990 to 2038
 _TICK_CLOCKS = {"Windows file times": (1.2e17, 1.4e17), ".NET ticks": (6.2e17, 6.5e17)}
 _LOOKS_TIMELY = re.compile(
     r"(?<![\w:.])\d\d?[:h]\d\d\b|\b\d{1,4}([-/])\w{1,9}\1\d{1,4}(\b|T)|\(1\d{9}\."
@@ -110,6 +112,16 @@ def unused_times(
             return
 
 
+def blank_rival(columns: Sequence[Column], chosen: Column) -> Iterator[str]:
+    """A column named like a trace, which lost to one that is not because it starts empty."""
+    if chosen.form == "date" or named_kind(chosen) in _TRACE_KINDS:
+        return
+    for column in columns:
+        if named_kind(column) in _TRACE_KINDS and not (column.repeats or _filled(column)):
+            yield f"{column.label} has no values in the first rows, and was left unused"
+            return
+
+
 def _has_sexagesimal_digits(numbers: Values) -> bool:
     """Whether the numbers avoid 60 to 99 in their last two digits, as 235959 and 0930 do."""
     if not 100 <= numbers.max() <= 240_000 or numbers.min() < 0 or (numbers % 1).any():
@@ -135,6 +147,8 @@ def disguised_dates(column: Column, *, as_times: bool) -> Iterator[str]:
         yield f"{column.label} looks like {what} in digits, such as {filled[0]}, {advice}"
     elif as_times and SPREADSHEET_DAYS[0] < low < high < SPREADSHEET_DAYS[1]:
         yield "if these timestamps are a spreadsheet's dates, the gaps are in days"
+    elif as_times and _MATLAB_DAYS[0] < low < high < _MATLAB_DAYS[1]:
+        yield "if these timestamps are MATLAB's date numbers, the gaps are in days"
     for name, (first, last) in _TICK_CLOCKS.items():
         if as_times and first < np.sort(column.head)[len(column.head) // 2] < last:
             yield f"the timestamps look like {name}; the gaps are in their ticks, of 100 ns"
@@ -155,7 +169,7 @@ def constant_clock(gaps: Array) -> Iterator[str]:
 
 
 def one_long_gap(times: Values) -> Iterator[str]:
-    """In sorted times, a few that lie far from all the others."""
+    """In sorted times, a few that lie far from all the others, or two groups far apart."""
     if len(times) < 20:
         return
     few = max(len(times) // 1000, 1)
@@ -166,6 +180,42 @@ def one_long_gap(times: Values) -> Iterator[str]:
             f"a few timestamps lie far {side} the others, and make up "
             f"{1 - (late - early) / (last - first):.0%} of the span; check that they belong"
         )
+    elif last > first and (share := np.diff(meaning.thinned(times)).max() / (last - first)) > 0.99:
+        yield (
+            f"the timestamps lie in two groups, with {min(share, 0.999):.1%} of the span between "
+            "them; check that the clock did not wrap round or jump"
+        )
+
+
+def starts_again(times: Values) -> Iterator[str]:
+    """In times as they were written, a run that goes over much of the span once more."""
+    sample = meaning.thinned(times).astype(float)
+    if len(sample) < 20:
+        return
+    # Medians of five, so that a stray time is no run.
+    runs = np.median(sample[: len(sample) // 5 * 5].reshape(-1, 5), axis=1)
+    steps = np.diff(runs)
+    if (steps < -np.ptp(runs) / 2).any() and 5 * np.count_nonzero(steps < 0) < len(steps):
+        yield (
+            "the clock starts again part-way, and the parts were laid over each other; "
+            "if they are separate runs or copies, read one at a time"
+        )
+
+
+def odd_values(values: Array, total: float) -> Iterator[str]:
+    """In gaps or sizes: a lone value, or a huge one such as 4294967295 that may mean "none"."""
+    if len(values) == 1:
+        yield "it holds a single value"
+    elif len(values) >= 20 and total / len(values) > 100 * np.quantile(
+        meaning.thinned(values), 0.75
+    ):
+        largest = float(values.max())
+        count = np.count_nonzero(values == largest)
+        if count * largest > 0.99 * total and np.count_nonzero(values) > 2 * count:
+            yield (
+                f"the value {largest:.15g}, in {count:,} of the rows, makes up nearly all of the "
+                "sum; check that it does not stand for a missing one"
+            )
 
 
 def clock_notes(count: int, zeros: int, resolution: float | None, *, batches: bool) -> list[str]:

@@ -12,6 +12,7 @@ from qcore.io.traces.times import DAY, NANOSECONDS
 from qcore.io.traces.wrapping import past_midnight
 
 _COUNTER = re.compile(r"(^| )(id|index|idx)$|^(n|no|nr|row|seq|line|unnamed)( no| num(ber)?)?$")
+_PANDAS_INDEX = "__index_level_0__"
 # Seconds since 1970 lie between these from 1995 to 2039.
 _EPOCH_RANGE = (8e8, 2.2e9)
 _EPOCH_UNITS = {0: "seconds", 3: "milliseconds", 6: "microseconds", 9: "nanoseconds"}
@@ -60,7 +61,7 @@ def _rises(values: Values) -> bool:
 def is_counter(column: Column) -> bool:
     if column.form != "number" or named_kind(column):
         return False
-    if _COUNTER.search(column.words) or column.name == "#":
+    if _COUNTER.search(column.words) or column.name in ("#", _PANDAS_INDEX):
         return True
     head = column.head.astype(float)
     if len(head) < 2 or np.abs(head).max() >= _EPOCH_RANGE[0]:

@@ -128,6 +128,9 @@ def read_part(table: Table, options: Options, order: DateOrder, first: Part | No
         chosen = [_like(columns, column) for column in first.chosen]
     _check_shared_rows(chosen, conditions)
     report = Report()
+    if table.unread and options.column is None and chosen[0].form != "date":
+        names_shown = ", ".join(map(check.show, table.unread[:5]))
+        report.remark(f"lists, structs and cells are not read, so {names_shown} went unused")
     for column in chosen:
         _check_marks(column, report)
         if isinstance(column.parse, Dates):

@@ -192,6 +192,8 @@ def _reading(openers: dict[str, Opener], options: Options, path: Path | None) ->
     total, zeros = sum_and_zeros(values)
     resolution = None if batches else detect_resolution(values, zeros)
     notes = report.notes() + doubts.clock_notes(len(values), zeros, resolution, batches=batches)
+    if not as_times:
+        notes += doubts.odd_values(values, total)
     trace = Trace.owning(values, resolution, notes, path, total)
     if summary.first is None:
         summary = replace(summary, span=trace.mean * len(trace))
@@ -206,6 +208,8 @@ def _doubts(part: Part, options: Options, as_times: bool) -> Iterator[str]:
     if len(part.chosen) == 1:
         picked = options.column is None
         yield from doubts.unused_times(part.columns, column, as_times=as_times, picked=picked)
+        if picked:
+            yield from doubts.blank_rival(part.columns, column)
     elif options.kind in COUNTED:
         yield from doubts.disguised_dates(part.chosen[1], as_times=True)
     if short := getattr(column.parse, "doubt", None):
@@ -227,6 +231,8 @@ def _gaps(parts: Sequence[Part], options: Options, report: Report) -> tuple[Arra
         return values, Summary("gaps", first_rows(parts[0], [False]), seconds)
     if column.form == "clock" or timeline.is_yearless(column):
         values = _times(parts, 0, report)
+    if len(parts) == 1:
+        report.remarks += doubts.starts_again(values)
     times = timeline.in_order(values, column, report)
     power = timeline.power_of(column, times)
     if power > column.places and (epoch := meaning.epoch_unit(times, column.places)):

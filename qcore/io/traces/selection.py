@@ -211,6 +211,8 @@ class Table(Protocol):
     """Whether all its numbers are written with one decimal mark."""
     rows: int
     """About how many it has, so that their memory is taken in one piece; 0 if that is unknown."""
+    unread: Sequence[str]
+    """The names of its lists and other containers, whose values no field offers."""
 
     def read(self, selection: Selection) -> Iterator[Chunk]: ...
 

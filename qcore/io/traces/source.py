@@ -244,6 +244,13 @@ def record_end(data: bytes, start: int, stop: int) -> int:
     return last
 
 
+def joined_files(what: str) -> ModelError:
+    return ModelError(
+        f"more follows the end of the first {what}, as if files were joined; "
+        "keep them apart, and give them all"
+    )
+
+
 def count_line_ends(data: bytes) -> int:
     return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
 

@@ -59,8 +59,21 @@ def _late(times: Values) -> int:
     return int(np.count_nonzero(times[1:] < times[:-1]))
 
 
+def _check_one_unit(times: Values, places: int) -> None:
+    """A few strays are dropped as placeholders; more mean that the writer changed its unit."""
+    ordered = np.sort(meaning.thinned(times))
+    few = max(len(ordered) // 10, 3)
+    low, high = (meaning.epoch_unit(end, places) for end in (ordered[:few], ordered[-few:]))
+    if low and high and low != high:
+        raise ModelError(
+            f"some timestamps count {low[1]} since 1970, and others {high[1]}; convert them all"
+        )
+
+
 def in_order(times: Values, column: Column, report: Report) -> Values:
     """The timestamps sorted, and without placeholders."""
+    if column.form == "number":
+        _check_one_unit(times, column.places)
     late = _late(times)
     low, high = _known_range(column, times)
     if late or not low < times[0] <= times[-1] < high:

@@ -22,6 +22,7 @@ _FOREIGN = {
     rb"\xd4\xc3\xb2\xa1|\xa1\xb2\xc3\xd4|\x4d\x3c\xb2\xa1|\n\r\r\n.{4}(M<\+\x1a|\x1a\+<M)": (
         "a packet capture; export it with tshark -T fields -e frame.time_epoch"
     ),
+    rb"version https://git-lfs": "a pointer to a file that Git LFS keeps; run git lfs pull",
     rb"LPKSHHRH": "a journal; export it with journalctl -o json",
     rb"\s*<(\?xml|!doctype|html)": "XML or HTML; give the trace as CSV or JSON",
 }
@@ -46,7 +47,7 @@ def table_of(source: Source, sheet: str | int | None) -> Table:
     if magic.startswith(arrays.NPY_MAGIC):
         return arrays.vectors_in({"": arrays.read_npy(source.file, source)})
     if magic[126:128] in (b"IM", b"MI") and b"\0" in magic[124:126]:
-        return arrays.vectors_in(read_matlab(source))
+        return read_matlab(source)
     if re.match(rb"PAR1[\0-\x08\x10-\x1f]|ARROW1\0|\xff{4}", magic):
         from qcore.io.traces.formats import columnar
 

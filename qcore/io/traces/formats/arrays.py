@@ -10,7 +10,7 @@ from qcore import _checks as check
 from qcore.errors import ModelError
 from qcore.io.traces.columns import MAX_COLUMNS, Values
 from qcore.io.traces.formats.vectors import Vectors
-from qcore.io.traces.source import BLOCK_BYTES, Source, check_count
+from qcore.io.traces.source import BLOCK_BYTES, Source, check_count, joined_files
 
 NPY_MAGIC = b"\x93NUMPY"
 
@@ -34,6 +34,8 @@ def read_npy(file: IO[bytes], source: Source) -> Values:
         data += piece
     if len(data) < size:
         raise ModelError("the .npy file is cut short")
+    if file.read(len(NPY_MAGIC)) == NPY_MAGIC:
+        raise joined_files("array")
     return np.frombuffer(data, dtype).reshape(shape, order="F" if fortran else "C")
 
 
@@ -50,7 +52,7 @@ def read_npz(source: Source) -> dict[str, Values]:
 
 
 def vectors_in(arrays: dict[str, Values]) -> Vectors:
-    return Vectors([(name, _to_arrow(vector)) for name, vector in _named_vectors(arrays)])
+    return Vectors([(name, to_arrow(vector)) for name, vector in _named_vectors(arrays)])
 
 
 def _named_vectors(arrays: dict[str, Values]) -> list[tuple[str, Values]]:
@@ -68,7 +70,7 @@ def _named_vectors(arrays: dict[str, Values]) -> list[tuple[str, Values]]:
     return vectors
 
 
-def _to_arrow(vector: Values) -> Any:
+def to_arrow(vector: Values) -> Any:
     """From buffers, because ``pyarrow.array`` imports pandas."""
     import pyarrow as pa
 

@@ -1,5 +1,6 @@
 """Parquet and Arrow files, of which only the wanted columns are unpacked."""
 
+import json
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -9,11 +10,15 @@ import pyarrow as pa
 from qcore import _checks as check
 from qcore.errors import ModelError
 from qcore.io.traces.columns import MAX_COLUMNS, SAMPLE_ROWS
+from qcore.io.traces.formats.arrays import to_arrow
 from qcore.io.traces.formats.vectors import BATCH_ROWS, TypedTable, flattened
-from qcore.io.traces.source import BLOCK_BYTES, Source, check_count
+from qcore.io.traces.source import BLOCK_BYTES, Source, check_count, joined_files
 
 MAX_COLUMNAR_BYTES = 2**31
 """What must be in memory at once: a column's row group, a batch, or a file that was packed."""
+# NumPy's units for the periods of pandas, under their present names and their earlier ones.
+_PERIODS = {"M": "M", "D": "D", "h": "h", "min": "m", "s": "s", "ms": "ms", "us": "us", "ns": "ns"}
+_PERIODS |= {"H": "h", "T": "m", "S": "s", "L": "ms", "U": "us", "N": "ns"}
 
 
 def _check_size(source: Source, size: int) -> None:
@@ -45,9 +50,45 @@ def _refusing_damage(what: str) -> Iterator[None]:
         raise ModelError(f"the {what} file is damaged or cut short: {reason}") from None
 
 
+def _holds(file: Any, mark: bytes, start: int) -> bool:
+    """Whether the mark lies anywhere from ``start`` on."""
+    size = file.size()
+    return any(
+        mark in file.read_at(min(BLOCK_BYTES + len(mark), size - place), place)
+        for place in range(start, size, BLOCK_BYTES)
+    )
+
+
+def _check_one_arrow_file(file: Any) -> None:
+    """Only the last footer counts. If it fits the first file, that ends at an even share."""
+    size, joint = file.size(), b"ARROW1ARROW1"
+    ends = (size // count for count in range(2, 1000) if size % count == 0 and size > 12 * count)
+    if any(file.read_at(len(joint), end - 6) == joint for end in ends):
+        raise joined_files("file")
+
+
+def _without_periods(field: Any, array: Any) -> Any:
+    """pandas stores a period as its number since 1970, and its length beside the column."""
+    tags = field.metadata or {}
+    if getattr(field.type, "extension_name", None) == "pandas.period":
+        length, array = field.type.freq, array.storage
+    elif tags.get(b"ARROW:extension:name") == b"pandas.period":
+        length = json.loads(tags[b"ARROW:extension:metadata"])["freq"]
+    else:
+        return array
+    unit = _PERIODS.get(str(length).lstrip("0123456789"))
+    if unit is None:
+        return pa.nulls(len(array))
+    return to_arrow(array.fill_null(-(2**63)).to_numpy().view(f"M8[{unit}]"))
+
+
+def _members(batch: Any, index: int) -> list[tuple[str, Any]]:
+    field = batch.schema.field(index)
+    return list(flattened(field.name, _without_periods(field, batch[index])))
+
+
 def _leaves(batch: Any) -> list[tuple[str, Any]]:
-    named = zip(batch.schema.names, batch.columns, strict=True)
-    return [leaf for name, array in named for leaf in flattened(name, array)]
+    return [leaf for index in range(batch.num_columns) for leaf in _members(batch, index)]
 
 
 def _decoded_size(array: Any) -> int:
@@ -71,9 +112,14 @@ class Parquet(TypedTable):
             check_count(metadata.num_rows)
             source.check_size(8 * metadata.num_rows)
             stored = [metadata.schema.column(i) for i in range(metadata.num_columns)]
+            end = 0
             for group in map(metadata.row_group, range(metadata.num_row_groups)):
                 for chunk in map(group.column, range(group.num_columns)):
                     _check_size(source, chunk.total_uncompressed_size)
+                    end += max(chunk.total_compressed_size, 0)
+            # The footer is the last file's, and its offsets would lead into the first.
+            if _holds(file, b"PAR1PAR1\x15", end):
+                raise joined_files("file")
             self._paths = [each.path for each in stored if not each.max_repetition_level]
             if len(set(self._paths)) < len(self._paths):
                 raise ModelError("several of its columns have the same name; rename them")
@@ -85,6 +131,8 @@ class Parquet(TypedTable):
         self._paths = [path for path in self._paths if path in heads]
         rows = [max(metadata.num_rows, 0)] * len(self._paths)
         super().__init__([(path, heads[path]) for path in self._paths], rows)
+        lists = (each.path for each in stored if each.max_repetition_level)
+        self.unread = list(dict.fromkeys(path.partition(".")[0] for path in lists))
 
     def _batches(self, paths: Sequence[str], rows: int) -> Iterator[dict[str, Any]]:
         for batch in self._file.iter_batches(rows, columns=paths, use_threads=False):
@@ -106,10 +154,12 @@ class Arrow(TypedTable):
         self._source, self._is_file = source, source.start(6) == b"ARROW1"
         with _refusing_damage("Arrow"):
             self._file = _native(source)
+            if self._is_file:
+                _check_one_arrow_file(self._file)
             first: Any = next((batch for batch in self._batches(None) if len(batch)), None)
             self._owners, heads = [], []
-            for index, name in enumerate(first.schema.names) if first else ():
-                leaves = list(flattened(name, first[index][:SAMPLE_ROWS]))
+            for index in range(first.num_columns if first else 0):
+                leaves = _members(first[:SAMPLE_ROWS], index)
                 self._owners += [(index, position) for position in range(len(leaves))]
                 heads += leaves
         super().__init__(heads, [0] * len(heads))
@@ -130,11 +180,13 @@ class Arrow(TypedTable):
             _check_size(self._source, size)
             self._source.check_size(total := total + size)
             yield batch
+        if not self._is_file and self._file.read(4) == b"\xff" * 4:
+            raise joined_files("stream")
 
     def batches(self, fields: Sequence[int]) -> Iterator[Sequence[Any]]:
         owners = [self._owners[i] for i in fields]
         columns = sorted({index for index, _ in owners})
         with _refusing_damage("Arrow"):
             for batch in self._batches(columns):
-                leaves = {i: list(flattened("", batch[n])) for n, i in enumerate(columns)}
+                leaves = {i: _members(batch, n) for n, i in enumerate(columns)}
                 yield [leaves[index][position][1] for index, position in owners]

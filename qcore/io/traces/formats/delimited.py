@@ -125,7 +125,10 @@ class Delimited(LineTable):
                 csv.ReadOptions(
                     column_names=list(map(str, range(self._width))), use_threads=len(block) > 2**21
                 ),
-                csv.ParseOptions(delimiter=self.delimiter or "\x1f"),
+                csv.ParseOptions(
+                    delimiter=self.delimiter or "\x1f",
+                    quote_char='"' if b'"' in block else False,  # its parser is faster without
+                ),
                 csv.ConvertOptions(
                     include_columns=wanted,
                     column_types=dict(zip(wanted, selection.arrow_types().values(), strict=True)),

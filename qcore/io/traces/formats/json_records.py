@@ -162,6 +162,7 @@ class JsonDocument:
     delimiter: str | None = ","
     one_style = False
     rows = 0
+    unread: Sequence[str] = ()
 
     def __init__(self, source: Source) -> None:
         data = bytearray()

@@ -40,6 +40,7 @@ class LineTable(ABC):
     delimiter: str | None = None
     one_style = False
     rows = 0
+    unread: Sequence[str] = ()
     unit = "line"
     preamble = 0
     """The number of lines before the first record."""

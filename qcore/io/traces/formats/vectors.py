@@ -100,6 +100,7 @@ class TypedTable(ABC):
         check_count(max(lengths, default=0))
         self.fields = [_field(*head, length) for head, length in zip(heads, lengths, strict=True)]
         self.rows = max(lengths, default=0)
+        self.unread: Sequence[str] = [name for name, array in heads if array.type.num_fields]
 
     @abstractmethod
     def batches(self, fields: Sequence[int]) -> Iterator[Sequence[Any]]:
