@@ -304,3 +304,41 @@ def test_jmva(load, text, throughput, at_a, tmp_path):
 def test_a_bad_jmva_file(load, text, message):
     with pytest.raises(qc.ModelError, match=message):
         load(text, "m.jmva")
+
+
+@pytest.fixture
+def two_classes(tmp_path):
+    """The tree of an exported model, and a function that loads it as it then is."""
+    network = qc.Network()
+    for name in "ab":
+        network.add_class(name)
+    tables = {c: {"arrivals": {"rate": 1}, "service": {"rate": r}} for c, r in (("a", 4), ("b", 5))}
+    network.add_station("q", capacity=5, classes=tables)
+    qc.save(network, path := tmp_path / "model.jsimg")
+    tree = ElementTree.parse(path)
+
+    def load():
+        tree.write(path)
+        return qc.load(path)
+
+    assert load().stations["q"].capacity == 5
+    return tree.find(".//node[@name='q']"), load
+
+
+@pytest.mark.parametrize("section", [0, 1, 2])
+def test_a_node_that_lacks_a_section_is_refused(two_classes, section):
+    node, load = two_classes
+    del node[section]
+    with pytest.raises(qc.ModelError, match="node 'q': it needs an input, a service and an output"):
+        load()
+
+
+def test_a_class_needs_its_service_once(two_classes):
+    node, load = two_classes
+    times = node.find(".//parameter[@name='ServiceStrategy']")
+    times.extend(times[:2])
+    with pytest.raises(qc.ModelError, match="service of class 'a' more than once"):
+        load()
+    del times[2:]
+    with pytest.raises(qc.ModelError, match="class 'b' reaches it, but has no service"):
+        load()

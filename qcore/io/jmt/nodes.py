@@ -1,7 +1,8 @@
 """One node of a JMT model: what its sections make it, and what qcore cannot take in it."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -86,6 +87,8 @@ class Node:
                 self._read(kind, section)
             except UntranslatableError as error:
                 self.problems.append(str(error))
+        if not self.problems:
+            _check_sections(sections)
 
     def exits(self, job_class: str) -> dict[State, float]:
         """Where a job that came in this class goes, and in which class."""
@@ -152,6 +155,12 @@ class Node:
         for other in parts(section):
             if other is not times[0] and _has_law(other):
                 self.problems.append(f"the setting {check.show(other.get('name'))}")
+        given = Counter(c for c, _ in self._by_class(times[0]))
+        for c, visit in self.visits.items():
+            if given[c] > 1:
+                raise ModelError(f"it gives the {key} of class {check.show(c)} more than once")
+            if not given[c] and key == "service":
+                visit.problems.append(f"class {check.show(c)} reaches it, but has no service")
         self._for_each(times[0], partial(self._read_time, key))
 
     def _read_time(self, key: str, visit: Visit, strategy: Element) -> None:
@@ -256,6 +265,14 @@ class Node:
             visit.rule = _RULES[kind]
         else:
             raise UntranslatableError(f"the routing {in_words(kind)}")
+
+
+def _check_sections(kinds: Collection[str]) -> None:
+    """Without one of its three, a node would pass for another kind."""
+    if "JobSink" not in kinds and len(kinds) < 3:
+        raise ModelError(
+            f"it needs an input, a service and an output section, but has only {', '.join(kinds)}"
+        )
 
 
 def _power_of_k(strategy: Element, targets: int) -> str:
