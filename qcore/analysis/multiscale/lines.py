@@ -35,6 +35,8 @@ _SMOOTH, _VARIABLE = 0.15, 0.25
 _REGULAR = 0.2
 # The line's loss counts from the first value on, and in full from the second. Less is a bound.
 _FAINT_LOSS, _CLEAR_LOSS = 4e-5, 2e-4
+# No loss is sought where the profiles give less than this, so many deviations below the capacity.
+_NO_LOSS, _AMPLE_ROOM = 1e-9, 10
 # A line ends before a service with a larger SCV, whose tail its points would miss.
 _MOST_SCV = 10.0
 # It also ends after so many variable services in a row, which leave nothing of a pace.
@@ -89,7 +91,9 @@ class Lines:
     ) -> None:
         self.graph, self.unhindered, self.apart = graph, unhindered, apart
         self.members: dict[int, list[int]] = {}
-        self.waits: dict[int, Wait] = {}
+        # For each member, its line's waits from the first that has not been found yet.
+        self._to_come: dict[int, Iterator[tuple[int, Wait]]] = {}
+        self._smoothed: set[int] = set()
         self.pooled = {i for i in heads if i not in unhindered and _is_pooled(graph, i, inlets[i])}
         self.fed = {head for head in heads if inlets[head]}
         reached: set[int] = set()
@@ -126,6 +130,8 @@ class Lines:
             waits = smooth and smooth_before
             all_smooth = all_smooth and smooth
             loses = station.capacity and (all_smooth or regular)
+            if waits:
+                self._smoothed.add(i)
             if (waits or loses) and i not in self.unhindered:
                 length = len(members)
             smooth_before = smooth_before or smooth
@@ -147,9 +153,13 @@ class Lines:
         if i in self.members:
             source = _fitted_arrivals(visit) if i in self.fed else source
             if source is not None and (chain := chain_of(source)) is not None:
-                self.waits.update(self._waits(self.members[i], source, chain))
-        if i in self.waits:
-            wait = self.waits[i]
+                waits = self._waits(self.members[i], source, chain)
+                self._to_come.update(dict.fromkeys(self.members[i], waits))
+        if i not in self._to_come or i in self.unhindered:
+            return
+        if i not in self._smoothed and _is_roomy(visit.result, self.graph.stations[i].capacity):
+            return
+        if wait := next((wait for j, wait in self._to_come[i] if j == i), None):
             if wait.loss_share and not self.graph.overflow[i]:
                 _set_loss(visit, wait, self.graph.stations[i].capacity or math.inf)
             if wait.share:
@@ -184,6 +194,12 @@ class Lines:
                 loss_share = trust * max(all_smooth, regular) if loses else 0.0
                 yield i, Wait(mean, trust * smooth * smooth_before, loss_share, passage)
             smooth_before = max(smooth_before, smooth)
+
+
+def _is_roomy(result: StationResult, capacity: int | None) -> bool:
+    """Whether its loss is so far below ``_FAINT_LOSS`` that the line would not change it."""
+    reach = result.mean_jobs + _AMPLE_ROOM * (math.sqrt(result.var_jobs) + 1)
+    return capacity is None or (result.loss_probability < _NO_LOSS and capacity > reach)
 
 
 def _is_pooled(graph: Graph, i: int, inlets: Mapping[Any, float]) -> bool:
