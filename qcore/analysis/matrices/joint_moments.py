@@ -68,7 +68,8 @@ class _JointMoments(MatrixStreams):
                 break
             except ModelError:  # signed arrivals can make a high moment negative
                 if (order := order - 1) < 2:
-                    raise
+                    self.notes[i][topic] = "no law has its moments, so it is taken to be Poisson"
+                    return self.poisson(rate)
         ceiling = self.ceilings.get((i, topic), order)
         fit = step_down(products, moments, highest=ceiling, renewal_phases=RENEWAL_PHASES)
         if self.visits[i] > FREE_VISITS:
