@@ -11,6 +11,13 @@
 #define QC_BLOCK_SIZE (QC_BLOCK_ORDER * QC_BLOCK_ORDER)
 #define QC_EACH(i, count) QC_UNROLL for (int i = 0; i < (count); i++)
 
+/* As QCORE_CLONES without AVX-512, whose copy of all orders would take as long again to compile. */
+#if QCORE_BUILT_FOR_AVX2 && !defined(__AVX2__)
+#define QC_BLOCK_CLONES __attribute__((target_clones("arch=x86-64-v3", "default")))
+#else
+#define QC_BLOCK_CLONES
+#endif
+
 /* Keeps the compiler from loading all that a pointer leads to before a loop, and spilling it. */
 #if defined(__GNUC__)
 #define QC_FORGET(pointer) __asm__ volatile("" : "+r"(pointer))
@@ -110,8 +117,8 @@ QCORE_INLINE void block_invert(const int a, pack *A) {
 }
 
 /* For any order, where a call costs little: C += A B, and the inverse. */
-QCORE_CLONES static void multiply_blocks(ptrdiff_t a, const pack *A, const pack *B, pack *C) {
+QC_BLOCK_CLONES static void multiply_blocks(ptrdiff_t a, const pack *A, const pack *B, pack *C) {
     QC_WITH_ORDER(a, block_product, 1, A, B, B, 1, C, C)
 }
 
-QCORE_CLONES static void invert_block(ptrdiff_t a, pack *A) { QC_WITH_ORDER(a, block_invert, A) }
+QC_BLOCK_CLONES static void invert_block(ptrdiff_t a, pack *A) { QC_WITH_ORDER(a, block_invert, A) }

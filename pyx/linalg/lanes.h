@@ -54,8 +54,8 @@ QCORE_INLINE void lanes_strip(const int width, ptrdiff_t k, const lanes *__restr
 
 /* The same for two rows at once, which halves the loads and hides the latency of the sums. */
 QCORE_INLINE void lanes_double_strip(const int width, ptrdiff_t k, const lanes *__restrict a,
-                                     const lanes *__restrict B, ptrdiff_t stride, const lanes *start,
-                                     lanes *c) {
+                                     const lanes *__restrict B, ptrdiff_t stride,
+                                     const lanes *start, lanes *c) {
     lanes first[6], second[6];
     for (int j = 0; j < width; j++) {
         first[j] = start ? start[j] : SPREAD(0.0);

@@ -32,12 +32,14 @@ QCORE_INLINE void qc_combine_rows(int width, int count, const double *weights, c
     for (; j + 3 * QC_LANES <= width; j += 3 * QC_LANES) {
         lanes sums[3] = {SPREAD(0.0), SPREAD(0.0), SPREAD(0.0)};
         QC_ROLLED for (ptrdiff_t i = 0; i < count; i++)
-            for (int g = 0; g < 3; g++) sums[g] += weights[i] * QC_AT(rows + i * stride + j + g * QC_LANES);
+            for (int g = 0; g < 3; g++)
+                sums[g] += weights[i] * QC_AT(rows + i * stride + j + g * QC_LANES);
         for (int g = 0; g < 3; g++) QC_AT(y + j + g * QC_LANES) = sums[g];
     }
     for (; j < width; j += QC_LANES) {
         lanes sum = SPREAD(0.0);
-        QC_ROLLED for (ptrdiff_t i = 0; i < count; i++) sum += weights[i] * QC_AT(rows + i * stride + j);
+        QC_ROLLED for (ptrdiff_t i = 0; i < count; i++)
+            sum += weights[i] * QC_AT(rows + i * stride + j);
         QC_AT(y + j) = sum;
     }
 }
@@ -145,7 +147,8 @@ QCORE_INLINE int qc_leading_eigen(int n, int width, double *A, double least, dou
             while (last < n - 1 && fabs(beside[last]) > tol + 1e-15 * fabs(d[last])) last++;
             if (last == first) break;
             if (++steps > 30 * n) return QC_NOT_CONVERGED;
-            const double half = (d[first + 1] - d[first]) / 2, corner = beside[first] * beside[first];
+            const double half = (d[first + 1] - d[first]) / 2;
+            const double corner = beside[first] * beside[first];
             const double shift =
                 d[first] - corner / (half + copysign(sqrt(half * half + corner), half));
             double x = d[last] - shift, bulge = beside[last - 1];

@@ -64,7 +64,8 @@ static void qc_keep_nonlinear_part(const double *cross, qc_outflow *out) {
     double *row = out->profiles + QC_WITH_CARRIED * n * (n + 1);
     for (int i = 0; i < n; i++) {
         row[i] -= gain[i] * cross[i];
-        for (int j = 0; j < n; j++) row[n * (i + 1) + j] -= gain[i] * gain[j] * cross[n * (i + 1) + j];
+        for (int j = 0; j < n; j++)
+            row[n * (i + 1) + j] -= gain[i] * gain[j] * cross[n * (i + 1) + j];
     }
 }
 

@@ -38,12 +38,14 @@ static const qc_effort QC_EFFORTS[3] = {
    lets their profiles run off the grid. */
 #define QC_LEAST_MIXING 30.0
 
-/* ---- The relaxation time (6). It places the weights, and the cut between quick and slow returns. */
+/* ---- The relaxation time (6). It places the weights, and the cut between quick and slow
+   returns. */
 /* The first guess, in services, which is also a station's delay before its first visit; and the
    steps from there. More steps come closer to the fixed point, and cost time. */
 #define QC_FIRST_RELAXATION 10.0
 #define QC_RELAXATION_STEPS 5
-/* The weight of the buffer's ends against the drift. More shortens the time of a full-load queue. */
+/* The weight of the buffer's ends against the drift. More shortens the time of a full-load
+   queue. */
 #define QC_BOUNDARY_WEIGHT 4.0
 /* The least time, in services. Less moves an idle station's weights to scales within a service. */
 #define QC_LEAST_RELAXATION 3.0
@@ -51,8 +53,8 @@ static const qc_effort QC_EFFORTS[3] = {
    stream claim more of the fit. */
 #define QC_LEAST_DISPERSION 0.1
 
-/* ---- The window and its weights (7). A wider window or a flatter weight spreads the few modes over
-   scales that this queue hardly feels; a narrower one misses scales that it does. */
+/* ---- The window and its weights (7). A wider window or a flatter weight spreads the few modes
+   over scales that this queue hardly feels; a narrower one misses scales that it does. */
 /* It grows upwards, by up to so many points, as its top has from once to three times this excess
    dispersion, and as c2 there rises through this range of shares of the next point's. */
 #define QC_UPWARD_GROWTH 4.0
@@ -127,12 +129,13 @@ static const qc_effort QC_EFFORTS[3] = {
 #define QC_MOST_STIFFENING 10.0
 /* The z at which the counts' generating function should, and must, decay (19), and by what margin.
    A smaller z or a larger margin rejects more unsound fits, and gives up more of c3. Independent
-   bursts always have a margin of 1. Chosen: errors hardly depend on it, and 0.6 is smoother than 0.05. */
+   bursts always have a margin of 1. Chosen: errors hardly depend on it, and 0.6 is smoother than
+   0.05. */
 #define QC_FAR_TILT 0
 #define QC_NEAR_TILT 0.8
 #define QC_DECAY_MARGIN 0.6
-/* The remedies set in when it fails with the modes slowed to the first share of their rates, and are
-   whole when it fails at the second. A wider range is smoother, and cures less exactly. */
+/* The remedies set in when it fails with the modes slowed to the first share of their rates, and
+   are whole when it fails at the second. A wider range is smoother, and cures less exactly. */
 #define QC_LEAST_PACE 0.7
 #define QC_MOST_PACE 1.5
 /* The shortfall is bisected to this times the square of `tol`: steps against time. */
@@ -148,8 +151,9 @@ static const double QC_CAUTION_STEPS[9] = {0.15, 0.25, 0.6, 0.2, 0.2, 0.2, 0.2, 
    length; the exact solvers that take over have a larger fixed cost. */
 #define QC_SHORT_CHAIN 128
 /* A longer queue's streams come from the levels that hold all but this times `tol` of its busy
-   time, or lacking a chain from so many standard deviations above the mean; but from no more levels,
-   or entries, than these. More describes slow fluctuations better, and costs time and memory. */
+   time, or lacking a chain from so many standard deviations above the mean; but from no more
+   levels, or entries, than these. More describes slow fluctuations better, and costs time and
+   memory. */
 #define QC_UNSEEN_MASS 0.01
 #define QC_DEPTH_DEVIATIONS 15.0
 #define QC_LONGEST_CHAIN 100000
@@ -160,22 +164,26 @@ static const double QC_CAUTION_STEPS[9] = {0.15, 0.25, 0.6, 0.2, 0.2, 0.2, 0.2, 
 #define QC_COSTLY_CHAIN 0.05
 #define QC_COSTLY_DEPTH 0.5
 #define QC_DEPTH_DRIFT 0.02
-/* A station with more servers passes its streams on as a delay (29), which is cruder and quicker. */
+/* A station with more servers passes its streams on as a delay (29), which is cruder and
+   quicker. */
 #define QC_MOST_SERVERS 2000
-/* A lone source is not fitted if a level then has at most so many states: exactness against time. */
+/* A lone source is not fitted if a level then has at most so many states: exactness against
+   time. */
 #define QC_WIDEST_LEVEL 96
-/* From this `tol` on, the higher frequencies of a small station are solved in single precision, as
-   far as a bound on their rounding errors is within the second times `tol`. More slack is quicker
-   on stiffer stations. Chosen: the errors that were seen are a hundredth of that bound. */
+/* From this `tol` on, the highest frequencies of a small station are solved in single precision, as
+   long as a bound on their rounding errors is within the second times `tol`. More slack is quicker
+   on stiffer stations. Chosen: on the generated networks, the worst error was 1/20 of that
+   limit. */
 #define QC_SINGLE_TOL 1e-4
 #define QC_SINGLE_SLACK 10.0
 
 /* ---- Overflow and bursts (25, 30) */
 /* The chance that an extra overflowing job comes within a burst. Such traffic varies in the size of
-   its bursts more than in their number; at 0 the job would mostly find the secondary station idle. */
+   its bursts more than in their number; at 0 the job would mostly find the secondary station
+   idle. */
 #define QC_WITHIN_BURST 0.8
-/* At any station that chance rises to 1 - 1 / I as the excess dispersion I - 1, at the first multiple
-   of its servers' rate, reaches the second. Chosen: on 24 pools with batches. */
+/* At any station that chance rises to 1 - 1 / I as the excess dispersion I - 1, at the first
+   multiple of its servers' rate, reaches the second. Chosen: on 24 pools with batches. */
 #define QC_BURST_PACE 10.0
 #define QC_LARGE_BURST 5.0
 /* The ridge of the carried traffic's rates, and that for tapered modes. */
@@ -191,7 +199,8 @@ static const double QC_CAUTION_STEPS[9] = {0.15, 0.25, 0.6, 0.2, 0.2, 0.2, 0.2, 
    are jobs that come back late. */
 #define QC_BROKEN_BATCH 0.1
 #define QC_SLOW_RETURN 0.2
-/* The most sources that a stream keeps apart, and the most phases that several may have together. */
+/* The most sources that a stream keeps apart, and the most phases that several may have
+   together. */
 #define QC_MOST_BATCH_SOURCES 8
 #define QC_MOST_BATCH_PHASES 16
 /* A short chain takes its own source's batches job by job, in up to so many phases, and so many

@@ -32,8 +32,8 @@ typedef struct {
     const qc_link *link;
 } qc_neighbourhood;
 
-/* The window's n frequencies, which start at `first` on the grid, in groups of lanes. The last group
-   overlaps the one before it, so that nothing is read beyond the window. */
+/* The window's n frequencies, which start at `first` on the grid, in groups of lanes. The last
+   group overlaps the one before it, so that nothing is read beyond the window. */
 typedef struct {
     int groups, n, size, first;
 } qc_window;
@@ -108,9 +108,10 @@ QCORE_INLINE double qc_correct_window(const qc_window w, const qc_neighbourhood 
     lanes second[QC_GROUPS], third[QC_GROUPS];
     double loop_gain = 0;
     memset(u, 0, 2 * near->stations * w.groups * sizeof(lanes));
-    for (int i = 0; i <= n; i++)
-        QC_EACH_GROUP(g)
-            added[i * w.groups + g] = QC_AT((i ? t->c3 + (i - 1) * n : t->c2) + qc_group_start(w, g));
+    for (int i = 0; i <= n; i++) {
+        const double *from = i ? t->c3 + (i - 1) * n : t->c2;
+        QC_EACH_GROUP(g) added[i * w.groups + g] = QC_AT(from + qc_group_start(w, g));
+    }
     qc_path_gains(w, near, responses, t->tol, u);
     while (link < end) {
         const int sender = link->sender;
@@ -163,9 +164,10 @@ QCORE_INLINE double qc_correct_window(const qc_window w, const qc_neighbourhood 
             qc_add_profile(w, response->profiles + QC_WITH_CARRIED * row, second, third, 1, added);
         }
     }
-    for (int i = 0; i <= n; i++)
-        QC_EACH_GROUP(g)
-            QC_AT((i ? t->c3 + (i - 1) * n : t->c2) + qc_group_start(w, g)) = added[i * w.groups + g];
+    for (int i = 0; i <= n; i++) {
+        double *to = i ? t->c3 + (i - 1) * n : t->c2;
+        QC_EACH_GROUP(g) QC_AT(to + qc_group_start(w, g)) = added[i * w.groups + g];
+    }
     return loop_gain;
 }
 

@@ -90,7 +90,8 @@ static double qc_fluctuations_below(const qc_network *network, const qc_inflow *
    continuously, and a point comes in gradually, so that nothing jumps. */
 static void qc_choose_window(const qc_network *network, const qc_station *station, qc_inflow *in) {
     in->target.bursts = qc_bursts_above(network, in, station->top);
-    const double upper = qc_max(station->top - QC_UPWARD_GROWTH * in->target.bursts, network->ceiling);
+    const double upper =
+        qc_max(station->top - QC_UPWARD_GROWTH * in->target.bursts, network->ceiling);
     double lower = station->top + network->window, need = 1;
     const double last_edge = qc_min(network->floor, upper + QC_POINTS - 1);
     for (int k = 0; k < QC_POINTS / QC_GROWTH && need > 0 && lower < last_edge; k++) {
@@ -154,7 +155,8 @@ static void qc_slow_bursts(const qc_network *network, const qc_station *station,
         for (int j = 0; j < n; j++)
             half[i * n + j] = kept[j] * qc_interpolate(t->c3 + i * n, n, place[j]);
     for (int i = 0; i < n; i++)
-        for (int j = 0; j < n; j++) t->c3[i * n + j] = kept[i] * qc_spline(half + j, n, n, place[i]);
+        for (int j = 0; j < n; j++)
+            t->c3[i * n + j] = kept[i] * qc_spline(half + j, n, n, place[i]);
 }
 
 static int qc_allow_for_dependence(const qc_network *network, const qc_station *station,

@@ -17,7 +17,8 @@ QCORE_INLINE void qc_transfer(int row, int outlets, int n, const double *gains, 
     for (int i = 0; i < n; i++) {
         const double d = gains[i], r = outlets > 1 ? gains[n + i] : 0;
         second[i] = row == 0 ? d * d : row == 1 ? 2 * d * r : row == 2 ? 0 : r * r;
-        third[i] = sqrt(row == 0 ? d * d * d : row == 3 ? r * r * r : 3 * d * r * (row == 1 ? d : r));
+        third[i] =
+            sqrt(row == 0 ? d * d * d : row == 3 ? r * r * r : 3 * d * r * (row == 1 ? d : r));
     }
 }
 
@@ -42,8 +43,9 @@ QCORE_CLONES static void qc_separate_own_part(const qc_target *fitted, double fe
             const double whole = row == 3 ? c2[i] : c2[i] * scale / unthinned;
             c2[i] = (whole - second[i] * fitted->c2[i]) * opened[i] * opened[i];
             for (int j = 0; j < n; j++)
-                c3[i * n + j] = (scale * c3[i * n + j] - third[i] * third[j] * fitted->c3[i * n + j]) *
-                                cubed[i] * cubed[j];
+                c3[i * n + j] =
+                    (scale * c3[i * n + j] - third[i] * third[j] * fitted->c3[i * n + j]) *
+                    cubed[i] * cubed[j];
         }
     }
     for (int o = 0; o < outlets; o++)
@@ -94,8 +96,8 @@ static void qc_fade_ends(const qc_target *t, qc_outflow *own) {
 
 #define QC_GRID 256
 
-/* The gains and profiles on the whole grid, for the `arriving` profile (NULL if it is Poisson). This
-   is (26) and (28). */
+/* The gains and profiles on the whole grid, for the `arriving` profile (NULL if it is Poisson).
+   This is (26) and (28). */
 QCORE_CLONES static void qc_extend_response(const qc_outflow *own, int size, int first,
                                             const double *grid, const double *arriving,
                                             double *gains, double *profiles) {
@@ -106,13 +108,15 @@ QCORE_CLONES static void qc_extend_response(const qc_outflow *own, int size, int
     for (int i = 0; i < size; i++) {
         end[i] = i < first ? 0 : i < last ? i - first : n - 1;
         next[i] = end[i] ? end[i] - 1 : 1;
-        reach[i] = i < first || i > last ? qc_reach_to(grid[i] / grid[first + end[i]], grid[0] / grid[1])
-                                         : (qc_reach){1, 0};
+        reach[i] = (qc_reach){1, 0};
+        if (i < first || i > last)
+            reach[i] = qc_reach_to(grid[i] / grid[first + end[i]], grid[0] / grid[1]);
         for (int o = 0; o < 2; o++) {
             const double *known = own->gains + o * n;
-            const double gain = o >= outlets ? 0
-                                : i < first  ? known[0] * (o ? 1 : grid[first] / grid[i])
-                                             : reach[i].end * known[end[i]] + reach[i].next * known[next[i]];
+            const double gain =
+                o >= outlets ? 0
+                : i < first  ? known[0] * (o ? 1 : grid[first] / grid[i])
+                             : reach[i].end * known[end[i]] + reach[i].next * known[next[i]];
             gains[o * size + i] = gain > 0 ? (gain < 1 ? gain : 1) : 0;
         }
     }
@@ -129,7 +133,8 @@ QCORE_CLONES static void qc_extend_response(const qc_outflow *own, int size, int
                     (arriving ? second[i] * arriving[i] : 0);
             for (int j = 0; j < n; j++)
                 c3[first + j] = source[j] = reach[i].end * outer[j] + reach[i].next * inner[j];
-            for (int j = 0; j < first; j++) c3[j] = reach[j].end * source[0] + reach[j].next * source[1];
+            for (int j = 0; j < first; j++)
+                c3[j] = reach[j].end * source[0] + reach[j].next * source[1];
             for (int j = last + 1; j < size; j++)
                 c3[j] = reach[j].end * source[n - 1] + reach[j].next * source[n - 2];
             for (int j = 0; arriving && j < size; j++)

@@ -33,7 +33,9 @@ QCORE_INLINE qc_shape qc_shape_of(ptrdiff_t b, const double *S) {
     return shape;
 }
 
-QCORE_INLINE int qc_server_kind(ptrdiff_t level, ptrdiff_t top) { return (level > 0) + (level == top); }
+QCORE_INLINE int qc_server_kind(ptrdiff_t level, ptrdiff_t top) {
+    return (level > 0) + (level == top);
+}
 
 /* No job starts in a phase from this one on. */
 QCORE_INLINE ptrdiff_t qc_starts(const qc_queue *q) {
@@ -67,8 +69,8 @@ QCORE_INLINE void qc_server_rise(const int a, const server_factors *f, const dou
 }
 
 /* As qc_steady_state. */
-QCORE_CLONES static void qc_server_steady_state(const server_factors *f, const double *flow,
-                                                double *pi) {
+QC_BLOCK_CLONES static void qc_server_steady_state(const server_factors *f, const double *flow,
+                                                   double *pi) {
     QC_WITH_ORDER(f->queue->phases, qc_server_rise, f, flow, pi)
 }
 
@@ -87,8 +89,8 @@ QCORE_INLINE void qc_server_departs(const int a, const qc_queue *q, double rate,
 }
 
 /* y = E x for the departures, which have this rate (24) */
-QCORE_CLONES static void qc_server_departures(const qc_queue *q, double rate, const lanes *x,
-                                              lanes *y) {
+QC_BLOCK_CLONES static void qc_server_departures(const qc_queue *q, double rate, const lanes *x,
+                                                 lanes *y) {
     QC_WITH_ORDER(q->phases, qc_server_departs, q, rate, x, y)
 }
 
@@ -121,19 +123,20 @@ static double qc_single_scale(const qc_queue *q, double rate, double frequency, 
 }
 
 QCORE_INLINE void qc_widen(const qc_singles *x, lanes *low, lanes *high) {
-    typedef float half __attribute__((vector_size(4 * QC_LANES), aligned(4), may_alias));
-    *low = __builtin_convertvector(((const half *)x)[0], lanes);
-    *high = __builtin_convertvector(((const half *)x)[1], lanes);
+    typedef double doubles __attribute__((vector_size(16 * QC_LANES)));
+    const doubles wide = __builtin_convertvector(*x, doubles);
+    *low = (lanes){wide[0], wide[1], wide[2], wide[3]};
+    *high = (lanes){wide[4], wide[5], wide[6], wide[7]};
 }
 
 /* Two groups of `server_solve`, each of `size` entries, in single precision. `memory` is that of
    the factors, and `spare` holds 3 `size` packs. Exactly, pi right = 0 and left ones = 0. Rounding
    errors last longest in those two directions, so they are taken out again. */
-QCORE_CLONES static int qc_solve_singles(const qc_queue *q, double loop, double fastest,
-                                         const double *frequency, const double *pi,
-                                         const double *ones, const double *row,
-                                         const double *column, lanes *memory, lanes *spare,
-                                         lanes *left, lanes *right) {
+QC_BLOCK_CLONES static int qc_solve_singles(const qc_queue *q, double loop, double fastest,
+                                            const double *frequency, const double *pi,
+                                            const double *ones, const double *row,
+                                            const double *column, lanes *memory, lanes *spare,
+                                            lanes *left, lanes *right) {
     const ptrdiff_t size = (q->capacity + 1) * q->phases * q->states;
     const double unit = 1 / fastest;
     server_factors_single f;
@@ -154,9 +157,10 @@ QCORE_CLONES static int qc_solve_singles(const qc_queue *q, double loop, double 
         }
     const qc_singles total = totals[0] + totals[1], mean = means[0] + means[1];
     for (ptrdiff_t i = 0; i < size; i++) {
-        lefts[i] -= given[size + i] * total, rights[i] -= given[i] * mean;
-        qc_widen(lefts + i, left + i, left + size + i);
-        qc_widen(rights + i, right + i, right + size + i);
+        const qc_singles before = lefts[i] - given[size + i] * total;
+        const qc_singles after = rights[i] - given[i] * mean;
+        qc_widen(&before, left + i, left + size + i);
+        qc_widen(&after, right + i, right + size + i);
     }
     return QC_OK;
 }

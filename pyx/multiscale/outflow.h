@@ -215,7 +215,8 @@ QCORE_INLINE void qc_pair_tile(const int groups, ptrdiff_t size, const lanes *le
     lanes sums[QC_LANES][3];
     QC_EACH(i, QC_LANES) QC_EACH(g, groups) sums[i][g] = SPREAD(0.0);
     for (ptrdiff_t k = 0; k < size; k++)
-        QC_EACH(i, QC_LANES) QC_EACH(g, groups) sums[i][g] += LANE(left[k], i) * right[g * size + k];
+        QC_EACH(i, QC_LANES) QC_EACH(g, groups)
+            sums[i][g] += LANE(left[k], i) * right[g * size + k];
     QC_EACH(i, QC_LANES) QC_EACH(g, groups) {
         const lanes sum = sums[i][g];
         if (i < rows) qc_add_lanes(columns - g * QC_LANES, &sum, c3 + i * stride + g * QC_LANES);
@@ -231,9 +232,10 @@ QCORE_CLONES static void qc_add_pairs(ptrdiff_t size, const lanes *left, const l
             double *to = c3 + i * count + j;
             groups = (count - j + QC_LANES - 1) / QC_LANES;
             groups = groups == 4 ? 2 : groups > 3 ? 3 : groups;
-            if (groups == 3) qc_pair_tile(3, size, left, from, count - i, count - j, count, to);
-            else if (groups == 2) qc_pair_tile(2, size, left, from, count - i, count - j, count, to);
-            else qc_pair_tile(1, size, left, from, count - i, count - j, count, to);
+            const ptrdiff_t rows = count - i, columns = count - j;
+            if (groups == 3) qc_pair_tile(3, size, left, from, rows, columns, count, to);
+            else if (groups == 2) qc_pair_tile(2, size, left, from, rows, columns, count, to);
+            else qc_pair_tile(1, size, left, from, rows, columns, count, to);
         }
 }
 
@@ -277,7 +279,8 @@ QCORE_CLONES static int qc_solve_chain(qc_chain *c, int streams, const int *kind
                 qc_single_scale(&c->open, out->rates[0], out->frequency[2 * QC_LANES - 1], tol);
             if (fastest)
                 return qc_solve_singles(&c->open, c->loop, fastest, out->frequency, c->pi, c->ones,
-                                        c->left, c->right, c->memory, c->moved, c->lefts, c->rights);
+                                        c->left, c->right, c->memory, c->moved, c->lefts,
+                                        c->rights);
         }
 #endif
         lanes frequency = SPREAD(0.0);

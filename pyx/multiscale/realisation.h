@@ -87,7 +87,8 @@ QCORE_INLINE void qc_respond(int count, const qc_modes *m, const lanes *inverses
 
 /* Writes c2 as the sum of residue[k] sqrt(s[k]) / (s + s[k]), to a small error relative to the
    dispersion (14). Corrections leave a profile slightly rough, and exact interpolation would read
-   modes into that. A point that is leaving the window gets a slack, which frees it from its pole. */
+   modes into that. A point that is leaving the window gets a slack, which frees it from its
+   pole. */
 QCORE_INLINE int qc_expand(const qc_target *t, int width, const double *cauchy, const double *root,
                            double *residue) {
     enum { SQUARE = QC_POINTS * QC_POINTS };
@@ -102,8 +103,9 @@ QCORE_INLINE int qc_expand(const qc_target *t, int width, const double *cauchy, 
     }
     for (int i = 0; i < n; i++)
         QC_ACROSS(k, width) {
-            QC_AT(system + i * width + k) = row[i] * QC_AT(cauchy + i * width + k) * QC_AT(column + k);
-            QC_AT(flipped + i * width + k) = column[i] * QC_AT(cauchy + i * width + k) * QC_AT(row + k);
+            const lanes entries = QC_AT(cauchy + i * width + k);
+            QC_AT(system + i * width + k) = row[i] * entries * QC_AT(column + k);
+            QC_AT(flipped + i * width + k) = column[i] * entries * QC_AT(row + k);
         }
     QC_SHORT(i, n) {
         flipped[i * width + i] = system[i * width + i] += QC_EDGE_SLACK * (1 - t->presence[i]);
@@ -128,7 +130,8 @@ QCORE_INLINE int qc_truncate(const int width, const qc_target *t, const double *
     if (n < 1) return QC_SINGULAR;
     qc_pad(width, s), qc_pad(width, weight), qc_pad(width, root), qc_pad(width, scaled);
     /* Symmetric scaling by sqrt(s) keeps the Cauchy matrix 1 / (s[i] + s[j]) well conditioned. */
-    for (int i = 0; i < n; i++) s[i] = t->frequency[i], weight[i] = weights[i], root[i] = sqrt(s[i]);
+    for (int i = 0; i < n; i++)
+        s[i] = t->frequency[i], weight[i] = weights[i], root[i] = sqrt(s[i]);
     for (int i = 0; i < n; i++)
         QC_ACROSS(k, width)
             QC_AT(cauchy + i * width + k) = root[i] * QC_AT(root + k) / (s[i] + QC_AT(s + k));
@@ -175,7 +178,8 @@ QCORE_INLINE int qc_truncate(const int width, const qc_target *t, const double *
     for (int a = 0; a < k; a++) {
         m->c[a] = m->taper[a] * scale[a] * qc_row_dot(width, basis + a * width, root);
         m->b[a] = m->taper[a] * scale[a] * qc_row_dot(width, dual + a * width, residue);
-        QC_ACROSS(i, width) QC_AT(scaled + i) = scale[a] * QC_AT(dual + a * width + i) * QC_AT(s + i);
+        QC_ACROSS(i, width)
+            QC_AT(scaled + i) = scale[a] * QC_AT(dual + a * width + i) * QC_AT(s + i);
         for (int b = 0; b < k; b++)
             m->A[a * k + b] = -qc_row_dot(width, scaled, basis + b * width) * scale[b] *
                               (a == b ? 1 : m->taper[a] * m->taper[b]);
@@ -295,7 +299,8 @@ QCORE_INLINE void qc_project_third(int n, const qc_modes *m, const double *c3, i
     const int width = m->width;
     double weighted[QC_POINTS], half[QC_MODES * QC_POINTS];
     for (int a = 0; a < m->modes; a++) {
-        QC_ACROSS(i, width) QC_AT(weighted + i) = QC_AT(m->weight + i) * QC_AT(m->left + a * width + i);
+        QC_ACROSS(i, width)
+            QC_AT(weighted + i) = QC_AT(m->weight + i) * QC_AT(m->left + a * width + i);
         qc_combine_rows(width, n, weighted, c3, stride, half + a * width);
     }
     qc_weighted_products(m, m->weight, half, m->right, projected);
@@ -360,8 +365,8 @@ static void qc_read_third(qc_modes *m, const double *D1) {
             m->N[a * k + b] = D1[(a + 1) * (k + 1) + b + 1] - (a == b) * m->rate;
 }
 
-/* Whether E[z^N(t)] decays with t, at least at `margin` times a Poisson process's rate, if the modes
-   decay at `pace` times their own (19). */
+/* Whether E[z^N(t)] decays with t, at least at `margin` times a Poisson process's rate, if the
+   modes decay at `pace` times their own (19). */
 QCORE_CLONES static int qc_pgf_decays(const qc_modes *m, double z, double shrinkage, double margin,
                                       double pace) {
     const int k = m->modes, order = k + 1;
@@ -371,9 +376,10 @@ QCORE_CLONES static int qc_pgf_decays(const qc_modes *m, double z, double shrink
     for (int a = 0; a < k; a++) {
         double *row = M + (a + 1) * order;
         M[a + 1] = (z - 1) * m->c[a], row[0] = (z - 1) * m->b[a];
-        QC_SHORT(b, k)
-            row[b + 1] = pace * m->A[a * k + b] +
-                         (z - 1) * ((1 - shrinkage) * m->N[a * k + b] + renewal * m->b[a] * m->c[b]);
+        QC_SHORT(b, k) {
+            const double events = (1 - shrinkage) * m->N[a * k + b] + renewal * m->b[a] * m->c[b];
+            row[b + 1] = pace * m->A[a * k + b] + (z - 1) * events;
+        }
         row[a + 1] += (z - 1) * diagonal;
     }
     return qc_is_stable(order, M);

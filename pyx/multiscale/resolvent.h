@@ -161,7 +161,8 @@ QCORE_CLONES static void qc_factor_kind(qc_factors *f, ptrdiff_t level, const la
     const double *silent = q->silent + qc_kind(q, level) * b * b;
     const double *finish = q->finish + qc_kind(q, level) * b * q->rank;
     const int top = level == q->capacity;
-    lanes *A = f->inverse + slot * m * m, *P = f->P + slot * m * m, *entry = f->entry + slot * m * r;
+    lanes *A = f->inverse + slot * m * m, *P = f->P + slot * m * m;
+    lanes *entry = f->entry + slot * m * r;
     memset(A, 0, m * m * sizeof(lanes));
     memset(P, 0, m * m * sizeof(lanes));
     for (ptrdiff_t x = 0; x < b; x++)
@@ -217,7 +218,8 @@ QCORE_CLONES static int qc_factor(qc_factors *f, const lanes *frequency, double 
                 for (ptrdiff_t i = 0; i < a; i++) {
                     lanes *entries = above + (row + i) * r, deficit = SPREAD(q->ones[i]);
                     for (ptrdiff_t column = 0; column < r; column += a)
-                        for (ptrdiff_t j = 0; j < a; j++) deficit -= entries[column + j] * q->ones[j];
+                        for (ptrdiff_t j = 0; j < a; j++)
+                            deficit -= entries[column + j] * q->ones[j];
                     entries[0] += steady * deficit;
                 }
         lanes_product(m, r, m, f->P + slot * m * m, above, NULL, f->Y);

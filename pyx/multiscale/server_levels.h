@@ -89,7 +89,7 @@ QCORE_INLINE void server_invert(ptrdiff_t a, ptrdiff_t b, pack *A) {
     }
 }
 
-QCORE_CLONES static void server_prepare(server_factors *f, int k, const pack *frequency) {
+QC_BLOCK_CLONES static void server_prepare(server_factors *f, int k, const pack *frequency) {
     const qc_queue *q = f->queue;
     const server_kind kind = f->kinds[k];
     const ptrdiff_t a = q->phases, b = q->states, size = a * a;
@@ -137,10 +137,12 @@ QCORE_CLONES static void server_prepare(server_factors *f, int k, const pack *fr
 QCORE_INLINE void server_started(const int size, ptrdiff_t starts, const pack *start, const pack *x,
                                  pack *y) {
     QC_EACH(i, size) y[i] = start[0] * x[i];
-    QC_ROLLED for (ptrdiff_t k = 1; k < starts; k++) QC_EACH(i, size) y[i] += start[k] * x[k * size + i];
+    QC_ROLLED for (ptrdiff_t k = 1; k < starts; k++)
+        QC_EACH(i, size) y[i] += start[k] * x[k * size + i];
 }
 
-QCORE_INLINE void server_eliminate(const int a, const server_factors *f, double *flow, int *status) {
+QCORE_INLINE void server_eliminate(const int a, const server_factors *f, double *flow,
+                                   int *status) {
     const qc_queue *q = f->queue;
     const int size = a * a;
     const ptrdiff_t b = q->states, top = q->capacity, starts = qc_starts(q), level_size = b * size;
@@ -196,7 +198,7 @@ QCORE_INLINE void server_eliminate(const int a, const server_factors *f, double 
 }
 
 /* As qc_factor. */
-QCORE_CLONES static int server_factor(server_factors *f, const pack *frequency, double *flow) {
+QC_BLOCK_CLONES static int server_factor(server_factors *f, const pack *frequency, double *flow) {
     int status = QC_OK;
     for (int k = 0; k < 3; k++) server_prepare(f, k, frequency);
     QC_WITH_ORDER(f->queue->phases, server_eliminate, f, flow, &status)
@@ -242,7 +244,8 @@ QCORE_INLINE void server_climb(const int a, const server_factors *f, ptrdiff_t b
     }
     block_clear(a, part);
     block_apply_left(a, sum, Z, part);
-    QC_ROLLED for (ptrdiff_t x = 0; x < starts; x++) QC_EACH(j, a) w[x * a + j] += f->start[x] * part[j];
+    QC_ROLLED for (ptrdiff_t x = 0; x < starts; x++)
+        QC_EACH(j, a) w[x * a + j] += f->start[x] * part[j];
     server_leave(a, b, f->kinds + kind, w, y);
 }
 
@@ -296,7 +299,8 @@ QCORE_INLINE void server_passes(const int a, const server_factors *f, const real
         block_copy(a, small, falling);
     }
     for (ptrdiff_t n = 0; n <= top; n++) {
-        server_climb(a, f, b, starts, qc_server_kind(n, top), n, left + (n - !!n) * m, left + n * m);
+        pack *here = left + n * m;
+        server_climb(a, f, b, starts, qc_server_kind(n, top), n, n ? here - m : here, here);
         if (!n) continue;
         server_started(a, starts, start, right + (n - 1) * m, small);
         QC_ROLLED for (ptrdiff_t x = 0; x < b; x++) {
@@ -309,7 +313,7 @@ QCORE_INLINE void server_passes(const int a, const server_factors *f, const real
 
 /* left = row (sI - Q)^-1 and right = (sI - Q)^-1 column, for a column that is the same at all
    levels between the first and the last. Each solve runs while the other waits for its sums. */
-QCORE_CLONES static void server_solve(const server_factors *f, const real *row, const real *column,
-                                      pack *left, pack *right) {
+QC_BLOCK_CLONES static void server_solve(const server_factors *f, const real *row,
+                                         const real *column, pack *left, pack *right) {
     QC_WITH_ORDER(f->queue->phases, server_passes, f, row, column, left, right)
 }
