@@ -3,6 +3,8 @@
 import io
 import subprocess
 import sys
+import warnings
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -122,3 +124,32 @@ def test_periods_are_times_before_pandas_is_imported(tmp_path):
 def test_the_index_of_a_filtered_frame_is_no_rival(read):
     frame = pd.DataFrame({"x": GAPS})[GAPS > 1]
     assert_allclose(read(as_parquet(pa.Table.from_pandas(frame))).values, frame["x"])
+
+
+def test_large_files_of_one_size_joined_are_refused(read):
+    part = WRITERS["parquet"](np.tile(GAPS, 1000))
+    with pytest.raises(qc.ModelError, match="as if files were joined"):
+        read(2 * part)
+
+
+def test_a_footer_that_contradicts_itself_is_refused(read):
+    """The column is declared required, but its entry counts nulls too."""
+    content = WRITERS["parquet"](GAPS)
+    assert content.count(b"\x25\x02\x18\x03gap") == 1
+    with pytest.raises(qc.ModelError, match="damaged"):
+        read(content.replace(b"\x25\x02\x18\x03gap", b"\x25\x00\x18\x03gap"))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        text("timestamp", [1e308, -1e308] * 15),
+        text("timestamp", [*np.arange(40) * 5e-324, 1e9]),
+        text("gap", [1e308] * 30),
+        text("gap", [0] * 29 + [1e308]),
+    ],
+    ids=range(4),
+)
+def test_doubts_about_extreme_values_do_not_overflow(read, content):
+    with warnings.catch_warnings(action="error"), suppress(qc.ModelError):
+        assert np.isfinite(read(content).values).all()

@@ -161,7 +161,10 @@ def constant_clock(gaps: Array) -> Iterator[str]:
     if len(ticks) < 3:
         return
     step, rows = float(np.median(head[ticks])), np.diff(ticks)
-    if min(np.mean(np.abs(head[ticks] / step - 1) < 0.02), np.mean(rows == np.median(rows))) >= 0.9:
+    if (
+        min(np.mean(np.abs(head[ticks] - step) < 0.02 * step), np.mean(rows == np.median(rows)))
+        >= 0.9
+    ):
         yield (
             f"the clock is constant, with a step of {step:.4g}, so the rows look like samples, "
             "not events; if a column counts events, give it with the kind 'counts' or 'rates'"
@@ -189,7 +192,7 @@ def one_long_gap(times: Values) -> Iterator[str]:
 
 def starts_again(times: Values) -> Iterator[str]:
     """In times as they were written, a run that goes over much of the span once more."""
-    sample = meaning.thinned(times).astype(float)
+    sample = meaning.thinned(times) / 4  # so that no difference overflows
     if len(sample) < 20:
         return
     # Medians of five, so that a stray time is no run.
@@ -202,15 +205,17 @@ def starts_again(times: Values) -> Iterator[str]:
         )
 
 
+def _upper_quartile(values: Array) -> float:
+    return float(np.quantile(meaning.thinned(values), 0.75, method="lower"))
+
+
 def odd_values(values: Array, total: float) -> Iterator[str]:
     """In gaps or sizes: a lone value, or a huge one such as 4294967295 that may mean "none"."""
     if len(values) == 1:
         yield "it holds a single value"
-    elif len(values) >= 20 and total / len(values) > 100 * np.quantile(
-        meaning.thinned(values), 0.75
-    ):
+    elif len(values) >= 20 and total / len(values) / 100 > _upper_quartile(values):
         largest = float(values.max())
-        count = np.count_nonzero(values == largest)
+        count = int(np.count_nonzero(values == largest))
         if count * largest > 0.99 * total and np.count_nonzero(values) > 2 * count:
             yield (
                 f"the value {largest:.15g}, in {count:,} of the rows, makes up nearly all of the "

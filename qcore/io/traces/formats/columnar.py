@@ -50,21 +50,26 @@ def _refusing_damage(what: str) -> Iterator[None]:
         raise ModelError(f"the {what} file is damaged or cut short: {reason}") from None
 
 
-def _holds(file: Any, mark: bytes, start: int) -> bool:
-    """Whether the mark lies anywhere from ``start`` on."""
+def _check_one_file(file: Any, magic: bytes) -> None:
+    """Of joined files only the last footer counts, and its offsets may fit the first file.
+
+    Large ones fit only if they are alike, so they are searched at even shares of their size.
+    """
     size = file.size()
-    return any(
-        mark in file.read_at(min(BLOCK_BYTES + len(mark), size - place), place)
-        for place in range(start, size, BLOCK_BYTES)
-    )
-
-
-def _check_one_arrow_file(file: Any) -> None:
-    """Only the last footer counts. If it fits the first file, that ends at an even share."""
-    size, joint = file.size(), b"ARROW1ARROW1"
-    ends = (size // count for count in range(2, 1000) if size % count == 0 and size > 12 * count)
-    if any(file.read_at(len(joint), end - 6) == joint for end in ends):
+    if size <= BLOCK_BYTES:
+        pieces = [file.read_at(size, 0)]
+    else:
+        ends = (size // count for count in range(2, 1000) if size % count == 0)
+        pieces = [file.read_at(2 * len(magic), end - len(magic)) for end in ends]
+    if any(2 * magic in piece for piece in pieces):
         raise joined_files("file")
+
+
+def _check_group(source: Source, group: Any) -> None:
+    # Only as a last resort by column: pyarrow aborts the process if a column's entry is damaged.
+    if group.total_byte_size > min(MAX_COLUMNAR_BYTES, source.limit):
+        for chunk in map(group.column, range(group.num_columns)):
+            _check_size(source, chunk.total_uncompressed_size)
 
 
 def _without_periods(field: Any, array: Any) -> Any:
@@ -107,19 +112,14 @@ class Parquet(TypedTable):
         self._source = source
         with _refusing_damage("Parquet"):
             file = _native(source)
+            _check_one_file(file, b"PAR1")
             metadata = parquet.read_metadata(file)
             check.count(metadata.num_columns, "the number of columns", least=0, most=MAX_COLUMNS)
             check_count(metadata.num_rows)
             source.check_size(8 * metadata.num_rows)
             stored = [metadata.schema.column(i) for i in range(metadata.num_columns)]
-            end = 0
             for group in map(metadata.row_group, range(metadata.num_row_groups)):
-                for chunk in map(group.column, range(group.num_columns)):
-                    _check_size(source, chunk.total_uncompressed_size)
-                    end += max(chunk.total_compressed_size, 0)
-            # The footer is the last file's, and its offsets would lead into the first.
-            if _holds(file, b"PAR1PAR1\x15", end):
-                raise joined_files("file")
+                _check_group(source, group)
             self._paths = [each.path for each in stored if not each.max_repetition_level]
             if len(set(self._paths)) < len(self._paths):
                 raise ModelError("several of its columns have the same name; rename them")
@@ -155,7 +155,7 @@ class Arrow(TypedTable):
         with _refusing_damage("Arrow"):
             self._file = _native(source)
             if self._is_file:
-                _check_one_arrow_file(self._file)
+                _check_one_file(self._file, b"ARROW1")
             first: Any = next((batch for batch in self._batches(None) if len(batch)), None)
             self._owners, heads = [], []
             for index in range(first.num_columns if first else 0):
