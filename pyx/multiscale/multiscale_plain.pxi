@@ -221,14 +221,16 @@ cdef class PlainOperations(Operations):
             flags[i] = self.stations[i].solved
         return solved
 
-    def take_over(self, PlainOperations before, unreached):
+    def take_over(self, PlainOperations before not None, unreached):
         """Let the stations that are marked copy their visits from a run that has kept all."""
-        if before is not None and (
-            before.readers or before.count != self.count or before.size != self.size
-        ):
+        if before.readers or before.count != self.count or before.size != self.size:
             raise ValueError("that run does not suit this one")
         self.before, self.unreached = before, flags_in(unreached, self.count)
         self.kept.append(unreached)
+
+    def close(self):
+        """Keep only what a later run takes over, so that no cycle of references holds it."""
+        self.method = self.before = None
 
     cdef void count_reader(self, Py_ssize_t i, int change) noexcept nogil:
         cdef Py_ssize_t at, j, last = i

@@ -175,3 +175,42 @@ def test_a_message_that_does_not_settle_is_named():
     network = build(a=station(9, 1, routes={"b": 1}), b=station(2))
     with pytest.raises(qc.ConvergenceError, match="the message of station 'b' still changes"):
         decompose(Throttle(network, messengers={1}), max_iter=4)
+
+
+def test_a_method_written_for_the_first_release_still_plugs_in():
+    from qcore.analysis.decomposition import Decomposition, Visit
+    from qcore.analysis.driver import decompose
+
+    calls = []
+
+    class Plain(Decomposition):
+        name = "plain"
+        poisson = rate = staticmethod(float)
+
+        def source(self, station):
+            return self.graph.stations[station].arrivals.rate
+
+        def merge(self, station, streams):
+            return sum(streams)
+
+        def split(self, stream, probability):
+            return stream * probability
+
+        def coordinates(self, stream):
+            return np.empty(0)
+
+        def serve(self, station, stream):
+            calls.append(station)
+            return Visit(flow(stream, stream), stream)
+
+        def conclude(self, stations):
+            calls.append(sorted(stations))
+
+    network = build(
+        a=station(9, 1, routes={"c": 1}),
+        b=station(9, 2, routes={"c": 0.5}),
+        c=station(9, routes={"d": 1}),
+        d=station(9, routes={"c": 0.5}),
+    )
+    assert throughputs(decompose(Plain(graph_of(network)))) == pytest.approx([1, 2, 4, 4])
+    assert calls[2:] == [[0, 1], 2, [2], 3, [3]]

@@ -13,7 +13,7 @@ import numpy as np
 
 from qcore import _checks as check
 from qcore._kernels.driver import Report, Run
-from qcore.analysis.decomposition.base import Decomposition, Stream, Visit
+from qcore.analysis.decomposition.base import Decomposition, Outcome, Stream, Visit
 from qcore.analysis.decomposition.messages import Post
 from qcore.analysis.measures.evidence import Findings
 from qcore.errors import ConvergenceError, QcoreError
@@ -28,11 +28,26 @@ def decompose(
     """Run a method on its network. The result does not depend on ``workers``."""
     tol, max_iter = check.positive(tol, "tol"), check.count(max_iter, "max_iter")
     workers = check.count(workers, "workers", most=check.MAX_WORKERS)
-    operations, names = method.operations(), method.graph.names
+    (results, evidence, notes), sweeps, residual = _run(method, tol, max_iter, workers)
+    names = method.graph.names
+    return method.result(
+        results,
+        iterations=sweeps,
+        residual=residual,
+        warnings=[f"station {names[i]!r}: {note}" for i in sorted(notes) for note in notes[i]],
+        findings=Findings(evidence),
+    )
+
+
+def _run(
+    method: Decomposition[Stream], tol: float, max_iter: int, workers: int
+) -> tuple[Outcome, int, float]:
+    """Its memory is free again before the result takes any."""
+    operations = method.operations()
     run = Run(operations, Words(method), tol, max_iter, FULL_LOAD, workers)
     helpers = []
     try:
-        for _ in range(min(workers, len(names)) - 1):
+        for _ in range(min(workers, len(method.graph.names)) - 1):
             helper = Thread(target=_help, args=(run, np.geterr()))
             helper.start()
             helpers.append(helper)
@@ -41,14 +56,7 @@ def decompose(
         run.stop()
         for helper in helpers:
             helper.join()
-    results, evidence, notes = method.outcome(operations)
-    return method.result(
-        results,
-        iterations=run.sweeps,
-        residual=run.residual,
-        warnings=[f"station {names[i]!r}: {note}" for i in sorted(notes) for note in notes[i]],
-        findings=Findings(evidence),
-    )
+    return method.outcome(operations), run.sweeps, run.residual
 
 
 def _help(run: Run, arithmetic: dict[str, str]) -> None:

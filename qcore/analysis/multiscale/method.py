@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 
@@ -141,7 +142,8 @@ class Multiscale(Decomposition[Stream]):
         more = np.array(ends, np.intp), np.array(outlets, np.intp), np.array(shares, float)
         speed, mean, scv, room, top, kinds = np.hstack([table[:6], np.transpose(gates)])
         table = StationTable(speed, mean, scv, room, top, kinds, table.primaries)
-        return table, SparseLinks(*map(np.append, links, more))
+        joined: list[Any] = list(map(np.append, links, more))
+        return table, SparseLinks(*joined)
 
     def operations(self) -> PlainOperations:
         self._plain = self.survey.plain(self.unusual)

@@ -1,9 +1,10 @@
 """In a study, a station that no change reaches takes over its visit from the solve before."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-from qcore._checks import Array
 from qcore._kernels.multiscale import PlainOperations, Stream
 from qcore._kernels.outlets import unreached_stations
 from qcore.analysis.decomposition.base import Visit
@@ -41,7 +42,7 @@ class Remembering(Multiscale):
             other.graph.names,
         ) and np.array_equal(self.grid, other.grid)
 
-    def _figures(self) -> list[Array]:
+    def _figures(self) -> list[Any]:
         """All that a visit depends on, apart from the inlets and from laws not given by moments."""
         arrays = self.graph.arrays
         scvs = np.append(arrays.shapes.scv, 0)
@@ -53,7 +54,7 @@ class Remembering(Multiscale):
         return [*given, *laws, *paces, *outlets, *self.wiring.absorbed.reshape(-1, 2).T]
 
     def _unchanged(self, before: "Remembering") -> NDArray[np.bool_]:
-        same: NDArray[np.bool_] = np.equal(self._figures(), before._figures()).all(axis=0)
+        same = np.asarray(np.equal(self._figures(), before._figures()).all(axis=0))
         same[list(self.entangled() | before.entangled() | (self.unusual ^ before.unusual))] = False
         for method in self, before:
             starts, members = method.graph.arrays.components
@@ -66,13 +67,14 @@ class Remembering(Multiscale):
 
     def operations(self) -> PlainOperations:
         self.run = super().operations()
-        self.run.take_over(self.before and self.before.run, self.unreached)
+        if self.before is not None:
+            self.run.take_over(self.before.run, self.unreached)
         return self.run
 
     def let_go(self) -> None:
         """Of the solve before, once this one is done."""
         self.before = None
-        self.run.take_over(None, self.unreached)
+        self.run.close()
 
     def serve(self, station: int, stream: Stream) -> Visit[Stream]:
         if self.before is not None and self.unreached[station] and station in self.before.visits:

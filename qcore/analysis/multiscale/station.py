@@ -355,7 +355,8 @@ class StationSolver:
         if departures is not None and kept < 1:
             departures = departures.split(kept)
         wait, response = values[6:8]
-        result = StationResult(*values, Detail(queue, wait, response, outcome.mass))
+        values.append(Detail(queue, wait, response, outcome.mass))
+        result = StationResult(*values)
         return Visit(result, departures, outcome.refused, notes, evidence=evidence)
 
 
