@@ -9,7 +9,13 @@
 #define QC_BLOCK_ORDER 8
 #define QC_SINGLE_ORDER 6 /* the same in single precision; each order costs time to compile */
 #define QC_BLOCK_SIZE (QC_BLOCK_ORDER * QC_BLOCK_ORDER)
+
+/* Given a number, clang unrolls by it before it has learnt the count. */
+#if defined(__clang__)
+#define QC_EACH(i, count) _Pragma("clang loop unroll(full)") for (int i = 0; i < (count); i++)
+#else
 #define QC_EACH(i, count) QC_UNROLL for (int i = 0; i < (count); i++)
+#endif
 
 /* As QCORE_CLONES without AVX-512, whose copy of all orders would take as long again to compile. */
 #if QCORE_BUILT_FOR_AVX2 && !defined(__AVX2__)
