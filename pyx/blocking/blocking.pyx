@@ -6,7 +6,7 @@ docs/blocking.md has the mathematics, and the equations that are cited here.
 cimport cython
 cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport exp, fabs, fmax, fmin, log, log1p
+from libc.math cimport exp, fabs, fmax, fmin, log, log1p, sqrt
 from libc.stdint cimport int32_t, uint64_t
 from libc.stdlib cimport calloc, free, realloc
 from libc.string cimport memcpy

@@ -14,6 +14,15 @@ cdef enum:
     NO_TALLY = 0
     DEPARTURES = 1
     INLET_TALLIES = 2
+    # Up to so many blocked servers, each number of them has its own cells.
+    MOST_TOLD_APART = 60
+
+
+cdef inline int32_t band_of(int32_t blocked, int32_t working) noexcept:
+    # As wide as the root of the smaller number, which is how far that swings by itself.
+    cdef int32_t least = min(blocked, working)
+    cdef int32_t band = least if least < 9 else <int32_t>(3 + 2 * sqrt(least))
+    return band if blocked <= working else -1 - band
 
 
 @cython.final
@@ -213,10 +222,15 @@ cdef class Shape(Explorer):
         cdef int32_t[3] row
         cdef const int32_t* state
         cdef Py_ssize_t i, link
+        cdef int32_t most = 0
+        for i in range(self.size):
+            most = max(most, self.blocked.at[i])
         self.cell = zeros(self.size)
         for i in range(self.size):
             state = self.states.row(listed.at[i])
             row[0], row[1] = self.level.at[i], self.blocked.at[i] * (self.servers > 2)
+            if most > MOST_TOLD_APART:
+                row[1] = band_of(self.blocked.at[i], self.working.at[i])
             row[2] = self.machine.slow.at[state[SERVERS]]
             for link in range(self.link_count):
                 row[2] = 2 * row[2] + (<Port>self.far[link]).slow.at[state[ENDS + link]]

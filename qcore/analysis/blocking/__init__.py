@@ -8,7 +8,7 @@ import contextlib
 from qcore import _checks as check
 from qcore.analysis.blocking.assembly import MAX_STATES
 from qcore.analysis.blocking.detail import choose_detail, copy_detail
-from qcore.analysis.blocking.iteration import Iteration, Unsettled
+from qcore.analysis.blocking.iteration import STAGES, Iteration, Stage, Unsettled
 from qcore.analysis.blocking.nodes import MAX_FILLED_CAPACITY, Node, make_nodes
 from qcore.analysis.blocking.profiles import Profile, profiles_of
 from qcore.analysis.blocking.results import station_results
@@ -66,11 +66,17 @@ def _settle(iteration: Iteration, spread: float) -> None:
 
 
 def _run(
-    graph: Graph, nodes: list[Node], spread: float, tol: float, max_iter: int, kept: Structures
+    graph: Graph,
+    nodes: list[Node],
+    spread: float,
+    tol: float,
+    max_iter: int,
+    kept: Structures,
+    stage: Stage = STAGES[0],
 ) -> tuple[list[Profile], list[float], Iteration]:
     """The profiles, their delays before the surges, and the iteration that settled on them."""
     try:
-        settled = Iteration(nodes, graph.population, tol, max_iter, kept)
+        settled = Iteration(nodes, graph.population, tol, max_iter, kept, stage)
         _settle(settled, spread)
         steady = profiles_of(settled)
         delays = list(map(_delay, steady))
@@ -136,7 +142,7 @@ def solve(graph: Graph, *, effort: int = 2, tol: float = 1e-3, max_iter: int = 1
         copy_detail(nodes, twins)
         coarse = []
         with contextlib.suppress(ConvergenceError):
-            coarse = _run(graph, twins, SPREAD, *limits, kept)[0]
+            coarse = _run(graph, twins, SPREAD, *limits, kept, settled.stage)[0]
         alike = [each.overloaded for each in coarse] == [each.overloaded for each in profiles]
         if alike:
             extrapolate(nodes, profiles, coarse)

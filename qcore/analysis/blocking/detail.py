@@ -340,6 +340,9 @@ def count_inlets(node: Node) -> None:
 
 def copy_detail(nodes: list[Node], twins: list[Node]) -> None:
     """Gives the same network with other laws the same summaries, so that its errors are alike."""
+    pools = {node.index: node.most_pooled for node in nodes}
+    for twin in twins:
+        twin.most_pooled = pools[twin.index]
     chosen = {
         (k.sender.index, k.receiver.index, k.overflow): k for node in nodes for k in node.outlets
     }

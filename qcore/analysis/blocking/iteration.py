@@ -28,9 +28,11 @@ from qcore.analysis.blocking.reuse import Solution, Structures
 from qcore.errors import UnsupportedError
 
 # The sweeps may do this much work in large chains: the cubes of their levels' widths, summed.
-MAX_SWEPT_WORK = 2e10
-# A chain with less work than this in a sweep is not large, and a folded one counts several times.
-_LARGE_CHAIN, _FOLDING = 1e7, 3
+MAX_SWEPT_WORK = 2e11
+# With so much of it done, they lose patience, and go straight on to the least detail.
+_DETAILED_WORK = 1.5e10
+# A chain with less work than this in a sweep is not large. A folded level counts many times.
+_LARGE_CHAIN, _FOLDING = 1e7, 15
 # A pool of blocked jobs grows once it is full for this share of the time.
 _CROWDED = 1e-4
 # A chain's own cycles stop at this share of the last sweep's residual, or after so many.
@@ -59,7 +61,7 @@ _LOOSER = 3
 _LOCAL_SWEEPS = 2
 
 
-class _Stage(NamedTuple):
+class Stage(NamedTuple):
     """A way to iterate. Each chain's probabilities, or else the tables, take a short ``step``."""
 
     step: float
@@ -68,14 +70,14 @@ class _Stage(NamedTuple):
 
 
 # Either kind of short step settles networks that the other does not.
-_STAGES = (
-    _Stage(1.0),
-    _Stage(0.4),
-    _Stage(0.4, on_tables=True),
-    _Stage(0.4, coarse=True),
-    _Stage(0.16, coarse=True),
-    _Stage(0.16, on_tables=True, coarse=True),
-    _Stage(0.06, coarse=True),
+STAGES = (
+    Stage(1.0),
+    Stage(0.4),
+    Stage(0.4, on_tables=True),
+    Stage(0.4, coarse=True),
+    Stage(0.16, coarse=True),
+    Stage(0.16, on_tables=True, coarse=True),
+    Stage(0.06, coarse=True),
 )
 
 
@@ -153,14 +155,15 @@ class Iteration:
         tol: float,
         max_iter: int,
         kept: Structures | None = None,
+        stage: Stage = STAGES[0],
     ) -> None:
         self._kept = kept or Structures()
         self.nodes, self.population, self.tol, self.max_iter = nodes, population, tol, max_iter
         self.lines, self.balance = Lines(nodes), _Balance(nodes)
         self.sweeps, self.residual, self._spent = 0, 0.0, 0.0
-        self._stages = itertools.chain(_STAGES, itertools.cycle(_STAGES[-2:]))
-        self.stage = next(self._stages)
-        self.coarse = False
+        later = STAGES[STAGES.index(stage) + 1 :]
+        self.stage, self._stages = stage, itertools.chain(later, itertools.cycle(STAGES[-2:]))
+        self.coarse = stage.coarse
         """Whether it has had to fall back on small chains, which are solved exactly."""
         self._assemble()
 
@@ -175,8 +178,12 @@ class Iteration:
         self.sweeper = Sweeper(self.assembly.chains, self.lines.before, self.lines.after)
         self.readings = self.sweeper.readings
         chains = self.assembly.chains
-        cubes = {shape: (shape.widths() ** 3.0).sum() for shape in {c.shape for c in chains}}
-        works = [cubes[c.shape] * (_FOLDING if c.fold_level >= 0 else 1) for c in chains]
+        cubes = {shape: shape.widths() ** 3.0 for shape in {c.shape for c in chains}}
+        totals = {shape: float(each.sum()) for shape, each in cubes.items()}
+        works = [
+            totals[c.shape] + (_FOLDING * cubes[c.shape][c.fold_level] if c.fold_level >= 0 else 0)
+            for c in chains
+        ]
         self._work = sum(work for work in works if work > _LARGE_CHAIN)
         self._largest = works.index(max(works))
 
@@ -189,11 +196,15 @@ class Iteration:
                 "states for each number of jobs, too many for the sweeps it needs; use simulate"
             )
 
+    @property
+    def _too_dear(self) -> bool:
+        return self._spent > _DETAILED_WORK and not self.coarse
+
     def settle(self) -> None:
         """From nothing. Pools that are too small grow, and then it starts again."""
         while True:
             if not self._attempt(fresh=True):
-                self.stage = next(self._stages)
+                self.stage = next(s for s in self._stages if s.coarse or not self._too_dear)
                 if self.stage.coarse and not self.coarse:
                     choose_detail(self.nodes, _COARSE_MOVES)
                     self.coarse = True
@@ -272,7 +283,8 @@ class Iteration:
                 how = f"still changes by {residual:.2g} after {self.sweeps} sweeps"
                 raise Unsettled(self.nodes[int(drifts.argmax())], how)
             least, stuck = (residual, 0) if residual < 0.8 * least else (least, stuck + 1)
-            if stuck * self.stage.step > _PATIENCE * (1 + self.lines.steering):
+            patience = _PATIENCE * (1 + (self.lines.steering or (closed and least < _NEAR)))
+            if stuck * self.stage.step > patience / (1 + 2 * (fresh and self._too_dear)):
                 break
             if self.stage.on_tables:
                 tables += (1 - step) * (point - tables)
