@@ -32,7 +32,7 @@ _MOVES = (1_000, 4_000, 40_000)
 # Lines with failures need more, and get this many times as many.
 _FAILURES_FACTOR = 4
 # Past so many stations they share one budget, until each is left with this much of its own.
-_LARGE_NETWORK, _LEAST_SHARE = 100, 0.3
+_LARGE_NETWORK, _LEAST_SHARE = 300, 0.3
 # So few jobs are no measure for a change.
 _FEW_JOBS = 0.01
 # The method's error in a largest stable rate can be this large.
@@ -133,7 +133,7 @@ def solve(graph: Graph, *, effort: int = 2, tol: float = 1e-3, max_iter: int = 1
     moves *= max(min(_LARGE_NETWORK / len(nodes), 1), _LEAST_SHARE)
     choose_detail(nodes, moves, _FAILURES_FACTOR if Feature.FAILURES in graph.features else 1)
     profiles, delays, settled = _run(graph, nodes, 1.0, *limits, kept)
-    rough = bool(settled.coarse)
+    rough = settled.coarse or (settled.lines.any_long and not settled.stage.bold)
     notes = [
         f"station {graph.names[node.index]!r}: {note}" for node in nodes for note in node.notes
     ]

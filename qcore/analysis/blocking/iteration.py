@@ -37,6 +37,8 @@ _LARGE_CHAIN, _FOLDING = 1e7, 15
 _CROWDED = 1e-4
 # A chain's own cycles stop at this share of the last sweep's residual, or after so many.
 _INNER_TOLERANCE, _MOST_CYCLES = 0.5, 3
+# The same is cut by this factor for a long line with stalls.
+_DELICATE = 0.1
 # A relative change of a station's mean number of jobs counts this much less than one of a flow.
 _DRIFT = 3
 # Likewise for the odds of the population, which conditioning then makes exact.
@@ -67,10 +69,13 @@ class Stage(NamedTuple):
     step: float
     on_tables: bool = False
     coarse: bool = False
+    bold: bool = False
+    """Whether long lines get whole tilts."""
 
 
 # Either kind of short step settles networks that the other does not.
 STAGES = (
+    Stage(1.0, bold=True),
     Stage(1.0),
     Stage(0.4),
     Stage(0.4, on_tables=True),
@@ -162,6 +167,7 @@ class Iteration:
         self.lines, self.balance = Lines(nodes), _Balance(nodes)
         self.sweeps, self.residual, self._spent = 0, 0.0, 0.0
         later = STAGES[STAGES.index(stage) + 1 :]
+        later = tuple(each for each in later if each.step < 1 or self.lines.any_long)
         self.stage, self._stages = stage, itertools.chain(later, itertools.cycle(STAGES[-2:]))
         self.coarse = stage.coarse
         """Whether it has had to fall back on small chains, which are solved exactly."""
@@ -246,6 +252,7 @@ class Iteration:
         order = np.append(np.arange(count), np.arange(count - 2, 0, -1))
         self.sweeps += 1
         self._spend()
+        accuracy *= _DELICATE if self.lines.delicate else 1
         try:
             self.sweeper.sweep(order, _INNER_TOLERANCE * accuracy, _MOST_CYCLES, step, calm)
         except FloatingPointError as error:
@@ -261,7 +268,7 @@ class Iteration:
             control = _Population(self.nodes, self.population, self.stage.step)
         tables, tol = np.split(self.assembly.tables, 2)[0], self.tol * (1 if fresh else _LOOSER)
         anderson, residual, least, stuck = Anderson(), 1.0 if fresh else _NEAR, math.inf, 0
-        self.lines.begin(readings, steering=not closed)
+        self.lines.begin(readings, steering=not closed, bold=self.stage.bold, fresh=fresh)
         for sweep in itertools.count():
             # Steered lines need no copy of the tables, which may be very large.
             steered = self.lines.steering and not self.stage.on_tables

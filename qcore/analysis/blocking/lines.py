@@ -46,8 +46,16 @@ class _Line:
         self.servers = np.array([nodes[k].servers for k in members], dtype=float)
         self.shares = np.array([1, *(nodes[k].inlets[0].onward_share for k in members[1:])])
         self.visits = np.cumprod(self.shares)
+        self.long = len(members) > _LONG
+        self.stalls = nodes[members[0]].stalls_room
+        self.begin(bold=True)
+
+    def begin(self, *, bold: bool) -> None:
+        self.bold = bold and self.long
+        """Whether it gets whole tilts. A long line that does not can hardly balance closely."""
         self.sizes: Array | None = None
-        self.bottleneck, self.jumps, self.slack = -1, 0, 0.0
+        self.bottleneck, self.jumps = -1, 0
+        self.slack = _LARGEST_LEAD * (self.long and not bold)
         self.resting = 0
         """The sweeps for which the loads stay, while a stretch jams or clears."""
 
@@ -74,14 +82,14 @@ class _Line:
     def _balanced(self, work: Array, sizes: Array) -> tuple[Array, Array]:
         """Of two distant bottlenecks that nearly tie, the one that had the lead keeps it."""
         starved, blocked, found = balance_line(work, sizes)
-        before, long = self.bottleneck, len(sizes) > _LONG
-        if long and before >= 0 and abs(found - before) > _FAR:
+        before = self.bottleneck
+        if self.bold and before >= 0 and abs(found - before) > _FAR:
             self.jumps += 1
             if self.jumps > 1:
                 self.slack = min(_FIRST_LEAD * self.jumps, _LARGEST_LEAD)
                 work[max(before - _FAR, 0) : before + _FAR] *= 1 + self.slack
                 starved, blocked, found = balance_line(work, sizes)
-        self.resting = _REST * (long and (before < 0 or abs(found - before) > _FAR))
+        self.resting = _REST * (self.bold and (before < 0 or abs(found - before) > _FAR))
         self.bottleneck = found
         return starved, blocked
 
@@ -109,12 +117,23 @@ class Lines:
     def slack(self) -> float:
         return max((line.slack for line in self._lines), default=0.0)
 
-    def begin(self, readings: Array, *, steering: bool) -> None:
+    @property
+    def any_long(self) -> bool:
+        return any(line.long for line in self._lines)
+
+    @property
+    def delicate(self) -> bool:
+        """Whether a long line hands stalls on, and with them what its chains leave unsolved."""
+        return any(line.long and line.stalls for line in self._lines)
+
+    def begin(self, readings: Array, *, steering: bool, bold: bool, fresh: bool) -> None:
         self.steering = steering and bool(self._lines)
         readings[:, TRUST], readings[:, LOAD], readings[:, TILT] = _FIRST_TRUST * steering, 0, 1
         for line in self._lines:
+            if fresh or line.bold > bold:
+                line.begin(bold=bold or not steering)
             readings[line.members, INFLOW_SHARE] = line.shares
-            if steering and len(line.members) > _LONG:
+            if steering and line.bold:
                 readings[line.members, TRUST] = 1
 
     def imbalance(self, readings: Array) -> float:
@@ -131,7 +150,7 @@ class Lines:
             members = line.members
             now, then = np.log(readings[members, TILT]), np.log(before[members, TILT])
             swings = now @ then < 0 or now @ now > 1.5 * (then @ then) > 0
-            readings[members, TRUST] *= _DISTRUST if swings and len(members) <= _LONG else _FADING
+            readings[members, TRUST] *= _DISTRUST if swings and not line.bold else _FADING
             if readings[members[0], TRUST] < _LEAST_TRUST:
                 readings[members, LOAD], readings[members, TILT] = 0, 1
                 continue
