@@ -37,12 +37,15 @@ cdef inline void share_out(
 ) noexcept nogil:
     # These entries come to sum to `total`, in proportion to their flows if they have any.
     cdef double flow = added(flows, first, end)
+    cdef double least = FLOOR * total + TINY
     cdef int32_t move
+    if first == end:
+        return
     if not flow > RAREST:
         flows, flow = row, added(row, first, end)
     flow = total / flow if flow > 0 else 0
     for move in range(first, end):
-        row[move] = flows[move] * flow + FLOOR * total + TINY
+        row[move] = flows[move] * flow + least
         weights[move] = weight
 
 

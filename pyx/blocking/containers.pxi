@@ -73,8 +73,11 @@ cdef class Numbering:
     cdef Integers rows, buckets
     cdef Py_ssize_t width, count
 
-    def __cinit__(self, Py_ssize_t width):
-        self.rows, self.buckets, self.width = zeros(0), zeros(1024), width
+    def __cinit__(self, Py_ssize_t width, Py_ssize_t expected=64):
+        cdef Py_ssize_t size = 256
+        while size < 4 * expected:
+            size *= 2
+        self.rows, self.buckets, self.width = zeros(0), zeros(size), width
 
     cdef inline const int32_t* row(self, Py_ssize_t number) noexcept:
         return self.rows.at + number * self.width

@@ -75,7 +75,7 @@ cdef class Explorer:
         for k in range(self.link_count):
             self.roles[k] = links[k][0]
             self.inlet_count += self.roles[k] < ROUTE
-        self.states = Numbering(ENDS + self.link_count)
+        self.states = Numbering(ENDS + self.link_count, 512)
         for k in range(self.capacity if self.saturated else 0, self.capacity + 1):
             state[JOBS] = k
             self.list_states(state, self.link_count - 1, min(k, self.servers))

@@ -58,7 +58,7 @@ cdef class Shape(Explorer):
         self.interfaces = [link[3] for link in links]
         self.place_tables()
         self.find_pairs()
-        self.terms = Numbering(TALLIES + 3 + self.link_count)
+        self.terms = Numbering(TALLIES + 3 + self.link_count, min(6 * self.size, 16384))
         self.source, self.target, self.term = zeros(0), zeros(0), zeros(0)
         self.still_source, self.still_term = zeros(0), zeros(0)
         self.explore()

@@ -58,7 +58,7 @@ _UNSTEERED_SWEEPS = 1
 # That bar falls by the second factor with each sweep that makes no progress.
 _MOST_CALM, _WAKING = 0.02, 0.85
 # A solution at another pace has a small weight, and gets this many times the tolerance.
-_LOOSER = 3
+_LOOSER = 6
 # After a change, the chains next to it get so many sweeps of their own first.
 _LOCAL_SWEEPS = 2
 
@@ -165,6 +165,7 @@ class Iteration:
         self._kept = kept or Structures()
         self.nodes, self.population, self.tol, self.max_iter = nodes, population, tol, max_iter
         self.lines, self.balance = Lines(nodes), _Balance(nodes)
+        self._order = np.append(np.arange(len(nodes)), np.arange(len(nodes) - 2, 0, -1))
         self.sweeps, self.residual, self._spent = 0, 0.0, 0.0
         later = STAGES[STAGES.index(stage) + 1 :]
         later = tuple(each for each in later if each.step < 1 or self.lines.any_long)
@@ -248,8 +249,7 @@ class Iteration:
 
     def _sweep(self, accuracy: float, step: float, calm: float) -> Array:
         """There and back. Gives each node's relative change in its mean number of jobs."""
-        count, before = len(self.nodes), self.readings[:, MEAN_JOBS].copy()
-        order = np.append(np.arange(count), np.arange(count - 2, 0, -1))
+        before, order = self.readings[:, MEAN_JOBS].copy(), self._order
         self.sweeps += 1
         self._spend()
         accuracy *= _DELICATE if self.lines.delicate else 1
@@ -266,7 +266,7 @@ class Iteration:
         control = None
         if self.population:
             control = _Population(self.nodes, self.population, self.stage.step)
-        tables, tol = np.split(self.assembly.tables, 2)[0], self.tol * (1 if fresh else _LOOSER)
+        tables, tol = self.assembly.tables.reshape(2, -1)[0], self.tol * (1 if fresh else _LOOSER)
         anderson, residual, least, stuck = Anderson(), 1.0 if fresh else _NEAR, math.inf, 0
         self.lines.begin(readings, steering=not closed, bold=self.stage.bold, fresh=fresh)
         for sweep in itertools.count():
@@ -308,7 +308,7 @@ class Iteration:
         """Not after short steps of the chains, which then hold more than their tables."""
         if self.stage.step < 1 and not self.stage.on_tables:
             return
-        tables, weights = np.split(self.assembly.tables, 2)
+        tables, weights = self.assembly.tables.reshape(2, -1)
         closed = self.population is not None
         tilts = (before[0, TILT], self.readings[0, TILT], float(closed))
         proposal = anderson.propose(*map(np.append, (point, tables, weights), tilts))

@@ -43,7 +43,7 @@ class Machine(NamedTuple):
     timed: Array
 
     def at_pace(self, pace: float) -> "Machine":
-        return self._replace(rates=self.rates * np.where(self.timed, pace, 1.0))
+        return Machine(*self[:3], np.where(self.timed, pace * self.rates, self.rates), self.timed)
 
 
 def _outlooks(hidden: Array, events: Array) -> list[int]:
@@ -64,13 +64,14 @@ def _outlooks(hidden: Array, events: Array) -> list[int]:
 def _progress(hidden: Array) -> list[int]:
     """The longest run of hidden moves to later phases that ends in each phase."""
     depth = [0] * len(hidden)
-    for source, target in np.argwhere(np.triu(hidden, 1) > 0).tolist():
-        depth[target] = max(depth[target], depth[source] + 1)
+    for source, target in zip(*(each.tolist() for each in (hidden > 0).nonzero()), strict=True):
+        if source < target:
+            depth[target] = max(depth[target], depth[source] + 1)
     return depth
 
 
 def _entries(block: Array, kind: int, row: int, column: int) -> list[tuple[int, int, int, float]]:
-    sources, targets = np.nonzero(block > 0)
+    sources, targets = (block > 0).nonzero()
     entries = zip(sources.tolist(), targets.tolist(), block[sources, targets].tolist(), strict=True)
     return [(row + source, kind, column + target, rate) for source, target, rate in entries]
 
