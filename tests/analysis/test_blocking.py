@@ -289,6 +289,17 @@ def test_the_coarse_level_passes_one_flow_through_a_long_line(spread):
     assert starved * (1 - starved) ** sizes == pytest.approx(blocked * (1 - blocked) ** sizes)
 
 
+@pytest.mark.slow
+def test_a_long_line_of_equal_machines_that_fail_keeps_its_detail():
+    breaks = {"up": {"mean": 100}, "repair": {"mean": 10}}
+    model = line([SMOOTH] * 200, 5, failures=[breaks] * 200)
+    result, truth = solve(model), qc.simulate(model, completions=20_000_000, seed=1)
+    assert not any("least detail" in note for note in result.warnings)
+    flow = truth.stations["m100"].throughput
+    assert result.low.stations["m100"].throughput < flow < result.high.stations["m100"].throughput
+    assert result.network.throughput == pytest.approx(flow, rel=0.1)
+
+
 def assert_sound(model, result):
     offered = {name: s.arrivals.rate if s.arrivals else 0.0 for name, s in model.stations.items()}
     for name, station in model.stations.items():
@@ -337,6 +348,9 @@ def test_a_closed_network_whose_bottleneck_holds_most_jobs_settles_in_full_detai
     [
         pytest.param(39, id="a long buffer on which many jobs are blocked"),
         pytest.param(52, id="a long buffer that is always full"),
+        pytest.param(109, id="hundreds of servers that are all blocked"),
+        pytest.param(263, id="two bottlenecks of a closed network", marks=pytest.mark.slow),
+        pytest.param(639, id="a wide queue near its limit", marks=pytest.mark.slow),
         pytest.param(319, id="short steps of the chains go round in a circle"),
         pytest.param(966, id="summaries too wide for a long buffer"),
     ],
@@ -365,7 +379,7 @@ def test_a_bottleneck_behind_dropping_stations_is_not_overworked():
     "seeds", [range(1000, 1012), pytest.param(range(1000), marks=pytest.mark.slow)], ids=len
 )
 def test_random_networks_settle_or_are_refused_for_a_true_reason(seeds):
-    solved, too_large = 0, []
+    solved = 0
     for seed in seeds:
         model = anything(np.random.default_rng(seed))
         if seed == 461:  # simulated, its queue takes 99% of the rate that the message names
@@ -376,14 +390,9 @@ def test_random_networks_settle_or_are_refused_for_a_true_reason(seeds):
             result = solve(model)
         except (qc.DeadlockError, qc.UnstableError):
             continue
-        except qc.UnsupportedError as error:
-            too_large.append(str(error))
-            continue
         assert_sound(model, result)
         solved += 1
     assert solved > len(seeds) / 2
-    assert len(too_large) <= len(seeds) / 50
-    assert all("too many for the sweeps" in message for message in too_large)
 
 
 def test_sweeps_over_very_wide_chains_end_at_a_limit(monkeypatch):
