@@ -1,5 +1,7 @@
 """Groups and upstream messages, each through a toy method whose answer is known."""
 
+import importlib
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -179,9 +181,8 @@ def test_a_message_that_does_not_settle_is_named():
 
 def test_a_method_written_for_the_first_release_still_plugs_in():
     from qcore.analysis.decomposition import Decomposition, Visit
-    from qcore.analysis.driver import decompose
 
-    calls = []
+    decompose, calls = importlib.import_module("qcore.analysis.driver").decompose, []
 
     class Plain(Decomposition):
         name = "plain"
