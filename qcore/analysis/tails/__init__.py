@@ -15,8 +15,10 @@ from qcore.network.results import Result, amended
 def with_tails(graph: Graph, result: Result) -> Result:
     """The result of ``multiscale``, with small losses and flows that wait until they are read."""
     table = table_of(result.stations)
-    losses = table.column("loss_probability")
-    small = (losses > 0) & (losses < small_loss(graph))
+    losses, limit = table.column("loss_probability"), small_loss(graph)
+    if losses[losses.argmin()] >= limit:
+        return result
+    small = (losses > 0) & (losses < limit)
     # The far tail of a trace's fit says nothing of the trace; its intervals come from a replay.
     if not small.any() or not _is_any_fed(graph, small) or trace_lengths(graph):
         return result
