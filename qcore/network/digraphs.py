@@ -1,5 +1,6 @@
 """Between a model's tables and a directed graph of NetworkX."""
 
+import math
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
@@ -16,6 +17,10 @@ from qcore.network.fields import MAX_STATIONS, fault
 from qcore.network.labels import names_of
 
 _OF_THE_WHOLE = ("name", "population", "time", "classes")
+# A node's edges have one order, that of its routes. Its other targets may need their own, since
+# a seeded simulation and a saved file depend on it.
+_ORDERS = {"overflow_order": "overflow", "abandon_order": "abandon"}
+_OF_EDGES = (*LINK_ATTRIBUTES, *_ORDERS)
 
 
 def model_from_digraph(graph: Any, ignore: Any) -> dict[str, Any]:
@@ -39,11 +44,28 @@ def model_from_digraph(graph: Any, ignore: Any) -> dict[str, Any]:
         name = names[node]
         attributes = _known(of_nodes | given, STATION_ATTRIBUTES, ignored, name)
         tables[name] = station_table(name, attributes)
+    places: dict[tuple[str, str], dict[str, Any]] = {}
     for source, target, given in graph.edges(data=True):
         ends = names[source], names[target]
-        add_link(tables, *ends, _known(of_edges | given, LINK_ATTRIBUTES, ignored, *ends))
+        attributes = _known(of_edges | given, _OF_EDGES, ignored, *ends)
+        for attribute, key in _ORDERS.items():
+            if attribute in attributes:
+                places.setdefault((ends[0], key), {})[ends[1]] = attributes.pop(attribute)
+        add_link(tables, *ends, attributes)
+    for (name, key), given in places.items():
+        _reorder(tables[name], name, key, given)
     whole = {k: graph.graph[k] for k in _OF_THE_WHOLE if k in graph.graph and k not in ignored}
     return whole | {"stations": tables}
+
+
+def _reorder(table: dict[str, Any], name: str, key: str, given: Mapping[str, Any]) -> None:
+    """Targets without a place go last."""
+    try:
+        places = {target: check.number(x, f"{key}_order") for target, x in given.items()}
+    except ModelError as error:
+        raise fault(name, key, error) from None
+    if isinstance(links := table.get(key), dict):
+        table[key] = dict(sorted(links.items(), key=lambda link: places.get(link[0], math.inf)))
 
 
 def _defaults(graph: Any, key: str) -> dict[str, Any]:
@@ -74,6 +96,11 @@ def digraph_of(whole: Mapping[str, Any], stations: Iterable[tuple[str, Mapping[s
     graph, edges = check.extra("networkx", "networkx").DiGraph(**whole), []
     for name, values in stations:
         attributes, links = flattened(values)
+        for attribute, key in _ORDERS.items():
+            targets = [target for target, shares in links.items() if key in shares]
+            if targets and targets != list(values[key]):
+                for place, target in enumerate(values[key]):
+                    links[target][attribute] = place
         graph.add_node(name, **attributes)
         edges += [(name, target, shares) for target, shares in links.items()]
     graph.add_edges_from(edges)

@@ -26,7 +26,6 @@ _ARGUMENTS: dict[str, tuple[str, str | None, float | None]] = {
     "capacity": ("capacity", None, math.inf),
     "servers": ("servers", None, 1.0),
 }
-_SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)
 
 
 def stations_from_arrays(
@@ -68,13 +67,17 @@ def _is_frame(value: Any) -> bool:
 
 def _array(value: Any) -> NDArray[Any]:
     """Real numbers as they are; anything else as objects, so that NumPy converts nothing."""
-    if np.ma.is_masked(value):
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         return np.where(value.mask, math.nan, value.data.astype(object))
     if hasattr(value, "__array__"):
         given = np.asarray(value)
         if given.dtype.kind in "iuf":
             return given
         return given.astype(str if given.dtype.kind in "mM" else given.dtype).astype(object)
+    if isinstance(value, list | tuple) and value and isinstance(value[0], np.ndarray):
+        kinds = {(type(row), getattr(row, "dtype", None)) for row in value}
+        if len(kinds) == 1 and type(value[0]) is np.ndarray:
+            return _array(np.stack(value))  # rows keep their precision
     return np.array(value, dtype=object)
 
 
@@ -109,10 +112,21 @@ def _order(labels: Any, names: list[str]) -> list[int] | None:
     return None
 
 
+def _is_default(labels: Any) -> bool:
+    """Whether pandas made these labels up."""
+    return getattr(labels, "step", None) == 1 and labels.name is None
+
+
 def _aligned(value: Any, names: list[str], argument: str) -> Any:
     """A series or a data frame in the order of the stations. Rows 0, 1, 2… count as unlabelled."""
     for axis, labels in enumerate(value.axes):
         if (order := _order(labels, names)) is not None:
+            if _is_default(labels) and order != list(range(len(names))):
+                raise ModelError(
+                    f"{argument}: its labels 0, 1, 2… could be places, or the stations' names in "
+                    "another order; pass its to_numpy(), or select its rows by name with loc",
+                    key=argument,
+                )
             value = value.take(order, axis=axis)
         elif len(labels) == len(names) and labels.tolist() != list(range(len(names))):
             known = set(names)
@@ -125,6 +139,14 @@ def _aligned(value: Any, names: list[str], argument: str) -> Any:
             advice = "give the same labels as names, or pass its to_numpy()"
             raise ModelError(f"{argument}: {problem}; {advice}", key=argument)
     return value
+
+
+def _rounding(given: NDArray[Any]) -> float:
+    """How far from 1 shares may sum if they are narrower than Python's floats, or else 0."""
+    kinds = set(map(type, given.flat)) if given.dtype.kind == "O" else {given.dtype.type}
+    if np.float16 in kinds:
+        return float(np.finfo(np.float16).eps)
+    return 4 * float(np.finfo(np.float32).eps) * (np.float32 in kinds)
 
 
 def _links(matrix: Any, names: list[str], key: str, argument: str) -> SparseLinks:
@@ -154,9 +176,9 @@ def _links(matrix: Any, names: list[str], key: str, argument: str) -> SparseLink
             except ModelError as error:
                 raise fault(names[i], key, error) from None
     shares = given.astype(float)
-    if given.dtype == np.float32:  # a row that sums to 1 in single precision lets nothing leave
+    if rounding := _rounding(given):  # a row that sums to 1 in its precision lets nothing leave
         totals = np.bincount(senders, shares, count)
-        shares /= np.where(abs(totals - 1) <= _SINGLE_ROUNDING, totals, 1)[senders]
+        shares /= np.where(abs(totals - 1) <= rounding, totals, 1)[senders]
     kept = shares != 0
     starts = np.searchsorted(senders[kept], np.arange(count + 1))
     return SparseLinks(starts, targets[kept].astype(np.intp), shares[kept])

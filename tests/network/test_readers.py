@@ -333,3 +333,42 @@ def test_what_is_no_frame_or_digraph():
 def test_a_wrong_keyword_to_add_station():
     with refusal("station 'a': unknown key 'capacty'; did you mean 'capacity'?"):
         qc.Network().add_station("a", service={"rate": 1}, capacty=None)
+
+
+@pytest.mark.parametrize(
+    "form", [np.float16, lambda x: np.array(x, ">f4"), lambda x: [*np.float32(x)]]
+)
+@pytest.mark.parametrize("share", [0.1, 0.3, 0.6])
+def test_narrow_shares_that_sum_to_one_let_nothing_leave(form, share):
+    routing = form([[0, share, 1 - share], [1, 0, 0], [1, 0, 0]])
+    network = qc.Network.from_arrays(routing, service_rate=1, population=2)
+    assert sum(network.stations["0"].routes.values()) == pytest.approx(1, abs=1e-15)
+
+
+def test_a_gap_in_an_array_of_pandas_names_its_station():
+    with refusal("station '1', capacity"):
+        qc.Network.from_arrays(P, 1, 9, capacity=pd.array([1, None, 3], "Int64"))
+
+
+def test_default_labels_are_not_taken_for_shuffled_names():
+    frame = pd.DataFrame({"id": [2, 0, 1], "rate": [5.0, 6.0, 7.0]})
+    with refusal("service_rate: its labels 0, 1, 2… could be places"):
+        qc.Network.from_arrays(P, 1, frame["rate"], names=frame["id"])
+    rates = frame.set_index("id")["rate"].sort_index()
+    network = qc.Network.from_arrays(P, 1, rates, names=frame["id"])
+    assert network.stations["2"].service.rate == pytest.approx(5)
+
+
+def test_targets_keep_their_order_through_a_graph():
+    network = qc.Network.from_arrays(P, 1, 9, names=NAMES, capacity=2)
+    network.update_station(
+        "a",
+        overflow={"c": 0.5, "b": 0.25},
+        patience={"rate": 1},
+        abandon={"a": 0.1, "c": 0.2, "b": 0.3},
+    )
+    graph = network.to_networkx()
+    assert repr(qc.Network.from_networkx(graph).to_dict()) == repr(network.to_dict())
+    graph.edges["a", "b"]["overflow_order"] = "last"
+    with refusal("station 'a', overflow: overflow_order must be a number"):
+        qc.Network.from_networkx(graph)
