@@ -114,6 +114,12 @@ cdef class Run(Sweep):
         cdef const Py_ssize_t* source = indices_in(arrays.arrival_shape, n)
         for i in range(n):
             plan.task[i], plan.wave[i], plan.has_source[i] = -1, -1, source[i] >= 0
+        # Traffic that thins out from station to station ends before it underflows.
+        cdef const double* rate = data_of(arrays.arrival_rate, n)
+        cdef double longest = 0
+        for i in range(n):
+            longest = fmax(longest, fmax(plan.mean[i], 1 / rate[i] if rate[i] > 0 else 0))
+        self.least_rate = NEGLIGIBLE / longest if longest else 0
         for k in method.whole_loops:
             self.whole[<Py_ssize_t>range(n)[k]] = True
         for k in wiring.messengers:

@@ -14,6 +14,7 @@ cdef class Sweep:
     cdef Arena arena
     cdef Plan plan
     cdef double tol, full_load
+    cdef double least_rate  # of the traffic at a station that is solved
     cdef Py_ssize_t max_iter
     cdef double* overload  # of each station, or 0
     cdef char* whole  # whether the method takes the loop that starts with this station
@@ -52,6 +53,9 @@ cdef class Sweep:
                     parts[count], count = Part(slot, plan.inlets.shares[at]), count + 1
             if count:
                 self.ops.merge(i, parts, count)
+                if self.ops.rate(ARRIVALS * plan.count + i) < self.least_rate:
+                    self.ops.clear(ARRIVALS * plan.count + i)
+                    count = 0
             if once:
                 self.ops.clear(source)
         finally:

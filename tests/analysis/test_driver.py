@@ -215,3 +215,16 @@ def test_a_method_written_for_the_first_release_still_plugs_in():
     )
     assert throughputs(decompose(Plain(graph_of(network)))) == pytest.approx([1, 2, 4, 4])
     assert calls[2:] == [[0, 1], 2, [2], 3, [3]]
+
+
+@pytest.mark.parametrize("method", ["multiscale", "fifiqueues", "three-moments", "blocking"])
+@pytest.mark.parametrize("ring", [False, True])
+def test_traffic_may_thin_out_below_the_smallest_float(method, ring):
+    count, share = 60, 1e-7
+    routing = share * (np.eye(count, k=1) + ring * np.eye(count, k=1 - count))
+    network = qc.Network.from_arrays(routing, np.eye(count)[0] / 2, 1, capacity=3)
+    stations = qc.solve(network, method).stations
+    served = 0.5 * (1 - 1 / 15)  # by M/M/1/3
+    for i in range(10):
+        assert stations[str(i)].throughput == pytest.approx(served * share**i, rel=1e-3, abs=0)
+    assert stations["59"].throughput == 0

@@ -41,6 +41,8 @@ _BATCH_SPEED = 1e3
 _LARGEST_BATCH, _BATCH_WIDTH = 12, 240
 # A pool of blocked jobs begins with room for so many, and grows if they are not enough.
 _FIRST_POOL = 14
+# A flow this much slower than all sources and stations is none.
+_NEGLIGIBLE = 1e-100
 
 
 @dataclass(eq=False, slots=True)
@@ -278,6 +280,19 @@ def _guess_flows(nodes: list[Node], *, closed: bool) -> None:
         node.outlets.sort(key=lambda link: -link.flow)
 
 
+def _without_faint(nodes: list[Node]) -> list[Node]:
+    """Traffic that thins out from station to station ends before it underflows."""
+    rates = [rate for node in nodes for rate in (node.max_rate, node.source_rate) if rate]
+    least = _NEGLIGIBLE * min(rates)
+    kept = [node for node in nodes if node.flow > least]
+    for node in kept if len(kept) < len(nodes) else ():
+        gone = [link for link in node.outlets if link.receiver.flow <= least]
+        node.leaving += sum(link.share for link in gone if not link.overflow)
+        node.outlets = [link for link in node.outlets if link.receiver.flow > least]
+        node.inlets = [link for link in node.inlets if link.sender.flow > least]
+    return kept
+
+
 def make_nodes(graph: Graph, spread: float = 1.0, kept: Structures | None = None) -> list[Node]:
     """In the order of the flow. Laws that are too smooth get ``spread`` times the least SCV."""
     machines, closed = _Machines(spread, kept or Structures()), graph.population is not None
@@ -300,6 +315,7 @@ def make_nodes(graph: Graph, spread: float = 1.0, kept: Structures | None = None
                     nodes[j].inlets.append(node.outlets[-1])
     order = [n for part in graph.components for n in _in_flow_order([nodes[i] for i in part])]
     _guess_flows(order, closed=closed)
+    order = _without_faint(order)
     stalling = [node for node in order if STALLED in node.machine.outlook]
     bursty = [node for node in order if node.source and STALLED in node.source.outlook]
     for node in _reach(stalling + bursty, _receivers):
@@ -309,4 +325,4 @@ def make_nodes(graph: Graph, spread: float = 1.0, kept: Structures | None = None
     order[0].notes += crowding_cautions(graph)
     for node in _reach(stalling, lambda node: (k.sender for k in node.inlets if k.holds)):
         node.stalls_room = True
-    return [node for node in order if node.flow > 0]
+    return order
