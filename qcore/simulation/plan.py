@@ -18,6 +18,7 @@ from qcore.processes import Deterministic, Process
 from qcore.processes.no_time import INSTANT
 from qcore.processes.sampling import Kind
 from qcore.simulation.distributions import Binning
+from qcore.simulation.replay import replays
 from qcore.simulation.slow_phases import slow_cycle
 from qcore.simulation.stages import CAN_BE_HELD, PACED, StageLayout
 from qcore.simulation.streams import Streams, Use, burstiness, common_tick, has_memory
@@ -90,6 +91,7 @@ class Plan:
         self.availability = np.ones(len(self.order))
         streams, stream_numbers = self._lay_out_times(graph, number)
         self._lay_out_stations(graph, stream_numbers)
+        self.replays = replays(self.supplies, graph)
         self._lay_out_tables(graph, number, streams)
         self._choose_scales()
         self.first_jobs = self.stations[:, SERVERS] * self.stations[:, SATURATED]

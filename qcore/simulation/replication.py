@@ -14,7 +14,7 @@ from qcore._kernels.sampling import SEED_WORDS
 from qcore.errors import DeadlockError, ModelError, QcoreError, UnstableError, UnsupportedError
 from qcore.network import ordering
 from qcore.network.fields import fault
-from qcore.processes import Sampler, Trace
+from qcore.processes import Sampler
 from qcore.processes.sampler import Fill
 from qcore.simulation.loads import can_grow
 from qcore.simulation.plan import Plan
@@ -77,8 +77,8 @@ def _supplies(plan: Plan, task: Task, rng: np.random.Generator) -> dict[int, tup
     supplies: dict[int, tuple[Array, Any]] = {}
     for stream, supply in plan.supplies.items():
         process = supply.process
-        if isinstance(process, Trace):
-            supplies[stream] = process.values, int(offset * len(process))
+        if replay := plan.replays.get(stream):
+            supplies[stream] = replay.values, replay.start(offset)
         elif isinstance(process, Sampler):
             fill, compiled = process.filler()
             size = min(16_384 if compiled else 1_024, task.completions + 16)
