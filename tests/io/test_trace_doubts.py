@@ -153,3 +153,14 @@ def test_a_footer_that_contradicts_itself_is_refused(read):
 def test_doubts_about_extreme_values_do_not_overflow(read, content):
     with warnings.catch_warnings(action="error"), suppress(qc.ModelError):
         assert np.isfinite(read(content).values).all()
+
+
+@pytest.mark.parametrize("rows", [300, 30_000])
+def test_rows_that_where_misses_only_by_their_query_are_noted(tmp_path, rows):
+    lines = [f"{n},/chat{'?stream=1' * (n % 3 == 0)}" for n in range(rows)]
+    (path := tmp_path / "log.csv").write_bytes(text("timestamp,path", lines))
+    trace = qc.read_trace(path, where={"path": "/chat"})
+    assert any("'/chat?stream=1'; to keep them, add '/chat?*'" in note for note in trace.notes)
+    trace = qc.read_trace(path, where={"path": ["/chat", "/chat?*"]})
+    assert len(trace) == rows - 1
+    assert not any("query" in note for note in trace.notes)

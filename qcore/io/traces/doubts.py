@@ -12,6 +12,7 @@ from qcore.io.traces import cells, meaning
 from qcore.io.traces.columns import SAMPLE_ROWS, Column, Values
 from qcore.io.traces.digit_dates import SPREADSHEET_DAYS, is_packed_date
 from qcore.io.traces.names import named_kind
+from qcore.io.traces.selection import Condition
 from qcore.io.traces.stamp_parts import is_named_fraction
 from qcore.io.traces.times import DAY, NANOSECONDS
 
@@ -39,6 +40,16 @@ def _repeats_each_time(labels: Sequence[str], times: Sequence[str]) -> bool:
     kinds, moments = len(set(labels)), len(set(times))
     once = len(set(zip(labels, times, strict=True))) == len(labels)
     return once and moments >= 3 and len(labels) >= 0.9 * kinds * moments
+
+
+def left_out_queries(conditions: Sequence[Condition]) -> Iterator[str]:
+    for each in conditions:
+        if each.near_miss is not None:
+            path = each.near_miss.partition("?")[0]
+            yield (
+                f"where left out rows in which {each.column.label} has a query, such as "
+                f"{check.show(each.near_miss)}; to keep them, add {check.show(path + '?*')}"
+            )
 
 
 def several_kinds(columns: Sequence[Column], chosen: Column, filtered: set[int]) -> Iterator[str]:

@@ -202,6 +202,7 @@ def _reading(openers: dict[str, Opener], options: Options, path: Path | None) ->
 
 def _doubts(part: Part, options: Options, as_times: bool) -> Iterator[str]:
     column = part.chosen[0]
+    yield from doubts.left_out_queries(part.conditions)
     yield from doubts.several_kinds(part.columns, column, {c.field for c in part.conditions})
     if options.kind not in COUNTED:
         yield from doubts.disguised_dates(column, as_times=as_times or len(part.chosen) > 1)

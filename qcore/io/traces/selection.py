@@ -52,12 +52,21 @@ class Condition:
         self._values = set(map(_comparable, self.texts))
         self._patterns = [text.split("*") for text in self.texts if "*" in text]
         self.holds = lru_cache(maxsize=4096)(self._holds)
+        self.near_miss: str | None = None
+        """The first URL that failed only by its query."""
 
-    def _holds(self, cell: str) -> bool:
-        text = cells.clean(cell)
+    def _is_wanted(self, text: str) -> bool:
         return _comparable(text) in self._values or (
             bool(text) and any(_fits(text, pieces) for pieces in self._patterns)
         )
+
+    def _holds(self, cell: str) -> bool:
+        if self._is_wanted(text := cells.clean(cell)):
+            return True
+        path, query, _ = text.partition("?")
+        if query and self.near_miss is None and "/" in path and self._is_wanted(path):
+            self.near_miss = text
+        return False
 
     def mask(self, array: Any) -> Values:
         coded = array.dictionary_encode(null_encoding="encode")
