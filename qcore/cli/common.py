@@ -36,7 +36,7 @@ def add_method(parser: argparse.ArgumentParser, methods: Iterable[str]) -> None:
         "--method", default="auto", metavar="NAME", help=f"auto (default), {', '.join(methods)}"
     )
     parser.add_argument(
-        "--effort", type=int, metavar="N", help="multiscale: 1 is fastest, 3 most accurate"
+        "--effort", type=int, metavar="N", help="1 is fastest, 3 most accurate; the default is 2"
     )
 
 

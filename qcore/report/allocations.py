@@ -3,7 +3,10 @@
 from typing import Any
 
 from qcore.report.sections import Sections, as_html, as_text, warning_lines
+from qcore.report.studies import VERDICTS, simulated_figures
+from qcore.studies.measures import measures_named
 from qcore.studies.optimize import Allocation
+from qcore.studies.optimize.goal import COST
 
 _MOST_ROWS, _SHOWN = 30, 10
 _OPTIMALITY = {
@@ -22,10 +25,22 @@ def _gain(best: Allocation) -> str:
     text = f"Gain over the start: {best.gain:.4g}"
     if best.gain_interval is not None and best.gain_interval[0] != best.gain_interval[1]:
         text += " ({:.3g} to {:.3g})".format(*best.gain_interval)
-    if best.verification is not None:
-        verdict = {True: "confirms", False: "refutes", None: "cannot decide"}[best.verified]
-        text += f"; simulation {verdict} the answer"
     return text
+
+
+def _checked(best: Allocation) -> list[str]:
+    """The verdict is on the targets and the gain, so the simulated figures stand beside it."""
+    if (run := best.verification) is None:
+        return []
+    sense, _, name = best.goal.partition(" ")
+    claims, objective = ["the targets"] * bool(best.targets), []
+    if name != COST:
+        worst = min if sense == "maximize" else max
+        objective.append(worst(measures_named(name, best.network), key=lambda x: x.read(run)))
+        claims += ["the gain"] * (best.value != best.start)
+    figures = simulated_figures(best.targets, best.network, run, objective)
+    verdict = f"Simulation {VERDICTS[best.verified]} {' and '.join(claims) or 'the answer'}"
+    return [f"{verdict}, with {figures}" if figures else verdict]
 
 
 def allocation_sections(best: Allocation, *, everything: bool = False) -> Sections:
@@ -34,6 +49,7 @@ def allocation_sections(best: Allocation, *, everything: bool = False) -> Sectio
     sections: list[Any] = [
         f"{wanted}: {', '.join(f'{name} {value:.6g}' for name, value in figures.items())}",
         _gain(best),
+        *_checked(best),
         f"{_OPTIMALITY[best.optimality].format(method=best.result.method)}, after "
         f"{best.solves:,} solves",
     ]

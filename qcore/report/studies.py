@@ -1,15 +1,20 @@
 """Sweeps and sizings, for people to read."""
 
 import statistics
+from collections.abc import Iterable
 from typing import Any
 
-from qcore.report.results import estimate, result_sections
+from qcore.network import Network, Result
+from qcore.report.results import bounded, estimate, result_sections
 from qcore.report.sections import Sections, as_html, as_text, warning_lines
 from qcore.report.tables import cell
+from qcore.studies.measures import Measure, target
 from qcore.studies.size import Sizing
 from qcore.studies.sweep import Sweep
+from qcore.studies.verification import interval
 
 _MOST_ROWS, _MOST_COLUMNS, _MOST_SIZES = 40, 8, 30
+VERDICTS = {True: "confirms", False: "refutes", None: "cannot decide"}
 
 
 def _exactly(value: Any) -> Any:
@@ -52,12 +57,25 @@ def sweep_sections(sweep: Sweep, *, everything: bool = False) -> Sections:
     return [rows, f"{len(points):,} points, of which {failed:,} have no answer"]
 
 
+def simulated_figures(
+    targets: Iterable[str], network: Network, run: Result, first: Iterable[Measure] = ()
+) -> str:
+    """The ``first`` measures, and the worst for each target, as the run found them."""
+    figures = []
+    for measure in dict.fromkeys([*first, *(target(x, network).worst(run)[1] for x in targets)]):
+        value = measure.read(run)
+        shown = bounded(value, *interval(measure, run) or (value, value))
+        figures.append(f"{measure.name_among(network.stations)} {cell(shown)}")
+    return ", ".join(figures)
+
+
 def sizing_sections(sizing: Sizing, *, everything: bool = False) -> Sections:
     wanted = f"the {sizing.goal} for {' and '.join(sizing.targets)}"
     achieved = ", ".join(f"{name} {value:.6g}" for name, value in sizing.achieved.items())
     if sizing.verification is not None:
-        verdict = {True: "confirms", False: "refutes", None: "cannot decide"}[sizing.verified]
-        achieved += f"; simulation {verdict} the target{'s' * (len(sizing.targets) > 1)}"
+        plural = "s" * (len(sizing.targets) > 1)
+        achieved += f"; simulation {VERDICTS[sizing.verified]} the target{plural}, with "
+        achieved += simulated_figures(sizing.targets, sizing.network, sizing.verification)
     if not isinstance(sizing.value, dict):
         headline = f"{sizing.parameter} = {sizing.value:.10g} is {wanted}, with {achieved}"
         return [headline, *result_sections(sizing.result, everything=everything)]

@@ -148,6 +148,8 @@ def _readings(network: Network, text: str) -> Iterator[tuple[int, Parameter | st
         if key not in _OF_A_STATION:
             if names and "*" not in tail:
                 hint = check.suggestion(key, (*_OF_A_STATION, CLASSES))
+                if key == "replicas":
+                    hint = "build a model for each number of replicas, or vary their servers"
                 yield 2, f"a station has no {check.show(key)} to vary; {hint}"
         elif not names:
             yield 1, no_station(head, network.stations)

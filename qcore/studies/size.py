@@ -32,6 +32,7 @@ _REACH = 1e12
 _OF_RUNS = ("seed", "max_completions")
 _COUNTS = ("capacity", "servers")
 _LINKS = ("routes", "overflow", "abandon", "becomes")
+_Evaluate = Callable[[Network], Result]
 
 
 @dataclass(frozen=True, repr=False)
@@ -121,18 +122,24 @@ class Sizing(Viewable):
 @dataclass
 class _Solver:
     network: Network
-    evaluate: Callable[[Network], Result]
+    evaluate: _Evaluate
     solves: int = 0
     latest: tuple[Any, Result] | None = None
     memory: Memory = dataclasses.field(default_factory=Memory)
+    runs: dict[Any, Result] = dataclasses.field(default_factory=dict)
+    """Simulations by their values. All have one seed, so a second run would only repeat them."""
 
     def __call__(self, parameters: Sequence[Parameter], values: Sequence[Any]) -> Result:
         """An analysis that is asked for again is kept, with the small losses that it has found."""
         self.solves += 1
         asked = list(parameters), list(values)
-        if self.latest is None or self.latest[0] != asked or self.latest[1].half_width is not None:
+        if run := self.runs.get(tuple(values)):
+            return run
+        if self.latest is None or self.latest[0] != asked:
             with self.memory.in_use():
                 self.latest = asked, self.evaluate(with_values(self.network, parameters, values))
+            if self.latest[1].half_width is not None and len(values) == 1:
+                self.runs[tuple(values)] = self.latest[1]
         return self.latest[1]
 
 
@@ -256,10 +263,15 @@ class _Problem:
     targets: list[Target]
     goal: str
 
-    def search(self, evaluate: Callable[[Network], Result], near: Sizing | None = None) -> Sizing:
+    def search(
+        self,
+        evaluate: _Evaluate,
+        near: Sizing | None = None,
+        runs: dict[Any, Result] | None = None,
+    ) -> Sizing:
         """The answer by one way of evaluating a model, sought from that of another."""
         network, varied, targets = self.network, self.varied, self.targets
-        solver = _Solver(network, evaluate, near.solves if near else 0)
+        solver = _Solver(network, evaluate, near.solves if near else 0, runs=runs or {})
         start = near.value if near else None
         owners = (tuple(dict.fromkeys(m.station for m in each.measures)) for each in targets)
         same = all(stations == varied.stations for stations in owners)
@@ -301,12 +313,28 @@ class _Problem:
             near = self.search(solve)
         return self.search(judge, near)
 
-    def verify(self, sizing: Sizing, judge: Judge) -> Sizing:
+    def _corrected(self, sizing: Sizing, run: Result, analyse: _Evaluate) -> Sizing:
+        """The answer by analysis, if that errs everywhere by the factor that the run shows.
+
+        A trial by splitting takes seconds or minutes, so it pays to start the search there.
+        """
+        targets = []
+        for each in self.targets:
+            reading, measure = each.worst(run)
+            factor = measure.read(sizing.result) / reading if reading else 1
+            targets.append(dataclasses.replace(each, bound=each.bound * (factor or 1)))
+        with contextlib.suppress(QcoreError):
+            return dataclasses.replace(self, targets=targets).search(analyse, sizing)
+        return sizing
+
+    def verify(self, analyse: _Evaluate, judge: Judge) -> Sizing:
         """With the simulation's verdict. One value that clearly misses is sought again."""
+        sizing = self.search(analyse)
         run = judge(sizing.network)
         notes = verification.missed_warnings(self.targets, run)
         if notes and not isinstance(sizing.value, dict) and not judge.too_rare():
-            wrong, sizing = sizing.value, self.search(judge, sizing)
+            wrong = sizing.value
+            sizing = self.search(judge, self._corrected(sizing, run, analyse), {(wrong,): run})
             notes = [
                 f"analysis gave {wrong:.8g}, but there {notes[0]}; this value is by simulation"
             ]
@@ -404,7 +432,7 @@ def size(
         judge = Judge(targets, verification.shared_options(SIMULATION, own, "workers"))
         if options.get("precision") is None:
             options = {key: x for key, x in options.items() if key not in _OF_RUNS}
-        sizing = problem.verify(problem.search(partial(solve, method=method, **options)), judge)
+        sizing = problem.verify(partial(solve, method=method, **options), judge)
     else:
         sizing = problem.search(partial(solve, method=method, **options))
     inside = verification.inside_warnings(targets, sizing.verification or sizing.result)

@@ -86,3 +86,35 @@ def test_the_command_verifies(tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)["verified"] is True
     assert main([*command, "--method", "simulation", "--effort", "3"]) == 2
     assert "effort" in capsys.readouterr().err
+
+
+def test_after_a_miss_the_search_starts_where_the_error_points(monkeypatch):
+    from qcore.studies.verification import Judge
+
+    tried, run = [], Judge.__call__
+
+    def counted(judge, network):
+        tried.append(network.stations["q"].capacity)
+        return run(judge, network)
+
+    monkeypatch.setattr(Judge, "__call__", counted)
+    net = queue(qc.MMPP([[-0.05, 0.05], [0.05, -0.05]], [1.1, 0.1]), 1)
+    wanted = "q.capacity", "q.loss_probability<=0.002"
+    sizing = qc.size(net, *wanted, method="fifiqueues", verify=True, seed=1)
+    truth = qc.size(net, *wanted).value
+    assert abs(tried[0] - truth) > 4
+    assert abs(sizing.value - truth) <= 1
+    assert abs(tried[1] - truth) < abs(tried[0] - truth) - 1
+    assert len(tried) == len(set(tried))
+
+
+def test_a_verified_answer_shows_what_the_simulation_found():
+    net = queue(0.9, 1, capacity=2)
+    best = qc.optimize(
+        net, "q.capacity", budget=9, maximize="network.throughput", verify=True, seed=1
+    )
+    found = best.verification.network.throughput
+    assert f"Simulation confirms the gain, with network.throughput {found:.4g} ±" in repr(best)
+    sizing = qc.size(queue(0.7, 1), "q.capacity", LOSS, verify=True, seed=1)
+    found = sizing.verification.stations["q"].loss_probability
+    assert f"the target, with q.loss_probability {found:.4g} ±" in repr(sizing)
