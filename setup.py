@@ -19,7 +19,7 @@ SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=undefined"]
 
 def compiler_flags() -> list[str]:
     if sys.platform == "win32":
-        return ["/O2"]
+        return ["/O2", "/std:c11", "/utf-8"]
     if CHECKED:
         return ["-O1", "-g", "-fopenmp-simd", "-fno-omit-frame-pointer", *SANITIZERS]
     optimised = ["-O3", "-g0", "-fopenmp-simd", "-fno-trapping-math", "-fno-math-errno"]

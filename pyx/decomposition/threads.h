@@ -6,13 +6,20 @@
 #include <time.h>
 
 #ifdef _WIN32
-#define WIN32_LEAN_AND_MEAN
-#define NOMINMAX
-#include <windows.h>
-static inline long qc_add_atomically(long *x, long y) { return InterlockedExchangeAdd(x, y) + y; }
-static inline long qc_swap_atomically(long *x, long y) { return InterlockedExchange(x, y); }
-static inline long qc_read_atomically(long *x) { return InterlockedOr(x, 0); }
-static inline void qc_relax(void) { YieldProcessor(); }
+/* Not windows.h, which turns ordinary words such as `near` into macros. */
+#include <intrin.h>
+__declspec(dllimport) int __stdcall SwitchToThread(void);
+__declspec(dllimport) void __stdcall Sleep(unsigned long);
+static inline long qc_add_atomically(long *x, long y) { return _InterlockedExchangeAdd(x, y) + y; }
+static inline long qc_swap_atomically(long *x, long y) { return _InterlockedExchange(x, y); }
+static inline long qc_read_atomically(long *x) { return _InterlockedOr(x, 0); }
+static inline void qc_relax(void) {
+#ifdef _M_ARM64
+    __yield();
+#else
+    _mm_pause();
+#endif
+}
 static inline void qc_give_way(void) { SwitchToThread(); }
 static inline void qc_nap(void) { Sleep(1); }
 #else
