@@ -72,6 +72,14 @@ def test_against_an_earlier_build(figure, name, example, rounds):
     figure(f"{name}, faster than the baseline build", before / now, at_least=3, detail=detail)
 
 
+def test_a_small_loop_at_one_tolerance(figure):
+    """Release 1.0 settled every loop to 1e-4. Small ones now go to 1e-6, so results are smooth."""
+    set_up, solve = 'network = qc.example("feedback")', "qc.solve(network, tol=1e-4)"
+    now, before = against_baseline(set_up, solve, 200)
+    name = "The `feedback` example with `tol=1e-4`, the baseline build's default: faster than that"
+    figure(name, before / now, detail=versus(now, before))
+
+
 def test_memory_against_an_earlier_build(figure):
     now, before = memory_against_baseline('qc.solve(qc.example("generated", stations=100_000))')
     name = "A process that builds and solves 100,000 stations: memory, over the baseline build's"

@@ -5,7 +5,7 @@ from typing import Any
 
 from qcore import _providers
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 # Each is imported on first use, so that a program pays only for what it needs. __init__.pyi gives
 # the same names to type checkers.

@@ -1,7 +1,7 @@
 """What a release stores, and what can be read from it.
 
 Run as a script with a release's own code on the path, it writes that release's fixtures:
-``python stored.py tests/data/releases/1.0``. So it uses public names only.
+``python stored.py tests/data/releases/1.1``. So it uses public names only.
 """
 
 import json
@@ -16,6 +16,7 @@ import numpy as np
 import qcore as qc
 
 MODELS = Path(__file__).resolve().parents[1] / "data" / "models"
+EXAMPLES = ("production-line", "flows", "time-sharing", "call-centre", "serving-cluster")
 OPEN_METHODS = ("multiscale", "fifiqueues", "three-moments", "joint-moments", "truncation", "exact")
 
 
@@ -47,6 +48,7 @@ def fits():
         "hyperexponential": qc.fit.hyperexponential(values, 3),
         "hyper_erlang": qc.fit.hyper_erlang(values, 4),
         "markovian_arrivals": qc.fit.markovian_arrivals(values, 2),
+        "coxian": qc.fit.coxian(values, 3),
         "time_scales": qc.fit.time_scales(values, 4),
     }
 
@@ -83,15 +85,21 @@ def objects():
     found["sweep"] = qc.sweep(finite, {"a.capacity": [2, 3]})
     found["sizing"] = qc.size(finite, "a.capacity", "a.loss_probability<=0.05")
     found["comparison"] = qc.compare(finite, ["fifiqueues"], completions=20_000, seed=1)
+    found["optimum"] = qc.optimize(finite, "*.capacity", maximize="network.throughput", budget=8)
+    # From 100 stations on, a network and its results are kept in columns.
+    examples = {name: qc.example(name) for name in EXAMPLES}
+    for name, network in (examples | {"large": qc.example("generated", stations=100)}).items():
+        found[f"network {name}"], found[f"result {name}"] = network, qc.solve(network)
+    found["result simulated classes"] = qc.simulate(examples["flows"], completions=20_000, seed=1)
     return {name: value for name, value in found.items() if value is not None}
 
 
 def _station(station):
     try:
         times = [station.wait_quantile(0.9), station.response_quantile(0.9)]
+        return [*times, station.departure_scv, station.jobs_distribution[:4].tolist()]
     except qc.UnsupportedError:
         return None
-    return [*times, station.departure_scv, station.jobs_distribution[:4].tolist()]
 
 
 def reading(value):
@@ -123,7 +131,8 @@ def write(folder):
         for name, value in stored.items():
             readings[name] = reading(value)
             archive.writestr(f"{name}/read", pickle.dumps(value, protocol=4))
-    for name, suffix in (("finite", "toml"), ("blocking", "json"), ("closed", "jsimg")):
+    files = {"finite": "toml", "blocking": "json", "closed": "jsimg", "flows": "json"}
+    for name, suffix in (dict.fromkeys(EXAMPLES, "toml") | files).items():
         qc.save(stored[f"network {name}"], folder / f"network {name}.{suffix}".replace(" ", "-"))
     for name in fits():
         qc.save(stored[f"fit {name}"], folder / f"fit-{name}.toml")

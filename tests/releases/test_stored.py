@@ -10,8 +10,23 @@ import pytest
 import qcore as qc
 from tests.releases.stored import reading
 
-RELEASE = Path(__file__).parents[1] / "data" / "releases" / "1.0"
-READINGS = json.loads((RELEASE / "readings.json").read_text())
+RELEASES = sorted((Path(__file__).parents[1] / "data" / "releases").iterdir())
+READINGS = {each: json.loads((each / "readings.json").read_text()) for each in RELEASES}
+every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+
+
+def every_file(*patterns):
+    files = sorted(file for each in RELEASES for pattern in patterns for file in each.glob(pattern))
+    return pytest.mark.parametrize("file", files, ids=lambda f: f"{f.parent.name} {f.name}")
+
+
+def unpickled(release, entry):
+    with zipfile.ZipFile(release / "pickles.zip") as archive:
+        return pickle.loads(archive.read(entry))
+
+
+def stored_table(file):
+    return READINGS[file.parent][file.stem.replace("-", " ", 1)]["table"]
 
 
 def assert_holds(found, stored):
@@ -28,17 +43,20 @@ def assert_holds(found, stored):
 
 @pytest.mark.filterwarnings("ignore::qcore.QcoreWarning")
 @pytest.mark.parametrize("state", ["fresh", "read"])
-@pytest.mark.parametrize("name", READINGS)
-def test_a_pickle_opens_whole(name, state):
-    with zipfile.ZipFile(RELEASE / "pickles.zip") as archive:
-        value = pickle.loads(archive.read(f"{name}/{state}"))
-    assert_holds(reading(value), READINGS[name])
-    assert_holds(reading(pickle.loads(pickle.dumps(value))), READINGS[name])
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [(release, name) for release in RELEASES for name in READINGS[release]],
+    ids=lambda value: getattr(value, "name", value),
+)
+def test_a_pickle_opens_whole(release, name, state):
+    value = unpickled(release, f"{name}/{state}")
+    assert_holds(reading(value), READINGS[release][name])
+    assert_holds(reading(pickle.loads(pickle.dumps(value))), READINGS[release][name])
 
 
-def test_a_pickled_network_can_be_changed_solved_and_simulated():
-    with zipfile.ZipFile(RELEASE / "pickles.zip") as archive:
-        network = pickle.loads(archive.read("network blocking/read"))
+@every_release
+def test_a_pickled_network_can_be_changed_solved_and_simulated(release):
+    network = unpickled(release, "network blocking/read")
     network.update_station("b", capacity=2)
     fresh = qc.Network.from_dict(network.to_dict())
     assert qc.solve(network).to_dict() == qc.solve(fresh).to_dict()
@@ -46,31 +64,30 @@ def test_a_pickled_network_can_be_changed_solved_and_simulated():
     assert runs[0] == runs[1]
 
 
-@pytest.mark.parametrize("file", ["network-finite.toml", "network-blocking.json"])
+@every_file("network-*.toml", "network-*.json")
 def test_a_model_file_opens_and_is_saved_as_it_was(file, tmp_path):
-    network = qc.load(RELEASE / file)
-    assert network.to_dict() == READINGS[Path(file).stem.replace("-", " ")]["table"]
-    qc.save(network, tmp_path / file)
-    assert (tmp_path / file).read_text() == (RELEASE / file).read_text()
+    network = qc.load(file)
+    assert network.to_dict() == stored_table(file)
+    qc.save(network, tmp_path / file.name)
+    assert (tmp_path / file.name).read_text() == file.read_text()
 
 
-def test_an_exported_jmt_model_opens():
-    stored = READINGS["result closed exact"]["table"]["network"]
+@every_release
+def test_an_exported_jmt_model_opens(release):
+    stored = READINGS[release]["result closed exact"]["table"]["network"]
     assert_holds(
-        qc.solve(qc.load(RELEASE / "network-closed.jsimg"), "exact").network.to_dict(), stored
+        qc.solve(qc.load(release / "network-closed.jsimg"), "exact").network.to_dict(), stored
     )
 
 
-@pytest.mark.parametrize("file", sorted(RELEASE.glob("fit-*.toml")), ids=lambda file: file.stem)
+@every_file("fit-*.toml")
 def test_a_fitted_process_opens(file):
-    stored = READINGS[file.stem.replace("-", " ")]["table"]["process"]
-    assert qc.load_process(file).to_dict() == stored
+    assert qc.load_process(file).to_dict() == stored_table(file)["process"]
 
 
-@pytest.mark.parametrize("name", [name for name in READINGS if name.startswith("result")])
-def test_a_pickled_result_has_service_levels(name):
-    with zipfile.ZipFile(RELEASE / "pickles.zip") as archive:
-        result = pickle.loads(archive.read(f"{name}/fresh"))
+@pytest.mark.parametrize("name", [x for x in READINGS[RELEASES[0]] if x.startswith("result")])
+def test_a_result_from_before_service_levels_has_them(name):
+    result = unpickled(RELEASES[0], f"{name}/fresh")
     for station in result.stations.values():
         if station.detail is None:
             with pytest.raises(qc.UnsupportedError, match="means only"):
