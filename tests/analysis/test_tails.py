@@ -207,3 +207,17 @@ def test_intervals_wait_too_and_read_the_same_one_by_one_as_in_a_table(stations)
 def test_a_large_solve_makes_no_results_to_find_its_small_losses():
     result = qc.solve(qc.example("generated", stations=200))
     assert not result.error_model.table._made
+
+
+@pytest.mark.parametrize("whole_chain", [True, False])
+def test_a_very_rare_overflow_still_comes_in_bursts(whole_chain, monkeypatch):
+    if not whole_chain:
+        monkeypatch.setattr(refinement, "loss_of_whole_chain", lambda *_: None)
+    network = qc.Network()
+    network.add_station("a", arrivals={"rate": 1}, service={"rate": 5}, capacity=25)
+    network.add_station("z", service={"rate": 2}, capacity=8)
+    network.add_overflow("a", "z")
+    exact = qc.solve(network, "exact").stations["z"].loss_probability
+    low, value, high = losses(qc.solve(network, "multiscale"), "z")
+    assert low < exact < high
+    assert not whole_chain or value == pytest.approx(exact, rel=0.05, abs=0)

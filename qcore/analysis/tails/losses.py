@@ -35,6 +35,8 @@ _WIDE, _EXACT_WIDTH = math.log(4), 0.05
 _FEW_SERVERS, _PLACES_A_SERVER = 4, 5
 # Beyond e to this power a few phases hold ever less of what makes a loss.
 _DEEP, _DEEP_DOUBT = 40.0, 0.3
+# Bursts that the sweeps cannot see may well lose this share of their jobs.
+_OF_FAINT = 0.01
 
 
 class Loss(NamedTuple):
@@ -76,6 +78,9 @@ class Losses:
         if survey.has_sweep(i):
             members = survey.towards(i, most)
             loss = (members and self._on_its_own(members)) or self._shared(i)
+        lost = loss.value * survey.results[i].arrival_rate if loss else math.inf
+        if lost < _OF_FAINT * survey.faint[i]:
+            loss = None
         looped = any(len(survey.groups.get(j, ())) > 1 for j, _ in survey.inlets[i])
         wide = loss and loss.width > _WIDE and loss.value > math.exp(-_DEEP)
         doubtful = not loss or loss.tentative or looped or wide

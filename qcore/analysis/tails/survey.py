@@ -1,6 +1,8 @@
 """What the ordinary solve says of each station: whether its tail can be refined, and its decay."""
 
+import itertools
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +21,8 @@ LEAST_DECAY, MOST_DECAY = 1e-4, 2.5
 _MOST_FOREIGN, _INHERITED = 0.2, 0.5
 _MOST_SERVERS, _MOST_BATCH_PHASES, _LONGEST_LOOP = 32, 64, 30
 _SMOOTH = 0.15
+# The bursts of a rarer overflow than this are below the rounding of a reduction.
+_FAINT_LOSS = 1e-9
 
 
 class Survey:
@@ -62,6 +66,18 @@ class Survey:
                 passed_on[i] = _INHERITED * self.foreign[i]
             self.passages |= unlooped(graph, results, group)
         self.place = {i: place for place, i in enumerate(self.groups)}
+
+    @cached_property
+    def faint(self) -> list[float]:
+        """For each station, the rate of its jobs that came by an overflow too rare for a sweep."""
+        graph, rates = self.graph, [0.0] * len(self.results)
+        for i in itertools.chain(*graph.components) if any(graph.overflow) else ():
+            offered, loss = self.results[i].arrival_rate, self.results[i].loss_probability
+            for j, share in graph.routes[i]:
+                rates[j] += share * rates[i] * (1 - loss) * (j != i)
+            for j, share in graph.overflow[i]:
+                rates[j] += share * loss * (offered if loss < _FAINT_LOSS else rates[i])
+        return rates
 
     def _can_have_chain(self, i: int) -> bool:
         stations = self.graph.stations
