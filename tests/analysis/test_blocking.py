@@ -399,3 +399,52 @@ def test_sweeps_over_very_wide_chains_end_at_a_limit(monkeypatch):
     monkeypatch.setattr("qcore.analysis.blocking.iteration.MAX_SWEPT_WORK", 1e8)
     with pytest.raises(qc.UnsupportedError, match=r"'s10' has \d+ states for each number of jobs"):
         solve(anything(np.random.default_rng(368)))
+
+
+def blocking_chain(routing, arrivals, capacity):
+    model = qc.Network.from_arrays(routing, arrivals, 1, capacity=capacity)
+    for name in model.stations:
+        model.update_station(name, when_full="block")
+    return model
+
+
+def test_a_slow_pool_between_fast_machines():
+    model = qc.Network()
+    first = {"arrivals": {"rate": 350}, "service": {"mean": 0.02, "scv": 0.5}, "capacity": 2}
+    pool = {"service": {"mean": 2.2, "scv": 4}, "servers": 3, "capacity": 4}
+    model.add_station("a", **first, routes={"b": 0.01})
+    model.add_station("b", **pool, routes={"c": 1}, when_full="block")
+    model.add_station("c", service={"mean": 0.008, "scv": 0.5}, capacity=1, when_full="block")
+    assert_close(model, ("throughput", "mean_jobs"), rel=0.01)
+
+
+def test_a_flood_of_refused_jobs_hides_no_blocked_ones():
+    model = blocking_chain(np.eye(3, k=1) * [0, 1, 0.5], [0, 1e4, 0] + np.eye(3)[0] * 1e4, 4)
+    model.update_station("0", service={"mean": 0.3, "scv": 0.5}, capacity=1)
+    model.update_station("1", service={"mean": 0.04})
+    model.update_station("2", routes={"2": 0.5})
+    assert_close(model, ("throughput", "mean_jobs"), rel=0.02)
+
+
+def test_a_line_whose_flow_thins_out_settles():
+    result = solve(blocking_chain(0.3 * np.eye(40, k=1), np.eye(40)[0] / 2, 3))
+    assert result.iterations < 15
+    flows = [result.stations[name].throughput for name in ("0", "10")]
+    assert flows == pytest.approx([7 / 15, 7 / 15 * 0.3**10], rel=0.01)
+
+
+def test_many_loops_in_a_row_need_no_more_sweeps_than_a_few():
+    back = np.arange(200) % 2 * 0.3
+    routing = np.diag(1 - back[:-1], 1) + np.diag(back[1:], -1)
+    result = solve(qc.Network.from_arrays(routing, np.eye(200)[0] / 2, 1, capacity=4))
+    assert result.iterations < 15
+
+
+def test_the_interval_of_a_small_loop_covers_what_conditioning_misses():
+    model = qc.Network(population=7)
+    keys = {"when_full": "block", "service": {"mean": 1}}
+    model.add_station("a", **keys, servers=2, capacity=5, routes={"b": 1})
+    model.add_station("b", **keys, servers=3, capacity=6, routes={"a": 0.65, "c": 0.35})
+    model.add_station("c", service={"mean": 0.01}, capacity=1, when_full="block", routes={"a": 1})
+    result, exact = solve(model), qc.solve(model, "exact").stations["a"].throughput
+    assert result.low.stations["a"].throughput < exact < result.high.stations["a"].throughput

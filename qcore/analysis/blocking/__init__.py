@@ -11,7 +11,7 @@ from qcore.analysis.blocking.detail import choose_detail, copy_detail
 from qcore.analysis.blocking.iteration import STAGES, Iteration, Stage, Unsettled
 from qcore.analysis.blocking.nodes import MAX_FILLED_CAPACITY, Node, make_nodes
 from qcore.analysis.blocking.profiles import Profile, profiles_of
-from qcore.analysis.blocking.results import station_results
+from qcore.analysis.blocking.results import flow_gap, station_results
 from qcore.analysis.blocking.reuse import Structures, structures
 from qcore.analysis.blocking.smoothness import SPREAD, extrapolate, needs_extrapolation
 from qcore.analysis.blocking.surges import with_surges
@@ -166,5 +166,5 @@ def solve(graph: Graph, *, effort: int = 2, tol: float = 1e-3, max_iter: int = 1
         iterations=settled.sweeps,
         residual=settled.residual,
         warnings=notes,
-        findings=Findings(evidence),
+        findings=Findings(evidence, flow_gap=flow_gap(graph, nodes, profiles, stations)),
     )

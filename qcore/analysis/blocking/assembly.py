@@ -32,6 +32,8 @@ MAX_STATES = 2_000_000
 _WIDEST_EXACT = 12
 # The same where the passes have failed to settle.
 _WIDEST_FORCED = 60
+# The passes crawl where a neighbour is this many times faster, so wider chains are eliminated.
+_STIFF, _WIDEST_STIFF = 30, 100
 # A folded chain is solved by dense algebra. The cubes of its levels' widths may sum to this.
 _MOST_DENSE_WORK = 5e9
 # Past this, its senders' summaries have outgrown the estimate by which they were chosen.
@@ -90,6 +92,13 @@ def _check_width(node: Node, shape: Shape) -> None:
             f"blocking cannot take this model: station {node.name!r} has a long queue with "
             f"{widths.max():,.0f} states for each number of jobs; use simulate"
         )
+
+
+def _is_stiff(node: Node) -> bool:
+    near = [node, *(k.sender for k in node.inlets if k.supply)]
+    near += [k.receiver for k in node.outlets if k.room]
+    rates = [rate for each in near for rate in (each.servers / each.work, each.source_rate) if rate]
+    return max(rates) > _STIFF * min(each.servers / each.work for each in near)
 
 
 def ends_of(node: Node) -> list[End]:
@@ -271,6 +280,7 @@ class Assembly:
             k.holds for k in node.outlets
         )
         exact = fold is not None or width <= self._widest_exact
+        exact = exact or (width <= _WIDEST_STIFF and _is_stiff(node))
         key = layout, fold is None, exact, *links
         if key not in self._shapes:
             try:

@@ -61,6 +61,8 @@ _MOST_CALM, _WAKING = 0.02, 0.85
 _LOOSER = 6
 # After a change, the chains next to it get so many sweeps of their own first.
 _LOCAL_SWEEPS = 2
+# Among so many loops, a sweep goes round each so many times.
+_MANY_LOOPS, _ROUNDS = 8, 6
 
 
 class Stage(NamedTuple):
@@ -130,23 +132,39 @@ def _with_counted_neighbours(nodes: list[Node]) -> set[Node]:
     return {end for link in links for end in (link.sender, link.receiver)}
 
 
+def _down_the_flow(nodes: list[Node]) -> list[int]:
+    """The order of visits. Of many loops in a row, a sweep would settle only the first few."""
+    number = {node: k for k, node in enumerate(nodes)}
+    parts, start, end = [], 0, 0
+    for k, node in enumerate(nodes):
+        end = max(end, k, *(number[link.sender] for link in node.inlets))
+        if end == k:
+            parts.append(list(range(start, k + 1)))
+            start = k + 1
+    rounds = _ROUNDS if sum(len(part) > 1 for part in parts) >= _MANY_LOOPS else 1
+    return [k for part in parts for k in part * (rounds if len(part) > 1 else 1)]
+
+
 class _Balance:
     """Compares what each chain is offered with what its senders' chains send."""
 
     def __init__(self, nodes: list[Node]) -> None:
         number = {node: k for k, node in enumerate(nodes)}
-        links = [link for node in nodes for link in node.inlets if link.sender in number]
+        links = [link for node in nodes for link in node.inlets]
         self.receivers = np.array([number[link.receiver] for link in links], dtype=np.intp)
         self.senders = np.array([number[link.sender] for link in links], dtype=np.intp)
         self.kinds = np.array([REFUSED if link.overflow else FLOW for link in links], dtype=np.intp)
         self.shares = np.array([link.onward_share for link in links])
         self.sources = np.array([node.source_rate - node.source_excess for node in nodes])
+        self.holding = np.array([any(link.holds for link in node.inlets) for node in nodes])
 
     def worst(self, readings: Array, *, tilted: bool) -> float:
         """The largest relative gap. A tilt that is there to stay does not count."""
         sent = self.shares * readings[self.senders, self.kinds]
         sent = np.bincount(self.receivers, sent, len(readings)) + self.sources * readings[:, PACE]
-        gaps = np.abs(readings[:, OFFERED] - sent) / (sent + _FAINT * readings[:, FLOW].max())
+        # A flood of refused jobs must not hide a gap in the flow of those that are held.
+        scale = np.where(self.holding, np.minimum(sent, readings[:, FLOW]), sent)
+        gaps = np.abs(readings[:, OFFERED] - sent) / (scale + _FAINT * readings[:, FLOW].max())
         return max(float(gaps.max()) - tilted * abs(readings[0, TILT] - 1), 0.0)
 
 
@@ -165,7 +183,7 @@ class Iteration:
         self._kept = kept or Structures()
         self.nodes, self.population, self.tol, self.max_iter = nodes, population, tol, max_iter
         self.lines, self.balance = Lines(nodes), _Balance(nodes)
-        self._order = np.append(np.arange(len(nodes)), np.arange(len(nodes) - 2, 0, -1))
+        self._order = np.array(_down_the_flow(nodes) + list(range(len(nodes) - 2, 0, -1)), np.intp)
         self.sweeps, self.residual, self._spent = 0, 0.0, 0.0
         later = STAGES[STAGES.index(stage) + 1 :]
         later = tuple(each for each in later if each.step < 1 or self.lines.any_long)

@@ -25,6 +25,8 @@ from qcore._kernels.blocking import (
 from qcore.analysis.blocking.nodes import Node
 
 _SHORTEST = 8
+# A line ends where all further loads are below this: no jam comes from there, and fits are poor.
+_IDLE = 0.02
 # The share of a tilt that is applied at first. It fades, and faster whenever the tilts swing back
 # or grow; below the last figure the line is left to the sweeps.
 _FIRST_TRUST, _FADING, _DISTRUST, _LEAST_TRUST = 0.5, 0.99, 0.8, 0.02
@@ -100,11 +102,15 @@ class Lines:
     def __init__(self, nodes: list[Node]) -> None:
         number = {node: k for k, node in enumerate(nodes)}
         self.before, self.after = [-1] * len(nodes), [-1] * len(nodes)
-        for k, node in enumerate(nodes):
+        can_jam = [node.flow > _IDLE * node.max_rate for node in nodes]
+        for k, node in reversed(list(enumerate(nodes))):
+            can_jam[k] |= any(
+                link.holds and can_jam[number[link.receiver]] for link in node.outlets
+            )
             if len(node.outlets) == 1 and node.outlets[0].holds:
-                receiver = node.outlets[0].receiver
-                if len(receiver.inlets) == 1 and receiver.source is None and number[receiver] > k:
-                    self.after[k], self.before[number[receiver]] = number[receiver], k
+                j = number[receiver := node.outlets[0].receiver]
+                if len(receiver.inlets) == 1 and receiver.source is None and j > k and can_jam[j]:
+                    self.after[k], self.before[j] = j, k
         self._lines, self.steering = [], False
         for k in range(len(nodes)):
             members = [k]

@@ -212,6 +212,17 @@ def station_results(
     return results
 
 
+def flow_gap(
+    graph: Graph, nodes: list[Node], profiles: list[Profile], results: list[StationResult]
+) -> float:
+    """Were conditioning exact, every chain of a closed network would give the reported flow."""
+    if not graph.population:
+        return 0.0
+    reported = [results[node.index].throughput * (1 - node.repeats) for node in nodes]
+    ratios = np.array([profile.flow for profile in profiles]) / reported
+    return float(np.minimum(np.abs(np.log(ratios)), 1).mean())
+
+
 def _holding_all(
     population: int, nodes: list[Node], busy: list[float], delays: list[tuple[float, float]]
 ) -> list[tuple[float, float]]:

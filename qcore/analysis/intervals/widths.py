@@ -29,6 +29,8 @@ SIGNS = {
 }
 # The columns of a table of widths. A value x lies between x / e^w and x e^w.
 WIDTHS = ("offered", "flow", "loss", "jobs", "wait")
+# A flow's width is at least so many times the gap between its estimates.
+_GAPS = 2
 
 
 class Weights(NamedTuple):
@@ -54,7 +56,7 @@ class Scales:
             worn[i] = bool(station.failures and not station.failures.always)
         most = graph.population or math.inf
         self.solved = Solved(graph.arrays, results.values, most, saturated, worn)
-        given = findings.stations
+        given, self.flow_gap = findings.stations, findings.flow_gap
         evidence = (
             np.asarray(given, float) if len(given) else np.zeros((count, len(Evidence._fields)))
         )
@@ -84,4 +86,5 @@ class Scales:
         """A row of ``WIDTHS`` for each station."""
         shared = float(doubts.mean()) if self.coupled else 0.0
         in_loss = weights.loss.get("doubt", 0.0) * (doubts + shared) + self._weighed(weights.loss)
-        return self.solved.widths(doubts, in_loss, weights.flow * shared, self.coupled)
+        flow = max(weights.flow * shared, _GAPS * self.flow_gap)
+        return self.solved.widths(doubts, in_loss, flow, self.coupled)

@@ -38,5 +38,7 @@ class Findings:
     """For each station, its evidence or a row with those fields; empty if there is none."""
     coarser: Callable[[], Measures] | None = None
     """Solves the model again with rougher stand-ins, if those are its only source of error."""
+    flow_gap: float = 0.0
+    """How far the method's own estimates of a closed network's flow lie apart, as a logarithm."""
     bounds = None
     warnings = ()
