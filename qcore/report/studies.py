@@ -9,6 +9,7 @@ from qcore.report.results import bounded, estimate, result_sections
 from qcore.report.sections import Sections, as_html, as_text, warning_lines
 from qcore.report.tables import cell
 from qcore.studies.measures import Measure, target
+from qcore.studies.parameters import parameter
 from qcore.studies.size import Sizing
 from qcore.studies.sweep import Sweep
 from qcore.studies.verification import interval
@@ -69,16 +70,25 @@ def simulated_figures(
     return ", ".join(figures)
 
 
+def _shared(sizing: Sizing) -> list[str]:
+    """With other targets, the same pattern would have given each station its own capacity."""
+    varied = parameter(sizing.network, sizing.parameter)
+    if varied.key != "capacity" or len(varied.stations) < 2:
+        return []
+    return [f"All {len(varied.stations):,} stations share this value; optimize gives each its own"]
+
+
 def sizing_sections(sizing: Sizing, *, everything: bool = False) -> Sections:
     wanted = f"the {sizing.goal} for {' and '.join(sizing.targets)}"
     achieved = ", ".join(f"{name} {value:.6g}" for name, value in sizing.achieved.items())
     if sizing.verification is not None:
         plural = "s" * (len(sizing.targets) > 1)
-        achieved += f"; simulation {VERDICTS[sizing.verified]} the target{plural}, with "
-        achieved += simulated_figures(sizing.targets, sizing.network, sizing.verification)
+        achieved += f"; simulation {VERDICTS[sizing.verified]} the target{plural}"
+        if (run := sizing.verification) is not sizing.result:
+            achieved += f", with {simulated_figures(sizing.targets, sizing.network, run)}"
     if not isinstance(sizing.value, dict):
         headline = f"{sizing.parameter} = {sizing.value:.10g} is {wanted}, with {achieved}"
-        return [headline, *result_sections(sizing.result, everything=everything)]
+        return [headline, *_shared(sizing), *result_sections(sizing.result, everything=everything)]
     values = list(sizing.value.values())
     sections: list[Any] = [
         f"{sizing.parameter}: each of {len(values):,} stations has {wanted}",

@@ -136,7 +136,7 @@ class _Solver:
         if run := self.runs.get(tuple(values)):
             return run
         if self.latest is None or self.latest[0] != asked:
-            with self.memory.in_use():
+            with self.memory.in_use(), verification.advising():
                 self.latest = asked, self.evaluate(with_values(self.network, parameters, values))
             if self.latest[1].half_width is not None and len(values) == 1:
                 self.runs[tuple(values)] = self.latest[1]

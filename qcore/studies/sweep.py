@@ -31,7 +31,7 @@ from qcore.studies.grid import MAX_SWEEP_POINTS, values_of
 from qcore.studies.measures import SERVICE_LEVELS, Measure, class_measures, measures_named
 from qcore.studies.parameters import Parameter, check_distinct, parameter, with_values
 from qcore.studies.progress import counting
-from qcore.studies.verification import SIMULATION, shared_options
+from qcore.studies.verification import SIMULATION, shared_options, with_study_advice
 
 __all__ = ["Sweep", "sweep"]
 
@@ -97,7 +97,8 @@ class _Job:
             for measure in self.measures or ():
                 notes += measure.caveats(result)
         except QcoreError as error:
-            return _Outcome(error=str(error), invalid=isinstance(error, ModelError))
+            reason = with_study_advice(str(error))
+            return _Outcome(error=reason, invalid=isinstance(error, ModelError))
         except Exception as error:  # whatever goes wrong at one point, the others survive
             return _Outcome(error=f"{type(error).__name__}: {error}")
         return _Outcome(numbers, result.method, result.converged, notes)

@@ -1,11 +1,13 @@
 """What a result's intervals say about a target, and simulations that run until they say enough."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from qcore import _checks as check
-from qcore.errors import ModelError, UnsupportedError
+from qcore.analysis.methods import ADVICE
+from qcore.errors import ModelError, QcoreError, UnsupportedError
 from qcore.network import Network, Result
 from qcore.studies.measures import Measure, Target
 
@@ -30,6 +32,21 @@ def shared_options(method: str, options: dict[str, Any], *more: str) -> dict[str
 
     # One seed for all points lets their differences show through the noise.
     return options | {"seed": root_seed(options.get("seed"))}
+
+
+def with_study_advice(message: str) -> str:
+    """The advice of ``solve`` names calls that cannot stand in for a study."""
+    return message.replace(ADVICE, '; give method="simulation" (--method simulation)')
+
+
+@contextmanager
+def advising() -> Iterator[None]:
+    try:
+        yield
+    except QcoreError as error:
+        if ADVICE in str(error):
+            error.args = (with_study_advice(str(error)),)
+        raise
 
 
 def interval(measure: Measure, result: Result) -> tuple[float, float] | None:

@@ -118,3 +118,19 @@ def test_a_verified_answer_shows_what_the_simulation_found():
     sizing = qc.size(queue(0.7, 1), "q.capacity", LOSS, verify=True, seed=1)
     found = sizing.verification.stations["q"].loss_probability
     assert f"the target, with q.loss_probability {found:.4g} ±" in repr(sizing)
+
+
+def test_a_study_that_no_analysis_takes_names_its_own_way_to_simulate():
+    net = qc.Network()
+    net.add_station("q", arrivals=lambda rng: rng.random(), service={"mean": 0.3}, capacity=3)
+    with pytest.raises(qc.UnsupportedError, match="--method simulation"):
+        qc.size(net, "q.capacity", LOSS)
+    with pytest.raises(qc.UnsupportedError, match="--method simulation"):
+        qc.optimize(net, "q.capacity", minimize="cost", subject_to=LOSS)
+    assert "--method simulation" in qc.sweep(net, {"q.capacity": [2, 3]}).errors[0]
+
+
+def test_a_capacity_that_stations_share_is_called_so():
+    net = qc.example("feedback")
+    assert "share this" in repr(qc.size(net, "*.capacity", "network.loss_probability<=0.5"))
+    assert "share this" not in repr(qc.size(net, "*.capacity", "*.loss_probability<=0.5"))

@@ -130,7 +130,7 @@ def optimize(
         if method != SIMULATION and options.get("precision") is None:
             options = {key: x for key, x in options.items() if key not in _OF_RUNS}
 
-    with ExitStack() as stack:
+    with ExitStack() as stack, verification.advising():
         report, finish = open_ended(progress, 40 + 6 * min(len(space), 30), stack)
         search = Search(Solver(space, goal, method, options), Runner(workers, executor, report))
         try:
