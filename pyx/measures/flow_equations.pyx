@@ -31,12 +31,13 @@ cdef int settle(
     const Rows* terms, const Py_ssize_t* members, Py_ssize_t size, double* x, double* known
 ) except -1 nogil:
     """Whether the loop settles; if not, its values are left as they were."""
-    cdef Py_ssize_t k, at, work = 0
+    cdef Py_ssize_t k, at, work = 0, links = 0
     cdef int sweep
     cdef double value
     cdef bint moved
     for k in range(size):
         known[k] = x[members[k]]
+        links += terms.starts[members[k] + 1] - terms.starts[members[k]]
     for sweep in range(MOST_SWEEPS):
         moved = False
         for k in range(size):
@@ -47,7 +48,7 @@ cdef int settle(
             x[members[at]] = value
         if not moved:
             return True
-        work += size
+        work += size + links
         if work > WORK_BETWEEN_CHECKS:
             work = check_interrupt()
     for k in range(size):

@@ -61,8 +61,9 @@ def _refuse_totals(names: list[str], speeds: list[Any]) -> None:
 def _add_routes(tables: Tables, frame: Any) -> None:
     if not len(frame):
         return
-    if any(_heading(level) in _ENDS for level in frame.index.names):
-        frame = frame.reset_index(allow_duplicates=True)
+    lacking = set(_ENDS).difference(map(_heading, frame.columns))
+    if levels := [level for level in frame.index.names if _heading(level) in lacking]:
+        frame = frame.reset_index(levels, allow_duplicates=True)
     cells = _cells(frame, "routes", (*_ENDS, *LINK_ATTRIBUTES))
     for end in _ENDS:
         if end not in cells:
@@ -114,6 +115,8 @@ def _cells(frame: Any, argument: str, known: tuple[str, ...]) -> dict[str, list[
 
 
 def _values(column: Any) -> list[Any]:
+    if hasattr(column.dtype, "fill_value"):
+        column = column.sparse.to_dense()
     if column.dtype.kind == "f" and column.dtype.itemsize < 8:
         # The decimals that were meant, so that 0.1 and 0.9 still sum to 1.
         narrow = column.to_numpy(f"f{column.dtype.itemsize}", na_value=math.nan)

@@ -372,3 +372,11 @@ def test_targets_keep_their_order_through_a_graph():
     graph.edges["a", "b"]["overflow_order"] = "last"
     with refusal("station 'a', overflow: overflow_order must be a number"):
         qc.Network.from_networkx(graph)
+
+
+def test_sparse_columns_and_an_index_that_repeats_a_column():
+    stations = pd.DataFrame({"name": ["a", "b"], "arrival_rate": [1, None], "service_rate": 3})
+    routes = pd.DataFrame({"source": ["a"], "target": ["b"], "probability": [0.1]})
+    odd = routes.astype({"probability": pd.SparseDtype("f4")}).set_index("source", drop=False)
+    network = qc.Network.from_pandas(stations.astype({"arrival_rate": pd.SparseDtype()}), odd)
+    assert network == qc.Network.from_pandas(stations, routes)
