@@ -159,16 +159,19 @@ class StationSolver:
     def _solve(
         self, network: LinearisedNetwork, stream: Stream
     ) -> tuple[Outcome, LoneQueue, Inflow]:
-        caution = 0.0
+        caution, last = 0.0, None
         for attempt, step in enumerate(_STEPS):
             inflow = self._inflow(network, stream, caution)
             queue, outcome = self._lone_queue(stream, inflow), None
             allowed = MOST_NEGATIVE * (1 + attempt / 4)
             hopeless = 2 * allowed if step else math.inf
             try:
-                if self._is_short(stream, inflow, queue):
+                if last and _same_fit(last[1], queue):  # a little caution may change nothing
+                    outcome, queue, inflow = last
+                elif self._is_short(stream, inflow, queue):
                     outcome = self._solve_short(network, inflow, queue.loop)
                 else:
+                    self.costly_depth = 0.0 if attempt else self.costly_depth
                     outcome = self._solve_long(network, stream, inflow, queue, hopeless)
             except QcoreError:
                 if stream.process is not None or caution >= 2:
@@ -182,7 +185,7 @@ class StationSolver:
                     self.kept = inflow
                 return outcome, queue, inflow
             caution += step * min(excess, 1)
-            self.costly_depth = 0.0
+            last = (outcome, queue, inflow) if outcome and inflow is not self.kept else None
         raise ConvergenceError("its chain is beyond the reach of floating-point numbers")
 
     def _solve_with_batches(
@@ -358,6 +361,11 @@ class StationSolver:
         values.append(Detail(queue, wait, response, outcome.mass))
         result = StationResult(*values)
         return Visit(result, departures, outcome.refused, notes, evidence=evidence)
+
+
+def _same_fit(one: LoneQueue, other: LoneQueue) -> bool:
+    a, b = one.arrivals, other.arrivals
+    return isinstance(a, np.ndarray) and isinstance(b, np.ndarray) and np.array_equal(a, b)
 
 
 def _own_notes(queue: QueueResult) -> tuple[str, ...]:
