@@ -89,8 +89,6 @@ def missed_warnings(targets: Sequence[Target], result: Result) -> list[str]:
 
 def inside_warnings(targets: Sequence[Target], result: Result) -> list[str]:
     notes = []
-    simulated = result.method == SIMULATION
-    advice = "leave a margin" if simulated else "verify=True (--verify) checks it by simulation"
     for target in targets:
         if found := undecided(target, result):
             measure, low, high = found[0]
@@ -98,9 +96,17 @@ def inside_warnings(targets: Sequence[Target], result: Result) -> list[str]:
             notes.append(
                 f"the target {target.text} lies inside the interval of "
                 f"{measure.name_among(result.stations)}, {low:.4g} to {high:.4g}{more}, so it may "
-                f"be missed; {advice}"
+                f"be missed; {_advice(target, result)}"
             )
     return notes
+
+
+def _advice(target: Target, result: Result) -> str:
+    if result.method == SIMULATION:
+        return "leave a margin"
+    if Judge([target], {}).too_rare():
+        return "simulation can check so small a loss only at a single station, so leave a margin"
+    return "verify=True (--verify) checks it by simulation"
 
 
 def check_some_loss(target: Target) -> None:

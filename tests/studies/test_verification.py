@@ -134,3 +134,16 @@ def test_a_capacity_that_stations_share_is_called_so():
     net = qc.example("feedback")
     assert "share this" in repr(qc.size(net, "*.capacity", "network.loss_probability<=0.5"))
     assert "share this" not in repr(qc.size(net, "*.capacity", "*.loss_probability<=0.5"))
+
+
+@pytest.mark.parametrize(("where", "can_verify"), [("b", True), ("network", False)])
+def test_verifying_is_advised_only_where_it_can_tell(where, can_verify):
+    network = qc.example("feedback", rate=0.3)
+    network.update_station("a", capacity=None)
+    network.update_station("c", capacity=None)
+    loss = qc.solve(network).stations["b"].loss_probability
+    assert loss < 1e-7
+    measured = loss if can_verify else qc.solve(network).network.loss_probability
+    sizing = qc.size(network, "b.capacity", f"{where}.loss_probability<={1.001 * measured}")
+    assert "lies inside the interval" in sizing.warnings[0]
+    assert ("--verify" in sizing.warnings[0]) == can_verify
