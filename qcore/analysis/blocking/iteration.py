@@ -145,6 +145,11 @@ def _down_the_flow(nodes: list[Node]) -> list[int]:
     return [k for part in parts for k in part * (rounds if len(part) > 1 else 1)]
 
 
+def _holds_and_refuses(node: Node) -> bool:
+    holds = [link.holds for link in node.inlets]
+    return any(holds) and (node.source is not None or not all(holds))
+
+
 class _Balance:
     """Compares what each chain is offered with what its senders' chains send."""
 
@@ -156,14 +161,14 @@ class _Balance:
         self.kinds = np.array([REFUSED if link.overflow else FLOW for link in links], dtype=np.intp)
         self.shares = np.array([link.onward_share for link in links])
         self.sources = np.array([node.source_rate - node.source_excess for node in nodes])
-        self.holding = np.array([any(link.holds for link in node.inlets) for node in nodes])
+        self.mixed = np.array(list(map(_holds_and_refuses, nodes)))
 
     def worst(self, readings: Array, *, tilted: bool) -> float:
         """The largest relative gap. A tilt that is there to stay does not count."""
         sent = self.shares * readings[self.senders, self.kinds]
         sent = np.bincount(self.receivers, sent, len(readings)) + self.sources * readings[:, PACE]
         # A flood of refused jobs must not hide a gap in the flow of those that are held.
-        scale = np.where(self.holding, np.minimum(sent, readings[:, FLOW]), sent)
+        scale = np.where(self.mixed, np.minimum(sent, readings[:, FLOW]), sent)
         gaps = np.abs(readings[:, OFFERED] - sent) / (scale + _FAINT * readings[:, FLOW].max())
         return max(float(gaps.max()) - tilted * abs(readings[0, TILT] - 1), 0.0)
 
