@@ -24,6 +24,7 @@ cnp.import_array()
 include "driver_operations.pxi"
 include "driver_order.pxi"
 include "driver_guesses.pxi"
+include "driver_rates.pxi"
 include "driver_sweep.pxi"
 
 cdef extern from "Python.h":

@@ -21,6 +21,7 @@ cdef struct Guesses:
     double* proposal
     History history
     double residual  # the largest weighted change in the latest sweep; infinite if they diverge
+    double in_rate  # the same, of the rates alone
     Py_ssize_t worst
 
 
@@ -97,6 +98,7 @@ cdef int agree(
             move = g.weights[k] * fabs(g.image[k] - g.point[k])
             if move > g.residual:
                 g.residual, g.worst = move, row
+    g.in_rate = in_rate
     # A loop that jobs go round many times magnifies what is left of a change in rate.
     return g.residual <= tol and in_rate * fmin(rounds, tol * 1e12) <= tol
 
@@ -118,11 +120,13 @@ cdef int advance(Operations ops, Guesses* g, bint extrapolate) except -1 nogil:
     propose(&g.history, g.point, g.image, g.weights, g.proposal)
     for row in range(g.rows):
         outlet, wanted = g.outlets[row], g.proposal + row * g.width
+        rate = g.image[row * g.width] * g.unit
         if extrapolate and ops.filled[outlet]:
             # A leap may not change a rate by more than a factor of two.
-            rate = ops.rate(outlet)
             rate = fmin(fmax(wanted[0] * g.unit, rate / 2), rate * 2)
             ops.restore(rate, g.width - 1, wanted + 1, outlet, offset + outlet)
+        elif extrapolate and rate > FAINT * g.unit:  # Newton's step is ahead of the traffic
+            ops.poisson(rate, offset + outlet)
         else:
             ops.copy(outlet, offset + outlet)
     if extrapolate:

@@ -200,8 +200,8 @@ cdef class Sweep:
     cdef int sweep(self, Loop* loop) except -1 nogil:
         cdef Guesses g
         cdef Py_ssize_t k, sweep = 0
-        cdef double change = 0
-        cdef bint listening = False, settled = False
+        cdef double change = 0, before = INFINITY
+        cdef bint listening = False, settled = False, slow = False
         for k in range(loop.size):
             listening |= self.messenger[loop.members[k]]
         if listening:
@@ -211,7 +211,13 @@ cdef class Sweep:
         for k in range(loop.size):
             self.ops.tol[loop.members[k]] = self.tol / fmax(loop.rates[2 * k] / g.unit, 1)
         while not settled and sweep < self.max_iter and g.residual < INFINITY:
+            if not slow and sweep >= FIRST_CORRECTED and g.rows > MEMORY and not listening:
+                slow = g.in_rate > fmax(SLOW * before, self.tol)
+                g.history.seen *= not slow
+            if slow:
+                correct_rates(self.ops, &self.plan, loop, &g)
             if sweep:
+                before = g.in_rate
                 advance(self.ops, &g, sweep > 1)
             sweep += 1
             for k in range(loop.waves):

@@ -15,6 +15,9 @@ cdef double SURVIVING = 0.75
 cdef double INHERITED = 0.4
 # Errors of flow go round a loop, which is swept so often.
 cdef Py_ssize_t LOOP_SWEEPS = 3
+# A long loop gets more sweeps while each adds over half of what the last one added. If that lasts
+# for so many, its jobs wander, and it is swept to the end, or for so many visits.
+cdef Py_ssize_t LONG_LOOP = 10, WANDERING = 10, MOST_VISITS = 1000000
 cdef double WIDEST = 100.0
 # Simulation cannot calibrate losses below this one. Each further decade widens them by so many.
 cdef double CALIBRATED = 3e-4, DECADES = 1.0
@@ -157,29 +160,55 @@ cdef class Solved:
         return table
 
     cdef void pass_flows_on(self, Widths* widths, const double* own, double unset) noexcept nogil:
-        cdef Py_ssize_t c, turn, size, i, k
-        cdef const Rows* links
-        cdef const Widths* sender
-        cdef double width, loss
-        cdef int refused
+        cdef Py_ssize_t c, size, sweeps
+        cdef double total, added, before
+        cdef bint more
         for c in range(self.groups.count):
             size = self.groups.starts[c + 1] - self.groups.starts[c]
-            for turn in range(size * LOOP_SWEEPS if size > 1 else 1):
-                i = self.groups.stations[self.groups.starts[c] + turn % size]
-                width, loss = unset * self.saturated[i], self.x[i].loss
-                for refused in range(2):
-                    links = self.inlets + refused
-                    for k in range(links.starts[i], links.starts[i + 1]):
-                        sender = widths + links.stations[k]
-                        width += self.share(i, refused, k) * (
-                            sender.offered + sender.loss if refused else sender.flow
-                        )
-                if 0 < loss < 1:  # it changes about this many times as fast as the load
-                    widths[i].loss = own[i] + width * (1 - loss) * (1 - log(loss))
-                widths[i].offered = width = capped(width)
-                # The losses of different stations err more or less independently.
-                if loss < 1:
-                    widths[i].flow = hypot(width * (1 - loss), own[i] * loss / (1 - loss))
+            total, added, sweeps, more = 0, 0, 0, True
+            while more:
+                before = added
+                added = self.sweep_flows(c, widths, own, unset, sweeps >= WANDERING) - total
+                total, sweeps = total + added, sweeps + 1
+                if sweeps < LOOP_SWEEPS:
+                    more = size > 1
+                elif sweeps <= WANDERING:
+                    more = size >= LONG_LOOP and added > before / 2
+                else:
+                    more = added > 1e-4 * total and sweeps * size < MOST_VISITS
+
+    cdef double sweep_flows(
+        self, Py_ssize_t c, Widths* widths, const double* own, double unset, bint wandering
+    ) noexcept nogil:
+        """Gives the sum of the widths of the flows in component c."""
+        cdef Py_ssize_t turn, i, k
+        cdef const Rows* links
+        cdef const Widths* sender
+        cdef double width, loss, steepness, error, total = 0
+        cdef int refused
+        for turn in range(self.groups.starts[c], self.groups.starts[c + 1]):
+            i = self.groups.stations[turn]
+            width, loss, steepness = unset * self.saturated[i], self.x[i].loss, 0
+            for refused in range(2):
+                links = self.inlets + refused
+                for k in range(links.starts[i], links.starts[i + 1]):
+                    sender = widths + links.stations[k]
+                    width += self.share(i, refused, k) * (
+                        sender.offered + sender.loss if refused else sender.flow
+                    )
+            if 0 < loss < 1:  # it changes about this many times as fast as the load
+                steepness = 1 - log(loss)
+                widths[i].loss = own[i] + width * (1 - loss) * steepness
+            widths[i].offered = width = capped(width)
+            if loss < 1:
+                # The losses of different stations err more or less independently, but a job that
+                # wanders meets the same errors again and again.
+                error = own[i] * loss / (1 - loss)
+                widths[i].flow = (
+                    width * (1 - loss * steepness) + error
+                    if wandering else hypot(width * (1 - loss), error))
+            total += widths[i].flow
+        return total
 
     cdef void complete(self, Py_ssize_t i, Widths* w, double doubt, bint fed) noexcept nogil:
         cdef const Figures* x = self.x + i

@@ -259,3 +259,33 @@ def test_tight_loops_that_are_taken_apart_stay_near_the_truth(back, monkeypatch)
     true = measure(exact, "mean_jobs")
     assert np.all(np.less_equal(measure(ours.low, "mean_jobs"), true))
     assert np.all(np.less_equal(true, measure(ours.high, "mean_jobs")))
+
+
+def two_way_line(count, rate, capacity, scv):
+    network = qc.Network()
+    for i in range(count):
+        network.add_station(
+            f"s{i}",
+            arrivals=None if i else {"rate": rate},
+            service={"rate": 1, "scv": scv},
+            capacity=capacity,
+            routes={f"s{j}": 0.5 for j in (i - 1, i + 1) if 0 <= j < count},
+        )
+    return network
+
+
+@pytest.mark.parametrize("method", ["multiscale", "fifiqueues"])
+@pytest.mark.parametrize("count", [60, 400])
+def test_a_long_two_way_line_has_the_flows_of_a_random_walk(count, method):
+    result = qc.solve(two_way_line(count, 0.2, 40, 1), method)
+    visits = 2 * (count - np.arange(count)) / (count + 1)
+    flows = [station.throughput for station in result.stations.values()]
+    assert flows == pytest.approx(0.2 * visits, rel=1e-3)
+
+
+def test_the_intervals_of_a_two_way_line_allow_for_losses_met_many_times():
+    network = two_way_line(60, 0.4, 5, 2)
+    result, run = qc.solve(network), qc.simulate(network, completions=4e6, seed=1)
+    for name in ("s3", "s10", "s30"):
+        low, true, high = (x.stations[name].throughput for x in (result.low, run, result.high))
+        assert low < true < high < 4 * true

@@ -101,16 +101,31 @@ class Wiring:
 
         ``members`` ascend, and ``entering`` is what reaches them from outside the loop.
         """
+        solve_flows(*self._loop(members, np.ones(2 * len(members))), entering)
+        return np.column_stack([entering, np.zeros(len(members))])
+
+    def loop_changes(self, members: Indices, pushes: Array, slopes: Array) -> Array:
+        """How a loop's arrival rates change when ``pushes`` are added to them.
+
+        The rates of the members' outlets follow their arrival rates by ``slopes``.
+        """
+        loop, parts = self._loop(members, slopes), np.maximum([pushes, -pushes], 0)
+        for part in parts:
+            solve_flows(*loop, part)
+        changes = parts[0] - parts[1]
+        return changes if np.isfinite(changes).all() else np.zeros(len(members))
+
+    def _loop(self, members: Indices, slopes: Array) -> tuple[Groups, SparseLinks]:
+        """The flow equations among these stations."""
         links, size = self.links, len(members)
         starts, counts = links.starts[members], self.inlets.counts[members]
         ends = np.cumsum(counts)
         places = np.arange(ends[-1]) + np.repeat(starts - ends + counts, counts)
-        senders = links.stations[places] >> 1
+        senders, kinds = np.divmod(links.stations[places], 2)
         columns = np.searchsorted(members, senders) % size
-        shares = np.where(members[columns] == senders, links.shares[places], 0.0)
+        shares = links.shares[places] * slopes[2 * columns + kinds] * (members[columns] == senders)
         whole = Groups(np.array([0, size], np.intp), np.arange(size))
-        solve_flows(whole, SparseLinks(np.append(0, ends), columns, shares), entering)
-        return np.column_stack([entering, np.zeros(size)])
+        return whole, SparseLinks(np.append(0, ends), columns, shares)
 
 
 def self_share(links: Sequence[tuple[int, float]], station: int) -> float:
