@@ -113,7 +113,9 @@ QCORE_INLINE double normal_excess(Bits *g, double edge, double rate) {
 }
 
 QCORE_INLINE double normal(Bits *g) {
-    return copysign(normal_excess(g, 0, 1), from_bits(next_bits(g) & (UINT64_C(1) << 63)));
+    /* Drawn apart, since compilers evaluate a call's arguments in different orders. */
+    const double sign = from_bits(next_bits(g) & (UINT64_C(1) << 63));
+    return copysign(normal_excess(g, 0, 1), sign);
 }
 
 /* Marsaglia and Tsang's squeeze, with scale 1. */
