@@ -170,6 +170,16 @@ static const double QC_CAUTION_STEPS[9] = {0.15, 0.25, 0.6, 0.2, 0.2, 0.2, 0.2, 
 /* A lone source is not fitted if a level then has at most so many states: exactness against
    time. */
 #define QC_WIDEST_LEVEL 96
+/* Such a source and one smooth server get their measures from a law of so many states. A loss below
+   the second must be that of two states fewer, within the third in its logarithm. They are those of
+   `solve_queue`, which takes over otherwise. */
+#define QC_FINE_STATES 11
+#define QC_SURE_LOSS 1e-3
+#define QC_AGREED_LOSS 0.3
+/* The rates of three phases side by side, over the mean of the law's own; and the most that their
+   weights and rates of fresh starts may sum to in size. They change only rounding errors. */
+static const double QC_SIDE_RATES[3] = {0.2, 1, 3};
+#define QC_SIDE_SPREAD 50.0
 /* From this `tol` on, the highest frequencies of a small station are solved in single precision, as
    long as a bound on their rounding errors is within the second times `tol`. More slack is quicker
    on stiffer stations. Chosen: on the generated networks, the worst error was 1/20 of that

@@ -14,6 +14,14 @@ cdef struct Kind:
     const Pool* pool
     Py_ssize_t states
     bint is_signed
+    # A signed law in `FINE_STATES` and in two fewer, for lone sources of up to `widest` phases.
+    const Pool* finer[2]
+    Py_ssize_t widest
+
+
+# What the finer law gives.
+cdef struct Finer:
+    double passed, refused, waiting, variance
 
 
 cdef struct Origin:
@@ -159,8 +167,11 @@ cdef class PlainOperations(Operations):
         self.flows = <Flow*>zeros(&self.arena, SLOTS * n, sizeof(Flow))
         self.kinds = <Kind*>zeros(&self.arena, len(plain.services), sizeof(Kind))
         self.origins = <Origin*>zeros(&self.arena, len(plain.sources), sizeof(Origin))
-        for k, (servers, is_signed) in enumerate(plain.services):
-            self.kinds[k] = Kind(&servers.pool, servers.states, is_signed)
+        for k, (servers, is_signed, (finer, widest)) in enumerate(plain.services):
+            self.kinds[k].pool, self.kinds[k].states = &servers.pool, servers.states
+            self.kinds[k].is_signed, self.kinds[k].widest = is_signed, widest
+            for m in range(2 if widest else 0):
+                self.kinds[k].finer[m] = &(<Servers?>finer[m]).pool
         place_of = {}
         for k, (shape, (D0, D1, pi, is_signed, least, most)) in enumerate(plain.sources.items()):
             m, place_of[shape] = len(pi), k
@@ -456,10 +467,12 @@ cdef class PlainOperations(Operations):
             kind = self.kinds[plain.kind]
         if lone:
             origin = self.origin_of(i, &room)
-            if kind.is_signed or origin.is_signed or (
-                origin.process.phases * kind.states > QC_WIDEST_LEVEL
-            ):
+            if origin.is_signed or origin.process.phases * kind.states > QC_WIDEST_LEVEL:
                 return False
+            if kind.is_signed and (origin.process.phases > kind.widest or self.absorbed[2 * i]):
+                return False
+        cdef bint refined = lone and kind.is_signed
+        cdef Finer finer = Finer(-1, -1, 0, 0)
         cdef ts.Inflow fresh
         cdef ts.Inflow* inflow
         cdef ts.Outflow out
@@ -484,25 +497,49 @@ cdef class PlainOperations(Operations):
             else:
                 ts.rescale_inflow(&self.network.network, inflow)
             loop = self.absorbed[2 * i] + (1 - self.absorbed[2 * i]) * inflow.feedback
+            if refined and not self.refine(inflow, &origin.process, &kind, &finer):
+                break
             self.network.begin_outflow(inflow, True, &out)
             out.mass, out.gains, out.profiles = mass, own, own + 2 * out.count
             solved = solve_chain(
                 inflow, &origin.process if lone else NULL, kind.pool, kind.states,
                 self.service_pace[i], levels, loop, self.network.network.tol, &out)
             if solved:
-                correct_outflow(inflow, not lone, levels, -1, -1, &out)
+                correct_outflow(inflow, not lone, levels, finer.refused, finer.passed, &out)
             allowed = QC_MOST_NEGATIVE * (1 + attempt / 4.0)
             excess = (inflow.negative if solved else 1) / allowed - 1
             if solved and (excess <= 0 or not step):
                 if plain.visits >= QC_FREE_VISITS and inflow == &fresh and not lone:
                     self.keep_fit(plain, inflow)
                 self.store(inflow, lone, loop)
-                self.report(inflow, levels, &out)
+                self.report(inflow, levels, &out, &finer if refined else NULL)
                 return True
             if lone:
                 break
             caution += step * fmin(excess, 1)
         return False
+
+    cdef int refine(
+        self, const ts.Inflow* inflow, const Process* source, const Kind* kind, Finer* finer
+    ) except -1 nogil:
+        # Whether the finer laws give measures that are beyond doubt.
+        cdef Py_ssize_t k, i = inflow.station, levels = <Py_ssize_t>self.capacity[i]
+        cdef double[QC_SHORT_CHAIN + 1] mass
+        cdef ts.Outflow out
+        memset(&out, 0, sizeof(ts.Outflow))
+        out.mass = mass
+        for k in range(2):
+            if not solve_chain(
+                inflow, source, kind.finer[k], kind.finer[k].sizes[1], self.service_pace[i], levels,
+                0, self.network.network.tol, &out
+            ) or not out.rates[1] > 0:
+                return False
+            if not k:
+                finer.passed, finer.refused = out.rates[0], out.rates[1]
+                finer.waiting, finer.variance = waiting_and_variance(levels + 1, mass, 1)
+                if finer.refused >= QC_SURE_LOSS * inflow.rate:
+                    return True
+        return fabs(log(out.rates[1] / finer.refused)) <= QC_AGREED_LOSS
 
     cdef int stands(self, const ts.Inflow* inflow) except -1 nogil:
         # Whether the last solution will do. If so its flows follow the new rate, and so balance.
@@ -545,13 +582,18 @@ cdef class PlainOperations(Operations):
         replace(self.solutions.blocks + inflow.station, block)
         return 0
 
-    cdef int report(self, ts.Inflow* inflow, Py_ssize_t levels, ts.Outflow* out) except -1 nogil:
+    cdef int report(
+        self, ts.Inflow* inflow, Py_ssize_t levels, ts.Outflow* out, const Finer* finer
+    ) except -1 nogil:
         cdef Py_ssize_t k, i = inflow.station
         cdef double servers = fmin(self.servers[i], levels), mean = self.mean[i], waiting, variance
         cdef Flow[2] leaving
         cdef int streams = self.network.pass_on(inflow, out, -1, leaving)
         cdef double* row = values_of(self.values) + MEASURES * i
-        waiting, variance = waiting_and_variance(levels + 1, out.mass, servers)
+        if finer:
+            waiting, variance = finer.waiting, finer.variance
+        else:
+            waiting, variance = waiting_and_variance(levels + 1, out.mass, servers)
         cdef double kept = measure(
             leaving[0].rate / (1 - self.absorbed[2 * i]),
             leaving[1].rate / (1 - self.absorbed[2 * i + 1]),

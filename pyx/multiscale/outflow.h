@@ -9,6 +9,7 @@
 
 #include "multiscale/constants.h"
 #include "multiscale/one_server.h"
+#include "multiscale/side_by_side.h"
 
 /* The carried traffic passes the station by, but moves with its arrivals: it is the departures of
    the primary station, whose overflow this one takes. */
@@ -53,6 +54,7 @@ typedef struct {
     qc_queue open, closed; /* without the loop (22), and with it */
     double loop;
     int one_server;
+    qc_side_by_side service;
     ptrdiff_t size, groups;
     qc_factors factors;
     server_factors_double server;
@@ -244,7 +246,10 @@ static void *qc_place_chain(const qc_queue *q, double loop, int streams, ptrdiff
                             qc_chain *c) {
     const size_t size = c->size = (q->capacity + 1) * q->phases * q->states;
     const size_t groups = c->groups = (count + QC_LANES) / QC_LANES, r = q->phases * q->rank;
-    c->open = c->closed = *q, c->loop = loop, c->one_server = qc_is_one_server(q);
+    c->open = *q, c->open.afresh = NULL, c->loop = loop, c->one_server = qc_is_one_server(q);
+    if (c->one_server && q->states == 3 && !qc_shape_of(3, q->silent + 9).series)
+        qc_lay_side_by_side(&c->open, &c->service);
+    c->closed = c->open;
     const size_t factors = c->one_server ? server_place_double(q, loop, 1, NULL, NULL)
                                          : qc_place_factors(q, NULL, &c->factors);
     const size_t vectors = (2 * streams + 1) * groups * size;

@@ -26,6 +26,7 @@ typedef struct {
     const double *finish;  /* kinds x b x q */
     const double *restart; /* q x b */
     const double *start;   /* kinds x b x b, or NULL if it is the identity at every level */
+    const double *afresh;  /* b rates at which a job starts anew (side_by_side.h), or NULL */
     ptrdiff_t capacity;
 } qc_queue;
 

@@ -121,9 +121,11 @@ QC_BLOCK_CLONES static void server_prepare(server_factors *f, int k, const pack 
         pack *entry = kind.entry + x * size, *again = kind.again + x * size;
         for (ptrdiff_t column = 0; column < columns; column++) {
             const double rate = unit * q->finish[b + (kind.series ? x : column)];
-            const real leaves = (real)((1 - f->loop) * rate), returns = (real)(f->loop * rate);
+            const double afresh = q->afresh ? unit * q->afresh[x] : 0;
+            const real leaves = (real)((1 - f->loop) * rate);
+            const real returns = (real)(f->loop * rate + afresh);
             const pack *block = kind.inverse + x * kind.stride + column * size;
-            for (ptrdiff_t i = 0; rate != 0 && i < size; i++)
+            for (ptrdiff_t i = 0; (rate != 0 || afresh != 0) && i < size; i++)
                 entry[i] += leaves * block[i], again[i] += returns * block[i];
         }
         if (kind.series && kind.terms[x] > 1)

@@ -78,3 +78,17 @@ def test_every_order_of_arrivals(shape, tol, error):
 def test_single_precision_stays_within_the_tolerance(load, unit):
     arrivals = random_arrivals(2, load, np.random.default_rng(1))
     check(arrivals, qc.Erlang(2, rate=1), 40, 0.0, 1e-4, 1e-4, unit)
+
+
+@pytest.mark.parametrize("service", [qc.Deterministic(1.0), qc.Uniform(0.9, 1.1)])
+@pytest.mark.parametrize("scv", [1, 4])
+@pytest.mark.parametrize(("rate", "capacity"), [(0.3, 12), (0.9, 5), (1.4, 30)])
+def test_a_smooth_server_behind_its_own_source_is_the_lone_queue(service, scv, rate, capacity):
+    arrivals = qc.fit.moments(mean=1 / rate, scv=scv)
+    first = {"arrivals": arrivals, "service": service, "capacity": capacity}
+    model = {"stations": {"a": {**first, "routes": {"b": 0.5}}, "b": SINK}}
+    ours = qc.solve(qc.Network.from_dict(model), "multiscale").stations["a"]
+    alone = qc.solve_queue(arrivals, service, capacity=capacity)
+    assert ours.mean_jobs == pytest.approx(alone.mean_jobs, rel=1e-7)
+    assert ours.loss_probability == pytest.approx(alone.loss_probability, rel=1e-5)
+    assert ours.distribution == pytest.approx(alone.distribution, abs=1e-8)

@@ -16,6 +16,8 @@ from qcore.analysis.multiscale.table import PlainStations, Survey
 from qcore.network.graph import Graph
 from qcore.network.result_table import COLUMNS, ResultTable
 from qcore.network.results import UNVISITED
+from qcore.processes import Process
+from qcore.processes.signed import SignedLaw
 
 _TIMES = slice(COLUMNS.index("mean_wait"), COLUMNS.index("mean_response") + 1)
 _STAND_IN, _LOST = map(Evidence._fields.index, ("stand_in", "lost_variance"))
@@ -40,7 +42,9 @@ class Details:
         servers = min(station.servers, station.capacity or 0)
         return LoneQueue(arrivals, service, loop, station.capacity, servers, effort.server_work)
 
-    def mass(self, i: int, queue: LoneQueue) -> Array:
+    def mass(self, i: int, queue: LoneQueue) -> Array | None:
+        if isinstance(queue.arrivals, Process) and isinstance(queue.service, SignedLaw):
+            return None  # its measures are those of a finer law, which the queue will use too
         blocks = server_blocks(queue.service, int(queue.servers), self.effort.server_states)[0]
         return self.solutions.mass(i, queue.arrivals, blocks, queue.capacity or 0, self.effort.tol)
 

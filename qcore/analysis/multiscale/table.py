@@ -10,6 +10,7 @@ import numpy as np
 from qcore import fit
 from qcore._checks import Array
 from qcore._kernels.multiscale import (
+    FINE_STATES,
     IN_PYTHON,
     LEAST_MIXING,
     SHORT_CHAIN,
@@ -28,13 +29,19 @@ from qcore.analysis.multiscale.station import (
     server_blocks,
 )
 from qcore.errors import QcoreError
+from qcore.fit.stand_in import is_smooth
 from qcore.fit.two_moments import two_moment_phases
 from qcore.network.arrays import Indices
 from qcore.network.station import locate
 from qcore.processes import BMAP, MAP, Process
-from qcore.processes.signed import SignedLaw
+from qcore.processes.markovian import MatrixProcess
+from qcore.processes.signed import SignedLaw, original
+from qcore.queues.many_servers import is_affordable
+from qcore.queues.servers import compiled_servers
 
 Made = TypeVar("Made")
+Finer = tuple[list[Servers], int]
+_NO_FINER: Finer = [], 0
 
 
 class StationTable(NamedTuple):
@@ -70,6 +77,19 @@ class Service:
             self._blocks[servers, most] = blocks, self.notes + ((note,) if note else ())
         return self._blocks[servers, most]
 
+    def finer(self, work: float) -> Finer:
+        """The laws with which ``solve_queue`` solves and checks one smooth server, and the most
+        phases of a source for which it does so."""
+        if not isinstance(law := original(self.law), MatrixProcess) and is_smooth(law, FINE_STATES):
+            laws = (markovian_service(law, n)[0] for n in (FINE_STATES, FINE_STATES - 2))
+            return [compiled_servers(each, 1) for each in laws], _widest_source(work)
+        return _NO_FINER
+
+
+@lru_cache
+def _widest_source(work: float) -> int:
+    return sum(is_affordable(FINE_STATES, 1, phases, work) for phases in range(1, FINE_STATES))
+
 
 class Arrivals:
     """The same for a source. ``origin`` ends with the range in which the grid must end, for the
@@ -96,8 +116,8 @@ class PlainStations(NamedTuple):
     """For the compiled operations. A pace is that of a station's clock against its shape's."""
 
     small: SmallLaws
-    services: list[tuple[Servers, bool]]
-    """Their blocks, and whether the law is signed."""
+    services: list[tuple[Servers, bool, Finer]]
+    """Their blocks, whether the law is signed, and finer ones if a lone source needs them."""
     remarks: list[tuple[tuple[str, ...], float]]
     """Their notes, and the variance that they have lost."""
     sources: dict[int, tuple[Any, ...]]
@@ -118,6 +138,7 @@ class Survey:
         self, wiring: Wiring, effort: grid.Effort, special: Mapping[int, StationSolver]
     ) -> None:
         self.graph, self.effort, arrays = wiring.graph, effort, wiring.graph.arrays
+        self.inlets = wiring.inlets
         self.small = small = SmallLaws(arrays.shapes, two_moment_phases)
         self.services: dict[int, Service] = {}
         self.sources: dict[int, Arrivals] = {}
@@ -173,6 +194,7 @@ class Survey:
         servers = np.minimum(arrays.servers, arrays.capacity)[listed].astype(np.intp)
         keys = arrays.service_shape[listed] * (SHORT_CHAIN + 1) + servers
         keys, first, kind[listed] = np.unique(keys, return_index=True, return_inverse=True)
+        lone = set(kind[listed[self.inlets.counts[listed] == 0]].tolist())
         for key, i in zip(keys.tolist(), listed[first].tolist(), strict=True):
             k, count = divmod(key, SHORT_CHAIN + 1)
             service = self.services.get(k)
@@ -181,10 +203,13 @@ class Survey:
             )
             try:
                 blocks, notes = service.blocks(count, effort.server_states)
+                signed = isinstance(service.law, SignedLaw)
+                refined = signed and count == 1 and len(plain.services) in lone
+                finer = service.finer(effort.server_work) if refined else _NO_FINER
             except QcoreError as error:
                 locate(error, self.graph.names[i])
                 raise
-            plain.services.append((blocks, isinstance(service.law, SignedLaw)))
+            plain.services.append((blocks, signed, finer))
             plain.remarks.append((notes, service.lost_variance))
         return plain
 
