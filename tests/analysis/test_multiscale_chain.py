@@ -91,4 +91,4 @@ def test_a_smooth_server_behind_its_own_source_is_the_lone_queue(service, scv, r
     alone = qc.solve_queue(arrivals, service, capacity=capacity)
     assert ours.mean_jobs == pytest.approx(alone.mean_jobs, rel=1e-7)
     assert ours.loss_probability == pytest.approx(alone.loss_probability, rel=1e-5)
-    assert ours.distribution == pytest.approx(alone.distribution, abs=1e-8)
+    assert ours.jobs_distribution == pytest.approx(alone.jobs_distribution, abs=1e-8)
