@@ -91,14 +91,16 @@ def test_only_code_that_owns_its_process_changes_shared_settings():
         r"|signal\.signal|gc\.(disable|freeze|set_)|np\.seterr|np\.random\.seed|os\.chdir"
         r"|os\.environ\[|rcParams|matplotlib\.use|set_cpu_count|setlocale|field_size_limit"
     )
+    examples = re.compile(r"^ *(>>>|\.\.\.) .*", re.MULTILINE)
     root = Path(qc.__file__).parent
     found = {
         file.relative_to(root).as_posix()
         for file in root.rglob("*.py")
-        if changes.search(file.read_text(encoding="utf-8"))
+        if changes.search(examples.sub("", file.read_text(encoding="utf-8")))
     }
     # The command line, and the two that set up worker processes.
-    assert found == {"cli/main.py", "studies/bench_trial.py", "studies/executors.py"}
+    command_line = {"cli/console.py", "cli/main.py"}
+    assert found == {*command_line, "studies/bench_trial.py", "studies/executors.py"}
 
 
 def test_the_bench_limits_the_threads_of_its_workers_only():
