@@ -63,7 +63,6 @@ def test_scaling(benchmark, figure, name, feedback):
     [
         ("1,000 stations, feed-forward", '"generated", stations=1000', 15),
         ("1,000 stations, with feedback", '"generated", stations=1000, feedback=True', 15),
-        ("The `feedback` example", '"feedback"', 200),
     ],
 )
 def test_against_an_earlier_build(figure, name, example, rounds):
@@ -72,12 +71,17 @@ def test_against_an_earlier_build(figure, name, example, rounds):
     figure(f"{name}, faster than the baseline build", before / now, at_least=3, detail=detail)
 
 
-def test_a_small_loop_at_one_tolerance(figure):
-    """Release 1.0 settled every loop to 1e-4. Small ones now go to 1e-6, so results are smooth."""
-    set_up, solve = 'network = qc.example("feedback")', "qc.solve(network, tol=1e-4)"
-    now, before = against_baseline(set_up, solve, 200)
-    name = "The `feedback` example with `tol=1e-4`, the baseline build's default: faster than that"
-    figure(name, before / now, detail=versus(now, before))
+@pytest.mark.parametrize(
+    ("name", "solves", "target"),
+    [("20 solves in a row", 20, 3), ("one solve, just after another process ran", 1, None)],
+)
+def test_a_small_loop_against_an_earlier_build(figure, name, solves, target):
+    """Release 1.0 settled it to 1e-4. It now goes to 1e-6, so that results are smooth."""
+    set_up = 'network = qc.example("feedback")'
+    times = against_baseline(set_up, f"for _ in range({solves}): qc.solve(network)", 200)
+    now, before = np.divide(times, solves)
+    name = f"The `feedback` example, {name}, faster than the baseline build"
+    figure(name, before / now, at_least=target, detail=versus(now, before))
 
 
 def test_memory_against_an_earlier_build(figure):

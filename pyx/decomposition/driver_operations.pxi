@@ -9,6 +9,7 @@ cdef class Operations:
         self.method, self.count = method, len(method.graph.arrays)
         self.streams, self.visits = {}, {}
         self.filled = <char*>zeros(&self.arena, SLOTS * self.count, 1)
+        self.rough = <char*>zeros(&self.arena, self.count, 1)
         self.offered = numbers(&self.arena, 2 * self.count)
         self.tol = self.offered + self.count
         self.next_member = indices_in(method.wiring.next_member, self.count)
@@ -80,6 +81,10 @@ cdef class Operations:
                 self.post.deliver(i)
             self.record(i, self.method.serve(i, self.stream_at(slot)))
             return self.put(slot, None)
+
+    cdef int rough_sweeps(self, const Py_ssize_t* loop, Py_ssize_t count) noexcept nogil:
+        # So many first sweeps, whose guesses are poor anyway, save work. None of them is the last.
+        return 0
 
     cdef int pass_over(self, Py_ssize_t i) except -1 nogil:
         # Nothing reaches the station.

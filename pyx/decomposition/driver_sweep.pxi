@@ -4,6 +4,7 @@
 cdef double RELIEVED_LOAD = 0.999
 cdef enum:
     FEW_PARTS = 16
+    ROUGH_FROM = 10  # a smaller `max_iter` has no sweep to spare
 
 
 cdef class Sweep:
@@ -200,6 +201,7 @@ cdef class Sweep:
     cdef int sweep(self, Loop* loop) except -1 nogil:
         cdef Guesses g
         cdef Py_ssize_t k, sweep = 0
+        cdef int rough = self.ops.rough_sweeps(loop.members, loop.size)
         cdef double change = 0, before = INFINITY
         cdef bint listening = False, settled = False, slow = False
         for k in range(loop.size):
@@ -210,6 +212,7 @@ cdef class Sweep:
         guess_first(self.ops, &self.plan, loop, &g)
         for k in range(loop.size):
             self.ops.tol[loop.members[k]] = self.tol / fmax(loop.rates[2 * k] / g.unit, 1)
+        rough *= self.max_iter >= ROUGH_FROM
         while not settled and sweep < self.max_iter and g.residual < INFINITY:
             if not slow and sweep >= FIRST_CORRECTED and g.rows > MEMORY and not listening:
                 slow = g.in_rate > fmax(SLOW * before, self.tol)
@@ -219,11 +222,13 @@ cdef class Sweep:
             if sweep:
                 before = g.in_rate
                 advance(self.ops, &g, sweep > 1)
+            for k in range(loop.size if rough and sweep <= rough else 0):
+                self.ops.rough[loop.members[k]] = rough - sweep
             sweep += 1
             for k in range(loop.waves):
                 self.visit_wave(
                     loop.order + loop.wave_starts[k], loop.wave_starts[k + 1] - loop.wave_starts[k])
-            settled = agree(self.ops, &self.plan, loop, &g, self.tol)
+            settled = agree(self.ops, &self.plan, loop, &g, self.tol) and sweep > rough
             if listening:
                 change = self.turn_post()
                 settled &= change <= self.tol

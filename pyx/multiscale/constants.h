@@ -234,6 +234,10 @@ static const double QC_SIDE_RATES[3] = {0.2, 1, 3};
    one. Looser bounds leap further, and overshoot more. */
 #define QC_LEAST_LOGGED_DISPERSION 0.01
 #define QC_LONGEST_LEAP 2.0
+/* The first sweeps of a loop fit at most so many modes. That changes the path to its solution, and
+   not the solution. Chosen: among eight schedules, by the time of 15 networks with loops. */
+#define QC_ROUGH_SWEEPS 2
+static const int QC_ROUGH_MODES[QC_ROUGH_SWEEPS] = {2, 4};
 /* After so many visits a station keeps its fit, and only the rates settle. More lets slow loops
    settle in full; fewer ends sooner those that flip between two fits. */
 #define QC_FREE_VISITS 25

@@ -22,7 +22,8 @@ cdef extern from "multiscale/constants.h":
     const double QC_TAIL_DISCOUNT, QC_LEAST_LOGGED_DISPERSION, QC_LONGEST_LEAP, QC_WITHIN_BURST
     const double QC_UPWARD_GROWTH, QC_LONGEST_BATCH, QC_LEAST_LONGEST_BATCH, QC_BROKEN_BATCH
     const double QC_SLOW_RETURN, QC_STANDING, QC_SURE_LOSS, QC_AGREED_LOSS
-    const int QC_FINE_STATES
+    const int QC_FINE_STATES, QC_ROUGH_SWEEPS
+    const int* QC_ROUGH_MODES
 
 cdef enum:
     CAUTIONS = 9

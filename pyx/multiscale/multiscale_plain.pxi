@@ -390,6 +390,14 @@ cdef class PlainOperations(Operations):
         self.set(to, &total)
         return 0
 
+    cdef int rough_sweeps(self, const Py_ssize_t* loop, Py_ssize_t count) noexcept nogil:
+        # They could cost a sweep more, which is too dear if any station gains nothing.
+        cdef Py_ssize_t k
+        for k in range(count):
+            if self.stations[loop[k]].kind == PYTHON:
+                return 0
+        return QC_ROUGH_SWEEPS
+
     cdef int pass_over(self, Py_ssize_t i) except -1 nogil:
         self.stations[i].solved = False
         return Operations.pass_over(self, i)
@@ -480,7 +488,10 @@ cdef class PlainOperations(Operations):
         cdef double[OWN_NUMBERS] own
         cdef double loop, allowed, excess, step, caution = 0
         cdef Flow flow = self.flows[slot]
-        cdef int attempt
+        cdef int attempt, rough = self.rough[i]
+        cdef ts.Network settings = self.network.network
+        if rough:
+            settings.modes = min(settings.modes, QC_ROUGH_MODES[QC_ROUGH_SWEEPS - rough])
         plain.visits += 1
         for attempt in range(CAUTIONS + 1):
             step = QC_CAUTION_STEPS[attempt] if attempt < CAUTIONS else 0
@@ -490,10 +501,10 @@ cdef class PlainOperations(Operations):
             inflow.station, inflow.rate, inflow.profile = i, flow.rate, flow.profile
             if inflow == &fresh:
                 self.network.set_target(inflow, not lone)
-                if self.tol[i] and not (attempt or lone) and self.stands(inflow):
+                if self.tol[i] and not (attempt or lone or rough) and self.stands(inflow):
                     return True
                 if not lone:
-                    ts.fit_inflow(&self.network.network, caution, inflow)
+                    ts.fit_inflow(&settings, caution, inflow)
             else:
                 ts.rescale_inflow(&self.network.network, inflow)
             loop = self.absorbed[2 * i] + (1 - self.absorbed[2 * i]) * inflow.feedback
@@ -503,7 +514,7 @@ cdef class PlainOperations(Operations):
             out.mass, out.gains, out.profiles = mass, own, own + 2 * out.count
             solved = solve_chain(
                 inflow, &origin.process if lone else NULL, kind.pool, kind.states,
-                self.service_pace[i], levels, loop, self.network.network.tol, &out)
+                self.service_pace[i], levels, loop, settings.tol, &out)
             if solved:
                 correct_outflow(inflow, not lone, levels, finer.refused, finer.passed, &out)
             allowed = QC_MOST_NEGATIVE * (1 + attempt / 4.0)

@@ -27,6 +27,7 @@ cdef class Operations:
     cdef char* filled  # by slot
     cdef double* offered  # the arrival rate at each station's last visit
     cdef double* tol  # that of each station's loop, as a share of its own rate; or 0
+    cdef char* rough  # how many sweeps of each station's loop may still be rough, this one included
     cdef const Py_ssize_t* next_member  # of a station's group, or -1
     cdef dict streams
     cdef readonly dict visits  # a `Report` for each station whose last visit was Python's
@@ -44,6 +45,7 @@ cdef class Operations:
     cdef int merge(self, Py_ssize_t i, const Part* parts, Py_ssize_t count) except -1 nogil
     cdef int thin(self, Py_ssize_t slot, double share) except -1 nogil
     cdef int serve(self, Py_ssize_t i) except -1 nogil
+    cdef int rough_sweeps(self, const Py_ssize_t* loop, Py_ssize_t count) noexcept nogil
     cdef int pass_over(self, Py_ssize_t i) except -1 nogil
     cdef int conclude(self, const Py_ssize_t* stations, Py_ssize_t count) except -1 nogil
     cdef int retire(self, Py_ssize_t i) except -1 nogil

@@ -50,3 +50,13 @@ def test_the_roughest_step_of_a_scan_is_no_jump(family):
         bends = np.abs(np.diff(jobs, 2, axis=0)).max(axis=1)
         places = np.linspace(*places[[bends.argmax(), bends.argmax() + 2]], 9)
     assert bends.max() < 2e-4
+
+
+@pytest.mark.parametrize("back", [1e-9, 0.25])
+def test_rough_first_sweeps_leave_no_trace(back):
+    network = qc.example("feedback")
+    network.update_station("c", routes={"a": back})
+    # So few sweeps allow no rough ones.
+    usual, exact = (qc.solve(network, "multiscale", tol=1e-7, max_iter=n) for n in (200, 9))
+    for name, station in usual.stations.items():
+        assert station.mean_jobs == pytest.approx(exact.stations[name].mean_jobs, rel=1e-6)
