@@ -23,7 +23,8 @@ def introduction() -> str:
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in _PACKAGES)
     return f"""# Performance
 
-`make bench` measures every figure below in one run, and writes this page.
+`make bench` measures every figure below in one run, and writes this page. The *baseline build* is a
+built checkout of release 1.0, which `QCORE_BASELINE` names; without one, its rows are left out.
 
 Each figure is a ratio of wall times in that run: qcore through its public API, against a peer or
 the baseline named. Quick calls count their best of many repeats; slow ones run once. BLAS has one
