@@ -110,13 +110,13 @@ def documented(x, *, tol=0.5) -> float:
         ("x : float", "x, y : float", "but takes"),
         ("A number.", "", "not described"),
         ("0.5", "0.25", "default of tol"),
-        ("Returns\n    -", "Yields\n    ", "returns"),
+        ("Returns\n-", "Yields\n", "returns"),
         (">>> 1", "None.", "no example"),
     ],
 )
 def test_a_disagreement_is_found(old, new, fault, monkeypatch):
     assert list(faults(documented)) == []
-    monkeypatch.setattr(documented, "__doc__", documented.__doc__.replace(old, new))
+    monkeypatch.setattr(documented, "__doc__", inspect.getdoc(documented).replace(old, new))
     (found,) = faults(documented)
     assert fault in found
 

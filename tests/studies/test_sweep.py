@@ -93,6 +93,7 @@ def test_a_point_that_kills_its_worker_spares_the_others(monkeypatch):
         return os._exit(1) if network.stations["q"].capacity == 3 else qc.solve(network)
 
     monkeypatch.setattr(import_module("qcore.studies.sweep"), "solve", deadly)
+    monkeypatch.setattr("qcore.studies.workers._FORKING_WARNS", False)
     errors = qc.sweep(lone(), {"q.capacity": "1:8"}, workers=2).errors
     assert [k for k, error in enumerate(errors, 1) if error] == [3]
 
