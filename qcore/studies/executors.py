@@ -17,6 +17,7 @@ from qcore.errors import ModelError, QcoreError, QcoreWarning
 _PARTS_PER_WORKER = 24
 _PARTS_FOR_AN_EXECUTOR = 256
 _CONNECT_SECONDS = 10
+_MOST_DEATHS_IN_A_ROW = 8
 
 Work = Callable[[range], Any]
 Deliver = Callable[[range, Any], None]
@@ -100,28 +101,38 @@ def _do_inherited(part: range) -> Any:
     return _inherited[-1](part)
 
 
-def on_processes(workers: int, work: Work, points: range, deliver: Deliver) -> dict[range, str]:
-    """A worker that dies takes its pool along; a new pool goes on, as long as it gets anywhere."""
+def _on_pool(workers: int, work: Work, parts: list[range], deliver: Deliver) -> dict[range, str]:
     from qcore.studies.workers import context_for, most_workers
 
-    workers = min(workers, most_workers())
+    workers = min(workers, most_workers(), len(parts))
+    pool = futures.ProcessPoolExecutor(workers, context_for(work), _start_worker, (work,))
+    try:
+        return _gather(pool, _do_inherited, parts, deliver)
+    except BaseException:
+        for process in list(pool._processes.values()):
+            process.terminate()
+        raise
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def on_processes(workers: int, work: Work, points: range, deliver: Deliver) -> dict[range, str]:
+    """A worker that dies takes its pool along; a new pool goes on, as long as it gets anywhere."""
     parts, fruitless = parts_of(points, _PARTS_PER_WORKER * workers), 0
     lost: dict[range, str] = {}
     while parts and fruitless < 2:
-        pool = futures.ProcessPoolExecutor(
-            min(workers, len(parts)), context_for(work), _start_worker, (work,)
-        )
-        try:
-            lost = _gather(pool, _do_inherited, parts, deliver)
-        except BaseException:
-            for process in list(pool._processes.values()):
-                process.terminate()
-            raise
-        finally:
-            pool.shutdown(cancel_futures=True)
+        lost = _on_pool(workers, work, parts, deliver)
         fruitless += len(lost) == len(parts)
         # Backwards, so that a point that kills every worker holds up no others.
         parts = [part for part in reversed(parts) if part in lost]
+    # Some of the rest only ran beside such a point.
+    deaths = 0
+    for part in parts if len(parts) > 1 else ():
+        if not _on_pool(1, work, [part], deliver):
+            del lost[part]
+            deaths = 0
+        elif (deaths := deaths + 1) == _MOST_DEATHS_IN_A_ROW:
+            break
     return lost
 
 

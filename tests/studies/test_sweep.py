@@ -88,14 +88,15 @@ def test_same_numbers_on_workers_and_executors(options):
 
 
 @pytest.mark.skipif("sys.platform != 'linux'", reason="the workers must inherit the patch")
-def test_a_point_that_kills_its_worker_spares_the_others(monkeypatch):
+@pytest.mark.parametrize("killers", [[3], [1, 8]])
+def test_a_point_that_kills_its_worker_spares_the_others(monkeypatch, killers):
     def deadly(network, method):
-        return os._exit(1) if network.stations["q"].capacity == 3 else qc.solve(network)
+        return os._exit(1) if network.stations["q"].capacity in killers else qc.solve(network)
 
     monkeypatch.setattr(import_module("qcore.studies.sweep"), "solve", deadly)
     monkeypatch.setattr("qcore.studies.workers._FORKING_WARNS", False)
     errors = qc.sweep(lone(), {"q.capacity": "1:8"}, workers=2).errors
-    assert [k for k, error in enumerate(errors, 1) if error] == [3]
+    assert [k for k, error in enumerate(errors, 1) if error] == killers
 
 
 @pytest.mark.parametrize(

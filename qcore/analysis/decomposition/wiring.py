@@ -122,7 +122,7 @@ class Wiring:
         ends = np.cumsum(counts)
         places = np.arange(ends[-1]) + np.repeat(starts - ends + counts, counts)
         senders, kinds = np.divmod(links.stations[places], 2)
-        columns = np.searchsorted(members, senders) % size
+        columns = np.asarray(np.searchsorted(members, senders) % size)
         shares = links.shares[places] * slopes[2 * columns + kinds] * (members[columns] == senders)
         whole = Groups(np.array([0, size], np.intp), np.arange(size))
         return whole, SparseLinks(np.append(0, ends), columns, shares)
