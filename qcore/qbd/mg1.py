@@ -274,14 +274,15 @@ def solve_mg1(
     reader.check_head(single_levels([None, *falls], [*stays, stay], [*starts, rise]), body)
 
     first, order = len(stays[0]), len(stay)
-    stack = empty_stack([first, order, order], max(len(rises), len(first_rises)))
+    orders = [first, order, order]
+    stack = empty_stack(orders, max(len(rises), len(first_rises)))
     stack[0, 1, :first, :first] = stays[0]
     stack[0, 2 : 2 + len(first_rises), :first, :order] = first_rises
     stack[1, 0, :order, :first] = falls[0]
     stack[2, 0, :order, :order] = fall
     stack[1:, 1, :order, :order] = stay
     stack[1:, 2 : 2 + len(rises), :order, :order] = rises
-    return solve_endless(stack, [first, order, order], method)
+    return solve_endless(padded(stack, orders), orders, method)
 
 
 def _read_rises(reader: Reader, value: Any, name: str) -> Array:
@@ -300,10 +301,7 @@ def _read_rises(reader: Reader, value: Any, name: str) -> Array:
 
 
 def empty_stack(orders: Sequence[int], reach: int) -> Array:
-    """Room for each level's down, local and up blocks, all padded to the largest order.
-
-    The states that pad a level are never entered, and lead to its first state.
-    """
+    """Room for each level's down, local and up blocks, all as wide as the largest order."""
     width = max(orders)
     entries = len(orders) * (reach + 2) * width**2
     if entries > MAX_ENTRIES:
@@ -312,8 +310,17 @@ def empty_stack(orders: Sequence[int], reach: int) -> Array:
             f"steps of up to {reach:,}: its blocks hold {entries:,} numbers, and the limit is "
             f"{MAX_ENTRIES:,}"
         )
-    stack = np.zeros((len(orders), reach + 2, width, width))
-    stack[:, 1, :, 0] = np.arange(width) >= np.array(orders)[:, None]
+    return np.zeros((len(orders), reach + 2, width, width))
+
+
+def padded(stack: Array, orders: Sequence[int]) -> Array:
+    """The filled stack, in which the spare states of each level lead to its first state.
+
+    They are never entered. But among signed rates, one on another scale would cost digits.
+    """
+    for blocks, order in zip(stack, orders, strict=True):
+        if order < blocks.shape[1]:
+            blocks[1, order:, 0] = np.abs(blocks[1, :order]).max() or 1.0
     return stack
 
 

@@ -60,7 +60,7 @@ def _blocks(arrivals: BMAP, states: ServerStates, orders: list[int]) -> Array:
             blocks[1 + k, :order, : orders[n + k]] = _kron(started, D[k])
         rest = _kron(started, D[starting + 1 :])
         blocks[2 + starting :, :order, : arrivals.phases * started.shape[1]] = rest
-    return stack
+    return mg1.padded(stack, orders)
 
 
 def _kron(left: Array, right: Array) -> Array:
