@@ -2,6 +2,8 @@
 
 # While a loop settles, an overloaded station is fed at this load instead.
 cdef double RELIEVED_LOAD = 0.999
+# A loop that brings back less than this share of what enters settles too soon for rough sweeps.
+cdef double ROUGH_RETURNS = 0.15
 cdef enum:
     FEW_PARTS = 16
     ROUGH_FROM = 10  # a smaller `max_iter` has no sweep to spare
@@ -212,7 +214,7 @@ cdef class Sweep:
         guess_first(self.ops, &self.plan, loop, &g)
         for k in range(loop.size):
             self.ops.tol[loop.members[k]] = self.tol / fmax(loop.rates[2 * k] / g.unit, 1)
-        rough *= self.max_iter >= ROUGH_FROM
+        rough *= self.max_iter >= ROUGH_FROM and returns(&self.plan, loop) >= ROUGH_RETURNS * g.unit
         while not settled and sweep < self.max_iter and g.residual < INFINITY:
             if not slow and sweep >= FIRST_CORRECTED and g.rows > MEMORY and not listening:
                 slow = g.in_rate > fmax(SLOW * before, self.tol)
@@ -259,6 +261,18 @@ cdef class Sweep:
             raise self.words.unsettled(sweeps, "the message of", self.ops.post.worst, change, False)
         raise self.words.unsettled(
             sweeps, "the traffic that leaves", station, residual, residual == INFINITY)
+
+
+cdef double returns(const Plan* plan, const Loop* loop) noexcept nogil:
+    # The estimated rate on the links that close the loop.
+    cdef Py_ssize_t i, k, at
+    cdef double rate = 0
+    for k in range(loop.size):
+        i = loop.members[k]
+        for at in range(plan.inlets.starts[i], plan.inlets.starts[i + 1]):
+            if closes(plan, plan.inlets.ends[at], i):
+                rate += plan.inlets.shares[at] * loop.rates[local(plan, plan.inlets.ends[at])]
+    return rate
 
 
 cdef list members_of(const Loop* loop):

@@ -180,6 +180,9 @@ static const double QC_CAUTION_STEPS[9] = {0.15, 0.25, 0.6, 0.2, 0.2, 0.2, 0.2, 
    weights and rates of fresh starts may sum to in size. They change only rounding errors. */
 static const double QC_SIDE_RATES[3] = {0.2, 1, 3};
 #define QC_SIDE_SPREAD 50.0
+/* The least product of the law's three decay rates, each over their mean. A rate far below the
+   others would come out as a small difference of the phases' own. A constant has 2.2. */
+#define QC_SIDE_LEAST_PRODUCT 0.1
 /* From this `tol` on, the highest frequencies of a small station are solved in single precision, as
    long as a bound on their rounding errors is within the second times `tol`. More slack is quicker
    on stiffer stations. Chosen: on the generated networks, the worst error was 1/20 of that

@@ -536,6 +536,7 @@ cdef class PlainOperations(Operations):
         # Whether the finer laws give measures that are beyond doubt.
         cdef Py_ssize_t k, i = inflow.station, levels = <Py_ssize_t>self.capacity[i]
         cdef double[QC_SHORT_CHAIN + 1] mass
+        cdef double part
         cdef ts.Outflow out
         memset(&out, 0, sizeof(ts.Outflow))
         out.mass = mass
@@ -548,6 +549,9 @@ cdef class PlainOperations(Operations):
             if not k:
                 finer.passed, finer.refused = out.rates[0], out.rates[1]
                 finer.waiting, finer.variance = waiting_and_variance(levels + 1, mass, 1)
+                # No count with this mean varies less, whatever a signed law says.
+                part = (finer.waiting + 1 - mass[0]) % 1
+                finer.variance = fmax(finer.variance, part * (1 - part))
                 if finer.refused >= QC_SURE_LOSS * inflow.rate:
                     return True
         return fabs(log(out.rates[1] / finer.refused)) <= QC_AGREED_LOSS

@@ -17,7 +17,7 @@ typedef struct {
     double silent[2][3][3], finish[2][3], restart[3], afresh[3];
 } qc_side_by_side;
 
-/* Gives a single server that form, held in `to`, unless its weights would cancel too much. */
+/* Gives a single server that form, held in `to`, unless it is stiff or its weights would cancel. */
 static void qc_lay_side_by_side(qc_queue *q, qc_side_by_side *to) {
     const double *given = q->silent + 9, unit = -(given[0] + given[4] + given[8]) / 3;
     double S[3][3], sums[3] = {0}, minors = 0, determinant = 0, first = 0, second = 0;
@@ -30,6 +30,7 @@ static void qc_lay_side_by_side(qc_queue *q, qc_side_by_side *to) {
         first += q->restart[x] * sums[x];
         second += q->restart[x] * (S[x][0] * sums[0] + S[x][1] * sums[1] + S[x][2] * sums[2]);
     }
+    if (!(-determinant > QC_SIDE_LEAST_PRODUCT)) return;
     memset(to, 0, sizeof *to);
     double spread = 0;
     for (int k = 0; k < 3; k++) {

@@ -82,7 +82,7 @@ def test_single_precision_stays_within_the_tolerance(load, unit):
 
 @pytest.mark.parametrize("service", [qc.Deterministic(1.0), qc.Uniform(0.9, 1.1)])
 @pytest.mark.parametrize("scv", [1, 4])
-@pytest.mark.parametrize(("rate", "capacity"), [(0.3, 12), (0.9, 5), (1.4, 30)])
+@pytest.mark.parametrize(("rate", "capacity"), [(0.3, 12), (0.9, 5), (1.4, 30), (30, 10)])
 def test_a_smooth_server_behind_its_own_source_is_the_lone_queue(service, scv, rate, capacity):
     arrivals = qc.fit.moments(mean=1 / rate, scv=scv)
     first = {"arrivals": arrivals, "service": service, "capacity": capacity}
@@ -90,5 +90,30 @@ def test_a_smooth_server_behind_its_own_source_is_the_lone_queue(service, scv, r
     ours = qc.solve(qc.Network.from_dict(model), "multiscale").stations["a"]
     alone = qc.solve_queue(arrivals, service, capacity=capacity)
     assert ours.mean_jobs == pytest.approx(alone.mean_jobs, rel=1e-7)
+    assert ours.var_jobs == pytest.approx(alone.var_jobs, rel=1e-6)
     assert ours.loss_probability == pytest.approx(alone.loss_probability, rel=1e-5)
     assert ours.jobs_distribution == pytest.approx(alone.jobs_distribution, abs=1e-8)
+
+
+@pytest.mark.parametrize("fast", [3, 30, 1e5, 1e9])
+def test_a_stiff_law_of_three_phases_keeps_its_slow_ones(fast):
+    service = qc.PhaseType([1, 0, 0], [[-2, 1, 1], [1, -3, 1], [fast / 2, 0, -fast]])
+    first = {"arrivals": qc.Exponential(0.8), "service": service, "capacity": 20}
+    model = {"stations": {"a": {**first, "routes": {"b": 1}}, "b": SINK}}
+    ours = qc.solve(qc.Network.from_dict(model), "multiscale").stations["a"]
+    Q = queue_chain(first["arrivals"], service, 20)[0]
+    mass = stationary(Q).reshape(21, -1).sum(axis=1)
+    assert ours.mean_jobs == pytest.approx(mass @ np.arange(21), rel=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_batches_beside_a_fit_do_not_depend_on_the_unit_of_time(unit):
+    def jobs(rate):
+        batches = qc.BMAP(rate * np.array([-0.05, 0, 0, 0, 0, 0.05]).reshape(-1, 1, 1))
+        first = {"arrivals": {"rate": 0.6 * rate}, "capacity": 10, "routes": {"b": 1}}
+        stations = {"a": first, "b": {"arrivals": batches, "capacity": 60}}
+        for station in stations.values():
+            station["service"] = qc.Deterministic(0.5 / rate)
+        return qc.solve(qc.Network.from_dict({"stations": stations})).stations["b"].mean_jobs
+
+    assert jobs(unit) == pytest.approx(jobs(1.0), rel=1e-8)

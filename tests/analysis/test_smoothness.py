@@ -52,7 +52,7 @@ def test_the_roughest_step_of_a_scan_is_no_jump(family):
     assert bends.max() < 2e-4
 
 
-@pytest.mark.parametrize("back", [1e-9, 0.25])
+@pytest.mark.parametrize("back", [0.2, 0.4])
 def test_rough_first_sweeps_leave_no_trace(back):
     network = qc.example("feedback")
     network.update_station("c", routes={"a": back})
