@@ -43,15 +43,16 @@ def against_baseline(set_up: str, statement: str, rounds: int = 7) -> tuple[floa
 
 def memory_against_baseline(statement: str) -> tuple[int, int]:
     """The most bytes resident in a new process that runs the statement here, and there."""
-    pytest.importorskip("resource")
-    peak = "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
-    command = [sys.executable, "-c", f"import resource, qcore as qc\n{statement}\n{peak}"]
+    # `getrusage` would count this process too, from which the new one is forked.
+    if not Path("/proc/self/status").exists():
+        pytest.skip("the peak is read from Linux's /proc")
+    peak = "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    command = [sys.executable, "-c", f"import qcore as qc\n{statement}\n{peak}"]
     now, before = (
         int(subprocess.check_output(command, cwd=top, env=os.environ | {"PYTHONPATH": top}))
         for top in (str(Path(__file__).parents[1]), earlier_build())
     )
-    unit = 1 if sys.platform == "darwin" else 1024
-    return unit * now, unit * before
+    return 1024 * now, 1024 * before
 
 
 def _turn(worker: subprocess.Popen) -> float:

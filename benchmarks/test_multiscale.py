@@ -5,7 +5,7 @@ from scipy import sparse
 import qcore as qc
 from benchmarks.accuracy import FIELD, read_cases
 from benchmarks.baseline import against_baseline, memory_against_baseline
-from benchmarks.timing import best_time, peak_memory, versus
+from benchmarks.timing import best_time, in_turns, peak_memory, versus
 
 TOPIC = "The default method"
 COMPLETIONS = 200_000
@@ -47,10 +47,9 @@ def test_against_simulation(benchmark, figure, name, options, target):
 
 
 @pytest.mark.parametrize(("name", "feedback"), [("feed-forward", False), ("with feedback", True)])
-def test_scaling(benchmark, figure, name, feedback):
+def test_scaling(figure, name, feedback):
     small, large = (generated(count, feedback=feedback) for count in (1000, 10_000))
-    benchmark.pedantic(qc.solve, (large,), rounds=3)
-    ours, baseline = benchmark.stats["min"], best_time(lambda: qc.solve(small), least=3)
+    ours, baseline = in_turns(lambda: qc.solve(large), lambda: qc.solve(small))
     label = f"10,000 stations against 1,000, {name}"
     figure(f"{label}: time", ours / baseline, at_most=12, detail=versus(ours, baseline))
     peaks = peak_memory(lambda: qc.solve(large)), peak_memory(lambda: qc.solve(small))
@@ -113,17 +112,17 @@ def random_feedback(count):
 
 def test_scaling_of_one_large_loop(figure):
     small, large = random_feedback(10_000), random_feedback(100_000)
-    baseline, ours = best_time(lambda: qc.solve(small), least=3), best_time(lambda: qc.solve(large))
+    ours, baseline = in_turns(lambda: qc.solve(large), lambda: qc.solve(small), rounds=3)
     name = "Random feedback among 100,000 stations against 10,000: time"
     figure(name, ours / baseline, at_most=12, detail=versus(ours, baseline))
 
 
-def test_constant_service(benchmark, figure):
+def test_constant_service(figure):
     mild, constant = generated(1000), generated(1000)
     for name, station in mild.stations.items():
         constant.update_station(name, service=qc.Deterministic(station.service.mean))
-    assert benchmark.pedantic(qc.solve, (constant,), rounds=5).method == "multiscale"
-    ours, baseline = benchmark.stats["min"], best_time(lambda: qc.solve(mild), least=5)
+    assert qc.solve(constant).method == "multiscale"
+    ours, baseline = in_turns(lambda: qc.solve(constant), lambda: qc.solve(mild))
     name = "1,000 stations with constant service, against the same with the corpus's laws: time"
     figure(name, ours / baseline, at_most=3, detail=versus(ours, baseline))
 
@@ -156,10 +155,8 @@ def test_several_servers(benchmark, figure):
 def test_threads(figure, name, feedback, target):
     network = generated(10_000, feedback=feedback)
     assert qc.solve(network, workers=2).network == qc.solve(network).network
-    turns = [
-        [best_time(lambda n=n: qc.solve(network, workers=n)) for n in (2, 1)] for _ in range(5)
-    ]
-    ours, baseline = np.min(turns, axis=0)
+    two, one = (lambda n=n: qc.solve(network, workers=n) for n in (2, 1))
+    ours, baseline = in_turns(two, one, rounds=15)
     name = f"Two threads against one, on 10,000 stations, {name}"
     figure(name, baseline / ours, at_least=target, detail=versus(ours, baseline))
 

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import spsolve
 import qcore as qc
 from benchmarks.line_models import line_model
 from benchmarks.test_qbd import balance_equations
-from benchmarks.timing import best_time, duration, peak_memory, versus
+from benchmarks.timing import best_time, duration, in_turns, peak_memory, versus
 
 TOPIC = "Single queues and two-moment networks"
 
@@ -99,11 +99,9 @@ def test_fifiqueues_against_line_solver(benchmark, figure):
     figure(name, theirs / ours, at_least=200, detail=f"{versus(ours, theirs)} ({fastest})")
 
 
-def test_fifiqueues_scales_linearly(benchmark, figure):
+def test_fifiqueues_scales_linearly(figure):
     small, large = (qc.example("generated", stations=count) for count in (1000, 10_000))
-    benchmark.pedantic(qc.solve, (large, "fifiqueues"), rounds=5, warmup_rounds=1)
-    slow = benchmark.stats.stats.min
-    quick = best_time(partial(qc.solve, small, "fifiqueues"), least=5)
+    slow, quick = in_turns(*(partial(qc.solve, net, "fifiqueues") for net in (large, small)))
     name = "`fifiqueues`, 10,000 stations against 1,000"
     figure(f"{name}: time", slow / quick, at_most=12, detail=versus(slow, quick))
     little, much = (peak_memory(partial(qc.solve, net, "fifiqueues")) for net in (small, large))

@@ -8,7 +8,7 @@ import pytest
 
 import qcore as qc
 from benchmarks import simulator_peers
-from benchmarks.timing import best_time, duration, versus
+from benchmarks.timing import best_time, duration, in_turns, versus
 
 TOPIC = "Simulation"
 FEEDBACK = qc.example("feedback")
@@ -51,9 +51,9 @@ def test_against_a_peer(benchmark, figure, name, peer, completions, target):
     figure(f"Against {name}", theirs / ours, at_least=target, detail=detail)
 
 
-def test_two_threads(benchmark, figure):
-    one = best_time(lambda: simulate(completions=2 * COMPLETIONS), least=3)
-    _, two = timed(benchmark, completions=2 * COMPLETIONS, workers=2)
+def test_two_threads(figure):
+    runs = (lambda n=n: simulate(completions=2 * COMPLETIONS, workers=n) for n in (1, 2))
+    one, two = in_turns(*runs)
     figure("Two threads against one", one / two, at_least=1.7, detail=versus(two, one))
 
 
@@ -65,11 +65,10 @@ def events(network, result):
     return COMPLETIONS * (1 + arriving / sum(s.throughput for s in result.stations.values()))
 
 
-def test_cost_of_an_event_in_a_large_network(benchmark, figure):
+def test_cost_of_an_event_in_a_large_network(figure):
     large = qc.example("generated", stations=1000, feedback=True)
-    small = best_time(simulate, least=3) / events(FEEDBACK, simulate())
-    result, seconds = timed(benchmark, large)
-    cost = seconds / events(large, result)
+    cost, small = in_turns(lambda: simulate(large), simulate)
+    cost, small = cost / events(large, simulate(large)), small / events(FEEDBACK, simulate())
     name = "An event at 1,000 stations against one at 3"
     figure(name, cost / small, at_most=2.5, detail=f"{versus(cost, small)}, set-up included")
     set_up = best_time(lambda: simulate(large, 1))

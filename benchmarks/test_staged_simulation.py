@@ -54,7 +54,7 @@ def test_shortest_queue_against_random_routing(figure):
 @pytest.mark.parametrize("kind", _WITHOUT_STAGES)
 def test_models_without_stages_against_an_earlier_build(figure, kind):
     run = "qc.simulate(network, completions=10**7, seed=1, progress=False)"
-    now, before = against_baseline(_WITHOUT_STAGES[kind], run)
+    now, before = against_baseline(_WITHOUT_STAGES[kind], run, 15)
     name = f"A {kind} model without classes against the baseline build"
     figure(name, now / before, at_most=1, detail=versus(now, before))
 

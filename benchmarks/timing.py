@@ -15,6 +15,12 @@ def best_time(function: Callable[[], object], *, budget: float = 0.5, least: int
     return min(times)
 
 
+def in_turns(*functions: Callable[[], object], rounds: int = 7) -> list[float]:
+    """The shortest time of each. They alternate, since a shared machine changes its speed."""
+    turns = [[best_time(each, budget=0.2) for each in functions] for _ in range(rounds)]
+    return list(map(min, zip(*turns, strict=True)))
+
+
 def peak_memory(function: Callable[[], object]) -> int:
     """The most bytes that Python and NumPy held at once during the call."""
     tracemalloc.start()
