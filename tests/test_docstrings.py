@@ -12,7 +12,7 @@ import pytest
 from numpydoc.docscrape import NumpyDocString
 
 import qcore as qc
-from docs.site.public import INTERNAL, PROPERTIES, members, public_names
+from docs.site.public import HIDDEN_FIELDS, INTERNAL, PROPERTIES, members, public_names
 from qcore.analysis.methods import METHODS, options_of
 from qcore.examples import catalogue
 
@@ -24,8 +24,6 @@ PUBLIC |= {
     if inspect.isclass(owner)
     for member, value in members(owner)
 }
-# The fields of results that only qcore reads.
-HIDDEN_FIELDS = {"chain", "detail", "error_model", "outcomes", "picked"}
 
 
 def described(doc, section):

@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 
 import qcore as qc
+from docs.site.public import HIDDEN_FIELDS, INTERNAL
 from qcore.analysis.methods import METHODS, options_of
 from qcore.cli.main import COMMANDS, _parser
 from qcore.network.results import NetworkResult, StationResult
@@ -39,7 +40,9 @@ def describe(name, value):
         fields = getattr(value, "__dataclass_fields__", {})
         built_by_users = not fields and inspect.isfunction(value.__init__)
         yield name + (signature(value.__init__) if built_by_users else "")
-        for member in sorted({*dir(value), *fields} - set(dir(Exception))):
+        internal = " ".join(names for kind, names in INTERNAL.items() if issubclass(value, kind))
+        unpinned = {*dir(Exception), *HIDDEN_FIELDS, *internal.split()}
+        for member in sorted({*dir(value), *fields} - unpinned):
             if not member.startswith("_"):
                 found = getattr(value, member, None)
                 routine = inspect.isfunction(found) or inspect.ismethod(found)

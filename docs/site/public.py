@@ -23,6 +23,8 @@ INTERNAL = {
     qc.qbd.MG1Solution: "beyond levels_until",
     NetworkResult: "caveats",
 }
+# The fields of results that only qcore reads.
+HIDDEN_FIELDS = {"chain", "detail", "error_model", "outcomes", "picked"}
 PROPERTIES = (property, cached_property)
 
 
