@@ -80,7 +80,7 @@ def compare(seeds, completions):
             continue
         except qc.DeadlockError:
             with pytest.raises(qc.DeadlockError):
-                qc.simulate(network, completions=10**7, seed=seed)
+                qc.simulate(network, completions=2 * 10**8, seed=seed)  # some are that rare
             continue
         simulated = qc.simulate(network, completions=completions, seed=seed)
         if simulated.converged:
