@@ -4,7 +4,7 @@ import pytest
 import qcore as qc
 from benchmarks.accuracy import FIELD, read_cases
 from benchmarks.blocking_networks import MIXED, line
-from benchmarks.timing import best_time, peak_memory, versus
+from benchmarks.timing import best_time, in_turns, peak_memory, versus
 
 TOPIC = "Blocking"
 COMPLETIONS = 200_000
@@ -43,10 +43,9 @@ def test_against_simulation(benchmark, figure, name, networks, target):
     figure(label, baseline / ours, at_least=target, detail=versus(ours, baseline))
 
 
-def test_scaling(benchmark, figure):
+def test_scaling(figure):
     small, large = long_line(1000), long_line(10_000)
-    benchmark.pedantic(qc.solve, (large,), rounds=1)
-    ours, baseline = benchmark.stats["min"], best_time(lambda: qc.solve(small), least=2)
+    ours, baseline = in_turns(lambda: qc.solve(large), lambda: qc.solve(small), rounds=3)
     label = "10,000 machines against 1,000"
     figure(f"{label}: time", ours / baseline, at_most=15, detail=versus(ours, baseline))
     peaks = peak_memory(lambda: qc.solve(large)), peak_memory(lambda: qc.solve(small))

@@ -1,9 +1,11 @@
 """What a sweep adds to its solves, what a second worker gives, and sizing a large network."""
 
+from functools import partial
+
 import numpy as np
 
 import qcore as qc
-from benchmarks.timing import best_time, duration, versus
+from benchmarks.timing import duration, in_turns, versus
 
 TOPIC = "Sweeps and sizing"
 CAPACITIES, RATES = range(5, 45, 4), np.linspace(0.5, 1.3, 10).tolist()
@@ -17,14 +19,14 @@ def solve_by_hand(network):
             qc.solve(network).to_dict()
 
 
-def test_sweep(benchmark, figure):
+def test_sweep(figure):
     network = qc.example("generated", stations=5)
     network.update_station("s1", arrivals={"rate": 1.0})
-    table = benchmark.pedantic(qc.sweep, (network, GRID), {"progress": False}, rounds=1)
-    assert table.errors == (None,) * 100
-    one = benchmark.stats["min"]
-    loop = best_time(lambda: solve_by_hand(network.copy()))
-    two = best_time(lambda: qc.sweep(network, GRID, workers=2, progress=False))
+    sweep = partial(qc.sweep, network, GRID, progress=False)
+    assert sweep().errors == (None,) * 100
+    one, two, loop = in_turns(
+        sweep, partial(sweep, workers=2), lambda: solve_by_hand(network.copy()), rounds=5
+    )
     figure(
         "Sweep of 100 points, over solving each and reading its losses",
         one / loop,
