@@ -12,6 +12,7 @@ from qcore.network.results import STATION_MEASURES, StationDetail, StationResult
 
 COLUMNS = (*STATION_MEASURES, "blocked_share", "down_share", "abandon_probability")
 _row_of = attrgetter(*COLUMNS)
+_ROW = np.dtype((float, len(COLUMNS)))
 
 
 class ResultTable(Sequence[StationResult]):
@@ -32,7 +33,7 @@ class ResultTable(Sequence[StationResult]):
         self.values, self.detail, self.given, self.shown = values, detail, given or {}, shown
         self._made = dict(self.given)
         if given:
-            values[list(given)] = list(map(_row_of, given.values()))
+            values[list(given)] = np.fromiter(map(_row_of, given.values()), _ROW, len(given))
 
     @staticmethod
     def of(results: Sequence[StationResult]) -> "ResultTable":
