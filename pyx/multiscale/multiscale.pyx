@@ -8,7 +8,7 @@ import numpy as np
 cimport cython
 cimport numpy as cnp
 from cpython.mem cimport PyMem_RawCalloc, PyMem_RawFree, PyMem_RawMalloc
-from libc.math cimport INFINITY, exp, fabs, fmax, fmin, isfinite, log, sqrt
+from libc.math cimport INFINITY, ceil, exp, fabs, fmax, fmin, isfinite, log, pow, sqrt
 from libc.string cimport memcpy, memset
 
 cimport dense
@@ -27,6 +27,7 @@ include "multiscale_streams.pxi"
 include "multiscale_chain.pxi"
 include "multiscale_neighbourhoods.pxi"
 include "multiscale_table.pxi"
+include "multiscale_grid.pxi"
 
 cdef extern from *:
     enum:
@@ -38,7 +39,7 @@ cdef enum:
 
 cnp.import_array()
 
-GROWTH, MODES = ts.GROWTH, ts.MODES
+MODES = ts.MODES
 
 
 @cython.final

@@ -15,12 +15,8 @@ EFFORT_SETTINGS: list[dict[str, Any]]
 UNLIMITED_ROOM: float
 IN_PYTHON: int
 SMALL_LAW: int
-GROWTH: int
 MODES: int
-MOST_PLACES: int
-MOST_SLOW_POINTS: int
 CAUTION_STEPS: list[float]
-UPWARD_GROWTH: float
 MOST_UNROLLED: int
 MOST_BATCH_SOURCES: int
 MOST_BATCH_PHASES: int
@@ -35,10 +31,6 @@ MOST_SERVERS: int
 WIDEST_LEVEL: int
 FINE_STATES: int
 FREE_VISITS: int
-WINDOW_TOP: float
-FAST_BURSTS: float
-QUEUE_MIXING: float
-SLOW_MARGIN: float
 LEAST_MIXING: float
 BATCH_SPEED: float
 MOST_NEGATIVE: float
@@ -142,6 +134,15 @@ def station_columns(
     sources: dict[int, Any],
     special: dict[int, Any],
 ) -> tuple[Array, float, float]: ...
+def lay_grid(
+    speeds: Array,
+    rooms: Array,
+    ratio: float,
+    window: int,
+    fastest_burst: float,
+    slowest: float,
+    spread: float,
+) -> tuple[Array, Array, tuple[float, float]] | None: ...
 def measures(
     served: float,
     lost: float,

@@ -1,13 +1,11 @@
 """Multiscale for open networks with classes or disciplines; see docs/class-analysis.md."""
 
-import dataclasses
-
 from qcore import _checks as check
 from qcore.analysis.classes.copies import STATES
 from qcore.analysis.classes.method import Flows
 from qcore.analysis.classes.one_class import solve_plain, without_class
 from qcore.analysis.decomposition.driver import decompose
-from qcore.analysis.multiscale.grid import EFFORTS
+from qcore.analysis.multiscale.grid import EFFORTS, effort_at
 from qcore.network.features import DISCIPLINES, Feature, obstacles
 from qcore.network.graph import Graph
 from qcore.network.results import Result
@@ -63,7 +61,6 @@ def solve(
     check.count(workers, "workers", most=check.MAX_WORKERS)
     large = len(graph.stations) > _LARGE
     tol = (1e-3 if large else 1e-5) if tol is None else check.positive(tol, "tol")
-    level = check.count(effort, "effort", most=len(EFFORTS)) - 1
-    chosen = dataclasses.replace(EFFORTS[level], tol=min(tol, 1e-4))
-    states = STATES[max(level - large, 0)]
+    level = check.count(effort, "effort", most=len(EFFORTS))
+    chosen, states = effort_at(level, min(tol, 1e-4)), STATES[max(level - 1 - large, 0)]
     return decompose(Flows(graph, chosen, states), tol=tol, max_iter=max_iter)

@@ -1,11 +1,10 @@
 """The default method: streams are described by their burstiness on every time scale."""
 
-import dataclasses
 from typing import Any
 
 from qcore import _checks as check
 from qcore.analysis.decomposition.driver import decompose
-from qcore.analysis.multiscale.grid import EFFORTS
+from qcore.analysis.multiscale.grid import EFFORTS, effort_at
 from qcore.analysis.multiscale.method import Multiscale
 from qcore.analysis.multiscale.reuse import Latest, Remembering
 from qcore.analysis.multiscale.unhindered import without_idle_overflow
@@ -41,8 +40,7 @@ def solve(
     """
     if tol is None:
         tol = 1e-6 if len(graph.names) <= 100 else 1e-4
-    chosen = EFFORTS[check.count(effort, "effort", most=len(EFFORTS)) - 1]
-    chosen = dataclasses.replace(chosen, tol=check.positive(tol, "tol"))
+    chosen = effort_at(check.count(effort, "effort", most=len(EFFORTS)), check.positive(tol, "tol"))
     workers = check.count(workers, "workers", most=check.MAX_WORKERS)
     if not RULES.isdisjoint(graph.features):
         from qcore.analysis.station_rules import solving

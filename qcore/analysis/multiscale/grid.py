@@ -4,22 +4,13 @@ This is (5) of docs/multiscale.md. The constants are explained in pyx/multiscale
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from qcore._checks import Array
-from qcore._kernels.multiscale import (
-    EFFORT_SETTINGS,
-    FAST_BURSTS,
-    GROWTH,
-    MOST_PLACES,
-    MOST_SLOW_POINTS,
-    QUEUE_MIXING,
-    SLOW_MARGIN,
-    UPWARD_GROWTH,
-    WINDOW_TOP,
-)
+from qcore._kernels.multiscale import EFFORT_SETTINGS, lay_grid
 from qcore.errors import UnsupportedError
 from qcore.processes import BMAP
 from qcore.processes.markovian import MatrixProcess
@@ -52,6 +43,11 @@ class Effort:
 
 
 EFFORTS = [Effort(**settings) for settings in EFFORT_SETTINGS]
+
+
+@lru_cache(maxsize=16)
+def effort_at(level: int, tol: float) -> Effort:
+    return replace(EFFORTS[level - 1], tol=tol)
 
 
 def mixing_rate(source: MatrixProcess | BMAP) -> float:
@@ -87,30 +83,12 @@ def frequencies(
     ``slowest`` is the least mixing rate of any process, and ``fastest_burst`` the largest
     ``burst_rate`` of a source.
     """
-    step = math.log(effort.ratio)
-    # Tied to the stations' rates, the grid follows any change of the unit of time.
-    heights = np.log(speeds) / step
-    centre = float(heights.sum()) / len(heights)
-    heights -= centre
-    fastest_station, slowest_station = float(heights.max()), float(heights.min())
-    if (fastest_station - slowest_station) * step > math.log(MAX_RATE_RATIO):
+    laid = lay_grid(
+        speeds, rooms, effort.ratio, effort.window, fastest_burst, slowest, MAX_RATE_RATIO
+    )
+    if laid is None:
         raise UnsupportedError(
             f"the service rates run from {speeds.min():g} to {speeds.max():g}; multiscale takes "
             f"ratios up to {MAX_RATE_RATIO:g}"
         )
-    # A queue of n places can take about n² services to relax.
-    slowest = min(
-        slowest, float((QUEUE_MIXING * speeds / np.minimum(rooms, MOST_PLACES) ** 2).min())
-    )
-    # Heights count steps above WINDOW_TOP times the mean rate. The bounds, unlike the ends of the
-    # grid, are continuous in the rates.
-    unit = math.log(WINDOW_TOP) / step + centre
-    bursts = math.log(max(FAST_BURSTS * fastest_burst, 1e-300)) / step - unit
-    ceiling = min(max(bursts, fastest_station), fastest_station + UPWARD_GROWTH)
-    mixed = math.log(max(slowest / SLOW_MARGIN, 1e-300)) / step - unit - 1
-    bottom = slowest_station - effort.window
-    floor = max(min(mixed, bottom), bottom - MOST_SLOW_POINTS)
-    highest = math.ceil(ceiling) - 1
-    size = math.ceil(highest - floor + 1e-9) // GROWTH * GROWTH + GROWTH - 1
-    grid = math.exp((unit + highest) * step) * effort.ratio ** -np.arange(size)
-    return grid, highest - heights, (highest - ceiling, highest - floor)
+    return laid
