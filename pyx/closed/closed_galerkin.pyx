@@ -12,6 +12,7 @@ cdef extern from "closed/galerkin.h" nogil:
     enum:
         QC_BODIES
         QC_SUBSETS
+        QC_LANES
 
     ctypedef struct qc_basis:
         Py_ssize_t stations
@@ -55,6 +56,8 @@ cdef class Equations:
         for i in range(count):
             table = tables[i]
             self.tables[i], widths[i] = &table[0, 0, 0, 0], table.shape[1]
+        if table.shape[3] % (2 * QC_LANES):
+            raise ValueError(f"a run of {table.shape[3]} numbers does not fill whole vectors")
         self.kept = routing, tables, widths, members, functions, factors
         self.basis = qc_basis(
             count, table.shape[3] // 2, members.shape[0], &routing[0, 0], self.tables, &widths[0],

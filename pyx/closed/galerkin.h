@@ -2,11 +2,12 @@
 
 A product is a function of the whole state: one local function for each of a few stations. An
 expectation given the population is a sum over points z of a contour, and at each point the stations
-are independent. A "run" holds a complex number for each point: all real parts, then all imaginary. */
+are independent. A "run" holds a complex number for each point: all real parts, then all imaginary.
+The points fill whole groups of lanes. */
 #ifndef QCORE_GALERKIN_H
 #define QCORE_GALERKIN_H
 
-#include "linalg/dense.h"
+#include "linalg/spectral.h"
 
 enum { QC_BODIES = 3, QC_SUBSETS = 1 << QC_BODIES };
 /* What is done to the test function: nothing, the station's own moves, a departure, an arrival. */
@@ -28,14 +29,13 @@ static inline const double *qc_entry(const qc_basis *b, ptrdiff_t i, int kind, p
 }
 
 /* z = keep z + scale x y, where z may be x. */
-static inline void qc_run_product(ptrdiff_t n, double scale, const double *x, const double *y,
-                                  int keep, double *z) {
-#pragma omp simd
-    for (ptrdiff_t f = 0; f < n; f++) {
-        double re = scale * (x[f] * y[f] - x[n + f] * y[n + f]);
-        double im = scale * (x[f] * y[n + f] + x[n + f] * y[f]);
-        z[f] = keep ? z[f] + re : re;
-        z[n + f] = keep ? z[n + f] + im : im;
+QCORE_INLINE void qc_run_product(ptrdiff_t n, double scale, const double *x, const double *y,
+                                 int keep, double *z) {
+    QC_ACROSS(f, n) {
+        lanes re = scale * (QC_AT(x + f) * QC_AT(y + f) - QC_AT(x + n + f) * QC_AT(y + n + f));
+        lanes im = scale * (QC_AT(x + f) * QC_AT(y + n + f) + QC_AT(x + n + f) * QC_AT(y + f));
+        if (keep) re += QC_AT(z + f), im += QC_AT(z + n + f);
+        QC_AT(z + f) = re, QC_AT(z + n + f) = im;
     }
 }
 
@@ -44,11 +44,11 @@ static inline void qc_run_add(ptrdiff_t n, double scale, const double *x, double
     for (ptrdiff_t f = 0; f < 2 * n; f++) y[f] += scale * x[f];
 }
 
-static inline double qc_run_dot(ptrdiff_t n, const double *x, const double *y) {
-    double sum = 0;
-#pragma omp simd reduction(+ : sum)
-    for (ptrdiff_t f = 0; f < 2 * n; f++) sum += x[f] * y[f];
-    return sum;
+/* Adds scale x . y to the lanes of `sum`. */
+QCORE_INLINE void qc_run_dot(ptrdiff_t n, double scale, const double *x, const double *y, lanes *sum) {
+    lanes re = SPREAD(0.0), im = SPREAD(0.0);
+    QC_ACROSS(f, n) re += QC_AT(x + f) * QC_AT(y + f), im += QC_AT(x + n + f) * QC_AT(y + n + f);
+    *sum += scale * (re + im);
 }
 
 static inline int qc_bodies(const qc_basis *b, ptrdiff_t product) {
@@ -78,8 +78,8 @@ static QCORE_CLONES void qc_product_means(const qc_basis *b, double *means) {
 /* The drift of a test product, under a trial product on the same stations. `out` gets a run for all
    moves with the other stations at their mean output `inflow`, then one for an arrival at each
    member. They are conjugated, so that a dot product gives the real part of a product. */
-static inline void qc_drift(const qc_basis *b, ptrdiff_t test, ptrdiff_t trial, const double *weights,
-                            const double *inflow, double discount, double *out, double *scratch) {
+QCORE_INLINE void qc_drift(const qc_basis *b, ptrdiff_t test, ptrdiff_t trial, const double *weights,
+                           const double *inflow, double discount, double *out, double *scratch) {
     ptrdiff_t n = b->points, run = 2 * n, a[QC_BODIES] = {0};
     const ptrdiff_t *at = b->members + test * QC_BODIES, *t = b->functions + test * QC_BODIES;
     int count = qc_bodies(b, test);
@@ -87,7 +87,8 @@ static inline void qc_drift(const qc_basis *b, ptrdiff_t test, ptrdiff_t trial, 
     for (int s = 0; s < count; s++)
         for (int r = 0; r < QC_BODIES; r++)
             if (b->members[trial * QC_BODIES + r] == at[s]) a[s] = b->functions[trial * QC_BODIES + r];
-    for (ptrdiff_t f = 0; f < run; f++) plain[f] = weights[f], out[f] = -discount * weights[f];
+    QC_ACROSS(f, run)
+        QC_AT(plain + f) = QC_AT(weights + f), QC_AT(out + f) = -discount * QC_AT(weights + f);
     memset(sent, 0, (size_t)(count * run) * sizeof(double));
     for (int s = 0; s < count; s++) {
         const double *stay = qc_entry(b, at[s], QC_PLAIN, t[s], a[s]);
@@ -112,7 +113,7 @@ static inline void qc_drift(const qc_basis *b, ptrdiff_t test, ptrdiff_t trial, 
     for (int j = 0; j < count; j++)
         qc_run_product(n, 1, out + (1 + j) * run, inflow + j * run, 1, out);
     for (int j = 0; j <= count; j++)
-        for (ptrdiff_t f = n; f < run; f++) out[j * run + f] = -out[j * run + f];
+        QC_ACROSS(f, n) QC_AT(out + j * run + n + f) *= -1;
 }
 
 /* One equation: row[trial] = E[trial (Q - discount) test]. `drifts` is as large as `means`, `scratch`
@@ -144,14 +145,15 @@ static QCORE_CLONES void qc_equation(const qc_basis *b, ptrdiff_t test, const do
         if (!known[in]) qc_drift(b, test, in, weights, inflow, discount, drift, scratch);
         known[in] = 1;
         const double *mean = means + out * stride;
-        double sum = qc_run_dot(n, drift, mean);
+        lanes sum = SPREAD(0.0);
+        qc_run_dot(n, 1, drift, mean, &sum);
         own = b->members + out * QC_BODIES;
         for (int s = 0; s < QC_BODIES && own[s] >= 0; s++)
             for (int j = 0; j < count; j++) {
                 double share = b->routing[own[s] * b->stations + at[j]];
-                if (share) sum += share * qc_run_dot(n, drift + (1 + j) * run, mean + (1 + s) * run);
+                if (share) qc_run_dot(n, share, drift + (1 + j) * run, mean + (1 + s) * run, &sum);
             }
-        row[p] = sum;
+        row[p] = qc_lane_sum(&sum);
     }
     for (int j = 0; j < count; j++) slots[at[j]] = -1;
 }
