@@ -3,7 +3,7 @@ import pytest
 
 import qcore as qc
 from benchmarks.closed_networks import SCVS, SHAPES, closed_network, hard_network
-from benchmarks.timing import best_time, duration, versus
+from benchmarks.timing import best_time, duration, in_turns, versus
 from tests.published import CASES, network
 
 TOPIC = "Closed networks and exact chains"
@@ -11,6 +11,10 @@ TOPIC = "Closed networks and exact chains"
 
 def simulation(net, completions=200_000):
     return qc.simulate(net, completions=completions * len(net.stations), seed=1, progress=False)
+
+
+def solving_and_simulating(nets):
+    return in_turns(lambda: [*map(qc.solve, nets)], lambda: [*map(simulation, nets)], rounds=4)
 
 
 def means(result):
@@ -25,10 +29,9 @@ def test_hundred_stations(benchmark, figure):
     figure(name, theirs / ours, at_least=10, detail=versus(ours, theirs))
 
 
-def test_unseen_networks(benchmark, figure):
+def test_unseen_networks(figure):
     nets = [closed_network(10**6 + k, lightest=0.7) for k in range(40)]
-    results = benchmark.pedantic(lambda: [qc.solve(net) for net in nets], rounds=3)
-    ours, theirs = benchmark.stats["min"], best_time(lambda: [simulation(net) for net in nets])
+    results, (ours, theirs) = list(map(qc.solve, nets)), solving_and_simulating(nets)
     pairs = zip(results, nets, strict=True)
     errors = np.concatenate([abs(means(r) / means(simulation(n, 10**6)) - 1) for r, n in pairs])
     detail = f"{len(errors)} stations; the reference is a simulation, whose noise is included"
@@ -39,11 +42,10 @@ def test_unseen_networks(benchmark, figure):
 
 
 @pytest.mark.parametrize("laws", SCVS)
-def test_hard_networks(benchmark, figure, laws):
+def test_hard_networks(figure, laws):
     # Seeds below 100 were used in designing the method.
     nets = [hard_network(100 + k, shape, laws) for k in range(5) for shape in SHAPES]
-    results = benchmark.pedantic(lambda: [qc.solve(net) for net in nets], rounds=3)
-    ours, theirs = benchmark.stats["min"], best_time(lambda: [simulation(net) for net in nets])
+    results, (ours, theirs) = list(map(qc.solve, nets)), solving_and_simulating(nets)
     true = np.concatenate([means(simulation(net, 3 * 10**6)) for net in nets])
     errors = abs(np.concatenate([means(result) for result in results]) / true - 1)[true > 0.01]
     name = f"20 closed networks with {laws} service"

@@ -1,14 +1,12 @@
 """What a sweep adds to its solves, what a second worker gives, and sizing a large network."""
 
-from functools import partial
-
 import numpy as np
 
 import qcore as qc
 from benchmarks.timing import duration, in_turns, versus
 
 TOPIC = "Sweeps and sizing"
-CAPACITIES, RATES = range(5, 45, 4), np.linspace(0.5, 1.3, 10).tolist()
+CAPACITIES, RATES = range(5, 45), np.linspace(0.5, 1.3, 25).tolist()
 GRID = {"s1.capacity": CAPACITIES, "s1.arrivals.rate": RATES}
 
 
@@ -22,13 +20,15 @@ def solve_by_hand(network):
 def test_sweep(figure):
     network = qc.example("generated", stations=5)
     network.update_station("s1", arrivals={"rate": 1.0})
-    sweep = partial(qc.sweep, network, GRID, progress=False)
-    assert sweep().errors == (None,) * 100
+
+    def sweep(workers):
+        assert qc.sweep(network, GRID, workers=workers, progress=False).errors == (None,) * 1000
+
     one, two, loop = in_turns(
-        sweep, partial(sweep, workers=2), lambda: solve_by_hand(network.copy()), rounds=5
+        lambda: sweep(1), lambda: sweep(2), lambda: solve_by_hand(network.copy()), rounds=2
     )
     figure(
-        "Sweep of 100 points, over solving each and reading its losses",
+        "Sweep of 1,000 points, over solving each and reading its losses",
         one / loop,
         at_most=1.1,
         detail=versus(one, loop),
