@@ -20,6 +20,8 @@ from qcore.processes.markovian import MatrixProcess
 # A direction that is this small a part of its vector is rounding, not a further phase.
 _BREAKDOWN = 1e-9
 _SINGULAR = 1e-13
+# A factor of decay from gap to gap that is this near 1 cannot be told from it.
+_NO_DECAY = 1e-9
 
 
 @dataclass(frozen=True)
@@ -149,7 +151,11 @@ def negative_mass(process: MatrixProcess) -> float:
         return np.inf
     memory = np.linalg.eigvals(process.embedded - process.alpha)
     drift = np.linalg.eigvals(process.D0 + process.D1).real.max() * process.mean
-    if np.abs(memory).max() > 1 + 1e-9 or drift > 1e-7:
+    if np.abs(memory).max() > 1 + _NO_DECAY or drift > 1e-7:
+        return np.inf
+    # Phases that never mix leave a queue without a unique solution. The moments of the departures
+    # of an M/M/c/K queue with room to wait ask for such phases.
+    if np.abs(memory - 1).min() < _NO_DECAY:
         return np.inf
     # Three times to an octave, from well below the fastest phase to well beyond the slowest.
     first = 0.02 / np.abs(rates).max() * 2 ** (np.arange(3) / 3)

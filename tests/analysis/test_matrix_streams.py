@@ -54,6 +54,32 @@ def test_departures_and_overflow_against_the_exact_chain(method, rtol):
         assert_allclose(*values, rtol=rtol)
 
 
+def assert_near_the_exact_tandem(share, order=3, **first):
+    net = qc.Network()
+    net.add_station("a", arrivals={"rate": 1}, routes={"b": share}, **first)
+    net.add_station("b", service={"mean": 0.8}, capacity=3)
+    ours = qc.solve(net, "joint-moments", order=order).stations["b"]
+    truth = qc.solve(net, "exact").stations["b"]
+    assert ours.arrival_rate == pytest.approx(truth.arrival_rate)
+    assert ours.utilization == pytest.approx(0.8 * ours.throughput)
+    assert ours.mean_jobs == pytest.approx(truth.mean_jobs, rel=0.05)
+    assert ours.loss_probability == pytest.approx(truth.loss_probability, abs=0.02)
+
+
+@pytest.mark.parametrize("share", [0.5, 1])
+@pytest.mark.parametrize("load", [0.1, 0.6, 1, 2])
+@pytest.mark.parametrize(("servers", "capacity"), [(1, 2), (1, 3), (2, 3), (3, 6)])
+def test_joint_moments_behind_a_finite_exponential_queue(servers, capacity, load, share):
+    service = {"mean": load * servers}
+    assert_near_the_exact_tandem(share, service=service, servers=servers, capacity=capacity)
+
+
+@pytest.mark.parametrize("share", [0.5, 1])
+def test_joint_moments_drops_a_fit_that_makes_the_loss_negative(share):
+    service = {"mean": 4, "scv": 0.5}
+    assert_near_the_exact_tandem(share, order=2, service=service, servers=2, capacity=3)
+
+
 def test_a_larger_budget_closes_in_on_the_true_tandem():
     case = CASES["horvath2008-I-a-level"]
     errors = [

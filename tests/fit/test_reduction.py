@@ -35,6 +35,22 @@ def test_the_basic_moments_set_gives_the_map_back(rng, order, rate):
     assert_allclose(statistics(checked), statistics(source), rtol=1e-5, atol=1e-8)
 
 
+@pytest.mark.parametrize("load", [0.01, 0.6, 1, 10])
+def test_moments_that_ask_for_phases_that_never_mix_give_a_renewal_process(load):
+    queue = qc.solve_queue(qc.Exponential(1), qc.Exponential(mean=load), capacity=2)
+    wanted = qc.departures.moments(queue, order=2)
+    fit = qc.fit.joint_moments(wanted)
+    assert fit.process.is_renewal
+    assert "no process has the moments of order 2" in fit.warnings[0]
+    assert fit.process.scv == pytest.approx(queue.departure_scv)
+
+
+def test_a_source_that_switches_once_in_millions_of_gaps_keeps_its_memory():
+    source = qc.MMPP([[-2e-7, 2e-7], [1e-7, -1e-7]], rates=[2, 0.4])
+    fit = qc.fit.joint_moments(source, 2)
+    assert fit.process.autocorrelation(10**6) == pytest.approx(source.autocorrelation(10**6), 1e-5)
+
+
 @quick
 @given(rng=generators, order=st.integers(1, 5))
 def test_a_reduced_process_has_the_moments_of_the_order_it_reports(rng, order):

@@ -28,6 +28,7 @@ from qcore.queues.result import QueueResult
 
 # A merged stream with more phases than this is reduced, even if no ``merged_order`` asks for it.
 _MERGED_PHASES = 64
+_ROUNDING = 1e-9
 
 
 def solve(
@@ -134,4 +135,7 @@ def _plausible(queue: QueueResult) -> bool:
     mass = queue.chain.mass
     if min(queue.to_dict().values()) < 0 or queue.loss_probability > 1:
         return False
-    return bool(mass.min() > -1e-9 and queue.mean_jobs >= queue.utilization)
+    # A negative rate of refusals is reported as no loss.
+    if queue.capacity is not None and queue.loss_probability == 0 and mass[-1] > _ROUNDING:
+        return False
+    return bool(mass.min() > -_ROUNDING and queue.mean_jobs >= queue.utilization)
