@@ -80,6 +80,18 @@ def test_joint_moments_drops_a_fit_that_makes_the_loss_negative(share):
     assert_near_the_exact_tandem(share, order=2, service=service, servers=2, capacity=3)
 
 
+def test_joint_moments_takes_an_overflow_with_a_negative_variance_to_be_poisson():
+    net = qc.Network()
+    net.add_station("a", arrivals={"rate": 1}, service={"mean": 3}, servers=2, capacity=2)
+    net.add_station("b", service={"mean": 0.5, "scv": 2}, capacity=4, overflow={"c": 1})
+    net.add_station("c", service={"mean": 1, "scv": 0.5}, capacity=1)
+    net.add_route("a", "b", 0.5)
+    net.add_route("b", "c", 0.5)
+    ours, truth = qc.solve(net, "joint-moments"), qc.solve(net, "exact")
+    assert any("overflow: no law has its moments" in note for note in ours.warnings)
+    assert ours.stations["c"].mean_jobs == pytest.approx(truth.stations["c"].mean_jobs, rel=0.01)
+
+
 def test_a_larger_budget_closes_in_on_the_true_tandem():
     case = CASES["horvath2008-I-a-level"]
     errors = [

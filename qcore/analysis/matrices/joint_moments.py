@@ -28,7 +28,6 @@ from qcore.queues.result import QueueResult
 
 # A merged stream with more phases than this is reduced, even if no ``merged_order`` asks for it.
 _MERGED_PHASES = 64
-_ROUNDING = 1e-9
 
 
 def solve(
@@ -66,13 +65,13 @@ class _JointMoments(MatrixStreams):
         while True:
             try:
                 moments, products = moments_and_products(alpha, D0, D1, order)
+                ceiling = self.ceilings.get((i, topic), order)
+                fit = step_down(products, moments, highest=ceiling, renewal_phases=RENEWAL_PHASES)
                 break
-            except ModelError:  # signed arrivals can make a high moment negative
+            except ModelError:  # signed arrivals can make a high moment or the variance negative
                 if (order := order - 1) < 2:
                     self.notes[i][topic] = "no law has its moments, so it is taken to be Poisson"
                     return self.poisson(rate)
-        ceiling = self.ceilings.get((i, topic), order)
-        fit = step_down(products, moments, highest=ceiling, renewal_phases=RENEWAL_PHASES)
         if self.visits[i] > FREE_VISITS:
             self.ceilings[i, topic] = fit.process.phases if isinstance(fit.process, MEP) else 1
         self.notes[i][topic] = "; ".join(fit.warnings)
@@ -135,7 +134,7 @@ def _plausible(queue: QueueResult) -> bool:
     mass = queue.chain.mass
     if min(queue.to_dict().values()) < 0 or queue.loss_probability > 1:
         return False
-    # A negative rate of refusals is reported as no loss.
-    if queue.capacity is not None and queue.loss_probability == 0 and mass[-1] > _ROUNDING:
+    # A negative rate of refusals is reported as no loss; so is one that underflows, which is fine.
+    if queue.capacity is not None and queue.loss_probability == 0 and mass[-1] > 1e-200:
         return False
-    return bool(mass.min() > -_ROUNDING and queue.mean_jobs >= queue.utilization)
+    return bool(mass.min() > -1e-9 and queue.mean_jobs >= queue.utilization)
