@@ -5,6 +5,8 @@ SOURCES := pyproject.toml setup.py $(wildcard pyx/*.* pyx/*/* qcore/_kernels/*.p
 # Lists an extra's requirements, so that adding one does not rebuild the kernels.
 REQUIREMENTS := import sys, tomllib; \
 	print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"][sys.argv[1]], sep="\n")
+BUILD_REQUIREMENTS := import tomllib; \
+	print(*tomllib.load(open("pyproject.toml", "rb"))["build-system"]["requires"], sep="\n")
 
 .PHONY: demo test test-slow test-checked lint docs bench accuracy clean
 .PRECIOUS: $(VENV)/.extra-%
@@ -23,7 +25,8 @@ test-slow: $(VENV)/.extra-test
 # The tests again, on a copy built with bounds checks and the address and undefined-behaviour
 # sanitizers. Needs gcc on Linux. Capturing file descriptors would swallow their reports.
 test-checked: $(VENV)/.extra-test
-	$(BIN)/python -m pip install -q setuptools Cython
+	$(BIN)/python -c '$(BUILD_REQUIREMENTS)' > $(VENV)/build.txt
+	$(BIN)/python -m pip install -q -r $(VENV)/build.txt
 	rm -rf build/checked-tree && mkdir -p build/checked-tree
 	tar -c --exclude='*.so' qcore pyx tests benchmarks docs README.md LICENSE pyproject.toml setup.py \
 		| tar -x -C build/checked-tree
