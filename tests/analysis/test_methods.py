@@ -107,3 +107,16 @@ def test_auto_falls_back_and_says_so(monkeypatch):
     assert result.method == "fifiqueues"
     assert "multiscale did not settle" in result.warnings[0]
     assert result.stations["a"].throughput == pytest.approx(1 / 6, rel=1e-5)
+
+
+def test_joint_moments_splits_a_fit_whose_phases_hardly_move():
+    network = qc.Network()
+    common = {"service": {"mean": 1}, "capacity": 3}
+    network.add_station("b", **common)
+    network.add_station("c", **common)
+    network.add_station(
+        "a", arrivals={"rate": 1}, service={"mean": 0.6}, capacity=3, routes={"b": 0.5, "c": 0.5}
+    )
+    ours, exact = (qc.solve(network, name).stations["b"] for name in ("joint-moments", "exact"))
+    assert ours.arrival_rate == pytest.approx(exact.arrival_rate)
+    assert ours.mean_jobs == pytest.approx(exact.mean_jobs, rel=0.05)
