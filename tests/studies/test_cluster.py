@@ -63,7 +63,8 @@ def test_a_sweep_outlives_a_worker(client):
 
 def test_a_simulation_outlives_a_worker(client):
     progress, spared = killer(client)
-    options = {"completions": 10**7, "seed": 1}
+    # Progress is reported at intervals, and a short run can end between two reports.
+    options = {"completions": 5 * 10**7, "seed": 1}
     result = qc.simulate(NETWORK, executor=client.get_executor(), progress=progress, **options)
     assert not spared
     assert result.to_dict() == qc.simulate(NETWORK, **options).to_dict()
